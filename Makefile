@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: example test lint docs benchmark notebook
+.PHONY: example test quick lint docs benchmark notebook
 
 example: $(VENV)/.has-package
 	$(BIN)/python examples/doctoral_publications.py
@@ -10,13 +10,17 @@ example: $(VENV)/.has-package
 test: $(VENV)/.has-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest $(PYTEST_ARGS)
 
+quick: $(VENV)/.has-test
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -m "not slow" $(PYTEST_ARGS)
+
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 docs: $(VENV)/.has-docs
-	$(BIN)/sphinx-build -q -E -W --keep-going -d build/doctrees docs site
+	$(BIN)/sphinx-build -q -E -W --keep-going -d build/doctrees docs build/site
+	rm -rf site && mv build/site site
 
 notebook: $(VENV)/.has-docs
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace docs/case-study.ipynb
