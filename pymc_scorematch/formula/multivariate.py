@@ -42,7 +42,7 @@ def _column(values: np.ndarray, j: int) -> np.ndarray:
 
 
 def _refuse_dispersion(rows: Rows) -> None:
-    if rows.dispersion is not None:
+    if "dispersion" in rows.others:
         raise ValueError(
             "A dispersion formula needs a single response. For several, write the model with score_matching."
         )

@@ -111,7 +111,7 @@ class Regression:
         lower = 0 if lower is None and family != "truncated_normal" else lower
         extras = {"offset": offset, "lower": lower, "upper": upper, "weights": weights, "cluster": cluster}
         data = snapshot(data)
-        self._rows = rows = Rows(formula, dispersion, data, extras, dropna, context or {})
+        self._rows = rows = Rows(formula, {"dispersion": dispersion}, data, extras, dropna, context or {})
         self._data, self._priors, self.n_dropped = data, priors, rows.n_dropped
         self._options = {
             **extras,

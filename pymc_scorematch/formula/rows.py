@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,13 @@ _FEW = 5
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """Design matrices for the location (`x`) and the dispersion (`z`), with offsets and bounds.
+    """The location's design matrix `x`, those of the `others` formulas by name, and the offsets and bounds.
 
     The last three have as many axes as the response, and length 1 along those on which they do not vary.
     """
 
     x: np.ndarray
-    z: np.ndarray | None
+    others: Mapping[str, np.ndarray]
     offset: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
@@ -36,13 +36,13 @@ class Covariates:
 
     def columns(self) -> np.ndarray:
         """Return all that varies by row, side by side."""
-        parts = [part for part in (self.x, self.z, self.offset) if part is not None and len(part) == len(self.x)]
+        parts = [part for part in (self.x, *self.others.values(), self.offset) if len(part) == len(self.x)]
         return self.x if len(parts) == 1 else np.column_stack(parts)
 
     def take(self, rows: slice | np.ndarray) -> "Covariates":
         """Return some of the rows."""
-        parts: list[Any] = [getattr(self, field.name) for field in fields(self)]
-        return Covariates(*(part[rows] if part is not None and len(part) == len(self.x) else part for part in parts))
+        rest = (part[rows] if len(part) == len(self.x) else part for part in (self.offset, self.lower, self.upper))
+        return Covariates(self.x[rows], {name: matrix[rows] for name, matrix in self.others.items()}, *rest)
 
 
 def _names(value: Any) -> list[str]:
@@ -60,13 +60,14 @@ def _columns_named(extras: Mapping[str, Any]) -> dict[str, list[str]]:
 class Rows:
     """Reads a frame once, and remembers how, so that new rows are read the same way.
 
+    `others` holds any further formulas by name, each one-sided or None; the attribute holds their designs.
     `extras` holds the arguments offset, lower, upper, weights and cluster: each a column's name or values.
     """
 
     def __init__(
         self,
         formula: str,
-        dispersion: str | None,
+        others: Mapping[str, str | None],
         data: Any,
         extras: Mapping[str, Any],
         dropna: bool,
@@ -74,9 +75,13 @@ class Rows:
     ) -> None:
         available = column_names(data)
         response, self.location = (Design(terms, available, context) for terms in two_sided(formula, available))
-        others = [name for name in available if name not in response.columns]
-        self.dispersion = None if dispersion is None else Design(one_sided(dispersion, others), available, context)
-        self.designs = [self.location, *([self.dispersion] if self.dispersion else [])]
+        covariates = [name for name in available if name not in response.columns]
+        self.others = {
+            key: Design(one_sided(key, text, covariates), available, context)
+            for key, text in others.items()
+            if text is not None
+        }
+        self.designs = [self.location, *self.others.values()]
         if circular := [name for design in self.designs for name in design.columns if name in response.terms]:
             raise ValueError(
                 f"The response {circular[0]!r} is also a covariate. Remove it from the right of the formula."
@@ -151,8 +156,8 @@ class Rows:
             values.get(k, np.full(shape, v)) for k, v in (("offset", 0.0), ("lower", -np.inf), ("upper", np.inf))
         )
         check_finite(offset, "offset")
-        z = None if self.dispersion is None else self.dispersion.matrix(frame)
-        return Covariates(self.location.matrix(frame), z, offset, lower, upper)
+        others = {key: design.matrix(frame) for key, design in self.others.items()}
+        return Covariates(self.location.matrix(frame), others, offset, lower, upper)
 
     def changed(self, frame: pd.DataFrame, values: Mapping[str, np.ndarray], name: str, column: Any) -> Covariates:
         """Return the covariates after one column changes, in the formulas and in any offset or bound that it is."""
@@ -163,8 +168,7 @@ class Rows:
     def check_row_by_row(self) -> None:
         """Refuse to read other rows with a formula whose terms would then mean something else."""
         some = np.linspace(0, len(self.frame) - 1, 5).astype(int)[1:4]
-        for design, stored in zip(self.designs, (self.covariates.x, self.covariates.z), strict=False):
-            assert stored is not None
+        for design, stored in zip(self.designs, (self.covariates.x, *self.covariates.others.values()), strict=True):
             gap = np.abs(design.matrix(self.frame.iloc[some].reset_index(drop=True)) - stored[some]).max(axis=0)
             if (differs := gap > 1e-9 * np.abs(stored[some]).max(axis=0) + 1e-14).any():
                 raise ValueError(

@@ -101,9 +101,9 @@ def two_sided(formula: str, available: Collection[str]) -> tuple[Any, Any]:
     return parsed.lhs, parsed.rhs
 
 
-def one_sided(formula: str, available: Collection[str]) -> Any:
-    """Return the terms of a formula without a response."""
+def one_sided(name: str, formula: str, available: Collection[str]) -> Any:
+    """Return the terms of the formula for `name`, which has no response."""
     parsed = _parse(formula, available)
     if not isinstance(parsed, SimpleFormula) or not len(parsed):
-        raise ValueError(f'The dispersion formula has terms but no response, as in "~ x"; got {formula!r}.')
+        raise ValueError(f'The {name} formula has terms but no response, as in "~ x"; got {formula!r}.')
     return parsed

@@ -43,13 +43,13 @@ class _Univariate(Family):
 
     def __init__(self, rows: Rows, size_bias: SizeBias | None) -> None:
         beta, level = self._rough_fit(rows)
-        z = rows.covariates.z
-        if rows.dispersion is None or z is None:
+        z = rows.covariates.others.get("dispersion")
+        if z is None:
             super().__init__(rows, size_bias, {"beta": ("coef",), self.dispersion: ()}, {})
             self._set_box(self.layout.labels(self.free), [beta, np.array(level)], positive=slice(-1, None))
         else:
             dims: dict[str, tuple[str, ...]] = {"beta": ("coef",), "gamma": ("dispersion_coef",)}
-            super().__init__(rows, size_bias, dims, {"dispersion_coef": rows.dispersion.names})
+            super().__init__(rows, size_bias, dims, {"dispersion_coef": rows.others["dispersion"].names})
             gamma = np.linalg.lstsq(z[:5000], np.full(len(z[:5000]), np.log(level)), rcond=None)[0]
             self._set_box(self.layout.labels(self.free), [beta, gamma], positive=slice(0))
         self._recipe = Recipe(
@@ -61,17 +61,18 @@ class _Univariate(Family):
         """Return coefficients and a dispersion to start from."""
 
     def _base(self, variables: Mapping[str, Any], covariates: Covariates, lower: Any, upper: Any) -> BaseDensity:
-        dispersion = variables[self.dispersion] if covariates.z is None else np.exp(covariates.z @ variables["gamma"])
+        z = covariates.others.get("dispersion")
+        dispersion = variables[self.dispersion] if z is None else np.exp(z @ variables["gamma"])
         return self.kind(self.linear(variables, covariates), dispersion, lower, upper)
 
     def _dispersion_prior(self, rows: Rows, scale: float, log_centre: float) -> dict[str, Prior]:
-        if rows.covariates.z is None:
+        if "dispersion" not in rows.others:
             return {self.dispersion: partial(pm.HalfNormal, sigma=scale)}
-        return {"gamma": coefficient_prior(rows.covariates.z, 1.5, 0.0, log_centre)}
+        return {"gamma": coefficient_prior(rows.covariates.others["dispersion"], 1.5, 0.0, log_centre)}
 
     def nodes(self, covariates: Covariates, y: np.ndarray) -> list[Node]:
         index, width = np.arange(len(self.start)), covariates.x.shape[1]
-        z = np.ones((len(y), 1)) if covariates.z is None else covariates.z
+        z = covariates.others.get("dispersion", np.ones((len(y), 1)))
         predictors = [Predictor(covariates.x, index[:width], covariates.offset), Predictor(z, index[width:])]
         return [Node(self._recipe, y, covariates.lower, covariates.upper, predictors)]
 
