@@ -4,6 +4,7 @@ from pymc_scorematch.densities.cmp import CMP
 from pymc_scorematch.densities.count_graph import CountGraph
 from pymc_scorematch.densities.custom import Density
 from pymc_scorematch.densities.gaussian import TruncatedMvNormal, TruncatedNormal
+from pymc_scorematch.densities.ordinal_graph import OrdinalGraph
 from pymc_scorematch.densities.weighted import Weighted
 from pymc_scorematch.diagnostics import dispersion_test, pit, quantile_residuals
 from pymc_scorematch.errors import (
@@ -19,6 +20,7 @@ from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.formula.regression import Regression
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.discrete import DiscreteLoss
+from pymc_scorematch.network_plot import plot_network
 from pymc_scorematch.plots import plot_bootstrap, plot_pit, plot_residuals, plot_rootogram, plot_uncertainty
 from pymc_scorematch.posterior.calibration import calibrate
 from pymc_scorematch.posterior.comparison import compare_uncertainty
@@ -46,6 +48,7 @@ __all__ = [
     "Fit",
     "Integers",
     "Interval",
+    "OrdinalGraph",
     "Reals",
     "Regression",
     "ReliabilityWarning",
@@ -61,6 +64,7 @@ __all__ = [
     "fit_map",
     "pit",
     "plot_bootstrap",
+    "plot_network",
     "plot_pit",
     "plot_residuals",
     "plot_rootogram",

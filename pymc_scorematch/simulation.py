@@ -15,8 +15,8 @@ def warn_if_approximate(law: Law) -> None:
     """Say so when a law has no exact sampler."""
     if not law.exact:
         warn(
-            f"This density has no exact sampler, so the draws are approximate: each ends a chain of {SWEEPS} "
-            "Metropolis-within-Gibbs sweeps, which can miss distant modes.",
+            "This density has no exact sampler, so the draws are approximate: each ends a Markov chain of "
+            f"{SWEEPS} sweeps, which can miss distant modes.",
             ApproximationWarning,
         )
 
@@ -24,9 +24,10 @@ def warn_if_approximate(law: Law) -> None:
 def simulate(density: BaseDensity, *, size: int | tuple[int, ...] | None = None, random_seed: Any = None) -> np.ndarray:
     """Draw from a density whose parameters are numbers.
 
-    Draws are exact for `CMP`, the truncated Gaussians and small boxes of integers. Any other single
-    response is drawn by inverting its distribution function, computed to 1e-8. Other multivariate
-    densities use Markov chains, and give an `ApproximationWarning`.
+    Draws are exact for `CMP`, the truncated Gaussians, an `OrdinalGraph` of up to 65,536 states and
+    other small boxes of integers. Any other single response is drawn by inverting its distribution
+    function, computed to 1e-8. Other multivariate densities use Markov chains, and give an
+    `ApproximationWarning`.
 
     Parameters
     ----------

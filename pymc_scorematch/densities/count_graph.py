@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.cmp import CMP, cmp_log_ratio
-from pymc_scorematch.errors import DataError
+from pymc_scorematch.densities.pairwise import as_coupling, pull
 from pymc_scorematch.factorials import log_factorial_ratio
 from pymc_scorematch.laws.joint import MarkovLaw
 from pymc_scorematch.supports import Integers
@@ -43,7 +43,7 @@ class CountGraph(BaseDensity):
     ----------
     log_lam, nu : tensor or array, shape (), (d,) or (n, d)
         As in `CMP`, for each response.
-    interaction : tensor or array, shape (d, d)
+    interaction : tensor or array, shape (d, d) or (n, d, d)
         Only the entries above the diagonal are read. A zero makes two counts independent given the rest.
     """
 
@@ -51,23 +51,16 @@ class CountGraph(BaseDensity):
     multivariate = True
 
     def __init__(self, log_lam: Any, nu: Any, interaction: Any) -> None:
-        interaction = as_tensor(interaction, "interaction")
-        if interaction.ndim != 2:
-            raise DataError(
-                f"interaction must be a (d, d) matrix, read above its diagonal; it has {interaction.ndim} axes."
-            )
-        index = pt.arange(interaction.shape[0])
-        above = interaction * (index[:, None] < index)
-        super().__init__([as_tensor(log_lam, "log_lam"), as_tensor(nu, "nu"), above + above.T], Integers())
+        super().__init__([as_tensor(log_lam, "log_lam"), as_tensor(nu, "nu"), as_coupling(interaction)], Integers())
 
     def logp(self, y: TensorVariable) -> TensorVariable:
         log_lam, nu, coupling = self.params
         # Each pair appears in the fields of both of its members.
-        return CountNode(log_lam, nu, pt.dot(pt.sqrt(y), coupling) / 2).logp(y).sum(axis=1)
+        return CountNode(log_lam, nu, pull(pt.sqrt(y), coupling) / 2).logp(y).sum(axis=1)
 
     def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
         log_lam, nu, coupling = self.params
-        return CountNode(log_lam, nu, pt.dot(pt.sqrt(y), coupling)).log_ratio(y, step, inside)
+        return CountNode(log_lam, nu, pull(pt.sqrt(y), coupling)).log_ratio(y, step, inside)
 
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> MarkovLaw:
         *by_row, coupling = self._values()
@@ -77,6 +70,7 @@ class CountGraph(BaseDensity):
 
         def change(y: np.ndarray, j: int, values: np.ndarray) -> np.ndarray:
             own = (values - y[:, j]) * log_lam[:, j] - nu[:, j] * log_factorial_ratio(values, y[:, j])
-            return own + (np.sqrt(y) @ coupling[j]) * (np.sqrt(values) - np.sqrt(y[:, j]))
+            field = np.sqrt(y) @ coupling[j] if coupling.ndim == 2 else (np.sqrt(y) * coupling[:, j]).sum(axis=1)
+            return own + field * (np.sqrt(values) - np.sqrt(y[:, j]))
 
         return MarkovLaw(change, lower, upper, discrete=True)

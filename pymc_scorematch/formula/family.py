@@ -15,6 +15,7 @@ from pymc_scorematch.fitting.space import Space, check_size
 from pymc_scorematch.formula.priors import Prior, create_variables
 from pymc_scorematch.formula.rows import Covariates, Rows
 from pymc_scorematch.labels import Layout
+from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.supports import Integers, Interval, Support
 
 _MOST_ROWS = 5000
@@ -49,6 +50,7 @@ class Family(Space, ABC):
     """
 
     discrete: ClassVar[bool]
+    reader: ClassVar[type[Rows]] = Rows
 
     def __init__(
         self,
@@ -70,6 +72,12 @@ class Family(Space, ABC):
         self.labels, self.start = labels, np.concatenate([np.ravel(part) for part in start])
         self.lower, self.upper = np.full((2, len(labels)), [[-np.inf], [np.inf]])
         self.lower[positive] = 0
+
+    def prepare(self, rows: Rows, loss: Loss) -> None:
+        """Learn which loss was chosen, for nodes that depend on it."""
+
+    def check_estimable(self, rows: Rows, use_prior: bool) -> None:
+        """Name what the data cannot estimate, where that is known before any fit."""
 
     def variables(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         return self.layout.unflatten(theta.copy(), self.free)

@@ -25,72 +25,45 @@ from pymc_scorematch.formula.family import (
     least_squares,
     log_count,
 )
+from pymc_scorematch.formula.pairs import GraphFamily, for_response, pair_positions, refuse_dispersion
 from pymc_scorematch.formula.priors import Prior, coefficient_prior, create_variables
 from pymc_scorematch.formula.rows import Covariates, Rows
 from pymc_scorematch.supports import Reals
 
 
-def _pair_positions(size: int, diagonal: bool) -> np.ndarray:
-    """Return a symmetric matrix that numbers the pairs row by row, with -1 on a diagonal left out."""
-    positions, (first, second) = np.full((size, size), -1), np.triu_indices(size, 0 if diagonal else 1)
-    positions[first, second] = positions[second, first] = np.arange(len(first))
-    return positions
-
-
-def _column(values: np.ndarray, j: int) -> np.ndarray:
-    return values[:, j if values.shape[1] > 1 else 0]
-
-
-def _refuse_dispersion(rows: Rows) -> None:
-    if "dispersion" in rows.others:
-        raise ValueError(
-            "A dispersion formula needs a single response. For several, write the model with score_matching."
-        )
-
-
-class CountGraphFamily(Family):
+class CountGraphFamily(GraphFamily):
     """Counts with a linear log lambda and a nu each, and an interaction for each pair."""
 
-    discrete = True
-
     def __init__(self, rows: Rows, size_bias: SizeBias | None) -> None:
-        _refuse_dispersion(rows)
         if (rows.covariates.lower != 0).any() or bounds_present(rows.covariates)[1]:
             raise ValueError(
                 'The family "count_graph" has no bounds. For bounded counts write the density with Density.'
             )
-        names, self._positions = rows.responses, _pair_positions(len(rows.responses), diagonal=False)
-        pairs = [f"{names[j]}:{names[k]}" for j, k in zip(*np.triu_indices(len(names), 1), strict=True)]
-        dims = {"beta": ("response", "coef"), "nu": ("response",), "interaction": ("pair",)}
-        super().__init__(rows, size_bias, dims, {"response": names, "pair": pairs})
+        super().__init__(rows, size_bias, {"beta": ("response", "coef"), "nu": ("response",)}, {}, rows.covariates.x)
         beta = least_squares(rows.covariates, log_count, rows.y)[0]
-        start = [beta, np.ones(len(names)), np.zeros(len(pairs))]
-        self._set_box(self.layout.labels(self.free), start, positive=slice(beta.size, beta.size + len(names)))
+        start = [beta, np.ones(len(beta)), np.zeros(self.layout.shape("interaction"))]
+        self._set_box(self.layout.labels(self.free), start, positive=slice(beta.size, beta.size + len(beta)))
 
     def _base(self, variables: Mapping[str, Any], covariates: Covariates, lower: Any, upper: Any) -> BaseDensity:
-        return CountGraph(
-            self.linear(variables, covariates), variables["nu"], variables["interaction"][self._positions]
-        )
+        return CountGraph(self.linear(variables, covariates), variables["nu"], self._interaction(variables, covariates))
+
+    def _pair_spread(self, rows: Rows) -> np.ndarray:
+        return np.full(len(self.layout.coords["pair"]), count_scales(rows)[0].max())
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
         spread, level = count_scales(rows)
         # An interaction shifts log lambda by about half of itself, which the intercept must be free to undo.
         beta = coefficient_prior(rows.covariates.x, spread[:, None], level[:, None] + 1)
-        return {
-            "beta": beta,
-            "nu": partial(pm.HalfNormal, sigma=spread),
-            "interaction": partial(pm.Normal, mu=0, sigma=spread.max()),
-        }
+        return {"beta": beta, "nu": partial(pm.HalfNormal, sigma=spread), "interaction": self._interaction_prior(rows)}
 
     def nodes(self, covariates: Covariates, y: np.ndarray) -> list[Node]:
         size, width = self.layout.shape("beta")
         recipe, roots, ones, nodes = Recipe(CountNode, 3, (True, False)), np.sqrt(y), np.ones((len(y), 1)), []
         for j in range(size):
-            others = np.arange(size) != j
             predictors = [
-                Predictor(covariates.x, j * width + np.arange(width), _column(covariates.offset, j)),
+                Predictor(covariates.x, j * width + np.arange(width), for_response(covariates.offset, j)),
                 Predictor(ones, np.array([size * width + j])),
-                Predictor(roots[:, others], size * (width + 1) + self._positions[j, others]),
+                self._neighbours(roots, covariates, j),
             ]
             nodes.append(Node(recipe, y[:, j], np.zeros(1), np.full(1, np.inf), predictors))
         return nodes
@@ -115,11 +88,11 @@ class MvNormalFamily(Family):
     discrete = False
 
     def __init__(self, rows: Rows, size_bias: SizeBias | None) -> None:
-        _refuse_dispersion(rows)
+        refuse_dispersion(rows)
         names, square = rows.responses, ("response", "other_response")
         dims = {"beta": ("response", "coef"), "tau": square, "sigma": ("response",), "corr": square}
         super().__init__(rows, size_bias, dims, dict.fromkeys(square, names))
-        self.free, self._positions = ["beta", "tau"], _pair_positions(len(names), diagonal=True)
+        self.free, self._positions = ["beta", "tau"], pair_positions(len(names), diagonal=True)
         beta, _, residuals = least_squares(rows.covariates, np.asarray, rows.y)
         self._sd = np.where(residuals.std(axis=0) > 0, residuals.std(axis=0), 1.0)
         upper = np.triu_indices(len(names))
@@ -189,8 +162,8 @@ class MvNormalFamily(Family):
                 Node(
                     self._recipe,
                     y[:, j],
-                    _column(covariates.lower, j),
-                    _column(covariates.upper, j),
+                    for_response(covariates.lower, j),
+                    for_response(covariates.upper, j),
                     predictors,
                 )
             )

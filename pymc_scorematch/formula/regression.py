@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.compat import has_group
 from pymc_scorematch.errors import check_choice, check_count
 from pymc_scorematch.fitting.fit_map import fit_problem
+from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.fitting.linear_problem import LinearProblem, Node
 from pymc_scorematch.fitting.meat import Clusters
 from pymc_scorematch.fitting.minimum import Settings
@@ -22,8 +23,10 @@ from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.formula.family import Family, SizeBias
 from pymc_scorematch.formula.frames import snapshot
 from pymc_scorematch.formula.multivariate import CountGraphFamily, MvNormalFamily
+from pymc_scorematch.formula.network import equal_networks, network_table
+from pymc_scorematch.formula.ordinal import OrdinalGraphFamily
 from pymc_scorematch.formula.prediction import Predictions
-from pymc_scorematch.formula.rows import Covariates, Rows
+from pymc_scorematch.formula.rows import Covariates
 from pymc_scorematch.formula.uncertainty import Uncertainty, attrs_of
 from pymc_scorematch.formula.univariate import CMPFamily, NormalFamily
 from pymc_scorematch.losses.base import Loss
@@ -38,9 +41,10 @@ _FAMILIES: dict[str, tuple[Any, Any]] = {
     "cmp": (CMPFamily, None),
     "truncated_normal": (NormalFamily, MvNormalFamily),
     "count_graph": (None, CountGraphFamily),
+    "ordinal_graph": (OrdinalGraphFamily, OrdinalGraphFamily),
 }
 _TRIAL_ROWS = 500
-_IDENTITY = ("formula", "family", "dispersion", "offset", "fingerprint")
+_IDENTITY = ("formula", "family", "dispersion", "edges", "offset", "fingerprint")
 
 
 def _nodes(family: Family, covariates: Covariates, y: np.ndarray, rows: slice | np.ndarray) -> list[Node]:
@@ -57,9 +61,11 @@ class Regression:
     formula : str
         Such as ``"y ~ group + scale(x)"``. ``"y1 + y2 ~ x"`` has two responses.
     data : pandas.DataFrame, polars.DataFrame or dict of columns
-    family : {"cmp", "truncated_normal", "count_graph"}
+    family : {"cmp", "truncated_normal", "count_graph", "ordinal_graph"}
     dispersion : str, optional
         A formula such as ``"~ group"`` for log nu, or for log sigma. Its coefficients are `gamma`.
+    edges : str, optional
+        A formula such as ``"~ group"`` for the interactions of ``"count_graph"`` or ``"ordinal_graph"``.
     lower, upper : float, column name or array, optional
         The bounds of the support. With several responses, a list may give one for each. None is no bound.
     log_weight : callable, optional
@@ -73,7 +79,8 @@ class Regression:
     loss : None, "efficient", DiscreteLoss or ContinuousLoss
     priors : dict, optional
         By variable: a distribution such as ``pm.Normal.dist(0, 1)``, or a function ``(name, dims)`` that
-        creates the variable. The rest get weakly informative priors, scaled to the data.
+        creates the variable. The rest get weakly informative priors, scaled to the data. For `sample`, the
+        prior of `interaction` may be ``"horseshoe"``.
     dropna : bool
         Leave out the rows with a missing value in any column in use, rather than raise.
     context : dict, optional
@@ -94,6 +101,7 @@ class Regression:
         family: str = "cmp",
         *,
         dispersion: str | None = None,
+        edges: str | None = None,
         lower: Any = 0,
         upper: Any = None,
         log_weight: Callable[..., TensorVariable] | None = None,
@@ -111,11 +119,17 @@ class Regression:
         lower = 0 if lower is None and family != "truncated_normal" else lower
         extras = {"offset": offset, "lower": lower, "upper": upper, "weights": weights, "cluster": cluster}
         data = snapshot(data)
-        self._rows = rows = Rows(formula, {"dispersion": dispersion}, data, extras, dropna, context or {})
+        if edges is not None and not family.endswith("_graph"):
+            raise ValueError('edges is for the families "count_graph" and "ordinal_graph", which have interactions.')
+        reader = (_FAMILIES[family][1] or Family).reader
+        self._rows = rows = reader(
+            formula, {"dispersion": dispersion, "edges": edges}, data, extras, dropna, context or {}
+        )
         self._data, self._priors, self.n_dropped = data, priors, rows.n_dropped
         self._options = {
             **extras,
             "dispersion": dispersion,
+            "edges": edges,
             "log_weight": log_weight,
             "loss": loss,
             "dropna": dropna,
@@ -135,14 +149,16 @@ class Regression:
         self._plain = log_weight is None and not callable(getattr(loss, "weight", None))
         if not self._plain:
             trials.check(loss)
+        loss = getattr(kind, "default_loss", None) if loss is None else loss
         self.loss = choose_loss(loss, support, rows.y, rows.weights, rows.covariates.columns, trials.has_pole)
+        self._family.prepare(rows, self.loss)
         self._description = (
             repr(trial)
             if len(rows.covariates.lower) + len(rows.covariates.upper) == 2
             else f"{type(trial).__name__} with bounds by row"
         )
         self._attrs = {"formula": formula, "family": family, "fingerprint": rows.fingerprint()}
-        for key, value in {"dispersion": dispersion, "offset": offset, "cluster": cluster}.items():
+        for key, value in {"dispersion": dispersion, "edges": edges, "offset": offset, "cluster": cluster}.items():
             if isinstance(value, str):
                 self._attrs[key] = value
         if self.n_dropped:
@@ -209,6 +225,7 @@ class Regression:
         """
         regression = self._with_cluster(cluster)
         use_prior = self._priors is not None if use_prior is None else use_prior
+        regression._family.check_estimable(regression._rows, use_prior)
         problem = regression._problem(use_prior)
         settings = Settings(use_prior, calibration, cov_type, Clusters.of(regression._rows.cluster, problem))
         fit = fit_problem(problem, settings, progressbar, regression._attrs)
@@ -218,13 +235,15 @@ class Regression:
     def sample(self, draws: int = 1000, *, cluster: Any = None, **kwargs: Any) -> Any:
         """Sample the calibrated posterior. The arguments are those of `sample`; `cluster` may be a column's name."""
         regression = self._with_cluster(cluster)
+        regression._family.check_estimable(regression._rows, True)
         idata = sample(draws, cluster=regression._rows.cluster, model=regression.model, **kwargs)
         regression._rows.warn_of_rare_levels()
         if has_group(idata, "posterior"):
             idata.posterior.attrs.update(regression._attrs)
         return idata
 
-    def _predictions(self, result: Any, new_data: Any, offset: Any, draws: int | None, random_seed: Any) -> Predictions:
+    def _source_of(self, result: Any) -> "Regression":
+        """Return the regression that gave a result: this one, or this one with other clusters."""
         attrs, source = attrs_of(result), self
         if attrs.get("fingerprint", self._attrs["fingerprint"]) != self._attrs["fingerprint"]:
             # Missing cluster labels may have dropped more rows, and so changed the statistics of scale().
@@ -233,6 +252,10 @@ class Regression:
             raise ValueError(
                 "This result comes from another formula, family or set of rows. Pass a result of the same Regression."
             )
+        return source
+
+    def _predictions(self, result: Any, new_data: Any, offset: Any, draws: int | None, random_seed: Any) -> Predictions:
+        source = self._source_of(result)
         rows, family = source._rows, source._family
         uncertainty = Uncertainty(result, family.layout, family.free, draws)
         if new_data is None and offset is not None:
@@ -306,3 +329,33 @@ class Regression:
         """
         predictions = self._predictions(result, new_data, offset, draws, random_seed)
         return predictions.marginal_effects(columns, predictions.rows.weights if new_data is None else None, ci_prob)
+
+    def network(
+        self, result: Any, *, at: Mapping[str, Any] | None = None, ci_prob: float = 0.95, adjust: str = "holm"
+    ) -> Summary:
+        """Return the interaction of each pair of responses, or for Gaussians their partial correlation.
+
+        Parameters
+        ----------
+        result : Fit, InferenceData or DataTree
+        at : dict, optional
+            A value for each covariate of `edges`, as in ``{"sex": "female"}``, at which to give the network.
+            Without it there is a row for each pair and coefficient of `edges`.
+        ci_prob : float
+        adjust : {"holm", "fdr"}
+            Whether `p_adjusted` controls the chance of any false pair, or their expected share.
+
+        Returns
+        -------
+        DataFrame
+            The responses `first` and `second`, then `estimate`, `se`, `ci_lower`, `ci_upper`, `p_value` and
+            `p_adjusted`. Each coefficient of `edges` is adjusted on its own.
+        """
+        source = self._source_of(result)
+        return network_table(source._family, source._rows, result, at, ci_prob, adjust)
+
+    def compare_networks(self, fit: Fit, columns: str | Sequence[str] | None = None) -> WaldTest:
+        """Test that no interaction changes with the covariates of `edges`, or with those among `columns`."""
+        if not isinstance(fit, Fit):
+            raise TypeError("compare_networks is a Wald test, so it takes the result of fit, not a posterior.")
+        return equal_networks(self._source_of(fit)._rows, fit, columns)

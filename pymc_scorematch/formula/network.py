@@ -1,0 +1,125 @@
+"""The table of a regression's pairs, and the test that its network is the same in every row."""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+from scipy import special
+
+from pymc_scorematch.arrays import as_floats
+from pymc_scorematch.errors import DataError, check_choice, listing, suggestion
+from pymc_scorematch.fitting.hypotheses import WaldTest, wald
+from pymc_scorematch.fitting.result import Fit
+from pymc_scorematch.formula.design import Design
+from pymc_scorematch.formula.family import Family
+from pymc_scorematch.formula.pairs import pair_labels
+from pymc_scorematch.formula.rows import Rows
+from pymc_scorematch.formula.uncertainty import Quantity, Uncertainty, Variables
+from pymc_scorematch.tables import Summary, summary_table
+
+_ADJUSTMENTS = {"holm": "Holm's method", "fdr": "Benjamini and Hochberg's false discovery rate"}
+
+
+def adjusted(p_values: np.ndarray, method: str) -> np.ndarray:
+    """Adjust p-values for their number."""
+    if method == "fdr":
+        return scipy.stats.false_discovery_control(p_values)
+    order = np.argsort(p_values)
+    stepped = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    return np.minimum(stepped, 1)[np.argsort(order)]
+
+
+def _partial_correlations(variables: Variables) -> np.ndarray:
+    scale = np.sqrt(np.diag(variables["tau"]))
+    return -(variables["tau"] / np.outer(scale, scale))[np.triu_indices(len(scale), 1)]
+
+
+def _edges(rows: Rows, purpose: str) -> Design:
+    if "edges" not in rows.others or not rows.others["edges"].columns:
+        raise ValueError(f'{purpose} needs a network that varies. Give Regression a formula such as edges="~ group".')
+    return rows.others["edges"]
+
+
+def _edge_row(rows: Rows, at: Mapping[str, Any]) -> np.ndarray:
+    """Return the design of `edges=` at one value of each of its covariates."""
+    design = _edges(rows, "at")
+    if not isinstance(at, Mapping) or set(at) != set(design.columns) or any(map(np.ndim, at.values())):
+        raise ValueError(f"at must be a dict with one value for each of {design.columns}; got {at!r}.")
+    rows.check_row_by_row()
+    frame = pd.DataFrame(index=[0])
+    for name, value in at.items():
+        known = rows.frame[name]
+        if (matches := known[known == value]).size:
+            frame[name] = matches.array[:1]
+        elif isinstance(known.dtype, pd.CategoricalDtype):
+            raise DataError(f"{name!r} has no level {value!r}. {suggestion(str(value), known.cat.categories)}")
+        else:
+            frame[name] = as_floats([value], f"at[{name!r}]")
+    return design.matrix(frame)[0]
+
+
+def _columns(uncertainty: Uncertainty, quantity: Quantity, ci_prob: float) -> tuple[dict[str, np.ndarray], str]:
+    """Return the estimates with their intervals and two-sided p-values, and a note on how they were found."""
+    if uncertainty.draws is None:
+        columns, tail = uncertainty.linearised(quantity, ci_prob), 0.0
+        note = f"Intervals: {100 * ci_prob:g}% Wald, each on its own"
+    else:
+        columns = uncertainty.sampled(quantity, ci_prob)
+        positive = np.mean([quantity(variables) > 0 for variables in uncertainty.each_draw()], axis=0)
+        tail = np.minimum(positive, 1 - positive)
+        note = f"Intervals: {100 * ci_prob:g}% equal-tailed, about the posterior median; p-values are posterior tails"
+    # Draws cannot resolve the far tail that an adjustment needs, and a normal one misses a spike at zero.
+    normal = special.ndtr(-np.abs(columns["estimate"]) / np.maximum(columns["se"], 1e-300))
+    return columns | {"p_value": 2 * np.maximum(normal, tail)}, note
+
+
+def network_table(
+    family: Family, rows: Rows, result: Any, at: Mapping[str, Any] | None, ci_prob: float, adjust: str
+) -> Summary:
+    """Return the table of `Regression.network`."""
+    check_choice("adjust", adjust, _ADJUSTMENTS)
+    if len(rows.responses) < 2:
+        raise ValueError('A network needs several responses, as in "a + b + c ~ x".')
+    name = "interaction" if "interaction" in family.free else "tau"
+    z = None if at is None else _edge_row(rows, at)
+
+    def quantity(variables: Variables) -> np.ndarray:
+        values = _partial_correlations(variables) if name == "tau" else variables[name]
+        return values if z is None else values @ z
+
+    columns, note = _columns(Uncertainty(result, family.layout, [name], None), quantity, ci_prob)
+    columns["p_adjusted"] = np.apply_along_axis(adjusted, 0, columns["p_value"], adjust)
+    pairs, ends = pd.Index(pair_labels(rows.responses), name="pair"), list(combinations(rows.responses, 2))
+    index = pairs
+    if columns["estimate"].ndim == 2:
+        index = pd.MultiIndex.from_product([pairs, family.layout.coords["edge_coef"]], names=["pair", "edge_coef"])
+    first, second = np.repeat(np.array(ends, dtype=object), len(index) // len(pairs), axis=0).T
+    title = "Partial correlation" if name == "tau" else "Interaction"
+    where = "" if at is None else " at " + ", ".join(f"{key} = {value}" for key, value in at.items())
+    notes = [f"{title}{where}", note, f"p_adjusted: over {len(pairs)} pairs, by {_ADJUSTMENTS[adjust]}"]
+    table = {"first": first, "second": second} | {key: values.ravel() for key, values in columns.items()}
+    return summary_table(table, index, notes)
+
+
+def _contrasts(rows: Rows, names: Sequence[str]) -> np.ndarray:
+    """Return rows that span every change that some covariates make in the design of `edges=`, however it is coded."""
+    z, first = rows.covariates.others["edges"], np.zeros(len(rows.frame), dtype=int)
+    held = rows.others["edges"].matrix(rows.frame.assign(**{name: rows.frame[name].array[first] for name in names}))
+    size = np.maximum(np.abs(z - held).max(axis=0), 1e-9 * np.abs(z).max(axis=0))
+    _, values, vectors = np.linalg.svd((z - held) / size, full_matrices=False)
+    return vectors[values > 1e-6 * values[0]] * size
+
+
+def equal_networks(rows: Rows, fit: Fit, columns: str | Sequence[str] | None) -> WaldTest:
+    """Return the test of `Regression.compare_networks`."""
+    known = _edges(rows, "compare_networks").columns
+    names = known if columns is None else [columns] if isinstance(columns, str) else list(columns)
+    for name in names:
+        if name not in known:
+            raise ValueError(f"{name!r} is not a covariate of edges. {suggestion(name, known)}")
+    contrasts, estimate = _contrasts(rows, names), fit.params["interaction"].to_numpy()
+    root = (contrasts @ fit._root(["interaction"]).reshape(*estimate.shape, -1)).reshape(-1, len(fit._record["theta"]))
+    return wald(f"equal networks across {listing(names)}", (estimate @ contrasts.T).ravel(), root)
