@@ -1,11 +1,13 @@
 """Score matching for PyMC: regression without the normalising constant."""
 
-from pymc_scorematch.densities.cmp import CMP
+from pymc_scorematch.densities.cmp import CMP, MeanCMP
 from pymc_scorematch.densities.count_graph import CountGraph
 from pymc_scorematch.densities.custom import Density
 from pymc_scorematch.densities.gaussian import TruncatedMvNormal, TruncatedNormal
+from pymc_scorematch.densities.negative_binomial import NegativeBinomial, Poisson
 from pymc_scorematch.densities.ordinal_graph import OrdinalGraph
 from pymc_scorematch.densities.weighted import Weighted
+from pymc_scorematch.densities.zeros import Hurdle, ZeroInflated
 from pymc_scorematch.diagnostics import dispersion_test, pit, quantile_residuals
 from pymc_scorematch.errors import (
     ApproximationWarning,
@@ -46,9 +48,13 @@ __all__ = [
     "Density",
     "DiscreteLoss",
     "Fit",
+    "Hurdle",
     "Integers",
     "Interval",
+    "MeanCMP",
+    "NegativeBinomial",
     "OrdinalGraph",
+    "Poisson",
     "Reals",
     "Regression",
     "ReliabilityWarning",
@@ -56,6 +62,7 @@ __all__ = [
     "TruncatedNormal",
     "WaldTest",
     "Weighted",
+    "ZeroInflated",
     "bootstrap",
     "calibrate",
     "compare_uncertainty",

@@ -37,8 +37,11 @@ def log_rising(y: TensorVariable, step: int) -> TensorVariable:
 
 
 def log_factorial_ratio(y: np.ndarray, base: np.ndarray) -> np.ndarray:
-    """Return log y! - log base! for arrays of counts."""
+    """Return log y! - log base! for arrays of counts, which need not be whole."""
     if max(y.max(initial=0), base.max(initial=0)) < len(_SMALL):
-        return _SMALL[y.astype(int)] - _SMALL[base.astype(int)]
+        at, at_base = y.astype(int), base.astype(int)
+        if (at == y).all() and (at_base == base).all():
+            return _SMALL[at] - _SMALL[at_base]
+        return gammaln(y + 1) - gammaln(base + 1)
     large = np.minimum(y, base) > _BY_PRODUCT
     return np.where(large, _stirling_difference(np, base + 1, y - base), gammaln(y + 1) - gammaln(base + 1))

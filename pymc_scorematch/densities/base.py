@@ -36,6 +36,8 @@ class BaseDensity(ABC):
     # The name of each parameter, and how many trailing axes it has beyond the response's shape.
     signature: ClassVar[dict[str, int]] = {}
     multivariate: ClassVar[bool] = False
+    # What loss=None stands for. None is the paper's loss.
+    default_loss: ClassVar[str | None] = None
 
     def __init__(self, params: Sequence[TensorVariable], support: Support) -> None:
         if not isinstance(support, Support):
@@ -67,6 +69,14 @@ class BaseDensity(ABC):
         first = gradient(self.logp(free), free)
         first, second = graph_replace([first, own_derivative(first, free)], {free: y}, strict=False)
         return first, second
+
+    def log_normaliser(self) -> TensorVariable:
+        """Return the log of each row's total of exp(logp) over the support, if that is cheap."""
+        raise ValueError(
+            f'loss="likelihood" needs the normalising constant, and {type(self).__name__} has no cheap one: it '
+            "would take a sum or an integral over the whole support, in every row and at every step. The built-in "
+            'densities of one response have one, without a sampling weight. Use loss="efficient", which needs none.'
+        )
 
     @property
     def tensors(self) -> tuple[TensorVariable, ...]:

@@ -1,5 +1,8 @@
 """Conway-Maxwell-Poisson counts."""
 
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,9 +11,12 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.errors import DataError
+from pymc_scorematch.errors import DataError, describe_rows
 from pymc_scorematch.factorials import log_rising
-from pymc_scorematch.laws.cmp import CMPLaw
+from pymc_scorematch.graphs.jets import Jet, jet_value
+from pymc_scorematch.laws.base import DiscreteLaw
+from pymc_scorematch.laws.cmp import CMPLaw, cmp_log_total
+from pymc_scorematch.laws.mean_link import cmp_log_rate, mean_cmp_log_total
 from pymc_scorematch.supports import Integers
 
 
@@ -21,7 +27,22 @@ def cmp_log_ratio(log_lam: TensorVariable, nu: TensorVariable, y: TensorVariable
     return step * log_lam + nu * log_rising(pt.maximum(y + step, 0), -step)
 
 
-class CMP(BaseDensity):
+class CountDensity(BaseDensity):
+    """One count with a cheap normaliser, and with logp(0) = 0."""
+
+    default_loss: ClassVar[str | None] = "efficient"
+
+    def __init__(self, params: Sequence[Any], lower: Any, upper: Any) -> None:
+        support = Integers(0 if lower is None else lower, upper)
+        if (support.limits()[0] < 0).any():
+            raise DataError(f"{type(self).__name__} has no negative counts, so lower must be 0 or more.")
+        super().__init__([as_tensor(value, name) for name, value in zip(self.signature, params, strict=True)], support)
+
+    @abstractmethod
+    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> DiscreteLaw: ...
+
+
+class CMP(CountDensity):
     r"""Conway-Maxwell-Poisson counts, with :math:`\log p(y) = y \log\lambda - \nu \log y!`.
 
     Parameters
@@ -35,12 +56,10 @@ class CMP(BaseDensity):
     """
 
     signature: ClassVar = {"log_lam": 0, "nu": 0}
+    default_loss = None
 
     def __init__(self, log_lam: Any, nu: Any, lower: Any = 0, upper: Any = None) -> None:
-        support = Integers(0 if lower is None else lower, upper)
-        if (support.limits()[0] < 0).any():
-            raise DataError("CMP has no negative counts, so lower must be 0 or more.")
-        super().__init__([as_tensor(log_lam, "log_lam"), as_tensor(nu, "nu")], support)
+        super().__init__([log_lam, nu], lower, upper)
 
     def logp(self, y: TensorVariable) -> TensorVariable:
         log_lam, nu = self.params
@@ -50,6 +69,58 @@ class CMP(BaseDensity):
         log_lam, nu = self.params
         return cmp_log_ratio(log_lam, nu, y, step)
 
+    def log_normaliser(self) -> TensorVariable:
+        return jet_value(cmp_log_total, self.params, self.tensors[-2:])
+
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> CMPLaw:
         log_lam, nu = (np.broadcast_to(value, shape) for value in self._values())
+        return CMPLaw(log_lam, nu, lower, upper)
+
+
+class MeanCMP(CountDensity):
+    r"""Conway-Maxwell-Poisson counts by their mean: `CMP` at the :math:`\lambda` that gives :math:`E Y = \mu`.
+
+    Finding that rate takes sums over the counts. They are made once on a grid and then interpolated, so
+    the cost per row does not grow with the counts.
+
+    Parameters
+    ----------
+    log_mu : tensor or array, shape () or (n,)
+        The log of the mean before truncation, so a log exposure can simply be added to it.
+    nu : tensor or array, shape () or (n,)
+        The dispersion: 0 is geometric, 1 is Poisson, and above 1 is less dispersed than Poisson.
+    lower, upper : int, array or pm.Data, optional
+        The least and greatest count that can be seen.
+    """
+
+    signature: ClassVar = {"log_mu": 0, "nu": 0}
+
+    def __init__(self, log_mu: Any, nu: Any, lower: Any = 0, upper: Any = None) -> None:
+        super().__init__([log_mu, nu], lower, upper)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy may be given other parameters.
+        return {name: value for name, value in vars(self).items() if name != "_log_lam"}
+
+    @cached_property
+    def _log_lam(self) -> TensorVariable:
+        return jet_value(cmp_log_rate, self.params)
+
+    def logp(self, y: TensorVariable) -> TensorVariable:
+        return y * self._log_lam - self.params[1] * pt.gammaln(y + 1)
+
+    def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
+        return cmp_log_ratio(self._log_lam, self.params[1], y, step)
+
+    def log_normaliser(self) -> TensorVariable:
+        return jet_value(mean_cmp_log_total, self.params, self.tensors[-2:])
+
+    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> CMPLaw:
+        log_mu, nu = (np.broadcast_to(value, shape) for value in self._values())
+        log_lam = Jet(cmp_log_rate, 2).evaluate(log_mu, nu)[0]
+        if np.isnan(log_lam).any():
+            raise ValueError(
+                f"MeanCMP is no distribution in {describe_rows(np.isnan(log_lam))}: it needs a finite nu >= 0, and "
+                "a mean above 0 and below 2^53."
+            )
         return CMPLaw(log_lam, nu, lower, upper)

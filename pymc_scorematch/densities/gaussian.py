@@ -9,7 +9,8 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError
-from pymc_scorematch.laws.gaussian import MvNormalLaw, NormalLaw
+from pymc_scorematch.graphs.jets import jet_value
+from pymc_scorematch.laws.gaussian import MvNormalLaw, NormalLaw, normal_log_total
 from pymc_scorematch.supports import Interval
 
 
@@ -32,6 +33,9 @@ class TruncatedNormal(BaseDensity):
     def logp(self, y: TensorVariable) -> TensorVariable:
         mu, sigma = self.params
         return -pt.sqr((y - mu) / sigma) / 2
+
+    def log_normaliser(self) -> TensorVariable:
+        return jet_value(normal_log_total, self.params, self.tensors[-2:])
 
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> NormalLaw:
         mu, sigma = (np.broadcast_to(value, shape) for value in self._values())

@@ -5,7 +5,6 @@ falls at least f / s per count from there on. That bounds the tails left out of 
 envelope for rejection sampling that accepts a fixed share of proposals at any parameters.
 """
 
-from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -13,56 +12,41 @@ import numpy as np
 from pymc_scorematch.arrays import LARGEST_COUNT
 from pymc_scorematch.errors import describe_rows
 from pymc_scorematch.factorials import log_factorial_ratio
-from pymc_scorematch.laws.base import DiscreteLaw
-from pymc_scorematch.laws.table import Table, check_table_size
-
-_FALL = 40.0  # The tails beyond a fall of 40 hold under 1e-16 of the mass.
-_BLOCK = 1_000_000
+from pymc_scorematch.laws.sums import SummedLaw, Terms, on_valid
 
 
-class CMPLaw(DiscreteLaw):
+def _is_proper(log_lam: np.ndarray, nu: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    return np.isfinite(log_lam) & np.isfinite(nu) & (nu >= 0) & ((nu > 0) | (log_lam < 0) | np.isfinite(upper))
+
+
+class CMPLaw(SummedLaw):
     """Mass proportional to lambda^y / y!^nu between two bounds; all arguments have shape (rows,).
 
     A row whose mode is beyond 2^53 draws infinity, and has the moments of the normal limit.
     """
 
     def __init__(self, log_lam: np.ndarray, nu: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
-        improper = ~(np.isfinite(log_lam) & np.isfinite(nu) & (nu >= 0))
-        improper |= (nu == 0) & (log_lam >= 0) & np.isinf(upper)
-        if improper.any():
+        if (improper := ~_is_proper(log_lam, nu, upper)).any():
             first = improper.argmax()
             raise ValueError(
                 f"CMP is no distribution in {describe_rows(improper)}, first at log_lam = {log_lam[first]:g}, "
                 f"nu = {nu[first]:g}. It needs nu > 0, or nu = 0 with lambda < 1. If these come from a fit, "
                 "the counts are too dispersed for CMP: try a negative binomial model."
             )
-        self.rows, self._log_lam, self._nu, self._lower, self._upper = len(nu), log_lam, nu, lower, upper
+        self._log_lam, self._nu = log_lam, nu
         with np.errstate(all="ignore"):
             self._centre = np.exp(np.nan_to_num(log_lam / nu))
-        mode = np.clip(np.floor(self._centre), lower, upper)
-        self._vast = mode > LARGEST_COUNT
-        self._mode = np.where(self._vast, lower, mode)
-        self._upper = np.where(self._vast, lower, upper)
+        self._vast = np.minimum(self._centre, upper) > LARGEST_COUNT
+        super().__init__((log_lam, nu), self._centre, lower, np.where(self._vast, lower, upper))
 
-    def _log_mass(self, y: np.ndarray, row: np.ndarray) -> np.ndarray:
-        """Return the log mass relative to the mode's."""
-        mode, inside = self._mode[row], (y >= self._lower[row]) & (y <= self._upper[row])
-        y = np.where(inside, y, mode)
-        return np.where(inside, (y - mode) * self._log_lam[row] - self._nu[row] * log_factorial_ratio(y, mode), -np.inf)
-
-    def _distance(self, side: int, fall: float) -> np.ndarray:
-        """Return a distance from the mode, at most twice the least, at which the log mass is below -fall."""
-        distance, row = np.ones(self.rows), np.arange(self.rows)
-        while len(row):
-            row = row[self._log_mass(self._mode[row] + side * distance[row], row) > -fall]
-            distance[row] *= 2
-        return distance
+    def _log_ratio(self, y: np.ndarray, base: np.ndarray, row: np.ndarray) -> np.ndarray:
+        return (y - base) * self._log_lam[row] - self._nu[row] * log_factorial_ratio(y, base)
 
     @cached_property
     def _envelope(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return, for each side, where the flat top ends, the slope beyond it, and the mass there."""
         distance = np.array([self._distance(side, 0.7) for side in (-1, 1)])
-        height = self._log_mass(self._mode + np.array([[-1], [1]]) * distance, np.arange(self.rows))
+        height = self._log_mass(self.mode + np.array([[-1], [1]]) * distance, np.arange(self.rows))
         return distance, -height / distance, np.exp(height) / -np.expm1(height / distance)
 
     def _draw(self, rng: np.random.Generator, row: np.ndarray) -> np.ndarray:
@@ -76,49 +60,36 @@ class CMPLaw(DiscreteLaw):
             rate = np.where(left, *slope)
             away = np.where(left, *distance) + np.floor(rng.exponential(size=len(at)) / rate)
             flat = position < top
-            y = self._mode[at] + np.where(flat, np.floor(position) - distance[0] + 1, np.where(left, -away, away))
+            y = self.mode[at] + np.where(flat, np.floor(position) - distance[0] + 1, np.where(left, -away, away))
             accepted = -rng.exponential(size=len(at)) - np.where(flat, 0, rate * away) < self._log_mass(y, at)
             draws[pending[accepted]] = y[accepted]
             pending = pending[~accepted]
         return draws
 
-    def _tables(self, strided: bool) -> Iterator[tuple[np.ndarray, Table]]:
-        """Yield tables for groups of rows of like width."""
-        start, stop = (self._mode + side * self._distance(side, _FALL) for side in (-1, 1))
-        start, stop = np.maximum(start, self._lower), np.minimum(stop, self._upper)
-        rows, stride = np.arange(self.rows), np.ones(self.rows)
-        if strided:
-            # A smooth bump that vanishes at both ends has the same moments on any fine enough lattice.
-            smooth = (self._log_mass(np.array([start, stop]), rows) < -_FALL).all(axis=0)
-            stride = np.where(smooth, np.maximum((stop - start) // 256, 1), 1)
-        points = (stop - start) // stride + 1
-        check_table_size(points.max(), 1)
-        size = np.ceil(np.log2(points))
-        for group in (rows[size == value] for value in np.unique(size)):
-            length = int(points[group].max())
-            for row in np.array_split(group, min(len(group), -(-len(group) * length // _BLOCK))):
-                values = start[row] + stride[row] * np.arange(length)[:, None]
-                yield row, Table(values, self._log_mass(values, row))
-
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = super().moments()
         with np.errstate(all="ignore"):
-            mean, variance = self._centre.copy(), self._centre / self._nu
-        for row, table in self._tables(strided=True):
-            kept = ~self._vast[row]
-            mean[row[kept]], variance[row[kept]] = (moment[kept] for moment in table.moments())
-        return mean, variance
-
-    def _from_tables(self, read: Callable[..., np.ndarray], y: np.ndarray, row: np.ndarray) -> np.ndarray:
-        result = np.zeros(len(y))
-        for group, table in self._tables(strided=False):
-            asked = np.isin(row, group) & ~self._vast[row]
-            result[asked] = read(table, y[asked], np.searchsorted(group, row[asked]))
-        return result
+            return np.where(self._vast, self._centre, mean), np.where(self._vast, self._centre / self._nu, variance)
 
     def _cdf(self, y: np.ndarray, row: np.ndarray) -> np.ndarray:
-        return self._from_tables(Table._cdf, y, row)
+        return np.where(self._vast[row], 0.0, super()._cdf(y, row))
 
-    def _pmf(self, y: np.ndarray, row: np.ndarray) -> np.ndarray:
-        # Scaling from the mode keeps the digits of counts beyond the tables.
-        at_mode = self._from_tables(Table._pmf, self._mode, np.arange(self.rows))
-        return at_mode[row] * np.exp(self._log_mass(np.where(np.isinf(y), -1, y), row))
+    def _log_pmf(self, y: np.ndarray, row: np.ndarray) -> np.ndarray:
+        return np.where(self._vast[row], -np.inf, super()._log_pmf(y, row))
+
+    def log_total_jet(self, terms: Terms) -> np.ndarray:
+        """Return the jet of the log normaliser in (log lambda, nu), for some rows."""
+        mode, zero = self.mode[terms.row], np.zeros(1)
+        first = [terms.y, -log_factorial_ratio(terms.y, mode) - log_factorial_ratio(mode, zero)]
+        jet = terms.log_total_jet(self._log_ratio(mode, zero, terms.row), first, [zero] * 3)
+        return np.where(self._vast[terms.row], np.nan, jet)
+
+
+def cmp_log_total(log_lam: np.ndarray, nu: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Return the jet of the log normaliser between two bounds."""
+
+    def summed(*arguments: np.ndarray) -> np.ndarray:
+        law = CMPLaw(*arguments)
+        return law.gather(law.log_total_jet, 6)
+
+    return on_valid(_is_proper(log_lam, nu, upper), summed, log_lam, nu, lower, upper)

@@ -21,6 +21,18 @@ def _standard_moments(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndar
     return mean, np.clip(variance, 0, 1)
 
 
+def normal_log_total(mu: np.ndarray, sigma: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Return the jet in (mu, sigma) of the log integral of exp(-z^2 / 2) between two bounds, z = (y - mu) / sigma."""
+    ends = (np.array([lower, upper]) - mu) / sigma
+    total = _log_mass(*ends) + np.log(2 * np.pi) / 2
+    heights, ends = np.exp(-ends * ends / 2 - total) * [[1], [-1]], np.where(np.isinf(ends), 0, ends)
+    # Integration by parts gives each moment of z from the one two below it.
+    z1, z2, z3, z4 = ((heights * ends**power).sum(axis=0) for power in range(4))
+    z2, z3, z4 = z2 + 1, z3 + 2 * z1, z4 + 3 * (z2 + 1)
+    second = np.array([z2 - z1 * z1 - 1, z3 - z1 * z2 - 2 * z1, z4 - z2 * z2 - 3 * z2]) / sigma**2
+    return np.array([total + np.log(sigma), z1 / sigma, z2 / sigma, *second])
+
+
 def _standard_draw(rng: np.random.Generator, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     level = np.logaddexp(special.log_ndtr(np.minimum(a, -b)), _log_mass(a, b) - rng.exponential(size=a.shape))
     return np.where(-b < a, -1, 1) * special.ndtri_exp(np.minimum(level, -1e-300))

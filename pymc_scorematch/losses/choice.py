@@ -5,10 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.densities.zeros import ZeroModel
 from pymc_scorematch.errors import DataError, check_choice, warn
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.discrete import DiscreteLoss
+from pymc_scorematch.losses.likelihood import LikelihoodLoss
+from pymc_scorematch.losses.zeros import ZeroApartLoss
 from pymc_scorematch.supports import Support
 
 # Steps double until they pass this many standard deviations of the response.
@@ -56,7 +60,7 @@ def choose_loss(
     score grows without limit at a bound. They are called only when the choice needs them.
     """
     if not isinstance(loss, Loss):
-        check_choice("loss, unless it is a DiscreteLoss or a ContinuousLoss,", loss, [None, "efficient"])
+        check_choice("loss, unless it is a DiscreteLoss or a ContinuousLoss,", loss, [None, "efficient", "likelihood"])
     elif loss.discrete != support.discrete:
         wanted = "DiscreteLoss" if support.discrete else "ContinuousLoss"
         raise ValueError(f"{type(loss).__name__} does not suit the support {support!r}. Use {wanted}, or loss=None.")
@@ -81,3 +85,29 @@ def choose_loss(
     if np.size(loss.scale) not in (1, y[0].size):
         raise ValueError(f"scale has {np.size(loss.scale)} entries for {y[0].size} response(s). Give one for each.")
     return loss
+
+
+def choose_loss_for(
+    loss: Loss | str | None,
+    density: BaseDensity,
+    y: np.ndarray,
+    weights: np.ndarray | None,
+    predictors: Callable[[], np.ndarray],
+    has_pole: Callable[[], bool],
+    support: Support | None = None,
+) -> Loss:
+    """Resolve `loss` as `choose_loss` does, with what depends on the kind of density: its default, its
+    likelihood and its zeros. `support` is that of all rows, if the density has only some of them.
+    """
+    loss, support = density.default_loss if loss is None else loss, support or density.support
+    if isinstance(loss, LikelihoodLoss) or (isinstance(loss, str) and loss == "likelihood"):
+        density.log_normaliser()  # This refuses a density that has none.
+        return LikelihoodLoss()
+    if not isinstance(density, ZeroModel):
+        if isinstance(loss, ZeroApartLoss):
+            raise ValueError("This loss was chosen for a model of the zeros, and this density has none. Name a loss.")
+    elif isinstance(loss, str) and loss != "paper" and (y > 0).any():
+        among = choose_loss(loss, support, y[y > 0], None if weights is None else weights[y > 0], predictors, has_pole)
+        assert isinstance(among, DiscreteLoss)
+        return ZeroApartLoss(among.rule, among.steps)
+    return choose_loss(loss, support, y, weights, predictors, has_pole)

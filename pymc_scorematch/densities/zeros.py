@@ -1,0 +1,113 @@
+"""Counts whose zeros have a model of their own."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_scorematch.arrays import as_tensor
+from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.densities.cmp import CountDensity
+from pymc_scorematch.errors import DataError
+from pymc_scorematch.laws.zeros import ZeroMixture
+
+
+class ZeroModel(BaseDensity):
+    """A zero with probability expit(logit_p), and otherwise a count from `counts`."""
+
+    default_loss = "efficient"
+
+    def __init__(self, base: BaseDensity, logit_p: Any) -> None:
+        if not isinstance(base, CountDensity):
+            raise TypeError(
+                f"{type(self).__name__} takes CMP, MeanCMP, NegativeBinomial or Poisson, because it needs the "
+                f"normaliser of the counts; got {type(base).__name__}."
+            )
+        lower, upper = base.support.limits()
+        if lower.any() or not upper.all():
+            raise DataError("A model for the zeros needs both zeros and other counts: lower must be 0, upper above it.")
+        super().__init__([*base.params, as_tensor(logit_p, "logit_p")], base.support)
+        # Only the kind of the base is kept, so that a copy with other tensors holds no stale graph.
+        self._kind = base.with_tensors([*np.zeros(len(base.params)), 0.0, np.inf])
+        vars(self)["signature"] = {**base.signature, "logit_p": 0}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__} {self._from(0.0)!r}"
+
+    def _from(self, lower: float) -> CountDensity:
+        return self._kind.with_tensors([*self.params[:-1], lower, self.support.upper])
+
+    @property
+    def positives(self) -> CountDensity:
+        """The density of a count, given that it is not 0."""
+        return self._from(1.0)
+
+    @property
+    @abstractmethod
+    def counts(self) -> CountDensity:
+        """The density of the counts that `logit_p` does not turn to 0."""
+
+    @abstractmethod
+    def zero_log_odds(self) -> TensorVariable:
+        """Return log P(Y = 0) - log P(Y > 0)."""
+
+    def logp(self, y: TensorVariable) -> TensorVariable:
+        positives = self.positives
+        return pt.switch(pt.eq(y, 0), self.zero_log_odds() + positives.log_normaliser(), positives.logp(y))
+
+    def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
+        # Every count density has logp(0) = 0, so this is what a zero gains over the base.
+        gain = self.zero_log_odds() + self.positives.log_normaliser()
+        moves = pt.cast(pt.eq(y + step, 0), "float64") - pt.eq(y, 0)
+        return self.counts.log_ratio(y, step, inside) + moves * gain
+
+    def log_normaliser(self) -> TensorVariable:
+        return self.positives.log_normaliser() + pt.softplus(self.zero_log_odds())
+
+    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> ZeroMixture:
+        counts = self.counts
+        return ZeroMixture(
+            np.broadcast_to(self._values()[-1], shape), counts._law(shape, *counts.support.limits(shape))
+        )
+
+
+class ZeroInflated(ZeroModel):
+    r"""Counts with extra zeros: :math:`P(y) = \pi 1\{y = 0\} + (1 - \pi) P_\text{base}(y)`.
+
+    Parameters
+    ----------
+    base : CMP, MeanCMP, NegativeBinomial or Poisson
+        The counts, with ``lower=0``.
+    logit_p : tensor or array, shape () or (n,)
+        The logit of :math:`\pi`, the chance of an extra zero. PyMC's `psi` is :math:`1 - \pi`.
+    """
+
+    @property
+    def counts(self) -> CountDensity:
+        return self._from(0.0)
+
+    def zero_log_odds(self) -> TensorVariable:
+        # With Z the base's normaliser, the odds are (1 + Z pi / (1 - pi)) / (Z - 1).
+        log_rest = self.positives.log_normaliser()
+        return pt.softplus(self.params[-1] + pt.softplus(log_rest)) - log_rest
+
+
+class Hurdle(ZeroModel):
+    r"""Counts behind a hurdle: :math:`P(0) = \pi`, and :math:`P(y) = (1 - \pi) P_\text{base}(y \mid y > 0)` above it.
+
+    Parameters
+    ----------
+    base : CMP, MeanCMP, NegativeBinomial or Poisson
+        The counts before their zeros are cut off, with ``lower=0``.
+    logit_p : tensor or array, shape () or (n,)
+        The logit of :math:`\pi`, the chance of any zero. PyMC's `psi` is :math:`1 - \pi`.
+    """
+
+    @property
+    def counts(self) -> CountDensity:
+        return self.positives
+
+    def zero_log_odds(self) -> TensorVariable:
+        return self.params[-1]
