@@ -1,114 +1,159 @@
-"""Design matrices, built by formulaic. With `syntax`, this is all that the front end knows of it."""
+"""Design matrices. The factors are evaluated here, and formulaic codes and crosses them."""
 
 import re
 import warnings
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections import Counter
+from collections.abc import Collection, Mapping
 from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
+from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser import types
 
-from pymc_scorematch.errors import DataError, describe_rows
+from pymc_scorematch.errors import DataError, describe_rows, listing, warn
 from pymc_scorematch.fitting.space import check_size
-from pymc_scorematch.formula.syntax import Use, columns_used, first_line
+from pymc_scorematch.formula.cells import FEW, Aliases, Term, are_few, cells_of, rare_baseline
+from pymc_scorematch.formula.factors import Factor, Values
+from pymc_scorematch.formula.syntax import Terms, first_line
 
 # Above this many rows formulaic's own stacking of columns would set the peak of memory.
 _LARGE = 100_000
 
 
-class Design:
-    """One side of a formula. Its first `matrix` fixes the levels and the statistics of transforms.
+def undefined(label: str, where: str) -> str:
+    """Say that a term has no finite value in some rows, and why that may be."""
+    return (
+        f"The formula's column {label!r} is infinite or undefined {where}. Look for infinite values, the log of 0 or "
+        "of a negative number, a value outside some bins, or scale() of a constant."
+    )
 
-    `columns` lists the data's columns that it reads, and `labels` those that it wraps in C().
+
+class Design:
+    """One side of a formula. `learn` and `settle` fix it on the fitted rows, and `matrix` then serves any others.
+
+    `columns` lists the data's columns that it reads, and `labels` those that it wraps in C(). `names` labels the
+    matrix's columns, and `rare` the cells and columns that rest on few rows.
     """
 
-    def __init__(self, terms: Any, available: Collection[str], context: Mapping[str, Any]) -> None:
-        self._spec = ModelSpec.from_spec(terms, output="numpy", na_action="ignore", materializer="pandas")
-        self._context, self._trained = dict(context), False
-        self._uses = {factor: columns_used(factor, available, context) for term in terms for factor in term.factors}
-        self.columns = list(dict.fromkeys(use.name for uses in self._uses.values() for use in uses))
-        self.labels = {use.name for uses in self._uses.values() for use in uses if use.wrapper == "C"}
-        self.terms = [str(term) for term in terms]
+    def __init__(self, side: Terms, available: Collection[str], context: Mapping[str, Any]) -> None:
+        parsed = dict.fromkeys(f for term in side.terms for f in term.factors if f.eval_method.value != "literal")
+        factors = {each: Factor(each, side.names, available, context) for each in parsed}
+        self.factors = list(factors.values())
+        self._terms: list[Term] = [tuple(factors[f] for f in term.factors if f in factors) for term in side.terms]
+        # formulaic sees each factor under a number, so no name of the user's can be mistaken for another.
+        keys = {each: types.Factor(f"\0{index}\0", eval_method="lookup") for index, each in enumerate(parsed)}
+        formula = SimpleFormula([types.Term(keys.get(f, f) for f in term.factors) for term in side.terms])
+        self._spec = ModelSpec(formula, output="numpy", na_action="ignore", materializer="pandas")
+        self.columns = list(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+        self.labels = {use.name for factor in self.factors for use in factor.uses if use.label}
+        self.terms = [":".join(factor.label for factor in term) or "1" for term in self._terms]
         self.names: list[str] = []
-        self._in_arithmetic = {
-            use.name
-            for term in terms
-            for factor in term.factors
-            for use in self._uses[factor]
-            if use.wrapper not in ("scale", "center") and (len(term.factors) > 1 or factor.expr != use.name)
-        } - self.labels
+        self.rare: list[str] = []
+        self._values: dict[Factor, Values] = {}
+        self.aliases: Aliases | None = None
+        self._empty: list[str] = []
 
-    def _check_width(self, frame: pd.DataFrame) -> None:
-        def width(use: Use) -> int:
-            column = frame[use.name]
-            if isinstance(column.dtype, pd.CategoricalDtype):
-                levels = len(column.cat.categories)
-            else:
-                levels = column.nunique() if use.wrapper == "C" else 2
-            if levels == 1:
-                raise DataError(f"The factor {use.name!r} has only the level {column.iloc[0]!r}. Leave it out.")
-            return levels - 1
+    def learn(self, frame: pd.DataFrame, kept: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """Evaluate the factors on rows without missing values, and return the gaps that they make themselves.
 
-        check_size(sum(prod(width(use) for f in term.factors for use in self._uses[f]) for term in self._spec.formula))
+        `kept` says which rows of the last call these are.
+        """
+        self._values = {f: f.learn(frame, None if kept is None else self._values[f].take(kept)) for f in self.factors}
+        return {factor.label: values.gaps for factor, values in self._values.items() if values.gaps.any()}
 
-    def _is_categorical(self, factor: Any) -> bool:
-        state = self._spec.encoder_state.get(factor.expr)
-        return state is not None and state[0].value == "categorical"
-
-    def steps_in(self, column: str) -> list[str]:
-        """List the factors that change by steps with a column: its levels, thresholds and roundings."""
-        return [
-            factor.expr
-            for factor, uses in self._uses.items()
-            if any(use.name == column and (use.stepped or self._is_categorical(factor)) for use in uses)
-        ]
-
-    def _with_floats(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Whole numbers would overflow in a power or a product. Flags cannot, and & and | need them whole."""
-        whole = [name for name in self._in_arithmetic if frame[name].dtype.kind == "i"]
-        return frame.astype({name: float for name in whole if not frame[name].between(0, 1).all()}) if whole else frame
-
-    def matrix(self, frame: pd.DataFrame) -> np.ndarray:
-        """Return the (rows, columns) matrix for a frame without missing values."""
-        if not self._trained:
-            self._check_width(frame)
-        with _explained():
-            large = len(frame) > _LARGE
-            result = self._spec.update(output="pandas" if large else "numpy").get_model_matrix(
-                self._with_floats(frame), context=self._context
-            )
-        if not self._trained:
-            self._spec, self.names, self._trained = (
-                result.model_spec,
-                list(result.model_spec.column_names),
-                True,
-            )
-        matrix = np.asarray(result.__wrapped__, dtype=np.float64, order="F")
-        for name, column in zip(self.names, matrix.T, strict=True):
-            if not (finite := np.isfinite(column)).all():
-                raise DataError(
-                    f"The formula's column {name!r} is infinite or undefined in {describe_rows(~finite)}. Look for "
-                    "infinite values, the log of 0 or of a negative number, or scale() of a constant."
-                )
+    def settle(self, rows: int) -> np.ndarray:
+        """Fix the matrix's columns, and return it for the rows that were learnt."""
+        for factor in self.factors:
+            if factor.levels is not None and len(factor.levels) == 1:
+                raise DataError(f"The factor {factor.label!r} has only the level {factor.levels[0]!r}. Leave it out.")
+        check_size(sum(prod(len(f.levels) - 1 for f in term if f.levels is not None) for term in self._terms))
+        matrix, self._spec = self._encode(self._values, rows)
+        self.names = self._names(self._spec)
         return matrix
 
+    def count_cells(self, matrix: np.ndarray, weights: np.ndarray | None, prune: bool) -> np.ndarray:
+        """Note the rare cells, and return the fitted matrix without the columns that empty ones leave undetermined."""
+        values, self._values = self._values, {}
+        cells = [cells_of(term, self._terms, values, weights) for term in self._terms]
+        self.rare = [name for each in cells for name in each.rare] + rare_baseline(self._terms, values, weights)
+        empty = [each.empty + self._absent_levels(term) for term, each in zip(self._terms, cells, strict=True)]
+        widths = [len(part.columns) for part in self._spec.structure]
+        for index in np.flatnonzero(np.repeat([not each.rare for each in cells], widths)):
+            column = matrix[:, index]
+            if np.count_nonzero(column[:100]) < FEW and np.count_nonzero(column) > 1 and are_few(column != 0, weights):
+                self.rare.append(self.names[index])
+        if not prune or not any(empty):
+            return matrix
+        aliases = Aliases(matrix, np.repeat([bool(each) for each in empty], widths))
+        if aliases.kept.all():
+            return matrix
+        names, self.aliases, self._empty = np.array(self.names), aliases, [name for each in empty for name in each]
+        self.names = names[aliases.kept].tolist()
+        warn(
+            f"No row lies in the cell {listing(self._empty)}, which cannot be predicted. The coefficient "
+            f"{listing(names[~aliases.kept])} has no estimate and is left out, which can change what others mean."
+        )
+        return matrix[:, aliases.kept]
 
-@contextmanager
-def _explained() -> Iterator[None]:
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("error", DataMismatchWarning)
-        try:
-            yield
-        except DataMismatchWarning as warning:
-            found = re.search(r"\{(.*)\}", str(warning), re.DOTALL)
-            levels = re.sub(r"np\.\w+\((.*?)\)", r"\1", found[1]) if found else warning
+    def _absent_levels(self, term: Term) -> list[str]:
+        """Name the levels that C() was given and no row has."""
+        return [
+            f"{factor.label}[{level}]"
+            for factor in term
+            if factor.levels is not None
+            for level in self._spec.encoder_state[f"\0{self.factors.index(factor)}\0"][1].get("categories", ())
+            if level not in factor.levels
+        ]
+
+    def _names(self, spec: ModelSpec) -> list[str]:
+        """Label the columns. A column of the data is put in backticks if it would share a label with another."""
+
+        def spelt(name: str, quote: bool) -> str:
+            parts = name.split("\0")
+            factors = [self.factors[int(index)] for index in parts[1::2]]
+            parts[1::2] = [f"`{f.label}`" if quote and f.is_column else f.label for f in factors]
+            return "".join(parts)
+
+        counts = Counter(spelt(name, False) for name in spec.column_names)
+        return [spelt(name, counts[spelt(name, False)] > 1) for name in spec.column_names]
+
+    def _encode(self, values: Mapping[Factor, Values], rows: int) -> tuple[np.ndarray, ModelSpec]:
+        columns = {f"\0{index}\0": values[factor].for_formulaic() for index, factor in enumerate(self.factors)}
+        spec = self._spec.update(output="pandas" if rows > _LARGE else "numpy")
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            try:
+                result = spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(rows)), context=columns)
+            except DataMismatchWarning as warning:
+                found = re.search(r"\{(.*)\}", str(warning), re.DOTALL)
+                levels = re.sub(r"np\.\w+\((.*?)\)", r"\1", found[1]) if found else warning
+                raise DataError(
+                    f"The level {levels} is not among the levels= of C(). Add it, or drop its rows."
+                ) from None
+            except (FormulaicError, ValueError) as error:
+                reason = re.sub("\0(\\d+)\0", lambda found: self.factors[int(found[1])].label, first_line(error))
+                raise DataError(f"The formula cannot be evaluated on these data: {reason}") from error
+        matrix = np.asarray(result.__wrapped__, dtype=np.float64, order="F")
+        for index, column in enumerate(matrix.T):
+            if not (finite := np.isfinite(column)).all():
+                raise DataError(undefined(self._names(result.model_spec)[index], f"in {describe_rows(~finite)}"))
+        return matrix, result.model_spec
+
+    def matrix(self, frame: pd.DataFrame) -> np.ndarray:
+        """Return the (rows, columns) matrix of new rows, or refuse those of which the fit can say nothing."""
+        values = {factor: factor.on_new_rows(frame) for factor in self.factors}
+        for factor, each in values.items():
+            if each.gaps.any():
+                raise DataError(undefined(factor.label, f"in {describe_rows(each.gaps)}, where its value is missing"))
+        matrix, _ = self._encode(values, len(frame))
+        if self.aliases is None:
+            return matrix
+        if (broken := self.aliases.broken_by(matrix)).any():
             raise DataError(
-                f"The rows have a level that the fit has not seen: {levels}. "
-                "It has no coefficient. Drop those rows, or give them a known level."
-            ) from None
-        except FormulaicError as error:
-            raise DataError(f"The formula cannot be evaluated on these data: {first_line(error)}") from error
+                f"The fit has no row in the cell {listing(self._empty)}, and so no prediction for "
+                f"{describe_rows(broken)}. Drop those rows, or leave out the interaction."
+            )
+        return matrix[:, self.aliases.kept]

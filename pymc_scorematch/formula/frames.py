@@ -9,11 +9,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
-from pymc_scorematch.arrays import as_floats
+from pymc_scorematch.arrays import LARGEST_COUNT, as_floats, as_labels
 from pymc_scorematch.errors import DataError, describe_rows, listing, suggestion, warn
 
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
+# The name that marks the levels of a column of text, which is held as a categorical for speed.
+_TEXT = "text"
 _NUMBER_LIKE = re.compile(r"[-+\u2212(<>]?[$\u20ac\u00a3]?[-+]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[%$\u20ac\u00a3)]?")
 
 
@@ -34,26 +38,65 @@ def _unknown_column(name: str, known: list[str]) -> DataError:
     return DataError(f"The data have no column {name!r}. {hint}")
 
 
+def copied(value: Any) -> Any:
+    """Return an argument that later edits to the caller's array, Series or list do not reach."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return value.copy(deep=not _COPIES_ON_WRITE)
+    if isinstance(value, list | tuple) and value and not np.isscalar(value[0]):
+        return [copied(item) for item in value] if isinstance(value, list) else value
+    if isinstance(value, np.ndarray | pd.api.extensions.ExtensionArray):
+        return value.copy()
+    return copy(value) if isinstance(value, list) or hasattr(value, "clone") else value
+
+
 def snapshot(data: Any) -> Any:
-    """Return the data as they are now. Frames share their memory; a dict's arrays are copied."""
+    """Return the data as they are now. A dict's single values are repeated for each row."""
     column_names(data)
     if not isinstance(data, Mapping):
-        return data.copy(deep=False) if isinstance(data, pd.DataFrame) else data.clone()
-    rows = max((len(column) for column in data.values() if np.ndim(column)), default=1)
-    return {name: copy(column) if np.ndim(column) else [column] * rows for name, column in data.items()}
+        return copied(data)
+    rows = max((len(column) for column in data.values() if is_list_like(column)), default=1)
+    return {name: copied(column) if is_list_like(column) else [column] * rows for name, column in data.items()}
+
+
+def _from_polars(column: Any) -> pd.Series:
+    kind = str(column.dtype)
+    if kind.startswith("Enum"):
+        codes = column.to_physical().cast(int).fill_null(-1).to_numpy()
+        return pd.Series(pd.Categorical.from_codes(codes, column.dtype.categories.to_list(), ordered=True))
+    if kind.endswith("128"):
+        return _from_list(column.to_list())
+    if column.dtype.is_integer() and column.null_count():
+        return pd.Series(pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy()))
+    return pd.Series(column.to_numpy())
+
+
+def _from_list(items: Any) -> pd.Series:
+    column = pd.Series(items)
+    rounded = column.dtype.kind == "f" and (column.abs() >= LARGEST_COUNT).any()
+    return pd.Series(items, dtype=object) if rounded else column
+
+
+def as_series(column: Any) -> pd.Series:
+    """Return any library's column by position, with its categories, and whole numbers whole despite gaps."""
+    if hasattr(column, "null_count") and hasattr(column, "to_physical"):
+        return _from_polars(column)
+    if np.ma.isMaskedArray(column) and column.dtype.kind in "iub":
+        return _from_list(as_labels(column).tolist())
+    if isinstance(column, list | tuple):
+        return _from_list(column)
+    column = pd.Series(column.to_pandas() if hasattr(column, "to_pandas") else column, copy=False)
+    if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type"):
+        return column.array.__arrow_array__().to_pandas()
+    column = column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
+    return column.set_axis(pd.RangeIndex(len(column)), **({} if _COPIES_ON_WRITE else {"copy": False}))
 
 
 def _raw_column(data: Any, name: str) -> pd.Series:
-    if hasattr(data, "get_column"):
-        column = data.get_column(name)
-        if str(column.dtype).startswith("Enum"):
-            return pd.Series(pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list()))
-        return pd.Series(column.to_list() if str(column.dtype).endswith("128") else column.to_numpy())
-    column = np.ravel(data[name]) if np.shape(data[name])[1:] == (1,) else data[name]
-    if np.ndim(column) != 1:
+    column = data[name]
+    shape = column.shape if hasattr(column, "shape") else (len(column), *np.shape(column[:1])[1:])
+    if shape[1:] not in ((), (1,)):
         raise DataError(f"The name {name!r} belongs to several columns. Give each a name of its own.")
-    column = pd.Series(column, copy=False).reset_index(drop=True)
-    return column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
+    return as_series(np.ravel(column) if shape[1:] else column)
 
 
 def _check_text(name: str, levels: pd.Index, codes: np.ndarray) -> None:
@@ -83,36 +126,59 @@ def _check_text(name: str, levels: pd.Index, codes: np.ndarray) -> None:
             return
 
 
+def warn_if_rounded(labels: Any, what: str) -> None:
+    """Warn of long ids that are held as floats, as they are after read_csv has met a gap among them."""
+    if labels.dtype.kind == "f":
+        values = np.asarray(labels, dtype=getattr(labels.dtype, "numpy_dtype", labels.dtype))
+        if (np.spacing(np.abs(values[np.isfinite(values)])) > 1).any():
+            warn(
+                f"{what} holds labels as floats too long to be exact, so different ones may have merged. Read it as "
+                'text, or with dtype="Int64".'
+            )
+
+
 def _clean(column: pd.Series, name: str, is_label: bool) -> pd.Series:
-    """Return int64, float64 or a categorical, in which every missing value is NaN."""
+    """Return flags, whole numbers, float64 or a categorical. The first two are nullable if they have gaps."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column
-    if column.dtype.kind in "iub" and not column.hasnans:
-        if column.dtype.itemsize == 8 and column.max() > 2**53 and not is_label:
-            as_floats(column, f"The column {name!r}")
-        return column.astype(np.int64)
-    if column.dtype.kind in "fiub":
+    if column.dtype.kind == "b":
+        return column.astype("boolean" if column.hasnans else bool)
+    if column.dtype.kind in "iu":
+        known = column.dropna() if column.hasnans else column
+        largest = max(int(known.max()), -int(known.min())) if len(known) else 0
+        if largest > LARGEST_COUNT and not is_label:
+            raise DataError(
+                f"The column {name!r} exceeds 2^53, the limit up to which whole numbers are held exactly. Rescale "
+                f"it, or write C({name}) if the values are labels."
+            )
+        kind = "UInt64" if largest >= 2**63 and column.dtype.kind == "u" else "Int64"
+        return column.astype(kind if column.hasnans else kind.lower())
+    if column.dtype.kind == "f":
+        if is_label:
+            warn_if_rounded(column, f"The column {name!r}")
         return column.astype(np.float64)
     codes, levels = pd.factorize(column)
     if not is_label and any(isinstance(level, _TIMES) for level in levels[:2000]):
         raise DataError(
             f"The column {name!r} holds dates or times. Convert it to a number, such as years since a start."
         )
-    if all(isinstance(level, bool | np.bool_) for level in levels) or not (
-        is_label or any(isinstance(level, str) for level in levels)
-    ):
+    if len(levels) and all(isinstance(level, bool | np.bool_) for level in levels):
+        return pd.Series(pd.arrays.BooleanArray(np.asarray(levels, dtype=bool)[codes], codes < 0))
+    if not len(levels) or not (is_label or any(isinstance(level, str) for level in levels)):
         return pd.Series(as_floats(column, f"The column {name!r}"))
-    blank = [level for level in levels[:2000] if isinstance(level, str) and not level.strip()]
     if not is_label:
         _check_text(name, levels, codes)
-    labels = (
-        pd.Categorical.from_codes(codes, levels).remove_categories(blank)
-        if blank
-        else pd.Categorical.from_codes(codes, levels)
-    )
-    return pd.Series(
-        labels.reorder_categories(sorted(labels.categories, key=lambda level: (isinstance(level, str), level)))
-    )
+    items = levels.tolist()
+    filled = (i for i, item in enumerate(items) if not isinstance(item, str) or item.strip())
+    order = sorted(filled, key=lambda i: (isinstance(items[i], str), items[i]))
+    ranks = np.full(len(items) + 1, -1, dtype=np.int32)
+    ranks[order] = np.arange(len(order))
+    return pd.Series(pd.Categorical.from_codes(ranks[codes], pd.Index([items[i] for i in order], name=_TEXT)))
+
+
+def is_text(column: pd.Series) -> bool:
+    """Say whether a column that has been read was text, and not a categorical of the user's."""
+    return isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.categories.name == _TEXT
 
 
 def read_columns(data: Any, names: Iterable[str], labels: Collection[str] = ()) -> pd.DataFrame:
@@ -130,16 +196,60 @@ def read_columns(data: Any, names: Iterable[str], labels: Collection[str] = ()) 
     return pd.DataFrame(columns, index=pd.RangeIndex(rows), copy=False)
 
 
-def complete_rows(missing: Mapping[str, np.ndarray], dropna: bool, remedy: str) -> np.ndarray | None:
-    """Return the one mask of rows to keep, or None to keep all. `missing` marks each column's gaps."""
-    gaps = {name: mask.reshape(len(mask), -1).any(axis=1) for name, mask in missing.items() if mask.any()}
-    if not gaps:
-        return None
-    where = "; ".join(f"{name!r} in {describe_rows(mask)}" for name, mask in gaps.items())
-    if not dropna:
+def take_rows(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
+    """Return some rows, by mask or by position, numbered from 0."""
+    return frame.iloc[rows].reset_index(drop=True)
+
+
+def settled(frame: pd.DataFrame, labels: Collection[str]) -> pd.DataFrame:
+    """Give the columns of rows without gaps their plain types, and make labels whole that gaps had made floats."""
+    types = {}
+    for name, column in frame.items():
+        if hasattr(column.dtype, "numpy_dtype"):
+            types[name] = column.dtype.numpy_dtype
+        elif name in labels and column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**63)).all():
+            types[name] = np.int64
+    return frame.astype(types) if types else frame
+
+
+def used_levels(values: pd.Categorical) -> pd.Categorical:
+    """Drop the levels that have no rows."""
+    counts = np.bincount(values.codes.astype(np.intp) + 1, minlength=len(values.categories) + 1)
+    return values if counts[1:].all() else values.remove_unused_categories()
+
+
+def with_levels(values: Any, fitted: pd.CategoricalDtype, name: str) -> pd.Categorical:
+    """Return values without gaps in the fitted levels, in their order."""
+    values, position = pd.Categorical(values), {level: index for index, level in enumerate(fitted.categories)}
+    codes = np.array([position.get(level, -1) for level in values.categories])[values.codes]
+    if (codes < 0).any():
+        raise DataError(
+            f"The column {name!r} has a level that the fit has not seen: {values[codes < 0].tolist()[0]!r}. "
+            "It has no coefficient. Drop those rows, or give them a known level."
+        )
+    return pd.Categorical.from_codes(codes, dtype=fitted)
+
+
+def like_fitted(column: pd.Series, fitted: pd.Series) -> Any:
+    """Return a column of new rows, without gaps, in the type that it had in the fit if that can hold it."""
+    if isinstance(fitted.dtype, pd.CategoricalDtype):
+        return with_levels(column, fitted.dtype, str(column.name))
+    values = np.asarray(column.tolist() if isinstance(column.dtype, pd.CategoricalDtype) else column)
+    if values.dtype.kind not in "iub":
+        values = as_floats(values, f"The column {column.name!r}, which held numbers in the fit,")
+    with np.errstate(invalid="ignore"):
+        same = values.astype(fitted.dtype)
+    return same if (same == values).all() else values
+
+
+def without_gaps(missing: Mapping[str, np.ndarray], among: np.ndarray, remedy: str | None) -> tuple[np.ndarray, str]:
+    """Mark the rows `among` some that have no gaps, and say where the gaps are. Given a remedy, refuse them."""
+    gaps = {name: mask.reshape(len(mask), -1).any(axis=1) & among for name, mask in missing.items() if mask.any()}
+    where = "; ".join(f"{name!r} in {describe_rows(mask)}" for name, mask in gaps.items() if mask.any())
+    if not where:
+        return among, where
+    if remedy is not None:
         raise DataError(f"Values are missing: {where}. {remedy}")
-    kept = ~np.any(list(gaps.values()), axis=0)
-    if not kept.any():
+    if not (kept := among & ~np.any(list(gaps.values()), axis=0)).any():
         raise DataError(f"Every row has a missing value: {where}. Leave out the columns that are mostly empty.")
-    warn(f"Dropped {len(kept) - kept.sum()} of {len(kept)} rows with missing values: {where}.", UserWarning)
-    return kept
+    return kept, where

@@ -42,11 +42,11 @@ class ItemRows(Rows):
         self._warn_of_unused_levels()
 
     def _read(self, data: Any, response: Design, *rest: Any) -> Any:
-        frame, *others = super()._read(data, response, *rest)
+        (frame, *others), missing = super()._read(data, response, *rest)
         for name in response.columns:
             if name in response.terms and isinstance(frame[name].dtype, pd.CategoricalDtype):
                 frame[name] = self._codes(name, frame[name].array)
-        return frame, *others
+        return (frame, *others), missing
 
     def _codes(self, name: str, column: pd.Categorical) -> np.ndarray:
         if not column.ordered:

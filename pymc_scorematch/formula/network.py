@@ -48,7 +48,6 @@ def _edge_row(rows: Rows, at: Mapping[str, Any]) -> np.ndarray:
     design = _edges(rows, "at")
     if not isinstance(at, Mapping) or set(at) != set(design.columns) or any(map(np.ndim, at.values())):
         raise ValueError(f"at must be a dict with one value for each of {design.columns}; got {at!r}.")
-    rows.check_row_by_row()
     frame = pd.DataFrame(index=[0])
     for name, value in at.items():
         known = rows.frame[name]

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_scorematch.errors import ApproximationWarning, suggestion, warn
+from pymc_scorematch.errors import ApproximationWarning, DataError, suggestion, warn
 from pymc_scorematch.formula.family import Family
 from pymc_scorematch.formula.rows import Covariates, Rows
+from pymc_scorematch.formula.slopes import step_ends, why_no_slope
 from pymc_scorematch.formula.uncertainty import Quantity, Uncertainty, Variables
 from pymc_scorematch.posterior.predictive import as_responses, draw_from_each
 from pymc_scorematch.simulation import warn_if_approximate
@@ -41,7 +42,7 @@ class Predictions:
         return len(self.rows.responses) > 1
 
     def _covariates(self) -> Covariates:
-        return self.rows.covariates if self.frame is self.rows.frame else self.rows.assemble(self.frame, self.values)
+        return self.rows.assemble(self.frame, self.values)
 
     def _means(self, covariates: Covariates, *nearby: Covariates) -> list[Quantity]:
         """Return the mean response as a function of the variables, for each set of covariates."""
@@ -121,46 +122,55 @@ class Predictions:
         return as_responses(law.stream(self.rng, count), self.family.discrete)
 
     def _slope(self, name: str) -> Contrast:
-        known, column = self.rows.frame[name], self.frame[name].to_numpy(dtype=float)
-        # The step shrinks near 0 for the sake of logs, and stays in the range that a spline may not leave.
-        near_zero = np.maximum(np.abs(column), known[known > 0].min()) if known.min() >= 0 else np.inf
-        step = 1e-5 * np.minimum(known.std(), np.broadcast_to(near_zero, len(column)))
-        after = np.where(column + step > known.max(), column, column + step)
-        means = self._means(*(self.rows.changed(self.frame, self.values, name, at) for at in (after, after - step)))
-        return name, means[0], means[1], step[:, None] if self._several else step
+        low, high = step_ends(self.rows.frame[name], self.frame[name].to_numpy(dtype=float))
+        after, before = self._means(*(self.rows.changed(self.frame, self.values, name, at) for at in (high, low)))
+        return name, after, before, (high - low)[:, None] if self._several else high - low
 
-    def _contrasts(self, name: str, asked: bool) -> list[Contrast]:
-        known, steps = self.rows.frame[name], [step for design in self.rows.designs for step in design.steps_in(name)]
-        if not steps and not known.isin([0, 1]).all():
-            return [self._slope(name)]
-        levels = list(known.drop_duplicates().sort_values())
-        is_factor = isinstance(known.dtype, pd.CategoricalDtype) or any(name in d.labels for d in self.rows.designs)
-        if len(levels) > _MOST_LEVELS and not is_factor:
-            reason = (
-                f"{name!r} has no slope, because {steps[0]} changes by steps. Put that term in a column of its own."
-            )
-            if asked:
-                raise ValueError(reason)
-            warn(f"{reason} It is left out of the marginal effects.")
-            return []
-        columns = (pd.Series(level, self.frame.index, known.dtype) for level in levels)
-        baseline, *others = (self._means(self.rows.changed(self.frame, self.values, name, c))[0] for c in columns)
-        return [
-            (f"{name}: {level} - {levels[0]}", mean, baseline, 1.0)
-            for level, mean in zip(levels[1:], others, strict=True)
-        ]
+    def _contrasts(self, name: str) -> list[Contrast]:
+        """Return a column's slope if it has one, or else the change from its first value to each other one."""
+        known, designs = self.rows.frame[name], self.rows.designs
+        is_factor = isinstance(known.dtype, pd.CategoricalDtype) or any(name in design.labels for design in designs)
+        if not is_factor and known.dtype.kind != "b" and not known.isin([0, 1]).all():
+            factors = (factor for design in designs for factor in design.factors if name in factor.columns)
+            reason = next(filter(None, (why_no_slope(f, self.rows.frame, self.frame, name) for f in factors)), None)
+            if reason is None:
+                return [self._slope(name)]
+            if known.nunique() > _MOST_LEVELS:
+                raise DataError(f"{name!r} has no slope, because {reason}. Put that term in a column of its own.")
+        first, *levels = known.drop_duplicates().sort_values()
+        baseline, contrasts = self._mean_at(name, first), []
+        for level in levels:
+            label = f"{name}: 1 - 0" if known.dtype.kind == "b" else f"{name}: {level} - {first}"
+            try:
+                contrasts.append((label, self._mean_at(name, level), baseline, 1.0))
+            except DataError as error:
+                if len(levels) == 1:
+                    raise
+                warn(f"{error} So {label!r} is left out of the marginal effects.")
+        return contrasts
 
-    def marginal_effects(
-        self, columns: str | Sequence[str] | None, weights: np.ndarray | None, ci_prob: float
-    ) -> Summary:
+    def _mean_at(self, name: str, level: Any) -> Quantity:
+        column = pd.Series(level, self.frame.index, self.rows.frame[name].dtype)
+        return self._means(self.rows.changed(self.frame, self.values, name, column))[0]
+
+    def marginal_effects(self, columns: str | Sequence[str] | None, ci_prob: float) -> Summary:
         known = list(dict.fromkeys(name for design in self.rows.designs for name in design.columns))
         names = known if columns is None else [columns] if isinstance(columns, str) else list(columns)
         for name in names:
             if name not in known:
                 raise ValueError(f"{name!r} is not a covariate of this regression. {suggestion(name, known)}")
-        self.rows.check_row_by_row()
+        self._covariates()  # Rows that cannot be predicted are an error, unlike an effect that cannot be found.
+        for factor in (factor for design in self.rows.designs for factor in design.factors):
+            factor.check_row_by_row()
         self._warn_if_simulated()
-        contrasts = [contrast for name in names for contrast in self._contrasts(name, columns is not None)]
+        contrasts, weights = [], self.values.get("weights")
+        for name in names:
+            try:
+                contrasts += self._contrasts(name)
+            except DataError as error:
+                if columns is not None:
+                    raise
+                warn(f"{error} So {name!r} is left out of the marginal effects.")
         if not contrasts:
             raise ValueError("The regression has no covariate with a marginal effect.")
 
@@ -170,4 +180,8 @@ class Predictions:
 
         table, note = self._summarise(effects, ci_prob, self._several)
         notes = ["Average change in the mean response, per unit of a column or against its first level", note]
+        if self.rows.weights is not None:
+            notes.append(
+                f"Rows count {'equally: the new ones have no weights' if weights is None else 'by their weights'}"
+            )
         return self._table(table, pd.Index([label for label, *_ in contrasts]), notes)

@@ -11,28 +11,41 @@ from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.errors import suggestion
+from pymc_scorematch.formula.cells import ALIASED, unit_triangle
 
 # Creates a model variable when called as prior(name, dims=dims).
 Prior = Callable[..., TensorVariable]
+
+
+def _unit_moves(design: np.ndarray) -> np.ndarray:
+    """Return how far each coefficient can go while the others keep the predictor's root mean square change to 1.
+
+    This is the root of the diagonal of (X'X / n)^-1. Exactly collinear directions are left out, since there
+    the prior is all that places the coefficients.
+    """
+    triangle, lengths = unit_triangle(design)
+    return np.linalg.norm(np.linalg.pinv(triangle, rcond=ALIASED), axis=1) * np.sqrt(len(design)) / lengths
 
 
 def coefficient_prior(design: np.ndarray, spread: Any, level: Any, centre: Any = 0.0) -> Prior:
     """Return normal priors under which one sd of a covariate moves the predictor by about `spread`.
 
     Constant columns, or the dummies that stand in for one, must also absorb the covariates' means and
-    the predictor's own `level`. Arguments may be columns with one entry per response.
+    the predictor's own `level`. Arguments may be columns with one entry per response. A column that the
+    others nearly span, as a year does its square, needs a far larger coefficient to have any effect of its
+    own, and its prior is widened to match.
     """
     mean, sd = design.mean(axis=0), design.std(axis=0)
     constant = sd <= 1e-12 * np.abs(mean)
     size = np.where(constant, np.where(mean == 0, 1, np.abs(mean)), sd)
     absorbed = spread**2 * ((mean / size)[~constant] ** 2).sum() + 4 * level**2
-    if not constant.any():
-        return partial(pm.Normal, mu=0, sigma=np.sqrt(spread**2 + 4 * (level**2 + centre**2)) / size)
-    return partial(
-        pm.Normal,
-        mu=centre * constant / np.where(mean == 0, 1, mean),
-        sigma=np.sqrt(spread**2 + constant * absorbed) / size,
-    )
+    if constant.any():
+        mu, sigma = centre * constant / np.where(mean == 0, 1, mean), np.sqrt(spread**2 + constant * absorbed) / size
+    else:
+        spread = np.sqrt(spread**2 + 4 * (level**2 + centre**2))
+        mu, sigma = 0, spread / size
+    needed = spread * _unit_moves(design)
+    return partial(pm.Normal, mu=mu, sigma=np.where(needed > 2 * sigma, needed, sigma))
 
 
 def create_variables(

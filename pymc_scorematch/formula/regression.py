@@ -21,7 +21,7 @@ from pymc_scorematch.fitting.model_problem import ModelProblem
 from pymc_scorematch.fitting.problem import Problem, TermData
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.formula.family import Family, SizeBias
-from pymc_scorematch.formula.frames import snapshot
+from pymc_scorematch.formula.frames import copied, snapshot
 from pymc_scorematch.formula.multivariate import CountGraphFamily, MvNormalFamily
 from pymc_scorematch.formula.network import equal_networks, network_table
 from pymc_scorematch.formula.ordinal import OrdinalGraphFamily
@@ -73,7 +73,7 @@ class Regression:
     offset : column name or array, optional
         Added to the linear predictor. For CMP this is log lambda, so an offset is not an exposure.
     weights : column name or array, optional
-        Frequencies.
+        Frequencies. Rows of weight 0 are set aside, whatever they hold.
     cluster : column name or array, optional
         Labels of dependent rows, for `fit` and `sample`.
     loss : None, "efficient", DiscreteLoss or ContinuousLoss
@@ -93,6 +93,8 @@ class Regression:
     n_dropped : int
         How many rows `dropna` left out.
     """
+
+    _prunes = True
 
     def __init__(
         self,
@@ -118,12 +120,13 @@ class Regression:
             raise TypeError('priors must be a dict such as {"beta": pm.Normal.dist(0, 1)}; {} asks for the defaults.')
         lower = 0 if lower is None and family != "truncated_normal" else lower
         extras = {"offset": offset, "lower": lower, "upper": upper, "weights": weights, "cluster": cluster}
-        data = snapshot(data)
+        data, extras = snapshot(data), {key: copied(value) for key, value in extras.items()}
+        context = {name: copied(value) for name, value in (context or {}).items()}
         if edges is not None and not family.endswith("_graph"):
             raise ValueError('edges is for the families "count_graph" and "ordinal_graph", which have interactions.')
         reader = (_FAMILIES[family][1] or Family).reader
         self._rows = rows = reader(
-            formula, {"dispersion": dispersion, "edges": edges}, data, extras, dropna, context or {}
+            formula, {"dispersion": dispersion, "edges": edges}, data, extras, dropna, context, self._prunes
         )
         self._data, self._priors, self.n_dropped = data, priors, rows.n_dropped
         self._options = {
@@ -195,8 +198,12 @@ class Regression:
         """Return this regression with other clusters, whose missing labels may cost it further rows."""
         if cluster is None or (isinstance(cluster, str) and cluster == self._attrs.get("cluster")):
             return self
-        options: dict[str, Any] = {**self._options, "cluster": cluster, "priors": self._priors}
-        return Regression(self._attrs["formula"], self._data, self._attrs["family"], **options)
+        return self._again(Regression, cluster)
+
+    def _again(self, kind: type["Regression"], cluster: Any) -> "Regression":
+        options: dict[str, Any] = {**self._options, "priors": self._priors}
+        options |= {} if cluster is None else {"cluster": cluster}
+        return kind(self._attrs["formula"], self._data, self._attrs["family"], **options)
 
     def _problem(self, use_prior: bool) -> Problem:
         rows = self._rows
@@ -248,21 +255,21 @@ class Regression:
         if attrs.get("fingerprint", self._attrs["fingerprint"]) != self._attrs["fingerprint"]:
             # Missing cluster labels may have dropped more rows, and so changed the statistics of scale().
             source = self._with_cluster(attrs.get("cluster"))
+            if attrs["fingerprint"] != source._attrs["fingerprint"] and source._rows.pruned:
+                source = self._again(_Unpruned, attrs.get("cluster"))
         if "formula" in attrs and any(attrs.get(key) != source._attrs.get(key) for key in _IDENTITY):
             raise ValueError(
                 "This result comes from another formula, family or set of rows. Pass a result of the same Regression."
             )
         return source
 
-    def _predictions(self, result: Any, new_data: Any, offset: Any, draws: int | None, random_seed: Any) -> Predictions:
+    def _predictions(
+        self, result: Any, new_data: Any, offset: Any, draws: int | None, random_seed: Any, averaged: bool = False
+    ) -> Predictions:
         source = self._source_of(result)
         rows, family = source._rows, source._family
         uncertainty = Uncertainty(result, family.layout, family.free, draws)
-        if new_data is None and offset is not None:
-            raise ValueError("offset belongs to new rows. Pass new_data as well.")
-        frame, values, index = (
-            (rows.frame, rows.values, rows.index) if new_data is None else rows.read_new(new_data, offset)
-        )
+        frame, values, index = rows.to_predict(new_data, offset, averaged)
         return Predictions(family, rows, frame, values, index, uncertainty, np.random.default_rng(random_seed))
 
     def predict(
@@ -325,10 +332,11 @@ class Regression:
 
         A numeric column gets the mean's slope, through every term and formula that reads it. A factor, or
         a column of 0 and 1, gets the change from its first level to each other one. `columns` picks some
-        covariates; the other arguments and the result are as in `predict`.
+        covariates; the other arguments and the result are as in `predict`. Rows count by their weights,
+        and so do new rows that have the column which `weights` names.
         """
-        predictions = self._predictions(result, new_data, offset, draws, random_seed)
-        return predictions.marginal_effects(columns, predictions.rows.weights if new_data is None else None, ci_prob)
+        predictions = self._predictions(result, new_data, offset, draws, random_seed, averaged=True)
+        return predictions.marginal_effects(columns, ci_prob)
 
     def network(
         self, result: Any, *, at: Mapping[str, Any] | None = None, ci_prob: float = 0.95, adjust: str = "holm"
@@ -359,3 +367,9 @@ class Regression:
         if not isinstance(fit, Fit):
             raise TypeError("compare_networks is a Wald test, so it takes the result of fit, not a posterior.")
         return equal_networks(self._source_of(fit)._rows, fit, columns)
+
+
+class _Unpruned(Regression):
+    """Reads stored results for which rows of weight 0, and the columns of empty cells, were kept."""
+
+    _prunes = False

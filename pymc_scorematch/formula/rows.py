@@ -10,11 +10,23 @@ import pandas as pd
 
 from pymc_scorematch.arrays import as_floats, as_labels, check_finite, check_weights
 from pymc_scorematch.errors import DataError, listing, warn
-from pymc_scorematch.formula.design import Design
-from pymc_scorematch.formula.frames import column_names, complete_rows, read_columns, snapshot
+from pymc_scorematch.formula.cells import FEW
+from pymc_scorematch.formula.design import Design, undefined
+from pymc_scorematch.formula.frames import (
+    as_series,
+    column_names,
+    like_fitted,
+    read_columns,
+    settled,
+    snapshot,
+    take_rows,
+    warn_if_rounded,
+    without_gaps,
+)
 from pymc_scorematch.formula.syntax import one_sided, two_sided
 
-_FEW = 5
+# Rows that have been read: their columns, the values of the extras, and their index.
+Table = tuple[pd.DataFrame, dict[str, np.ndarray], pd.Index]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +41,12 @@ class Covariates:
     offset: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "z" in state:  # Format 1 knew only the dispersion's design.
+            z = state.pop("z")
+            state["others"] = {} if z is None else {"dispersion": z}
+        vars(self).update(state)
 
     def bounds(self) -> list[Any]:
         """Return the lower and the upper bound, each as a number if it does not vary."""
@@ -57,11 +75,36 @@ def _columns_named(extras: Mapping[str, Any]) -> dict[str, list[str]]:
     }
 
 
+def _labels(values: Any) -> np.ndarray:
+    """Return a copy of the clusters' labels, in which long whole numbers stay exact beside gaps."""
+    if np.ndim(values) != 1 or isinstance(values, list | tuple | np.ma.MaskedArray):
+        return np.atleast_1d(as_labels(values)).copy()
+    column = as_series(values)
+    return column.astype(object).to_numpy() if column.hasnans else np.array(column)
+
+
+def _take(table: Table, kept: np.ndarray, labels: set[str]) -> Table:
+    frame, values, index = table
+    if not kept.all():
+        values = {key: value[kept] if len(value) == len(kept) else value for key, value in values.items()}
+        frame, index = take_rows(frame, kept), index[kept]
+    return settled(frame, labels), dict(values), index
+
+
+def _weighted(values: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
+    """Mark the rows whose weight is not 0, or all of them if the weights are about to be refused."""
+    counted = values.get("weights", np.ones(1)) != 0
+    return counted if len(counted) == rows and counted.any() else np.ones(rows, dtype=bool)
+
+
 class Rows:
     """Reads a frame once, and remembers how, so that new rows are read the same way.
 
     `others` holds any further formulas by name, each one-sided or None; the attribute holds their designs.
     `extras` holds the arguments offset, lower, upper, weights and cluster: each a column's name or values.
+
+    Rows of weight 0 are set aside before anything is learnt or checked, and so are the columns that an empty
+    cell leaves undetermined. Results of format 1 kept both, and are read with `prune` off.
     """
 
     def __init__(
@@ -72,6 +115,7 @@ class Rows:
         extras: Mapping[str, Any],
         dropna: bool,
         context: Mapping[str, Any],
+        prune: bool = True,
     ) -> None:
         available = column_names(data)
         response, self.location = (Design(terms, available, context) for terms in two_sided(formula, available))
@@ -87,39 +131,63 @@ class Rows:
                 f"The response {circular[0]!r} is also a covariate. Remove it from the right of the formula."
             )
         self._extras, self._width = dict(extras), len(response.terms)
-        frame, values, kept = self._read(data, response, dropna)
-        self.index, self.n_dropped = _index_of(data, len(frame)), 0
-        if kept is not None:
-            values = {key: value[kept] if len(value) == len(kept) else value for key, value in values.items()}
-            frame, self.index, self.n_dropped = frame[kept].reset_index(drop=True), self.index[kept], int((~kept).sum())
-        self.frame = _settled(frame, {name for design in self.designs for name in design.labels})
+        self._labels = {name for design in self.designs for name in design.labels}
+        table, missing = self._read(data, response)
+        rows = len(table[0])
+        counted = _weighted(table[1], rows) if prune else np.ones(rows, dtype=bool)
+        kept, (self.frame, values, self.index) = self._learn(table, missing, counted, dropna, response)
+        self.n_dropped = int(np.count_nonzero(counted) - len(self.frame))
         self.weights, self.cluster = values.pop("weights", None), values.pop("cluster", None)
         if self.weights is not None:
-            check_weights(self.weights, len(frame))
-        self.values, self.covariates = values, self.assemble(self.frame, values)
+            check_weights(self.weights, len(self.frame))
+        x, *matrices = (d.count_cells(d.settle(len(self.frame)), self.weights, prune) for d in self.designs)
+        self.values, self.covariates = values, self._covariates(x, matrices, values)
         self.y, self.responses = self._response(response), response.names
+        self._with_weightless = None if counted.all() else (table, kept | ~counted)
+        self.pruned = not counted.all() or any(design.aliases for design in self.designs)
 
-    def _read(
-        self, data: Any, response: Design, dropna: bool
-    ) -> tuple[pd.DataFrame, dict[str, np.ndarray], np.ndarray | None]:
-        """Return the columns in use, the extras' values, and the one mask of complete rows."""
+    def _read(self, data: Any, response: Design) -> tuple[Table, dict[str, np.ndarray]]:
+        """Return the columns in use with the extras' values, and where each has gaps."""
         named = _columns_named(self._extras)
         used = [name for design in (response, *self.designs) for name in design.columns]
         used += [name for key, names in named.items() if key != "cluster" for name in names]
-        labels = {name for design in self.designs for name in design.labels} | (set(named["cluster"]) - set(used))
-        frame = read_columns(data, [*used, *named["cluster"]], labels)
+        frame = read_columns(data, [*used, *named["cluster"]], self._labels | (set(named["cluster"]) - set(used)))
         values = {key: self._extra(key, value, frame) for key, value in self._extras.items() if value is not None}
+        if "cluster" in values and not named["cluster"]:
+            warn_if_rounded(values["cluster"], "cluster")
         missing = {name: frame[name].isna().to_numpy() for name in frame}
         missing |= {key: pd.isna(value) for key, value in values.items() if len(value) == len(frame) and not named[key]}
-        return frame, values, complete_rows(missing, dropna, "Fill them, or pass dropna=True to leave those rows out.")
+        return (frame, values, _index_of(data, len(frame))), missing
+
+    def _learn(
+        self, table: Table, missing: dict[str, np.ndarray], counted: np.ndarray, dropna: bool, response: Design
+    ) -> tuple[np.ndarray, Table]:
+        """Evaluate the formulas, and return the one mask of rows with no gap in a column or a term, and those rows."""
+        remedy, designs = "Fill them, or pass dropna=True to leave those rows out.", [response, *self.designs]
+        kept, where = without_gaps(missing, counted, None if dropna else remedy)
+        complete = _take(table, kept, self._labels)
+        if made := {label: gaps for design in designs for label, gaps in design.learn(complete[0]).items()}:
+            for label, gaps in made.items():
+                if gaps.all():
+                    raise DataError(undefined(label, "in every row"))
+                missing[label] = np.zeros(len(kept), dtype=bool)
+                missing[label][kept] = gaps
+            remedy = f"{undefined(next(iter(made)), 'there')} {remedy}"
+            before, (kept, where) = kept, without_gaps(missing, counted, None if dropna else remedy)
+            complete = _take(table, kept, self._labels)
+            for design in designs:
+                design.learn(complete[0], kept[before])
+        if where:
+            warn(f"Dropped {(counted & ~kept).sum()} of {len(kept)} rows with missing values: {where}.", UserWarning)
+        return kept, complete
 
     def _response(self, response: Design) -> np.ndarray:
-        y = response.matrix(self.frame)
-        for name in response.columns:
-            if name in response.terms and response.steps_in(name):
+        for factor in response.factors:
+            if factor.is_column and factor.levels is not None:
                 raise DataError(
-                    f"The response {name!r} holds labels such as {self.frame[name].iloc[0]!r}. It must hold numbers."
+                    f"The response {factor.label!r} holds labels such as {factor.levels[0]!r}. It must hold numbers."
                 )
+        y = response.settle(len(self.frame))
         if y.shape[1] != self._width:
             raise ValueError('Each term left of "~" must be one column of numbers, as in "y1 + y2 ~ x".')
         return y[:, 0] if self._width == 1 else np.ascontiguousarray(y)
@@ -127,7 +195,7 @@ class Rows:
     def _extra(self, key: str, value: Any, frame: pd.DataFrame) -> np.ndarray:
         """Return an argument's values, with one entry or one for each row along the first axis."""
         if key == "cluster":
-            array = np.atleast_1d(as_labels(frame[value] if isinstance(value, str) else value)).copy()
+            array = _labels(frame[value] if isinstance(value, str) else value)
         elif isinstance(value, str):
             array = as_floats(frame[value], f"The column {value!r}")
         elif isinstance(value, list | tuple) and len(value) == self._width and key != "weights":
@@ -149,44 +217,35 @@ class Rows:
             )
         return array.reshape(len(array), -1) if per_response else array.ravel()
 
-    def assemble(self, frame: pd.DataFrame, values: Mapping[str, np.ndarray]) -> Covariates:
-        """Return the covariates of rows that have been read."""
+    def _covariates(self, x: np.ndarray, others: list[np.ndarray], values: Mapping[str, np.ndarray]) -> Covariates:
         shape = (1,) if self._width == 1 else (1, 1)
         offset, lower, upper = (
             values.get(k, np.full(shape, v)) for k, v in (("offset", 0.0), ("lower", -np.inf), ("upper", np.inf))
         )
         check_finite(offset, "offset")
-        others = {key: design.matrix(frame) for key, design in self.others.items()}
-        return Covariates(self.location.matrix(frame), others, offset, lower, upper)
+        return Covariates(x, dict(zip(self.others, others, strict=True)), offset, lower, upper)
+
+    def assemble(self, frame: pd.DataFrame, values: Mapping[str, np.ndarray]) -> Covariates:
+        """Return the covariates of rows that have been read."""
+        if frame is self.frame:
+            return self.covariates
+        x, *others = (design.matrix(frame) for design in self.designs)
+        return self._covariates(x, others, values)
 
     def changed(self, frame: pd.DataFrame, values: Mapping[str, np.ndarray], name: str, column: Any) -> Covariates:
         """Return the covariates after one column changes, in the formulas and in any offset or bound that it is."""
-        frame = frame.assign(**{name: column})
-        moved = {key: self._extra(key, self._extras[key], frame) for key in values if name in _names(self._extras[key])}
-        return self.assemble(frame, {**values, **moved})
-
-    def check_row_by_row(self) -> None:
-        """Refuse to read other rows with a formula whose terms would then mean something else."""
-        some = np.linspace(0, len(self.frame) - 1, 5).astype(int)[1:4]
-        for design, stored in zip(self.designs, (self.covariates.x, *self.covariates.others.values()), strict=True):
-            gap = np.abs(design.matrix(self.frame.iloc[some].reset_index(drop=True)) - stored[some]).max(axis=0)
-            if (differs := gap > 1e-9 * np.abs(stored[some]).max(axis=0) + 1e-14).any():
-                raise ValueError(
-                    f"{listing(np.array(design.names)[differs])} depends on which other rows are present, so it cannot "
-                    "be worked out for new ones. Use scale() or center(), or put it in a column of its own."
-                )
+        after, moved = frame.assign(**{name: column}), {}
+        for key, value in values.items():
+            source = self._extras[key]
+            if name in _names(source) and np.array_equal(value, self._extra(key, source, frame)):
+                moved[key] = self._extra(key, source, after)
+        return self.assemble(after, {**values, **moved})
 
     def warn_of_rare_levels(self) -> None:
-        """Warn of dummy columns with so few rows that their sandwich errors are noise."""
-        weights = np.broadcast_to(1.0, len(self.y)) if self.weights is None else self.weights
-        rare = [
-            name
-            for name, column in zip(self.location.names, self.covariates.x.T, strict=True)
-            if 1 < np.count_nonzero(column) < _FEW and weights[column != 0].sum() < _FEW
-        ]
-        if rare:
+        """Warn of levels, cells and columns with so few rows that their sandwich errors are noise."""
+        if rare := dict.fromkeys(name for design in self.designs for name in design.rare):
             warn(
-                f"{listing(rare)} rests on fewer than {_FEW} rows, so its standard error may be far too small. "
+                f"{listing(rare)} rests on fewer than {FEW} rows, so its standard error may be far too small. "
                 "Merge rare levels."
             )
 
@@ -195,9 +254,38 @@ class Rows:
         ends = np.round(self.covariates.x[[0, len(self.y) // 2, -1]], 9) + 0.0
         return f"{len(self.y)}:{zlib.crc32(' '.join(f'{value:.5g}' for value in ends.flat).encode()):08x}"
 
-    def read_new(self, data: Any, offset: Any) -> tuple[pd.DataFrame, dict[str, np.ndarray], pd.Index]:
-        """Return the frame, the offsets and bounds, and the index of new rows."""
-        self.check_row_by_row()
+    def to_predict(self, data: Any, offset: Any, averaged: bool) -> Table:
+        """Return new rows, or the regression's own. Rows that will be `averaged` have their weights, if known."""
+        if data is not None:
+            return self._read_new(data, offset, averaged)
+        if offset is not None:
+            raise ValueError("offset belongs to new rows. Pass new_data as well.")
+        if self._with_weightless is not None and not averaged:
+            (frame, values, index), rows = self._with_weightless
+            values = values | {key: value for key, value in self.values.items() if len(value) == 1}
+            try:
+                return self._like_fitted((frame, values, index), rows, tried=True)
+            except ValueError as error:
+                warn(f"The rows of weight 0 are left out, because not all of them can be predicted. {error}")
+        return self.frame, self.values | ({} if self.weights is None else {"weights": self.weights}), self.index
+
+    def _like_fitted(self, table: Table, rows: np.ndarray, tried: bool = False) -> Table:
+        """Return some rows with their columns in the fit's types. If `tried`, they are known to have a design."""
+        frame, values, index = table
+        names = dict.fromkeys(name for design in self.designs for name in design.columns)
+        names |= dict.fromkeys(name for key in self.values for name in _names(self._extras[key]) if name in frame)
+        missing = {name: frame[name].isna().to_numpy() for name in names}
+        missing |= {
+            key: np.isnan(value) for key, value in values.items() if key != "cluster" and len(value) == len(rows)
+        }
+        without_gaps(missing, rows, "Fill or drop those rows to predict.")
+        frame, values, index = _take((frame[list(names)], values, index), rows, set())
+        frame = frame.assign(**{name: like_fitted(frame[name], self.frame[name]) for name in frame})
+        if tried:
+            self.assemble(frame, values)
+        return frame, values, index
+
+    def _read_new(self, data: Any, offset: Any, averaged: bool) -> Table:
         data, extras = snapshot(data), {key: self._extras[key] for key in self.values}
         for key, value in self.values.items():
             if len(value) > 1 and not _names(extras[key]) and not (key == "offset" and offset is not None):
@@ -208,50 +296,17 @@ class Rows:
                 )
         if offset is not None:
             extras["offset"] = offset
-        names = [
-            *(name for design in self.designs for name in design.columns),
-            *(n for v in extras.values() for n in _names(v)),
-        ]
-        levels = [name for name in self.frame if isinstance(self.frame[name].dtype, pd.CategoricalDtype)]
-        frame = read_columns(data, names, levels)
-        complete_rows(
-            {name: frame[name].isna().to_numpy() for name in frame},
-            False,
-            "Fill or drop those rows to predict.",
-        )
-        for name in frame:
-            if name in levels:
-                frame[name] = _with_levels(frame[name], self.frame[name].cat.categories)
-            elif isinstance(frame[name].dtype, pd.CategoricalDtype):
-                frame[name] = as_floats(frame[name], f"The column {name!r}, which held numbers in the fit,")
-        return (
-            frame,
-            {key: self._extra(key, value, frame) for key, value in extras.items()},
-            _index_of(data, len(frame)),
-        )
+        if averaged and isinstance(weights := self._extras.get("weights"), str) and weights in column_names(data):
+            extras["weights"] = weights
+        names = [name for design in self.designs for name in design.columns]
+        names += [name for value in extras.values() for name in _names(value)]
+        levels = {name for name in self.frame if isinstance(self.frame[name].dtype, pd.CategoricalDtype)}
+        frame = read_columns(data, names, self._labels | levels)
+        values = {key: self._extra(key, value, frame) for key, value in extras.items()}
+        if "weights" in values:
+            check_weights(values["weights"], len(frame))
+        return self._like_fitted((frame, values, _index_of(data, len(frame))), _weighted(values, len(frame)))
 
 
 def _index_of(data: Any, rows: int) -> pd.Index:
     return data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(rows)
-
-
-def _with_levels(column: pd.Series, levels: pd.Index) -> pd.Categorical:
-    codes = levels.get_indexer(np.asarray(column))
-    if (codes < 0).any():
-        raise DataError(
-            f"The column {column.name!r} has a level that the fit has not seen: {column[codes < 0].tolist()[0]!r}. "
-            "It has no coefficient. Drop those rows, or give them a known level."
-        )
-    return pd.Categorical.from_codes(codes, levels)
-
-
-def _settled(frame: pd.DataFrame, labels: set[str]) -> pd.DataFrame:
-    """Drop levels that have no rows, and make labels whole again that missing values had made floats."""
-    for name in frame:
-        if name in labels and frame[name].dtype.kind == "f" and (frame[name] % 1 == 0).all():
-            frame[name] = frame[name].astype(np.int64)
-        if isinstance(frame[name].dtype, pd.CategoricalDtype):
-            column = frame[name].array
-            if not np.bincount(column.codes, minlength=len(column.categories)).all():
-                frame[name] = column.remove_unused_categories()
-    return frame

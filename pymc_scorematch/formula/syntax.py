@@ -1,109 +1,124 @@
-"""Parse formulas, and refuse the spellings that formulaic would read as something else."""
+"""Parse formulas, and object to the spellings that formulaic would read as something else."""
 
-import ast
-import builtins
+import keyword
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
-from formulaic.transforms import TRANSFORMS
+from formulaic.parser import DefaultFormulaParser
 
-_STEP_FUNCTIONS = {"floor", "ceil", "round", "rint", "trunc", "sign", "cut", "digitize", "astype", "isin", "between"}
+from pymc_scorematch.errors import warn
+
+_QUOTED = re.compile(r"""`([^`]*)`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
+_ALIAS = re.compile(r"_quoted_\d+_")
 
 
-class Use(NamedTuple):
-    """One place where a factor reads a column.
+class Terms(NamedTuple):
+    """One side of a formula, in which each quoted name has an alias that is a key of `names`.
 
-    `wrapper` is the function whose first argument it is, and `stepped` says that it passes through a
-    comparison or a rounding.
+    formulaic's own aliases replace signs by underscores, and so confuse names such as CD4+ and CD4-.
     """
 
-    name: str
-    wrapper: str | None = None
-    stepped: bool = False
+    terms: Any
+    names: Mapping[str, str]
 
 
-def _check_code(node: ast.AST, code: str) -> None:
-    if isinstance(node, ast.Call) and ast.unparse(node.func) == "offset":
-        raise ValueError("offset() is not a part of these formulas. Put the offset in a column and pass offset=.")
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
-        raise ValueError(f"{code} is Python code, in which ^ is not a power. Write ** instead.")
-    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert) and isinstance(node.operand, ast.Name):
-        raise ValueError(f"In {code}, ~ would not negate the column, since flags are read as 0 and 1. Write (b == 0).")
-
-
-def _is_step(node: ast.AST) -> bool:
-    if isinstance(node, ast.Call):
-        return ast.unparse(node.func).rsplit(".", 1)[-1] in _STEP_FUNCTIONS
-    return isinstance(node, ast.Compare) or isinstance(getattr(node, "op", None), ast.FloorDiv | ast.Mod)
-
-
-def _uses_in_code(code: str) -> Iterator[Use]:
-    quoted = re.findall(r"`([^`]*)`", code)
-    tree = ast.parse(re.sub(r"`([^`]*)`", lambda match: f"_quoted_{quoted.index(match[1])}", code).strip())
-    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)]
-    functions = {call.func for call in calls}
-    wrappers: dict[ast.AST, str] = {call.args[0]: ast.unparse(call.func) for call in calls if call.args}
-    stepped = {inner for node in ast.walk(tree) if _is_step(node) for inner in ast.walk(node)}
-    for node in ast.walk(tree):
-        _check_code(node, code)
-        if isinstance(node, ast.Name) and node not in functions:
-            name = quoted[int(node.id[8:])] if node.id.startswith("_quoted_") else node.id
-            yield Use(name, wrappers.get(node), node in stepped)
-        elif isinstance(node, ast.Constant) and wrappers.get(node) == "Q":
-            yield Use(str(node.value), None, node in stepped)
-
-
-def columns_used(factor: Any, available: Collection[str], context: Collection[str]) -> list[Use]:
-    """List the columns in a factor. formulaic's own list misses those inside scale(), and cuts names at dots."""
-    if factor.eval_method.value == "lookup":
-        return [Use(factor.expr)]
-    others = {*context, *TRANSFORMS, *vars(builtins)}
-    return [use for use in _uses_in_code(factor.expr) if use.name in available or use.name not in others]
+def as_typed(code: str, names: Mapping[str, str]) -> str:
+    """Put the quoted names back into some code."""
+    return _ALIAS.sub(lambda found: f"`{names[found[0]]}`" if found[0] in names else found[0], code)
 
 
 def first_line(error: Exception) -> str:
     """Return one of formulaic's messages without its coloured excerpt."""
-    return str(error).splitlines()[0]
+    return str(error).partition("\n")[0]
 
 
 def _outline(formula: str) -> str:
-    """Blank out quoted names and Python code, leaving the formula's own operators."""
-    text, count = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"|\{[^}]*\}", "_", formula), 1
-    while count:
-        text, count = re.subn(r"(?<=\w)\((?:[^()]|(?<!\w)\([^()]*\))*\)", "", text)
-    return text
+    """Blank out Python code and what follows a quotation mark, leaving the formula's own operators in place."""
+    text = _QUOTED.sub(lambda found: found[0][0].ljust(len(found[0]), "_"), formula)
+    outline, depth = "", 0
+    for sign in text:
+        depth += sign in "([{" and (depth > 0 or sign == "{" or re.match(r"\w", outline[-1:]) is not None)
+        outline += "_" if depth else sign
+        depth -= depth > 0 and sign in ")]}"
+    return outline
 
 
-def _parse(formula: str, available: Collection[str]) -> Any:
+def _with_aliases(formula: str, available: Collection[str]) -> tuple[str, list[str], dict[str, str]]:
+    """Return the formula, the columns that "." stands for, and the names behind their aliases."""
+    outline, aliases = _outline(formula), dict[str, str]()
+
+    def alias(name: str, in_code: bool) -> str:
+        if name.isidentifier() and not keyword.iskeyword(name) and not in_code:
+            return name
+        return aliases.setdefault(name, f"_quoted_{len(aliases)}_")
+
+    text = _QUOTED.sub(lambda m: m[0] if m[1] is None else alias(m[1], outline[m.start()] != "`"), formula)
+    left = formula[: max(outline.find("~"), 0)]
+    columns = [alias(name, False) for name in available if f"`{name}`" not in left]
+    return text, columns, {short: name for name, short in aliases.items()}
+
+
+def _leaves(node: Any) -> list[str]:
+    if hasattr(node, "args"):
+        return [leaf for argument in node.args for leaf in _leaves(argument)] if node.args else ["."]
+    return [] if node.kind.value == "value" else [node.token]
+
+
+def _lost_powers(node: Any) -> Iterator[str]:
+    """Yield each power of a single factor, which to a formula is that factor's interaction with itself."""
+    if not hasattr(node, "args"):
+        return
+    sides = [set(_leaves(argument)) for argument in node.args]
+    if len(sides) == 2 and "." not in sides[0]:
+        if node.operator.symbol in ("**", "^") and len(sides[0]) == 1:
+            yield f"I({min(sides[0])}**{getattr(node.args[1], 'token', 2)})"
+        elif node.operator.symbol in ("*", ":") and min(map(len, sides)) == 1:
+            yield from (f"I({factor}**2)" for factor in sides[0] & sides[1])
+    for argument in node.args:
+        yield from _lost_powers(argument)
+
+
+def _parse(formula: str, available: Collection[str]) -> tuple[Any, dict[str, str]]:
     if not isinstance(formula, str):
         raise TypeError(f'A formula must be text, as in "y ~ x"; got {type(formula).__name__}.')
-    if "|" in _outline(formula):
+    outline = _outline(formula)
+    if "|" in outline:
         raise ValueError(
             "Formulas have no group effects such as (1 | g). Pass cluster= for dependent rows, or write the "
             "hierarchical model in PyMC with score_matching."
         )
+    text, columns, names = _with_aliases(formula, available)
+    context, multiplies = {"__formulaic_variables_available__": columns}, re.search("[*^:]", outline)
     try:
-        return Formula(formula, _context={"__formulaic_variables_available__": list(available)})
+        parsed = Formula(text, _context=context)
+        tree = DefaultFormulaParser().get_ast(text, context=context) if multiplies else None
     except (FormulaicError, SyntaxError) as error:
-        raise ValueError(f"Cannot read the formula {formula!r}: {first_line(error)}") from error
+        hint = " Arithmetic belongs inside I(), as in I(x**0.5)." if multiplies else ""
+        raise ValueError(f"Cannot read the formula {formula!r}: {as_typed(first_line(error), names)}{hint}") from error
+    if power := next(_lost_powers(tree), None):
+        warn(
+            f"The formula {formula!r} has no power in it where it seems to: outside I(), the signs *, ** and ^ make "
+            f"interactions, and a term times itself is that term. Write {as_typed(power, names)}."
+        )
+    return parsed, names
 
 
-def two_sided(formula: str, available: Collection[str]) -> tuple[Any, Any]:
+def two_sided(formula: str, available: Collection[str]) -> tuple[Terms, Terms]:
     """Return the terms of the responses and of the covariates."""
-    parsed = _parse(formula, available)
+    if isinstance(formula, str) and re.match(r"[^~]*([-*/:^%]|\+\s*\d)[^~]*~", _outline(formula)):
+        raise ValueError('Left of "~", + separates responses and nothing is arithmetic. Write it as "I(y - 1) ~ x".')
+    parsed, names = _parse(formula, available)
     if not hasattr(parsed, "lhs") or not len(parsed.lhs) or not len(parsed.rhs):
         raise ValueError(f'The formula needs a response and at least an intercept, as in "y ~ 1"; got {formula!r}.')
-    if re.search(r"[-*/:^%]|\+\s*\d", _outline(formula).split("~")[0]):
-        raise ValueError('Left of "~", + separates responses and nothing is arithmetic. Write it as "I(y - 1) ~ x".')
-    return parsed.lhs, parsed.rhs
+    return Terms(parsed.lhs, names), Terms(parsed.rhs, names)
 
 
-def one_sided(name: str, formula: str, available: Collection[str]) -> Any:
+def one_sided(name: str, formula: str, available: Collection[str]) -> Terms:
     """Return the terms of the formula for `name`, which has no response."""
-    parsed = _parse(formula, available)
+    parsed, names = _parse(formula, available)
     if not isinstance(parsed, SimpleFormula) or not len(parsed):
         raise ValueError(f'The {name} formula has terms but no response, as in "~ x"; got {formula!r}.')
-    return parsed
+    return Terms(parsed, names)

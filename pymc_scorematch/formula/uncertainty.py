@@ -9,7 +9,6 @@ from scipy import special
 
 from pymc_scorematch.compat import get_group
 from pymc_scorematch.errors import interval_tails
-from pymc_scorematch.fitting.matrices import Spectrum
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.posterior.predictive import thin
@@ -48,7 +47,8 @@ class Uncertainty:
             arrays = [source[name].transpose("chain", "draw", *layout.dims[name]).to_numpy() for name in names]
             self.draws = np.hstack([array.reshape(array.shape[0] * array.shape[1], -1) for array in arrays])
             self._centre = self.draws.mean(axis=0)
-            self._root = Spectrum(np.atleast_2d(np.cov(self.draws, rowvar=False, ddof=0))).root()
+            # A covariance would square the condition number, which a raw year has already made large.
+            self._root = np.linalg.qr(self.draws - self._centre, mode="r").T / np.sqrt(len(self.draws))
 
     @property
     def centre(self) -> Variables:

@@ -75,7 +75,7 @@ REFUSED = [
     ("y - w ~ x", DATA, "nothing is arithmetic"),
     ("y + 1 ~ x", DATA, "nothing is arithmetic"),
     ("y ~ I(id^2)", DATA, "not a power"),
-    ("y ~ I(~b * x)", DATA.assign(b=DATA["z"] > 0), "b == 0"),
+    ("y ~ I(~id * x)", DATA, "negates flags"),
     ("y ~ x + y", DATA, "also a covariate"),
     ("y ~ x + g", DATA.assign(g="a"), "only the level 'a'"),
     ("~ x", DATA, "needs a response"),

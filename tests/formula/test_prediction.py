@@ -113,13 +113,6 @@ def test_means_of_several_responses_are_flagged_and_near_long_averages():
     np.testing.assert_allclose(effects["estimate"], fit.params["beta"].sel(coef="x"), rtol=0.2)
 
 
-def test_a_term_that_depends_on_the_other_rows_is_not_predicted():
-    regression = pms.Regression("y ~ I(x - x.mean())", COUNTS)
-    for use in (lambda fit: regression.predict(fit, COUNTS[:3]), regression.marginal_effects):
-        with pytest.raises(ValueError, match="which other rows"):
-            use(regression.fit())
-
-
 def test_a_threshold_has_contrasts_and_no_slope():
     regression = pms.Regression("y ~ I(k > 2) + I(x > 0)", COUNTS)
     fit = regression.fit()
