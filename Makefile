@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# The environment for PyMC 5 also stands for the users of pandas 2, whose frames share their memory.
+PINS = $(if $(filter %-pymc5,$(VENV)),"pandas==2.*")
 
 .PHONY: example test quick lint docs benchmark notebook
 
@@ -34,10 +36,10 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON=")'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.has-package: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+$(VENV)/.has-package: pyproject.toml Makefile | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable . $(PINS)
 	touch $@
 
-$(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+$(VENV)/.has-%: pyproject.toml Makefile | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS)
 	touch $@

@@ -126,7 +126,7 @@ def test_cluster_labels_may_be_text_and_their_gaps_are_seen():
             pms.Regression(FORMULA, DATA.assign(name=labels), cluster=cluster).fit(),
             pms.Regression(FORMULA, DATA).fit(cluster="id"),
         )
-    for cluster in ([np.nan, *labels[1:]], np.ma.masked_equal(DATA["id"], 0)):
+    for cluster in ([np.nan, *labels[1:]], np.ma.masked_equal(DATA["id"].to_numpy(), 0)):
         with pytest.raises(pms.DataError, match="missing: 'cluster'"):
             pms.Regression(FORMULA, DATA, cluster=cluster)
 
