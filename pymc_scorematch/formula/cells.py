@@ -34,7 +34,7 @@ def _two_values(values: Values) -> tuple[np.ndarray, list[str]] | None:
 
 def are_few(rows: np.ndarray, weights: np.ndarray | None) -> bool:
     """Say whether a mask marks some rows, but few of them and of little total weight."""
-    return 0 < np.count_nonzero(rows) < FEW and (weights is None or weights[rows].sum() < FEW)
+    return bool(0 < np.count_nonzero(rows) < FEW and (weights is None or weights[rows].sum() < FEW))
 
 
 def cells_of(term: Term, terms: Sequence[Term], values: Mapping[Factor, Values], weights: np.ndarray | None) -> Cells:
@@ -71,14 +71,22 @@ def cells_of(term: Term, terms: Sequence[Term], values: Mapping[Factor, Values],
 def rare_baseline(terms: Sequence[Term], values: Mapping[Factor, Values], weights: np.ndarray | None) -> list[str]:
     """Name the level that hand-made dummy columns leave out, if it has few rows."""
     numeric = [term[0] for term in terms if len(term) == 1 and not values[term[0]].categorical]
-    flags = {f.label: split[0] for f in numeric if (split := _two_values(values[f])) and split[1] == ["0", "1"]}
+    # Each flag is held as the bits of one integer, since every pair of them is compared.
+    flags = [
+        (factor.label, int.from_bytes(np.packbits(split[0]).tobytes()))
+        for factor in numeric
+        if (split := _two_values(values[factor])) and split[1] == ["0", "1"]
+    ]
     for first in range(len(flags) - 1):
-        taken, names = np.zeros(len(values[numeric[0]].gaps), dtype=bool), []
-        for name, flag in list(flags.items())[first:]:
-            if not (taken & flag).any():
-                taken, names = taken | flag, [*names, name]
-        if len(names) > 1 and are_few(~taken, weights):
-            return [":".join(f"{name}[0]" for name in names)]
+        rows, taken, names = len(values[numeric[0]].gaps), 0, []
+        for name, flag in flags[first:]:
+            if not taken & flag:
+                taken |= flag
+                names.append(name)
+        if len(names) > 1 and rows - taken.bit_count() < FEW:
+            left = np.unpackbits(np.frombuffer(taken.to_bytes(-(-rows // 8)), np.uint8), count=rows) == 0
+            if are_few(left, weights):
+                return [":".join(f"{name}[0]" for name in names)]
     return []
 
 

@@ -7,6 +7,7 @@ does arithmetic and negation on flags as a statistician would, and follows gaps 
 import ast
 import builtins
 import operator
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -16,6 +17,11 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 _COMPARISONS = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne"}
+# The functions of NumPy and pandas that are called in order to fill gaps. Any other that hides one does not fill it.
+_FILLS = re.compile(
+    r"where|select|choose|mask|.?fill.*|interpolate|.*nan.*|(is|not)(na|null|finite)|fm(ax|in)"
+    r"|replace|map|apply|combine_first"
+)
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
 
@@ -58,7 +64,7 @@ def _as_factor(data: Any, *args: Any, levels: Any = None, **kwargs: Any) -> Any:
 class Run:
     """One evaluation on `rows` rows. It adds to `memory` while `learning`, and otherwise only reads it.
 
-    A comparison with a gap gives `guess`, and sets `guessed`. `gaps` collects those that a transform met.
+    A comparison with a gap gives `guess`, and sets `guessed`. `gaps` collects those that a call hid.
     """
 
     rows: int
@@ -78,17 +84,17 @@ class Run:
         """Return a part of the code. If it sums up the rows, as a mean or quantiles do, it is the fitted rows'."""
         if place in self.memory:
             return self.memory[place]
-        value = evaluate()
+        value: Any = evaluate()
         if self.learning and (np.isscalar(value) or isinstance(value, np.ndarray | pd.Series | pd.Index)):
             is_length = isinstance(value, int) and value == self.rows
-            if self.rows not in np.shape(value) and not is_length:
+            if self.rows not in getattr(value, "shape", ()) and not is_length:
                 self.memory[place] = value
         return value
 
     def call(self, place: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         """Call a function, with its state if it is one of formulaic's stateful transforms."""
         if not getattr(function, "__is_stateful_transform__", False):
-            return function(*args, **kwargs)
+            return self._followed(function, args, function(*args, **kwargs))
         state = self.memory.setdefault(("state", place), {})
         data, *rest = args
         if (gaps := self._gaps_in(data)).any() and not gaps.all():
@@ -98,12 +104,30 @@ class Run:
             self.gaps.append(gaps)
         return function(_counted(data), *rest, _state=state, **kwargs)
 
-    def compare(self, name: str, left: Any, right: Any) -> Any:
-        result = getattr(operator, name)(left, right)
-        if not (gaps := self._gaps_in(left) | self._gaps_in(right)).any():
+    def _followed(self, function: Any, args: tuple[Any, ...], result: Any) -> Any:
+        """Return a call's result, having noted any gaps that a library turned into values without being asked."""
+        library = "numpy" if isinstance(function, np.ufunc) else getattr(function, "__module__", None) or "numpy"
+        if not library.startswith(("numpy", "pandas")) or _FILLS.fullmatch(getattr(function, "__name__", "")):
+            return result
+        return self._hidden(result, getattr(function, "__self__", None), *args)
+
+    def _hidden(self, result: Any, *inputs: Any) -> Any:
+        gaps = np.any([self._gaps_in(each) for each in inputs], axis=0)
+        if not gaps.any() or getattr(result, "shape", ()) != (self.rows,):
+            return result
+        if result.dtype.kind != "b":
+            self.gaps.append(gaps & ~self._gaps_in(result))
             return result
         self.guessed = True
         return result | gaps if self.guess else result & ~gaps
+
+    def compare(self, name: str, left: Any, right: Any) -> Any:
+        return self._hidden(getattr(operator, name)(left, right), left, right)
+
+    def codes(self, owner: Any) -> Any:
+        if np.shape(codes := owner.codes) == (self.rows,):
+            self.gaps.append(np.asarray(codes) < 0)
+        return codes
 
     def negate(self, value: Any) -> Any:
         if not np.isin(value, [0, 1]).all():
@@ -182,6 +206,8 @@ def _through_run(node: Any, place: ast.Constant) -> Any:
             return _method("call", place, function, *arguments, keywords=keywords)
         case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right):
             return ast.BinOp(_method("counted", left), sign, _method("counted", right))
+        case ast.Attribute(owner, "codes"):
+            return _method("codes", owner)
         case ast.UnaryOp(ast.USub() as sign, operand):
             return ast.UnaryOp(sign, _method("counted", operand))
         case ast.UnaryOp(ast.Invert(), operand):

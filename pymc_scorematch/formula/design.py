@@ -21,6 +21,8 @@ from pymc_scorematch.formula.syntax import Terms, first_line
 
 # Above this many rows formulaic's own stacking of columns would set the peak of memory.
 _LARGE = 100_000
+# formulaic sees each factor as a number between two noncharacters, so no name can be mistaken for another.
+_KEY = "\ufdd0{}\ufdd1"
 
 
 def undefined(label: str, where: str) -> str:
@@ -43,8 +45,7 @@ class Design:
         factors = {each: Factor(each, side.names, available, context) for each in parsed}
         self.factors = list(factors.values())
         self._terms: list[Term] = [tuple(factors[f] for f in term.factors if f in factors) for term in side.terms]
-        # formulaic sees each factor under a number, so no name of the user's can be mistaken for another.
-        keys = {each: types.Factor(f"\0{index}\0", eval_method="lookup") for index, each in enumerate(parsed)}
+        keys = {each: types.Factor(_KEY.format(index), eval_method="lookup") for index, each in enumerate(parsed)}
         formula = SimpleFormula([types.Term(keys.get(f, f) for f in term.factors) for term in side.terms])
         self._spec = ModelSpec(formula, output="numpy", na_action="ignore", materializer="pandas")
         self.columns = list(dict.fromkeys(name for factor in self.factors for name in factor.columns))
@@ -104,24 +105,26 @@ class Design:
             f"{factor.label}[{level}]"
             for factor in term
             if factor.levels is not None
-            for level in self._spec.encoder_state[f"\0{self.factors.index(factor)}\0"][1].get("categories", ())
+            for level in self._spec.encoder_state[_KEY.format(self.factors.index(factor))][1].get("categories", ())
             if level not in factor.levels
         ]
 
+    def _spelt(self, text: str, quote: bool = False) -> str:
+        """Put the factors' labels in the place of their keys, and if asked the data's columns in backticks."""
+
+        def label(found: re.Match[str]) -> str:
+            factor = self.factors[int(found[1])]
+            return f"`{factor.label}`" if quote and factor.is_column else factor.label
+
+        return re.sub(_KEY.format(r"(\d+)"), label, text)
+
     def _names(self, spec: ModelSpec) -> list[str]:
-        """Label the columns. A column of the data is put in backticks if it would share a label with another."""
-
-        def spelt(name: str, quote: bool) -> str:
-            parts = name.split("\0")
-            factors = [self.factors[int(index)] for index in parts[1::2]]
-            parts[1::2] = [f"`{f.label}`" if quote and f.is_column else f.label for f in factors]
-            return "".join(parts)
-
-        counts = Counter(spelt(name, False) for name in spec.column_names)
-        return [spelt(name, counts[spelt(name, False)] > 1) for name in spec.column_names]
+        """Label the columns, with backticks where two would otherwise share a label."""
+        counts = Counter(map(self._spelt, spec.column_names))
+        return [self._spelt(name, counts[self._spelt(name)] > 1) for name in spec.column_names]
 
     def _encode(self, values: Mapping[Factor, Values], rows: int) -> tuple[np.ndarray, ModelSpec]:
-        columns = {f"\0{index}\0": values[factor].for_formulaic() for index, factor in enumerate(self.factors)}
+        columns = {_KEY.format(index): values[factor].for_formulaic() for index, factor in enumerate(self.factors)}
         spec = self._spec.update(output="pandas" if rows > _LARGE else "numpy")
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
@@ -134,7 +137,7 @@ class Design:
                     f"The level {levels} is not among the levels= of C(). Add it, or drop its rows."
                 ) from None
             except (FormulaicError, ValueError) as error:
-                reason = re.sub("\0(\\d+)\0", lambda found: self.factors[int(found[1])].label, first_line(error))
+                reason = self._spelt(first_line(error))
                 raise DataError(f"The formula cannot be evaluated on these data: {reason}") from error
         matrix = np.asarray(result.__wrapped__, dtype=np.float64, order="F")
         for index, column in enumerate(matrix.T):

@@ -138,7 +138,7 @@ class Predictions:
             if known.nunique() > _MOST_LEVELS:
                 raise DataError(f"{name!r} has no slope, because {reason}. Put that term in a column of its own.")
         first, *levels = known.drop_duplicates().sort_values()
-        baseline, contrasts = self._mean_at(name, first), []
+        baseline, contrasts = self._mean_at(name, first), list[Contrast]()
         for level in levels:
             label = f"{name}: 1 - 0" if known.dtype.kind == "b" else f"{name}: {level} - {first}"
             try:

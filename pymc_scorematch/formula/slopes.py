@@ -102,4 +102,4 @@ def why_no_slope(factor: Factor, fitted: pd.DataFrame, frame: pd.DataFrame, name
         steep = _steepens(factor, frame[factor.columns], name, fitted[name])
     except DataError:
         steep = True
-    return f"that of {factor.label} is infinite or undefined in some rows" if steep else None
+    return f"that of {factor.label} is undefined, infinite or nearly so in some rows" if steep else None

@@ -56,6 +56,7 @@ def linear(reg, *new):
         ("I(x.clip(*x.quantile([0.1, 0.9])))", lambda d: d.x.clip(*DATA.x.quantile([0.1, 0.9]))),
         ("I(scale(x) * scale(x))", lambda d: (d.x - DATA.x.mean()) ** 2 / DATA.x.var()),
         ("np.where(x > 0, np.log(x) > -1, np.zeros(len(x)))", lambda d: d.x > np.exp(-1)),
+        ("I(np.sqrt(x).fillna(0) + np.nan_to_num(np.sqrt(x)))", lambda d: 2 * np.sqrt(d.x.clip(0))),
         ("I(~(a | b))", lambda d: ~(d.a | d.b)),
         ("neither(a, b)", lambda d: ~(d.a | d.b)),
         ("total(a, b)", lambda d: 1 * d.a + d.b),
@@ -182,6 +183,10 @@ def test_categories_keep_their_order_in_every_library(frame):
         ("I(g.map({'a': 'one', 'b': 'two'}))", DATA.g != "c"),
         ("scale(np.log(x))", DATA.x > 0),
         ("I(np.sqrt(x) > 1)", DATA.x > 0),
+        ("I(np.sqrt(x).gt(1))", DATA.x > 0),
+        ("C(np.digitize(np.log(x), [0]))", DATA.x > 0),
+        ("C(cut(x, [-1, 0, 1]).astype(str))", DATA.x.abs() < 1),
+        ("I(cut(x, [-1, 0, 1]).cat.codes)", DATA.x.abs() < 1),
     ],
 )
 def test_a_gap_made_by_a_term_is_a_missing_value(term, inside):
@@ -207,6 +212,11 @@ def test_names_are_kept_apart(names):
     reg = regression(template.format(*names), DATA.rename(columns=dict(zip(["x", "age"], names, strict=True))))
     assert_same_fit(reg.fit(), regression(template.format("x", "age")).fit())
     assert reg.fit().cov.index.is_unique
+
+
+def test_a_level_may_hold_any_character():
+    reg = regression("y ~ h", DATA.assign(h=DATA.h.replace("v", "v\0{0}`")))
+    assert list(reg.fit().params["coef"]) == ["Intercept", "h[T.v\0{0}`]"]
 
 
 @pytest.mark.parametrize("power", ["x**2", "x^2", "x*x", "x:x", "(x)**2", "g*x*x"])
