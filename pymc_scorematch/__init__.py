@@ -19,11 +19,12 @@ from pymc_scorematch.errors import (
 from pymc_scorematch.fitting.fit_map import fit_map
 from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.fitting.result import Fit
+from pymc_scorematch.formula.links import Family
 from pymc_scorematch.formula.regression import Regression
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.discrete import DiscreteLoss
 from pymc_scorematch.network_plot import plot_network
-from pymc_scorematch.plots import plot_bootstrap, plot_pit, plot_residuals, plot_rootogram, plot_uncertainty
+from pymc_scorematch.plots import plot_bootstrap, plot_mean, plot_pit, plot_residuals, plot_rootogram, plot_uncertainty
 from pymc_scorematch.posterior.calibration import calibrate
 from pymc_scorematch.posterior.comparison import compare_uncertainty
 from pymc_scorematch.posterior.predictive import sample_posterior_predictive
@@ -47,6 +48,7 @@ __all__ = [
     "DataError",
     "Density",
     "DiscreteLoss",
+    "Family",
     "Fit",
     "Hurdle",
     "Integers",
@@ -71,6 +73,7 @@ __all__ = [
     "fit_map",
     "pit",
     "plot_bootstrap",
+    "plot_mean",
     "plot_network",
     "plot_pit",
     "plot_residuals",

@@ -79,8 +79,10 @@ def dispersion_test(fit: Fit, var_name: str | None = None) -> WaldTest:
         The variable that holds nu. By default `nu`; or, for a `Regression` with a dispersion formula,
         the test is that all of that formula's coefficients are 0.
     """
-    if var_name in (None, "gamma") and "dispersion" in fit._record["attrs"] and fit._record["attrs"]["family"] == "cmp":
-        return fit.wald_test(dict.fromkeys(fit._layout.labels(["gamma"]), 0))
+    if fit._record["attrs"].get("family") in ("cmp", "cmp_mean"):
+        for name in ("gamma", "beta_nu"):
+            if var_name in (None, name) and name in fit._layout.dims:
+                return fit.wald_test(dict.fromkeys(fit._layout.labels([name]), 0))
     if var_name is None and "nu" not in fit._layout.dims:
         raise ValueError("The fit has no variable named nu. Pass var_name, or test any value with fit.wald_test.")
     return fit.wald_test(dict.fromkeys(fit._layout.labels(fit._layout.select(var_name or "nu")), 1))

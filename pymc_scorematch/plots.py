@@ -11,8 +11,9 @@ import scipy
 
 from pymc_scorematch.compat import get_group
 from pymc_scorematch.diagnostics import fitted_columns, fitted_term, pit, quantile_residuals, row_counts
-from pymc_scorematch.errors import interval_tails
+from pymc_scorematch.errors import interval_tails, suggestion
 from pymc_scorematch.fitting.result import Fit
+from pymc_scorematch.formula.regression import Regression
 from pymc_scorematch.posterior.comparison import shared_variables
 from pymc_scorematch.resampling.bootstrap import Bootstrap
 
@@ -72,6 +73,74 @@ def plot_bootstrap(
         raise TypeError(f"plot_bootstrap takes the result of bootstrap(fit); got {type(result).__name__}.")
     tables: dict[str, Fit | Bootstrap] = {"Sandwich": result.fit, f"Bootstrap ({result.kind})": result}
     return _forest({name: source.summary(var_names, ci_prob=ci_prob) for name, source in tables.items()}, ci_prob, ax)
+
+
+def _rows_along(regression: Regression, column: str, at: Mapping[str, Any]) -> tuple[pd.DataFrame, bool]:
+    """Return rows in which one covariate sweeps its range, and whether it has values between its observed ones."""
+    rows = regression._rows
+    covariates = list(dict.fromkeys(name for design in rows.designs for name in design.columns))
+    for name, known in ((column, covariates), *((name, list(rows.frame)) for name in at)):
+        if name not in known:
+            raise ValueError(f"{name!r} is not a covariate of this regression. {suggestion(name, known)}")
+    labels = {name for design in rows.designs for name in design.labels}
+    measured = [name for name, values in rows.frame.items() if values.dtype.kind in "fiu" and name not in labels]
+    values = rows.frame[column].drop_duplicates().sort_values()
+    smooth = column in measured and len(values) > 2
+    typical = {
+        name: values.quantile(0.5, interpolation="lower") if name in measured else values.mode().iloc[0]
+        for name, values in rows.frame.items()
+    }
+    sweep = np.linspace(values.iloc[0], values.iloc[-1], 100) if smooth else values.to_numpy()
+    return pd.DataFrame({**typical, **at, column: sweep}), smooth
+
+
+def plot_mean(
+    regression: Regression,
+    result: Any,
+    column: str,
+    *,
+    at: Mapping[str, Any] | None = None,
+    ci_prob: float = 0.95,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """Draw the predicted mean against one covariate, with its pointwise band, or for a factor its intervals.
+
+    Parameters
+    ----------
+    regression : Regression
+    result : Fit, InferenceData or DataTree
+    column : str
+    at : dict, optional
+        Values for other columns. The rest are held at their median, or at their most common level. Calls
+        with the same `ax` and different values add lines.
+    ci_prob : float
+    ax : matplotlib axes, optional
+    **options
+        Passed to `Regression.predict`: `offset`, `draws` or `random_seed`.
+    """
+    if not isinstance(regression, Regression):
+        raise TypeError('plot_mean takes the regression first, as in plot_mean(reg, reg.fit(), "x").')
+    rows, smooth = _rows_along(regression, column, at or {})
+    table, responses = (
+        pd.DataFrame(regression.predict(result, rows, ci_prob=ci_prob, **options)),
+        regression._rows.responses,
+    )
+    ax, x = _axes(ax), rows[column].to_numpy() if smooth else np.arange(len(rows))
+    for index, response in enumerate(responses):
+        mean, lower, upper = table[["estimate", "ci_lower", "ci_upper"]].to_numpy()[index :: len(responses)].T
+        label = [*[response] * (len(responses) > 1), *(f"{name} = {value}" for name, value in (at or {}).items())]
+        (line,) = ax.plot(x, mean, "-" if smooth else "o", label=", ".join(label))
+        band = ax.fill_between if smooth else ax.vlines
+        band(x, lower, upper, color=line.get_color(), alpha=0.2 if smooth else 1, linewidth=0 if smooth else 1.5)
+    if not smooth:
+        ax.set_xticks(x, list(map(str, rows[column])), parse_math=False)
+        ax.set_xlim(-0.5, len(x) - 0.5)
+    ax.set_xlabel(column, parse_math=False)
+    ax.set_ylabel(f"Mean of {', '.join(responses)} and {100 * ci_prob:g}% interval", parse_math=False)
+    for text in ax.legend(frameon=False).get_texts() if label else ():
+        text.set_parse_math(False)
+    return ax
 
 
 def _response_names(count: int) -> list[str | None]:

@@ -21,7 +21,7 @@ from pymc_scorematch.laws.base import DiscreteLaw, Law, LogDensity, UnivariateLa
 from pymc_scorematch.laws.joint import joint_law
 from pymc_scorematch.laws.quadrature import Quadrature
 from pymc_scorematch.laws.table import tabulate
-from pymc_scorematch.supports import Support
+from pymc_scorematch.supports import Integers, Interval, Support
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -89,6 +89,17 @@ class BaseDensity(ABC):
         other = copy.copy(self)
         BaseDensity.__init__(other, tensors[:-2], self.support.with_bounds(tensors[-2:]))
         return other
+
+    def between(self, lower: Any, upper: Any) -> Self:
+        """Return the same density, truncated to a part of its support."""
+        part = (Integers if self.support.discrete else Interval)(lower, upper)
+        (least, most), (lower, upper) = self.support.limits(), part.limits()
+        if (lower < least).any() or (upper > most).any():
+            raise DataError(
+                f"The bounds reach outside {self.support!r}, on which {type(self).__name__} is defined, as a negative "
+                "lower bound does for counts. lower and upper can only narrow the support."
+            )
+        return self.with_tensors([*self.params, part.lower, part.upper])
 
     def bind(self, dimension: int | None) -> "BaseDensity":
         """Return the density for a response of `dimension` columns, with all that it reads in `tensors`."""

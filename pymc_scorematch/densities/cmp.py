@@ -38,8 +38,24 @@ class CountDensity(BaseDensity):
             raise DataError(f"{type(self).__name__} has no negative counts, so lower must be 0 or more.")
         super().__init__([as_tensor(value, name) for name, value in zip(self.signature, params, strict=True)], support)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Graphs that the steps of a loss share are cached, and a copy may be given other parameters.
+        kind = type(self)
+        return {k: v for k, v in vars(self).items() if not isinstance(getattr(kind, k, None), cached_property)}
+
     @abstractmethod
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> DiscreteLaw: ...
+
+
+class MeanCounts(CountDensity):
+    """Counts whose first parameter is the log of their mean before truncation. Any other is at least 0."""
+
+    def mean(self) -> Any:
+        (log_mu, *others), (lower, upper) = self._values(), self.support.limits()
+        valid = (np.abs(log_mu) < 36).all() and all(((value >= 0) & (value < 1e12)).all() for value in others)
+        if not valid or lower.any() or np.isfinite(upper).any():
+            return super().mean()
+        return np.exp(np.broadcast_to(log_mu, self.response_shape()[0]))[()]
 
 
 class CMP(CountDensity):
@@ -77,7 +93,7 @@ class CMP(CountDensity):
         return CMPLaw(log_lam, nu, lower, upper)
 
 
-class MeanCMP(CountDensity):
+class MeanCMP(MeanCounts):
     r"""Conway-Maxwell-Poisson counts by their mean: `CMP` at the :math:`\lambda` that gives :math:`E Y = \mu`.
 
     Finding that rate takes sums over the counts. They are made once on a grid and then interpolated, so
@@ -97,10 +113,6 @@ class MeanCMP(CountDensity):
 
     def __init__(self, log_mu: Any, nu: Any, lower: Any = 0, upper: Any = None) -> None:
         super().__init__([log_mu, nu], lower, upper)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A copy may be given other parameters.
-        return {name: value for name, value in vars(self).items() if name != "_log_lam"}
 
     @cached_property
     def _log_lam(self) -> TensorVariable:

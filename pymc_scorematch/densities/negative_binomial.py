@@ -1,5 +1,6 @@
 """Negative binomial and Poisson counts."""
 
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,17 +9,25 @@ from pytensor import scalar
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import as_tensor
-from pymc_scorematch.densities.cmp import CountDensity, cmp_log_ratio
+from pymc_scorematch.densities.cmp import MeanCounts, cmp_log_ratio
 from pymc_scorematch.factorials import log_rising
 from pymc_scorematch.graphs.jets import jet_value
 from pymc_scorematch.laws.cmp import CMPLaw
-from pymc_scorematch.laws.negative_binomial import NegativeBinomialLaw, log_product, negative_binomial_log_total
+from pymc_scorematch.laws.negative_binomial import (
+    NegativeBinomialLaw,
+    log_product,
+    log_product_from,
+    negative_binomial_log_total,
+)
 
-_BY_PRODUCT = 8
+_BY_PRODUCT = 2
 
 
-def _reciprocal(alpha: TensorVariable) -> TensorVariable:
+def reciprocal(alpha: Any) -> Any:
     """Return 1 / alpha. If alpha is itself a quotient, turn that over, so that its divisor may reach 0."""
+    if not isinstance(alpha, TensorVariable):
+        with np.errstate(divide="ignore"):
+            return np.divide(1, alpha)
     source = alpha
     # A Deterministic is a named copy of its value.
     while source.owner and (
@@ -31,7 +40,7 @@ def _reciprocal(alpha: TensorVariable) -> TensorVariable:
     return 1 / alpha
 
 
-class NegativeBinomial(CountDensity):
+class NegativeBinomial(MeanCounts):
     r"""Negative binomial counts with mean :math:`\mu` and variance :math:`\mu + \mu^2 / \alpha`, as in PyMC.
 
     .. math:: \log p(y) = y \log\frac{\mu}{1 + \mu / \alpha} + \sum_{j < y} \log(1 + j / \alpha) - \log y!
@@ -50,23 +59,23 @@ class NegativeBinomial(CountDensity):
     signature: ClassVar = {"log_mu": 0, "alpha": 0}
 
     def __init__(self, log_mu: Any, alpha: Any, lower: Any = 0, upper: Any = None) -> None:
-        super().__init__([log_mu, _reciprocal(as_tensor(alpha, "alpha"))], lower, upper)
+        super().__init__([log_mu, reciprocal(as_tensor(alpha, "alpha"))], lower, upper)
 
+    @cached_property
     def _slope(self) -> TensorVariable:
         log_mu, kappa = self.params
         return log_mu - pt.log1p(kappa * pt.exp(log_mu))
 
     def logp(self, y: TensorVariable) -> TensorVariable:
-        return y * self._slope() + jet_value(log_product, [self.params[1]], [y]) - pt.gammaln(y + 1)
+        return y * self._slope + jet_value(log_product, [self.params[1]], [y]) - pt.gammaln(y + 1)
 
     def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
         kappa, size, start = self.params[1], abs(step), pt.maximum(y + min(step, 0), 0)
         if size <= _BY_PRODUCT:
             product = pt.add(*(pt.log1p((start + j) * kappa) for j in range(size)))
         else:
-            rest = jet_value(log_product, [kappa / (1 + start * kappa)], [np.float64(size)])
-            product = size * pt.log1p(start * kappa) + rest
-        return step * self._slope() + np.sign(step) * (product - log_rising(start, size))
+            product = jet_value(log_product_from, [kappa], [start, np.float64(size)])
+        return step * self._slope + np.sign(step) * (product - log_rising(start, size))
 
     def log_normaliser(self) -> TensorVariable:
         return jet_value(negative_binomial_log_total, self.params, self.tensors[-2:])
@@ -76,7 +85,7 @@ class NegativeBinomial(CountDensity):
         return NegativeBinomialLaw(log_mu, kappa, lower, upper)
 
 
-class Poisson(CountDensity):
+class Poisson(MeanCounts):
     r"""Poisson counts, with :math:`\log p(y) = y \log\mu - \log y!`.
 
     Parameters

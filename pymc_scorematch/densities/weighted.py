@@ -30,6 +30,10 @@ class Weighted(BaseDensity):
     def __repr__(self) -> str:
         return f"Weighted {self._parts()[0]!r}"
 
+    @property
+    def default_loss(self) -> str | None:  # type: ignore[override]
+        return self._base.default_loss
+
     def _parts(self) -> tuple[BaseDensity, Density]:
         count = len(self._base.params)
         base = self._base.with_tensors([*self.params[:count], self.support.lower, self.support.upper])

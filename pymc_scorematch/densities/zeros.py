@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
+from scipy import special
 
 from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.densities.base import BaseDensity
@@ -65,6 +66,9 @@ class ZeroModel(BaseDensity):
 
     def log_normaliser(self) -> TensorVariable:
         return self.positives.log_normaliser() + pt.softplus(self.zero_log_odds())
+
+    def mean(self) -> Any:
+        return special.expit(-self._values()[-1]) * self.counts.mean()
 
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> ZeroMixture:
         counts = self.counts

@@ -16,7 +16,6 @@ from pymc_scorematch.formula.priors import Prior, create_variables
 from pymc_scorematch.formula.rows import Covariates, Rows
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.supports import Integers, Interval, Support
 
 _MOST_ROWS = 5000
 
@@ -43,13 +42,15 @@ def least_squares(
     return beta, fitted, values - fitted
 
 
-class Family(Space, ABC):
+class BaseFamily(Space, ABC):
     """A family for one data set: its density and priors, and the space that its fast fit works in.
 
     `variables` must be analytic in theta, because its derivatives are taken by complex step.
     """
 
-    discrete: ClassVar[bool]
+    discrete: bool
+    # Whether the density is a user's, whose assumptions must be checked.
+    is_users = False
     reader: ClassVar[type[Rows]] = Rows
 
     def __init__(
@@ -61,11 +62,6 @@ class Family(Space, ABC):
     ) -> None:
         self.size_bias = size_bias
         self.layout, self.free = Layout(dims, {"coef": rows.location.names, **coords}), list(dims)
-
-    @classmethod
-    def support(cls, covariates: Covariates) -> Support:
-        """Return the support of some rows."""
-        return (Integers if cls.discrete else Interval)(*covariates.bounds())
 
     def _set_box(self, labels: list[str], start: Sequence[np.ndarray], positive: slice) -> None:
         check_size(len(labels))
@@ -95,6 +91,10 @@ class Family(Space, ABC):
         base = self._base(variables, covariates, *covariates.bounds())
         return base if self.size_bias is None else self.size_bias(base)
 
+    def trial_density(self, covariates: Covariates) -> BaseDensity:
+        """Return a density on which to check assumptions and choose a loss."""
+        return self.density(covariates, self.variables(self.start))
+
     def create_variables(self, rows: Rows, priors: Mapping[str, Any]) -> dict[str, TensorVariable]:
         """Create the family's variables in the current model."""
         return create_variables(self._default_priors(rows), priors, self.layout.dims)
@@ -122,8 +122,8 @@ def log_count(y: np.ndarray) -> np.ndarray:
     return np.log(y + 0.5)
 
 
-def count_scales(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+def count_scales(covariates: Covariates, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the prior spread of log lambda and its rough level, both of which grow with nu."""
-    _, fitted, residuals = least_squares(rows.covariates, log_count, rows.y)
+    _, fitted, residuals = least_squares(covariates, log_count, y)
     nu = np.clip(1 / np.maximum((residuals**2 * np.exp(fitted)).mean(axis=0), 1e-9), 1, 50)
-    return 2.5 * nu, nu * np.abs(fitted.mean(axis=0)) + np.abs(rows.covariates.offset.mean(axis=0))
+    return 2.5 * nu, nu * np.abs(fitted.mean(axis=0)) + np.abs(covariates.offset.mean(axis=0))

@@ -18,7 +18,7 @@ from pymc_scorematch.fitting.kernels import Recipe
 from pymc_scorematch.fitting.linear_problem import Node, Predictor
 from pymc_scorematch.fitting.matrices import Spectrum
 from pymc_scorematch.formula.family import (
-    Family,
+    BaseFamily,
     SizeBias,
     bounds_present,
     count_scales,
@@ -48,10 +48,10 @@ class CountGraphFamily(GraphFamily):
         return CountGraph(self.linear(variables, covariates), variables["nu"], self._interaction(variables, covariates))
 
     def _pair_spread(self, rows: Rows) -> np.ndarray:
-        return np.full(len(self.layout.coords["pair"]), count_scales(rows)[0].max())
+        return np.full(len(self.layout.coords["pair"]), count_scales(rows.covariates, rows.y)[0].max())
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
-        spread, level = count_scales(rows)
+        spread, level = count_scales(rows.covariates, rows.y)
         # An interaction shifts log lambda by about half of itself, which the intercept must be free to undo.
         beta = coefficient_prior(rows.covariates.x, spread[:, None], level[:, None] + 1)
         return {"beta": beta, "nu": partial(pm.HalfNormal, sigma=spread), "interaction": self._interaction_prior(rows)}
@@ -79,7 +79,7 @@ def _spreads(covariance: Any) -> dict[str, Any]:
     return {"sigma": sigma, "corr": covariance / (sigma[:, None] * sigma)}
 
 
-class MvNormalFamily(Family):
+class MvNormalFamily(BaseFamily):
     """A truncated Gaussian with a linear mean for each response.
 
     The fast fit works in tau beta and the distinct entries of tau, in which the loss is quadratic.

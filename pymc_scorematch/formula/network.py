@@ -14,7 +14,7 @@ from pymc_scorematch.errors import DataError, check_choice, listing, suggestion
 from pymc_scorematch.fitting.hypotheses import WaldTest, wald
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.formula.design import Design
-from pymc_scorematch.formula.family import Family
+from pymc_scorematch.formula.family import BaseFamily
 from pymc_scorematch.formula.pairs import pair_labels
 from pymc_scorematch.formula.rows import Rows
 from pymc_scorematch.formula.uncertainty import Quantity, Uncertainty, Variables
@@ -76,7 +76,7 @@ def _columns(uncertainty: Uncertainty, quantity: Quantity, ci_prob: float) -> tu
 
 
 def network_table(
-    family: Family, rows: Rows, result: Any, at: Mapping[str, Any] | None, ci_prob: float, adjust: str
+    family: BaseFamily, rows: Rows, result: Any, at: Mapping[str, Any] | None, ci_prob: float, adjust: str
 ) -> Summary:
     """Return the table of `Regression.network`."""
     check_choice("adjust", adjust, _ADJUSTMENTS)

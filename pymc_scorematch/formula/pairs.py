@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.errors import check_choice, listing, warn
 from pymc_scorematch.fitting.linear_problem import Predictor
-from pymc_scorematch.formula.family import Family, SizeBias
+from pymc_scorematch.formula.family import BaseFamily, SizeBias
 from pymc_scorematch.formula.priors import Prior, coefficient_prior
 from pymc_scorematch.formula.rows import Covariates, Rows
 
@@ -64,7 +64,7 @@ def _warn_if_edges_stand_alone(rows: Rows, location: np.ndarray) -> None:
         )
 
 
-class GraphFamily(Family):
+class GraphFamily(BaseFamily):
     """A family whose last variable is `interaction`, on `pair` or with `edges=` on (`pair`, `edge_coef`)."""
 
     discrete = True

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from pymc_scorematch.errors import ApproximationWarning, DataError, suggestion, warn
-from pymc_scorematch.formula.family import Family
+from pymc_scorematch.formula.family import BaseFamily
 from pymc_scorematch.formula.rows import Covariates, Rows
 from pymc_scorematch.formula.slopes import step_ends, why_no_slope
 from pymc_scorematch.formula.uncertainty import Quantity, Uncertainty, Variables
@@ -29,7 +29,7 @@ Contrast = tuple[str, Quantity, Quantity, np.ndarray | float]
 class Predictions:
     """Some rows, to be predicted under the uncertainty of one result."""
 
-    family: Family
+    family: BaseFamily
     rows: Rows
     frame: pd.DataFrame
     values: Mapping[str, np.ndarray]

@@ -20,34 +20,36 @@ from pymc_scorematch.fitting.minimum import Settings
 from pymc_scorematch.fitting.model_problem import ModelProblem
 from pymc_scorematch.fitting.problem import Problem, TermData
 from pymc_scorematch.fitting.result import Fit
-from pymc_scorematch.formula.family import Family, SizeBias
+from pymc_scorematch.formula.family import BaseFamily, SizeBias
 from pymc_scorematch.formula.frames import copied, snapshot
-from pymc_scorematch.formula.multivariate import CountGraphFamily, MvNormalFamily
+from pymc_scorematch.formula.links import Family
 from pymc_scorematch.formula.network import equal_networks, network_table
-from pymc_scorematch.formula.ordinal import OrdinalGraphFamily
 from pymc_scorematch.formula.prediction import Predictions
+from pymc_scorematch.formula.request import UNSTATED, Request
 from pymc_scorematch.formula.rows import Covariates
 from pymc_scorematch.formula.uncertainty import Uncertainty, attrs_of
-from pymc_scorematch.formula.univariate import CMPFamily, NormalFamily
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.losses.choice import choose_loss
+from pymc_scorematch.losses.choice import choose_loss_for
 from pymc_scorematch.losses.trials import Trials
 from pymc_scorematch.posterior.sampling import sample
 from pymc_scorematch.tables import Summary
 from pymc_scorematch.term import score_matching
 
-# Each family's class for one response, and for several.
-_FAMILIES: dict[str, tuple[Any, Any]] = {
-    "cmp": (CMPFamily, None),
-    "truncated_normal": (NormalFamily, MvNormalFamily),
-    "count_graph": (None, CountGraphFamily),
-    "ordinal_graph": (OrdinalGraphFamily, OrdinalGraphFamily),
-}
 _TRIAL_ROWS = 500
-_IDENTITY = ("formula", "family", "dispersion", "edges", "offset", "fingerprint")
+_IDENTITY = (
+    "formula",
+    "family",
+    "dispersion",
+    "formulas",
+    "zero_inflation",
+    "hurdle",
+    "edges",
+    "offset",
+    "fingerprint",
+)
 
 
-def _nodes(family: Family, covariates: Covariates, y: np.ndarray, rows: slice | np.ndarray) -> list[Node]:
+def _nodes(family: BaseFamily, covariates: Covariates, y: np.ndarray, rows: slice | np.ndarray) -> list[Node]:
     return family.nodes(covariates.take(rows), y)
 
 
@@ -61,22 +63,32 @@ class Regression:
     formula : str
         Such as ``"y ~ group + scale(x)"``. ``"y1 + y2 ~ x"`` has two responses.
     data : pandas.DataFrame, polars.DataFrame or dict of columns
-    family : {"cmp", "truncated_normal", "count_graph", "ordinal_graph"}
+    family : str or Family
+        For one count ``"cmp"``, ``"cmp_mean"``, ``"negative_binomial"`` or ``"poisson"``; for one or several
+        numbers ``"truncated_normal"``; for networks ``"count_graph"`` or ``"ordinal_graph"``.
     dispersion : str, optional
-        A formula such as ``"~ group"`` for log nu, or for log sigma. Its coefficients are `gamma`.
+        A formula such as ``"~ group"`` for the log of nu, alpha or sigma. Its coefficients are `gamma`.
+    formulas : dict, optional
+        Formulas for the parameters after the first. ``{"shape": "~ z"}`` has the coefficients `beta_shape`.
+    zero_inflation, hurdle : str, optional
+        A formula for the logit of an extra zero, or of any zero, with the coefficients `delta`.
     edges : str, optional
         A formula such as ``"~ group"`` for the interactions of ``"count_graph"`` or ``"ordinal_graph"``.
     lower, upper : float, column name or array, optional
         The bounds of the support. With several responses, a list may give one for each. None is no bound.
+        A `Family` keeps its density's own support unless these are given.
     log_weight : callable, optional
         The log sampling weight of `Weighted`, as a function of y alone.
     offset : column name or array, optional
-        Added to the linear predictor. For CMP this is log lambda, so an offset is not an exposure.
+        Added to the linear predictor. For ``"cmp"`` this is log lambda, so an offset is not an exposure;
+        for the other families of one count it is.
     weights : column name or array, optional
         Frequencies. Rows of weight 0 are set aside, whatever they hold.
     cluster : column name or array, optional
         Labels of dependent rows, for `fit` and `sample`.
-    loss : None, "efficient", DiscreteLoss or ContinuousLoss
+    loss : None, "efficient", "likelihood", DiscreteLoss or ContinuousLoss
+        None is the paper's loss for ``"cmp"``, ``"truncated_normal"`` and ``"count_graph"``. It is
+        ``"efficient"`` for the other families, and with a model for the zeros.
     priors : dict, optional
         By variable: a distribution such as ``pm.Normal.dist(0, 1)``, or a function ``(name, dims)`` that
         creates the variable. The rest get weakly informative priors, scaled to the data. For `sample`, the
@@ -100,11 +112,14 @@ class Regression:
         self,
         formula: str,
         data: Any,
-        family: str = "cmp",
+        family: str | Family = "cmp",
         *,
         dispersion: str | None = None,
+        formulas: Mapping[str, str] | None = None,
+        zero_inflation: str | None = None,
+        hurdle: str | None = None,
         edges: str | None = None,
-        lower: Any = 0,
+        lower: Any = UNSTATED,
         upper: Any = None,
         log_weight: Callable[..., TensorVariable] | None = None,
         offset: Any = None,
@@ -115,53 +130,46 @@ class Regression:
         dropna: bool = False,
         context: Mapping[str, Any] | None = None,
     ) -> None:
-        check_choice("family", family, _FAMILIES)
+        sides = {"dispersion": dispersion, "zero_inflation": zero_inflation, "hurdle": hurdle, "edges": edges}
+        request = Request(family, sides, formulas)
         if priors is not None and not isinstance(priors, Mapping):
             raise TypeError('priors must be a dict such as {"beta": pm.Normal.dist(0, 1)}; {} asks for the defaults.')
-        lower = 0 if lower is None and family != "truncated_normal" else lower
+        lower, upper = request.bounds(lower, upper)
         extras = {"offset": offset, "lower": lower, "upper": upper, "weights": weights, "cluster": cluster}
         data, extras = snapshot(data), {key: copied(value) for key, value in extras.items()}
         context = {name: copied(value) for name, value in (context or {}).items()}
-        if edges is not None and not family.endswith("_graph"):
-            raise ValueError('edges is for the families "count_graph" and "ordinal_graph", which have interactions.')
-        reader = (_FAMILIES[family][1] or Family).reader
-        self._rows = rows = reader(
-            formula, {"dispersion": dispersion, "edges": edges}, data, extras, dropna, context, self._prunes
-        )
+        self._rows = rows = request.reader(formula, request.formulas, data, extras, dropna, context, self._prunes)
         self._data, self._priors, self.n_dropped = data, priors, rows.n_dropped
         self._options = {
             **extras,
-            "dispersion": dispersion,
-            "edges": edges,
+            **sides,
+            "family": family,
+            "formulas": None if formulas is None else dict(formulas),
             "log_weight": log_weight,
             "loss": loss,
             "dropna": dropna,
             "context": context,
         }
-        if (kind := _FAMILIES[family][rows.y.ndim - 1]) is None:
-            raise ValueError(
-                'The family "cmp" is for one response, and "count_graph" for several, as in "y1 + y2 ~ x".'
-            )
-        support = kind.support(rows.covariates)
-        support.check(rows.y, f"The response {' + '.join(rows.responses)!r}")
-        support.warn_if_misdescribed(rows.y, f"The response {' + '.join(rows.responses)!r}")
-        self._family: Family = kind(rows, None if log_weight is None else SizeBias(log_weight))
+        self._family = request.family(rows, None if log_weight is None else SizeBias(log_weight))
         some = slice(None, None, -(-len(rows.y) // _TRIAL_ROWS))
-        trial = self._family.density(rows.covariates.take(some), self._family.variables(self._family.start))
+        trial = self._family.trial_density(rows.covariates.take(some))
         trials = Trials(trial.bind(rows.y.shape[1] if rows.y.ndim == 2 else None), rows.y[some])
         self._plain = log_weight is None and not callable(getattr(loss, "weight", None))
-        if not self._plain:
+        if self._family.is_users or not self._plain:
             trials.check(loss)
-        loss = getattr(kind, "default_loss", None) if loss is None else loss
-        self.loss = choose_loss(loss, support, rows.y, rows.weights, rows.covariates.columns, trials.has_pole)
+        loss, support = request.default_loss if loss is None else loss, request.support(rows.covariates)
+        self.loss = choose_loss_for(
+            loss, trial, rows.y, rows.weights, rows.covariates.columns, trials.has_pole, support
+        )
         self._family.prepare(rows, self.loss)
         self._description = (
             repr(trial)
             if len(rows.covariates.lower) + len(rows.covariates.upper) == 2
             else f"{type(trial).__name__} with bounds by row"
         )
-        self._attrs = {"formula": formula, "family": family, "fingerprint": rows.fingerprint()}
-        for key, value in {"dispersion": dispersion, "edges": edges, "offset": offset, "cluster": cluster}.items():
+        self._attrs = {"formula": formula, "family": request.name, "fingerprint": rows.fingerprint()}
+        written = "; ".join(f"{name} {text}" for name, text in sorted((formulas or {}).items())) or None
+        for key, value in {**sides, "formulas": written, "offset": offset, "cluster": cluster}.items():
             if isinstance(value, str):
                 self._attrs[key] = value
         if self.n_dropped:
@@ -172,7 +180,7 @@ class Regression:
 
     def __getstate__(self) -> bytes:
         # Only the arguments are stored, so that any later release can build the regression again.
-        arguments = {"formula": self._attrs["formula"], "data": self._data, "family": self._attrs["family"]}
+        arguments = {"formula": self._attrs["formula"], "data": self._data}
         return cloudpickle.dumps({**arguments, **self._options, "priors": self._priors})
 
     def __setstate__(self, state: bytes) -> None:
@@ -203,7 +211,7 @@ class Regression:
     def _again(self, kind: type["Regression"], cluster: Any) -> "Regression":
         options: dict[str, Any] = {**self._options, "priors": self._priors}
         options |= {} if cluster is None else {"cluster": cluster}
-        return kind(self._attrs["formula"], self._data, self._attrs["family"], **options)
+        return kind(self._attrs["formula"], self._data, **options)
 
     def _problem(self, use_prior: bool) -> Problem:
         rows = self._rows

@@ -43,6 +43,8 @@ class Uncertainty:
         if isinstance(result, Fit):
             self.draws, self._root = None, result._root(names)
             self._centre = np.concatenate([source[name].to_numpy().ravel() for name in names])
+            # An infinite estimate, as of alpha for Poisson counts, is held where it is.
+            self._root[np.isinf(self._centre)] = 0
         else:
             arrays = [source[name].transpose("chain", "draw", *layout.dims[name]).to_numpy() for name in names]
             self.draws = np.hstack([array.reshape(array.shape[0] * array.shape[1], -1) for array in arrays])

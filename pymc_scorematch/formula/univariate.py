@@ -1,108 +1,228 @@
-"""The families for one response: a linear predictor, and a dispersion that is constant or log-linear."""
+"""A family of one response on one data set: a linear predictor for each parameter of its density."""
 
-from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
+from uuid import uuid4
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.utils import ParameterValueError
+from pytensor.tensor import TensorVariable
+from scipy import special
 
+from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.densities.cmp import CMP
-from pymc_scorematch.densities.gaussian import TruncatedNormal
+from pymc_scorematch.densities.negative_binomial import reciprocal
+from pymc_scorematch.densities.zeros import Hurdle, ZeroInflated, ZeroModel
+from pymc_scorematch.errors import ConvergenceError, DataError
 from pymc_scorematch.fitting.kernels import Recipe
 from pymc_scorematch.fitting.linear_problem import Node, Predictor
-from pymc_scorematch.formula.family import (
-    Family,
-    SizeBias,
-    bounds_present,
-    count_scales,
-    least_squares,
-    log_count,
-)
+from pymc_scorematch.formula.builtin import BuiltIn
+from pymc_scorematch.formula.family import BaseFamily, SizeBias, bounds_present
+from pymc_scorematch.formula.guesses import Guess, constant_coefficients, plain_guess, scaled_guess, search_levels
+from pymc_scorematch.formula.links import LINKS, Family
 from pymc_scorematch.formula.priors import Prior, coefficient_prior
 from pymc_scorematch.formula.rows import Covariates, Rows
+from pymc_scorematch.graphs.program import Program
+from pymc_scorematch.losses.base import Loss
+from pymc_scorematch.losses.likelihood import LikelihoodLoss
+
+ZERO_MODELS: dict[str, type[ZeroModel]] = {"zero_inflation": ZeroInflated, "hurdle": Hurdle}
+_SEARCH_ROWS = 400
+
+
+class Slot(NamedTuple):
+    """The variable behind one predictor, with its dimension and its formula's key if it has coefficients.
+
+    The predictor of a single number is that number, or its reciprocal, and `link` only gives its range.
+    """
+
+    variable: str
+    link: str
+    dim: str | None = None
+    formula: str | None = None
+    inverted: bool = False
+
+    def parameter(self, predictor: Any) -> Any:
+        if self.dim is not None:
+            return LINKS[self.link].inverse(predictor)
+        return reciprocal(predictor) if self.inverted else predictor
+
+    def design(self, covariates: Covariates) -> np.ndarray:
+        if self.formula is not None:
+            return covariates.others[self.formula]
+        return np.ones((len(covariates.x), 1)) if self.dim is None else covariates.x
 
 
 @dataclass(frozen=True)
-class _LogLink:
-    """Makes a density from its location and the log of its dispersion."""
+class Maker:
+    """Makes the density from its predictors. Equal makers share their kernels.
 
-    kind: type[CMP] | type[TruncatedNormal]
+    A user's function may read variables that change between regressions, so it gets a `token` for each.
+    """
 
-    def __call__(self, location: Any, log_dispersion: Any) -> BaseDensity:
-        return self.kind(location, pt.exp(log_dispersion))
+    family: Family
+    slots: tuple[Slot, ...]
+    zeros: type[ZeroModel] | None
+    token: str | None
+
+    def __call__(self, *predictors: Any, bounds: Sequence[Any] | None = None) -> BaseDensity:
+        values = [as_tensor(s.parameter(p), s.variable) for s, p in zip(self.slots, predictors, strict=True)]
+        density = self.family.density(values[: len(self.family.links)])
+        density = density if bounds is None else density.between(*bounds)
+        return density if self.zeros is None else self.zeros(density, values[-1])
 
 
-class _Univariate(Family):
-    kind: ClassVar[type[CMP] | type[TruncatedNormal]]
-    dispersion: ClassVar[str]
-
-    def __init__(self, rows: Rows, size_bias: SizeBias | None) -> None:
-        beta, level = self._rough_fit(rows)
-        z = rows.covariates.others.get("dispersion")
-        if z is None:
-            super().__init__(rows, size_bias, {"beta": ("coef",), self.dispersion: ()}, {})
-            self._set_box(self.layout.labels(self.free), [beta, np.array(level)], positive=slice(-1, None))
+def _slots(family: Family, formulas: Mapping[str, Any], inverted: str | None) -> list[Slot]:
+    (_, first), *others = family.links
+    slots = [Slot("beta", first, "coef")]
+    for name, link in others:
+        if "dispersion" in formulas:
+            slots.append(Slot("gamma", link, "dispersion_coef", "dispersion"))
+        elif (key := f"beta_{name}") in formulas:
+            slots.append(Slot(key, link, f"{name}_coef", key))
         else:
-            dims: dict[str, tuple[str, ...]] = {"beta": ("coef",), "gamma": ("dispersion_coef",)}
-            super().__init__(rows, size_bias, dims, {"dispersion_coef": rows.others["dispersion"].names})
-            gamma = np.linalg.lstsq(z[:5000], np.full(len(z[:5000]), np.log(level)), rcond=None)[0]
-            self._set_box(self.layout.labels(self.free), [beta, gamma], positive=slice(0))
-        self._recipe = Recipe(
-            self.kind if z is None else _LogLink(self.kind), 2, bounds_present(rows.covariates), size_bias
-        )
+            slots.append(Slot(name, link, inverted=name == inverted))
+    slots += [Slot("delta", "identity", "zero_coef", key) for key in ZERO_MODELS if key in formulas]
+    taken = ["chain", "draw", "obs", *(name for slot in slots for name in (slot.variable, slot.dim) if name)]
+    if twice := [name for name in taken if taken.count(name) > 1]:
+        raise ValueError(f"The regression needs the name {twice[0]!r} for itself. Rename that parameter of {family!r}.")
+    return slots
 
-    @abstractmethod
-    def _rough_fit(self, rows: Rows) -> tuple[np.ndarray, float]:
-        """Return coefficients and a dispersion to start from."""
+
+def _inverse_half_normal(name: str, dims: Any, sigma: float) -> TensorVariable:
+    return pm.Deterministic(name, 1 / pm.HalfNormal(f"inverse_{name}", sigma))
+
+
+class Univariate(BaseFamily):
+    """A `Family` or a built-in one, with the formulas that `rows` holds."""
+
+    def __init__(self, kind: Family | BuiltIn, rows: Rows, size_bias: SizeBias | None) -> None:
+        known, family = (kind, kind.family) if isinstance(kind, BuiltIn) else (None, kind)
+        self.slots = _slots(family, rows.others, known.inverted if known else None)
+        zeros = ZERO_MODELS.get(self.slots[-1].formula or "")
+        self.make = Maker(family, tuple(self.slots), zeros, None if known else uuid4().hex)
+        self.discrete, self.is_users = family.support.discrete, known is None
+        coords = {slot.dim: rows.others[slot.formula].names for slot in self.slots if slot.dim and slot.formula}
+        super().__init__(rows, size_bias, {s.variable: (s.dim,) if s.dim else () for s in self.slots}, coords)
+        self._recipe = Recipe(self.make, len(self.slots), bounds_present(rows.covariates), size_bias)
+        if self.is_users:
+            family.check_row_by_row(rows.y)
+        if zeros and not rows.y.any():
+            raise DataError("Every count is 0, so there is nothing to fit beside the zeros. Check the response.")
+        share = np.clip(np.average(rows.y == 0, weights=rows.weights), 0.02, 0.98)
+        self._zero_level = [special.logit(share if zeros is Hurdle else share / 2)] if zeros else []
+        self._start_from((known.guess if known else partial(plain_guess, family))(*self._informative(rows)), rows)
+
+    def _informative(self, rows: Rows) -> tuple[Covariates, np.ndarray]:
+        """Return the rows from which to guess the parameters of the base density."""
+        return (rows.covariates.take(rows.y > 0), rows.y[rows.y > 0]) if self.make.zeros else (rows.covariates, rows.y)
+
+    def _start_from(self, guess: Guess, rows: Rows) -> None:
+        self._guess, start = guess, [guess.beta]
+        values = [*(level.value for level in guess.others), *self._zero_level]
+        for slot, value in zip(self.slots[1:], values, strict=True):
+            if slot.dim is None:
+                start.append(np.array([1 / value if slot.inverted else value]))
+            else:
+                start.append(constant_coefficients(slot.design(rows.covariates), LINKS[slot.link].forward(value)))
+        self._set_box(self.layout.labels(self.free), start, positive=slice(0))
+        self._indices = np.split(np.arange(len(self.start)), np.cumsum([len(part) for part in start])[:-1])
+        for slot, index in zip(self.slots, self._indices, strict=True):
+            if slot.dim is None:
+                self.lower[index], self.upper[index] = LINKS[slot.link].range
+
+    def prepare(self, rows: Rows, loss: Loss) -> None:
+        """Search for a start if the family is the user's, whose first parameter need not be like a mean."""
+        if not self.is_users:
+            return
+        covariates, y = self._informative(rows)
+        some = slice(None, None, -(-len(y) // _SEARCH_ROWS))
+        family, few, symbols = self.make.family, covariates.take(some), [pt.dvector() for _ in self.make.family.links]
+        names = [link for _, link in family.links]
+        density = family.density([LINKS[link].inverse(symbol) for link, symbol in zip(names, symbols, strict=True)])
+        density = density.between(np.maximum(few.lower, 1) if self.make.zeros else few.lower, few.upper)
+        rule = loss if isinstance(loss, LikelihoodLoss) else getattr(loss, "among_positives", loss).guide
+        rho = rule.pointwise(self.size_bias(density) if self.size_bias else density, pt.constant(y[some]))
+        program, ones = Program([symbols], [rho]), np.ones(len(few.x))
+
+        def losses(first: np.ndarray, levels: np.ndarray) -> np.ndarray:
+            try:
+                return program(first + levels[0], *(level * ones for level in levels[1:]))[0]
+            except ParameterValueError:
+                return np.inf * ones
+
+        found = []
+        with np.errstate(all="ignore"):
+            for beta in (self._guess.beta, -self._guess.beta, 0 * self._guess.beta):
+                levels, rho = search_levels(partial(losses, few.x @ beta + few.offset), names, np.zeros(len(names)))
+                found.append((np.nan_to_num(rho.sum(), nan=np.inf), beta, levels))
+        _, beta, levels = min(found, key=lambda each: each[0])
+        values = [float(LINKS[link].inverse(level)) for link, level in zip(names[1:], levels[1:], strict=True)]
+        beta = beta + constant_coefficients(covariates.x, levels[0])
+        self._start_from(scaled_guess(family, covariates, y, beta, values), rows)
+
+    def check_estimable(self, rows: Rows, use_prior: bool) -> None:
+        if self.make.zeros and rows.y.all():
+            raise ConvergenceError(
+                f"No count is 0, so delta has no finite estimate. Leave out {self.slots[-1].formula}=; and if a 0 "
+                "could not have been recorded, pass lower=1."
+            )
+
+    def variables(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        values = super().variables(theta)
+        return values | {s.variable: np.asarray(reciprocal(values[s.variable])) for s in self.slots if s.inverted}
+
+    def push(self, theta: np.ndarray, directions: np.ndarray) -> dict[str, np.ndarray]:
+        """An infinite variable has no standard error."""
+        pushed = {}
+        for slot, index in zip(self.slots, self._indices, strict=True):
+            slope = -1 / (theta[index[0]] ** 2 or np.nan) if slot.inverted else 1
+            pushed[slot.variable] = slope * directions[index]
+        return pushed
+
+    def predictors(self, variables: Mapping[str, Any], covariates: Covariates) -> list[Any]:
+        """Return the arguments of `make`. The first is the main formula's linear predictor."""
+        found = [self.linear(variables, covariates)]
+        for slot in self.slots[1:]:
+            value = variables[slot.variable]
+            found.append(slot.parameter(value) if slot.dim is None else slot.design(covariates) @ value)
+        return found
 
     def _base(self, variables: Mapping[str, Any], covariates: Covariates, lower: Any, upper: Any) -> BaseDensity:
-        z = covariates.others.get("dispersion")
-        dispersion = variables[self.dispersion] if z is None else np.exp(z @ variables["gamma"])
-        return self.kind(self.linear(variables, covariates), dispersion, lower, upper)
+        return self.make(*self.predictors(variables, covariates), bounds=(lower, upper))
 
-    def _dispersion_prior(self, rows: Rows, scale: float, log_centre: float) -> dict[str, Prior]:
-        if "dispersion" not in rows.others:
-            return {self.dispersion: partial(pm.HalfNormal, sigma=scale)}
-        return {"gamma": coefficient_prior(rows.covariates.others["dispersion"], 1.5, 0.0, log_centre)}
+    def trial_density(self, covariates: Covariates) -> BaseDensity:
+        """Leave the predictors free to move about the start, whose round values may hide a pole or a moving bound."""
+        if not self.is_users:
+            return super().trial_density(covariates)
+        predictors = self.predictors(self.variables(self.start), covariates)
+        moved = [as_tensor(value, "a predictor") + (pt.dscalar() - 1) for value in predictors]
+        density = self.make(*moved, bounds=covariates.bounds())
+        return density if self.size_bias is None else self.size_bias(density)
+
+    def _default_priors(self, rows: Rows) -> dict[str, Prior]:
+        guess = self._guess
+        priors = {"beta": coefficient_prior(rows.covariates.x, guess.spread, guess.level, guess.centre)}
+        for slot, (value, scale, centre) in zip(self.slots[1:], guess.others, strict=False):
+            if slot.dim is not None:
+                spread = scale if slot.link == "identity" else 1.5
+                prior = coefficient_prior(slot.design(rows.covariates), spread, 0.0, LINKS[slot.link].forward(centre))
+            elif slot.link == "log":
+                prior = partial(_inverse_half_normal if slot.inverted else pm.HalfNormal, sigma=scale)
+            elif slot.link == "logit":
+                prior = partial(pm.Uniform, lower=0, upper=1)
+            else:
+                prior = partial(pm.Normal, mu=value, sigma=scale)
+            priors[slot.variable] = prior
+        for level in self._zero_level:
+            priors["delta"] = coefficient_prior(self.slots[-1].design(rows.covariates), 1.5, 0.0, level)
+        return priors
 
     def nodes(self, covariates: Covariates, y: np.ndarray) -> list[Node]:
-        index, width = np.arange(len(self.start)), covariates.x.shape[1]
-        z = covariates.others.get("dispersion", np.ones((len(y), 1)))
-        predictors = [Predictor(covariates.x, index[:width], covariates.offset), Predictor(z, index[width:])]
+        offsets: list[Any] = [covariates.offset, *[0.0] * (len(self.slots) - 1)]
+        predictors = list(map(Predictor, (slot.design(covariates) for slot in self.slots), self._indices, offsets))
         return [Node(self._recipe, y, covariates.lower, covariates.upper, predictors)]
-
-
-class CMPFamily(_Univariate):
-    """CMP counts with a linear log lambda."""
-
-    discrete, kind, dispersion = True, CMP, "nu"
-
-    def _rough_fit(self, rows: Rows) -> tuple[np.ndarray, float]:
-        return least_squares(rows.covariates, log_count, rows.y)[0], 1.0
-
-    def _default_priors(self, rows: Rows) -> dict[str, Prior]:
-        spread, level = count_scales(rows)
-        return {
-            "beta": coefficient_prior(rows.covariates.x, spread, level),
-            **self._dispersion_prior(rows, float(spread), 0.0),
-        }
-
-
-class NormalFamily(_Univariate):
-    """A truncated Gaussian with a linear mean before truncation."""
-
-    discrete, kind, dispersion = False, TruncatedNormal, "sigma"
-
-    def _rough_fit(self, rows: Rows) -> tuple[np.ndarray, float]:
-        beta, _, residuals = least_squares(rows.covariates, np.asarray, rows.y)
-        return beta, float(residuals.std()) or 1.0
-
-    def _default_priors(self, rows: Rows) -> dict[str, Prior]:
-        shifted, sd = rows.y - rows.covariates.offset, self._rough_fit(rows)[1]
-        beta = coefficient_prior(rows.covariates.x, 5 * (shifted.std() or 1.0), 0.0, shifted.mean())
-        return {"beta": beta, **self._dispersion_prior(rows, 5 * sd, np.log(sd))}

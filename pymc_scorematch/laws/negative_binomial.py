@@ -59,6 +59,14 @@ def log_product(kappa: np.ndarray, count: np.ndarray) -> np.ndarray:
     return np.where(kappa >= 0, _antidifference(kappa, count) - _antidifference(kappa, np.zeros(kappa.shape)), np.nan)
 
 
+def log_product_from(kappa: np.ndarray, start: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Return the same over `count` values of j from `start` on, without the loss of digits in a difference."""
+    s = 1 / (1 + start * kappa)
+    value, first, second = log_product(kappa * s, count)
+    second = s * s * (s * s * second - 2 * start * s * first - count * start**2)
+    return np.array([value + count * np.log1p(start * kappa), s * (s * first + count * start), second])
+
+
 def _is_proper(log_mu: np.ndarray, kappa: np.ndarray) -> np.ndarray:
     return np.isfinite(log_mu) & (log_mu < np.log(LARGEST_COUNT)) & (kappa >= 0) & (kappa < 1e30)
 
@@ -77,8 +85,7 @@ class NegativeBinomialLaw(SummedLaw):
         super().__init__((log_mu, kappa), self._mu * (1 - kappa), lower, upper)
 
     def _log_ratio(self, y: np.ndarray, base: np.ndarray, row: np.ndarray) -> np.ndarray:
-        first, count = 1 + np.minimum(y, base) * self._kappa[row], np.abs(y - base)
-        product = count * np.log(first) + log_product(self._kappa[row] / first, count)[0]
+        product = log_product_from(self._kappa[row], np.minimum(y, base), np.abs(y - base))[0]
         return (y - base) * self._slope[row] + np.sign(y - base) * product - log_factorial_ratio(y, base)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:

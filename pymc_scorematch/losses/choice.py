@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.densities.zeros import ZeroModel
+from pymc_scorematch.densities.zeros import ZeroInflated, ZeroModel
 from pymc_scorematch.errors import DataError, check_choice, warn
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.continuous import ContinuousLoss
@@ -102,12 +102,13 @@ def choose_loss_for(
     loss, support = density.default_loss if loss is None else loss, support or density.support
     if isinstance(loss, LikelihoodLoss) or (isinstance(loss, str) and loss == "likelihood"):
         density.log_normaliser()  # This refuses a density that has none.
-        return LikelihoodLoss()
-    if not isinstance(density, ZeroModel):
-        if isinstance(loss, ZeroApartLoss):
-            raise ValueError("This loss was chosen for a model of the zeros, and this density has none. Name a loss.")
-    elif isinstance(loss, str) and loss != "paper" and (y > 0).any():
+        return LikelihoodLoss(isinstance(density, ZeroInflated))
+    if isinstance(density, ZeroModel) and isinstance(loss, str) and loss != "paper" and (y > 0).any():
         among = choose_loss(loss, support, y[y > 0], None if weights is None else weights[y > 0], predictors, has_pole)
         assert isinstance(among, DiscreteLoss)
-        return ZeroApartLoss(among.rule, among.steps)
+        loss = ZeroApartLoss(among.rule, among.steps)
+    if isinstance(loss, ZeroApartLoss):
+        if not isinstance(density, ZeroModel):
+            raise ValueError("This loss was chosen for a model of the zeros, and this density has none. Name a loss.")
+        return replace(loss, inflated=isinstance(density, ZeroInflated))
     return choose_loss(loss, support, y, weights, predictors, has_pole)

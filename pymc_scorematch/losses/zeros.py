@@ -1,13 +1,31 @@
 """Score matching for counts whose zeros have a model of their own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.zeros import ZeroModel
+from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.discrete import DiscreteLoss
+
+_MADE_UP_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class InflationGuide(Loss):
+    """A loss plus the log loss of a few made-up extra zeros.
+
+    As the chance of an extra zero falls to 0, every loss turns flat, and a search that strays there cannot
+    return. This one rises instead, and has its minimum near that of `loss`.
+    """
+
+    loss: Loss
+
+    def _by_coordinate(self, density: BaseDensity, y: TensorVariable) -> TensorVariable:
+        return self.loss.pointwise(density, y) + _MADE_UP_SHARE * pt.softplus(-density.params[-1])
 
 
 @dataclass(frozen=True)
@@ -19,9 +37,17 @@ class ZeroApartLoss(DiscreteLoss):
     loses nothing on the zeros. An event has no outliers, so both rules use its log loss.
     """
 
+    inflated: bool = field(default=False, compare=False, repr=False)
+
     @property
-    def guide(self) -> "ZeroApartLoss":
-        return ZeroApartLoss("log", self.steps)
+    def guide(self) -> Any:
+        unbounded = ZeroApartLoss("log", self.steps)
+        return InflationGuide(unbounded) if self.inflated else unbounded
+
+    @property
+    def among_positives(self) -> DiscreteLoss:
+        """The part that compares positive counts with each other."""
+        return DiscreteLoss(self.rule, self.steps)
 
     def _by_coordinate(self, density: BaseDensity, y: TensorVariable) -> TensorVariable:
         assert isinstance(density, ZeroModel)
@@ -30,4 +56,4 @@ class ZeroApartLoss(DiscreteLoss):
         # Over doubling steps the log rule curves about twice as much as the likelihood, and the Brier
         # rule half as much as the log rule. The event is weighted to match.
         weight = min(len(self.steps), 2) / (1 if self.rule == "log" else 2)
-        return weight * event + positive * super()._by_coordinate(density.positives, pt.maximum(y, 1))
+        return weight * event + positive * self.among_positives.pointwise(density.positives, pt.maximum(y, 1))

@@ -136,7 +136,7 @@ def test_the_mean_is_the_one_asked_for(power, nu):
 
 def test_the_ends_of_the_ranges_are_the_known_laws():
     geometric = pms.MeanCMP(np.log(1e6), 0)
-    assert [geometric.mean(), geometric.variance()] == pytest.approx([1e6, 1e12 + 1e6], rel=1e-8)
+    assert np.ravel(geometric.law().moments()) == pytest.approx([1e6, 1e12 + 1e6], rel=1e-8)
     assert geometric.cdf(2e6) == pytest.approx(stats.geom.cdf(2e6 + 1, 1 / (1 + 1e6)), rel=1e-8)
     np.testing.assert_allclose(pms.NegativeBinomial(1.0, np.inf).pmf(Y[:30]), stats.poisson.pmf(Y[:30], np.e))
     assert (pms.simulate(pms.NegativeBinomial(0.0, 2.0, 80, 82), size=50, random_seed=0) >= 80).all()

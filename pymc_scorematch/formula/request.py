@@ -1,0 +1,100 @@
+"""Turn the family and the further formulas that a user asks for into a family on some rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_scorematch.errors import check_choice
+from pymc_scorematch.formula.builtin import BUILT_IN
+from pymc_scorematch.formula.family import BaseFamily, SizeBias
+from pymc_scorematch.formula.links import Family
+from pymc_scorematch.formula.multivariate import CountGraphFamily, MvNormalFamily
+from pymc_scorematch.formula.ordinal import OrdinalGraphFamily
+from pymc_scorematch.formula.rows import Covariates, Rows
+from pymc_scorematch.formula.univariate import ZERO_MODELS, Univariate
+from pymc_scorematch.supports import Integers, Interval, Support
+
+_SEVERAL: dict[str, Any] = {
+    "truncated_normal": MvNormalFamily,
+    "count_graph": CountGraphFamily,
+    "ordinal_graph": OrdinalGraphFamily,
+}
+
+
+class _Unstated(int):
+    """Tells the default lower bound from a 0 that was asked for."""
+
+
+UNSTATED = _Unstated(0)
+
+
+class Request:
+    """A family by name or as a `Family`, with the one-sided formulas of its arguments and of ``formulas=``."""
+
+    def __init__(
+        self, family: str | Family, arguments: Mapping[str, str | None], formulas: Mapping[str, str] | None
+    ) -> None:
+        self._one: Any = family
+        self._several, self._links = None, family if isinstance(family, Family) else None
+        if not isinstance(family, Family):
+            check_choice("family, unless it is a Family,", family, {**BUILT_IN, **_SEVERAL})
+            self._one, self._several = BUILT_IN.get(family), _SEVERAL.get(family)
+            self._links = self._one and self._one.family
+        self.name = str(family)
+        # None leaves the choice to the density.
+        self.default_loss = "efficient" if isinstance(family, Family) else getattr(self._several, "default_loss", None)
+        self.reader: type[Rows] = (self._several or BaseFamily).reader
+        self.formulas = {key: text for key, text in arguments.items() if text is not None}
+        if formulas is not None and self._links is not None:
+            self.formulas |= self._links.name_formulas(formulas)
+        elif formulas:
+            raise ValueError("formulas is for the families of one response. Interactions take edges=.")
+        self._check()
+
+    def _check(self) -> None:
+        given, links = self.formulas, self._links
+        if "edges" in given and links is not None:
+            raise ValueError('edges is for the families "count_graph" and "ordinal_graph", which have interactions.')
+        if "dispersion" in given and links is not None:
+            if links is self._one:
+                raise ValueError('Name the parameter of a Family that has a formula, as in formulas={"shape": "~ x"}.')
+            if len(links.names) == 1:
+                raise ValueError(f'{self.name!r} has no dispersion. Use "cmp_mean" or "negative_binomial".')
+            if f"beta_{links.names[1]}" in given:
+                raise ValueError(f"dispersion and formulas both give {links.names[1]} a formula. Leave one out.")
+        zeros = [key for key in ZERO_MODELS if key in given]
+        if len(zeros) > 1:
+            raise ValueError("A hurdle already sets the chance of every zero. Give zero_inflation or hurdle, not both.")
+        if zeros and (links is None or not links.support.discrete):
+            raise ValueError(f"{zeros[0]} is for the families of one count, and {self.name!r} is not one of them.")
+
+    def bounds(self, lower: Any, upper: Any) -> tuple[Any, Any]:
+        """Put the family's own bounds in the place of those not given. A user's `Family` has no other default."""
+        least, most = (0.0, np.inf) if self._links is None else map(float, self._links.support.limits())
+        if lower is UNSTATED:
+            lower = None if isinstance(self._one, Family) else 0
+        return (
+            least if lower is None and np.isfinite(least) else lower,
+            most if upper is None and np.isfinite(most) else upper,
+        )
+
+    def support(self, covariates: Covariates) -> Support:
+        """Return the support of some rows."""
+        discrete = self._several.discrete if self._links is None else self._links.support.discrete  # type: ignore[union-attr]
+        return (Integers if discrete else Interval)(*covariates.bounds())
+
+    def family(self, rows: Rows, size_bias: SizeBias | None) -> BaseFamily:
+        """Check the responses, and return the family for these rows."""
+        several = rows.y.ndim == 2
+        if (self._several if several else self._one) is None:
+            raise ValueError(
+                f"The family {self.name!r} is not for {'several responses' if several else 'one response'}. "
+                '"cmp" is for one response, and "count_graph" for several, as in "y1 + y2 ~ x".'
+            )
+        if several and any(key.startswith("beta_") for key in self.formulas):
+            raise ValueError("formulas needs a single response. For several, write the model with score_matching.")
+        support, what = self.support(rows.covariates), f"The response {' + '.join(rows.responses)!r}"
+        support.check(rows.y, what)
+        support.warn_if_misdescribed(rows.y, what)
+        return self._several(rows, size_bias) if several else Univariate(self._one, rows, size_bias)  # type: ignore[misc]
