@@ -34,29 +34,43 @@ def _one_network(table: pd.DataFrame, edge_coef: str | None) -> tuple[pd.DataFra
 
 
 def _layout(names: Sequence[str], table: pd.DataFrame) -> np.ndarray:
-    """Place items so that strong pairs are near, and no two are too near. No part of it is random."""
+    """Place items so that strong pairs are near, in the same way in every run."""
     try:
         import networkx as nx
     except ImportError as error:
         raise ImportError(
             'plot_network lays out items with networkx: pip install "pymc_scorematch[network]", or pass positions=.'
         ) from error
-    graph, strength = nx.complete_graph(names), table["estimate"].abs()
-    # The longest length keeps unconnected items in the picture, and the shortest keeps labels apart.
-    nx.set_edge_attributes(graph, 2 + len(names) ** 0.5 / 2, "weight")
-    lengths = 2 - np.sqrt(strength / strength.max())
-    graph.add_weighted_edges_from(zip(table["first"], table["second"], lengths, strict=True))
-    placed = nx.kamada_kawai_layout(graph)
-    return _spread(np.array([placed[name] for name in names]))
+    ends = np.column_stack([pd.Index(names).get_indexer(table[end]) for end in ("first", "second")])
+    graph, strength = nx.complete_graph(len(names)), table["estimate"].abs()
+    # A faint pull between all items keeps those without a line in the picture.
+    nx.set_edge_attributes(graph, 0.2 / len(names), "weight")
+    graph.add_weighted_edges_from(zip(*ends.T, (strength / strength.mean()) ** 1.5, strict=True))
+    placed = nx.spring_layout(graph, iterations=500, seed=0)
+    # No layout keeps every line of a dense network clear, so only the strongest count.
+    return _untangled(
+        np.array([placed[item] for item in graph]), ends[np.argsort(-strength.to_numpy())[: 4 * len(names)]]
+    )
 
 
-def _spread(points: np.ndarray) -> np.ndarray:
-    """Push apart points that are much nearer than even spacing would leave them."""
-    least = 1.35 / np.sqrt(len(points))
-    for _ in range(100):
-        apart = points[:, None] - points
-        distance = np.maximum(np.linalg.norm(apart, axis=2, keepdims=True), 1e-9)
-        points = points + (apart / distance * np.maximum(least - distance, 0)).sum(axis=1) / 4
+def _push(apart: np.ndarray, least: float) -> np.ndarray:
+    """Return the moves that would lengthen some vectors to `least`."""
+    distance = np.maximum(np.linalg.norm(apart, axis=-1, keepdims=True), 1e-9)
+    return apart / distance * np.maximum(least - distance, 0)
+
+
+def _untangled(points: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Move items apart, and off the lines of other pairs, which would seem to end at them."""
+    spacing = 1.5 / np.sqrt(len(points))
+    for _ in range(300):
+        start, line = points[ends[:, 0]], points[ends[:, 1]] - points[ends[:, 0]]
+        along = ((points[:, None] - start) * line).sum(axis=2) / np.maximum((line**2).sum(axis=1), 1e-18)
+        off_line = _push(points[:, None] - start - along[..., None] * line, spacing / 3)
+        off_line[(along < 0.01) | (along > 0.99)] = 0
+        move = _push(points[:, None] - points, spacing).sum(axis=1) + off_line.sum(axis=1)
+        np.subtract.at(move, ends[:, 0], np.einsum("ie,iex->ex", 1 - along, off_line))
+        np.subtract.at(move, ends[:, 1], np.einsum("ie,iex->ex", along, off_line))
+        points = points + np.clip(move, -spacing, spacing) / 4
     return points
 
 

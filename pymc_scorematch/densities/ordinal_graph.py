@@ -13,7 +13,7 @@ from pymc_scorematch.densities.pairwise import as_coupling, pull
 from pymc_scorematch.errors import DataError
 from pymc_scorematch.graphs.probing import Probe, is_probeable
 from pymc_scorematch.laws.base import Law
-from pymc_scorematch.laws.ordinal import ordinal_law
+from pymc_scorematch.laws.ordinal import MOST_STATES, OrdinalTable, ordinal_law
 from pymc_scorematch.supports import Integers
 
 
@@ -78,11 +78,11 @@ class OrdinalGraph(BaseDensity):
         items, levels = _items_and_levels(threshold)
         lower = as_floats(lower, "lower")
         upper = lower + levels - 1 if upper is None else as_floats(upper, "upper")
-        if any(bound.shape not in ((), (items,), (1, items)) for bound in (lower, upper)):
+        if any(bound.shape not in ((), (items,)) for bound in (lower, upper)):
             raise DataError(f"lower and upper must each be a number, or one for each of the {items} items.")
         if not (upper - lower < levels).all():
             raise DataError(f"threshold has {levels} columns, too few for the levels from lower to upper.")
-        super().__init__([coupling, threshold], Integers(*(b.reshape(b.shape[-1:]) for b in (lower, upper))))
+        super().__init__([coupling, threshold], Integers(lower, upper))
         object.__setattr__(self, "_size", (items, levels))
 
     _size: tuple[int, int]
@@ -120,6 +120,12 @@ class OrdinalGraph(BaseDensity):
                 "the same rows and items."
             )
         return (max(counts),) if counts else (), self._size[0]
+
+    def mean(self) -> np.ndarray:
+        """Return each item's mean, of shape (d,) or (n, d), for numeric parameters and up to 65,536 states."""
+        if not isinstance(law := self.law(), OrdinalTable):
+            raise ValueError(f"Exact means need at most {MOST_STATES:,} states. Average draws from simulate instead.")
+        return law.means().reshape(*self.response_shape()[0], -1)
 
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> Law:
         coupling, threshold = (value.reshape(-1, *value.shape[-2:]) for value in self._values())

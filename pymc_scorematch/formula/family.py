@@ -51,6 +51,8 @@ class BaseFamily(Space, ABC):
     discrete: bool
     # Whether the density is a user's, whose assumptions must be checked.
     is_users = False
+    # Whether several responses have so few states that their means are exact.
+    enumerable = False
     reader: ClassVar[type[Rows]] = Rows
 
     def __init__(

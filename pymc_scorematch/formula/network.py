@@ -1,6 +1,7 @@
 """The table of a regression's pairs, and the test that its network is the same in every row."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
@@ -12,7 +13,7 @@ from scipy import special
 from pymc_scorematch.arrays import as_floats
 from pymc_scorematch.errors import DataError, check_choice, listing, suggestion
 from pymc_scorematch.fitting.hypotheses import WaldTest, wald
-from pymc_scorematch.fitting.result import Fit
+from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.formula.design import Design
 from pymc_scorematch.formula.family import BaseFamily
 from pymc_scorematch.formula.pairs import pair_labels
@@ -103,6 +104,17 @@ def network_table(
     return summary_table(table, index, notes)
 
 
+@dataclass(frozen=True, repr=False)
+class HotellingTest(WaldTest):
+    """A Wald test whose p-value allows for the noise in a meat that sums over `units` rows or clusters."""
+
+    units: float
+
+    def __repr__(self) -> str:
+        reference = f"T2({self.df}, {self.units:g})"
+        return f"Wald test of {self.hypothesis}: {reference} = {self.statistic:.4g}, p = {self.p_value:.3g}"
+
+
 def _contrasts(rows: Rows, names: Sequence[str]) -> np.ndarray:
     """Return rows that span every change that some covariates make in the design of `edges=`, however it is coded."""
     z, first = rows.covariates.others["edges"], np.zeros(len(rows.frame), dtype=int)
@@ -121,4 +133,16 @@ def equal_networks(rows: Rows, fit: Fit, columns: str | Sequence[str] | None) ->
             raise ValueError(f"{name!r} is not a covariate of edges. {suggestion(name, known)}")
     contrasts, estimate = _contrasts(rows, names), fit.params["interaction"].to_numpy()
     root = (contrasts @ fit._root(["interaction"]).reshape(*estimate.shape, -1)).reshape(-1, len(fit._record["theta"]))
-    return wald(f"equal networks across {listing(names)}", (estimate @ contrasts.T).ravel(), root)
+    problem, settings, _ = source_of(fit)
+    units = problem.count_rows() if settings.clusters is None else settings.clusters.count
+    if units <= len(root):
+        raise DataError(
+            f"The test has {len(root)} equations but only {units:g} independent rows or clusters; it needs more of "
+            "those than equations. Compare the networks of fewer items."
+        )
+    test = wald(f"equal networks across {listing(names)}", (estimate @ contrasts.T).ravel(), root)
+    # The meat of independent binary rows is nearly a function of the estimates, so it adds no noise of its own.
+    if settings.clusters is None and (np.ptp(rows.y, axis=0) == 1).all():
+        return test
+    p_value = float(special.fdtrc(test.df, units - test.df, test.statistic * (1 / test.df - 1 / units)))
+    return HotellingTest(test.hypothesis, test.statistic, test.df, p_value, units)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cache, partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,10 @@ from pymc_scorematch.formula.items import ItemRows
 from pymc_scorematch.formula.pairs import GraphFamily, for_response
 from pymc_scorematch.formula.priors import Prior, coefficient_prior
 from pymc_scorematch.formula.rows import Covariates
+from pymc_scorematch.laws.ordinal import MOST_STATES
 from pymc_scorematch.losses.discrete import DiscreteLoss
 
-# The threshold of a level that never occurs. Its probability is exactly 0, and unlike -inf it can be subtracted.
+# Stands for -inf as the threshold of a level that never occurs, in graphs that are multiplied by 0 or subtracted.
 _NEVER = -1e4
 
 
@@ -49,6 +51,7 @@ class OrdinalGraphFamily(GraphFamily):
         self._places[:, 0], self._steps = len(labels), (1,)
         self._items, self._levels = np.repeat(np.arange(len(used)), list(map(len, used))), np.concatenate(used)
         self._places[self._items, self._levels] = np.arange(len(labels))
+        self.enumerable = size_bias is None and prod(len(levels) + 1 for levels in used) <= MOST_STATES
         log_odds = np.concatenate([np.log(n[levels] / n[0]) for n, levels in zip(rows.counts, used, strict=True)])
         start = [log_odds, *(np.zeros(self.layout.shape(name)) for name in self.free[1:])]
         self._set_box(self.layout.labels(self.free), start, positive=slice(0))
@@ -75,11 +78,15 @@ class OrdinalGraphFamily(GraphFamily):
         return covariates.x[:, self._columns] @ variables["beta"].T + covariates.offset
 
     def _base(self, variables: Mapping[str, Any], covariates: Covariates, lower: Any, upper: Any) -> BaseDensity:
-        join = pt.concatenate if isinstance(variables["threshold"], Variable) else np.concatenate
-        threshold = join([variables["threshold"], np.array([0.0, _NEVER])])[self._places]
+        if isinstance(variables["threshold"], Variable):
+            threshold = pt.concatenate([variables["threshold"], np.array([0.0, _NEVER])])[self._places]
+        else:
+            threshold = np.append(variables["threshold"], [0.0, -np.inf])[self._places]
         if "beta" in variables or covariates.offset.any():
             threshold = threshold + self.linear(variables, covariates)[:, :, None] * np.arange(self._places.shape[1])
-        return OrdinalGraph(threshold, self._interaction(variables, covariates), lower, upper)
+        return OrdinalGraph(
+            threshold, self._interaction(variables, covariates), covariates.lower[0], covariates.upper[0]
+        )
 
     def _moments(self, rows: ItemRows) -> tuple[np.ndarray, np.ndarray]:
         """Return each item's mean level, and the change in it that priors count as one unit."""

@@ -20,9 +20,20 @@ from pymc_scorematch.tables import Summary, summary_table
 
 _MONTE_CARLO_DRAWS = 1000
 _MOST_LEVELS = 20
+# Rows that repeat each other still get draws of their own up to this many, so that errors cancel in an average.
+_DRAWN_ROWS = 50
 
 # An effect's label, the mean after and before a change in a column, and the size of that change.
 Contrast = tuple[str, Quantity, Quantity, np.ndarray | float]
+
+
+def _without_repeats(sets: Sequence[Covariates], wanted: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct rows, with enough repeats to make about `wanted`, and the one that stands for each row."""
+    parts = [part for each in sets for part in (each.columns(), each.lower, each.upper) if len(part) == len(each.x)]
+    kind = pd.Series(np.unique(np.column_stack(parts), axis=0, return_inverse=True)[1].ravel())
+    copies = -(-wanted // (kind.max() + 1))
+    stand_in = pd.factorize(kind * copies + kind.groupby(kind).cumcount() % copies)[0]
+    return np.unique(stand_in, return_index=True)[1], stand_in
 
 
 @dataclass(frozen=True)
@@ -48,7 +59,18 @@ class Predictions:
         """Return the mean response as a function of the variables, for each set of covariates."""
         if not self._several:
             return [partial(self._exact_mean, each) for each in (covariates, *nearby)]
-        # One set of draws, reweighted, gives a mean that is smooth in the parameters and covariates.
+        sets = (covariates, *nearby)
+        kept, stand_in = _without_repeats(sets, 1 if self.family.enumerable else _DRAWN_ROWS)
+        distinct = [each.take(kept) for each in sets]
+        exact = [partial(self._exact_mean, each) for each in distinct]
+
+        def by_row(mean: Quantity, variables: Variables) -> np.ndarray:
+            return mean(variables)[stand_in]
+
+        return [partial(by_row, mean) for mean in (exact if self.family.enumerable else self._drawn_means(*distinct))]
+
+    def _drawn_means(self, covariates: Covariates, *nearby: Covariates) -> list[Quantity]:
+        """One set of draws, reweighted, gives means that are smooth in the parameters and covariates."""
         anchor = self.family.density(covariates, self.uncertainty.centre)
         draws = anchor.law().stream(self.rng, _MONTE_CARLO_DRAWS)
         flat, again = draws.reshape(-1, draws.shape[-1]), np.tile(np.arange(draws.shape[1]), len(draws))
@@ -67,7 +89,8 @@ class Predictions:
         return [partial(mean, each) for each in (covariates, *nearby)]
 
     def _exact_mean(self, covariates: Covariates, variables: Variables) -> np.ndarray:
-        return np.broadcast_to(self.family.density(covariates, variables).mean(), len(covariates.x))
+        shape = (len(covariates.x), *self.rows.y.shape[1:])
+        return np.broadcast_to(self.family.density(covariates, variables).mean(), shape)
 
     def _summarise(
         self, quantity: Quantity, ci_prob: float, smooth: bool, floor: Any = -np.inf
@@ -86,11 +109,10 @@ class Predictions:
         return summary_table({name: np.ravel(values) for name, values in columns.items()}, index, notes)
 
     def _warn_if_simulated(self) -> None:
-        if self._several:
+        if self._several and not self.family.enumerable:
             warn(
                 f"Means of several responses are approximate: each averages {_MONTE_CARLO_DRAWS} draws, so it is "
-                "off by "
-                "about 3% of the response's sd, which the intervals do not include.",
+                "off by about 3% of the response's sd, which the intervals do not include.",
                 ApproximationWarning,
             )
 
@@ -119,7 +141,9 @@ class Predictions:
             )
         law = density(self.uncertainty.centre).law()
         warn_if_approximate(law)
-        return as_responses(law.stream(self.rng, count), self.family.discrete)
+        # A network without covariates has one law for all rows.
+        draws = law.stream(self.rng, count * rows // law.rows)
+        return as_responses(draws.reshape(count, rows, *draws.shape[2:]), self.family.discrete)
 
     def _slope(self, name: str) -> Contrast:
         low, high = step_ends(self.rows.frame[name], self.frame[name].to_numpy(dtype=float))

@@ -1,0 +1,115 @@
+"""Networks: precision against exact maximum likelihood, coverage of interactions, and the test of equal networks."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+import pymc_scorematch as pms
+from benchmarks import harness
+from benchmarks.coverage import Scenario
+from benchmarks.network_settings import Network, exact_fit
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Calling it draws a data set, and returns the share of the fit's intervals that hold the truth."""
+
+    network: Network
+    rows: int = 1000
+    cluster_size: int = 1
+
+    def __str__(self):
+        clusters = f" in clusters of {self.cluster_size}" if self.cluster_size > 1 else ""
+        return f"{self.network.items} items of {self.network.levels} levels, {self.rows:,} rows{clusters}"
+
+    def regression(self, seed, covariates="", **options):
+        data = self.network.draw(self.rows, np.random.default_rng(seed), self.cluster_size)
+        cluster = "cluster" if self.cluster_size > 1 else None
+        return pms.Regression(self.network.formula + covariates, data, "ordinal_graph", cluster=cluster, **options)
+
+    def covered(self, seed, **options):
+        reg = self.regression(seed, **options)
+        table = reg.network(reg.fit(progressbar=False))
+        return ((table["ci_lower"] <= self.network.truth) & (self.network.truth <= table["ci_upper"])).mean()
+
+    def covered_with_priors(self, seed):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pms.ReliabilityWarning)
+            return self.covered(seed, priors={})
+
+    def rejected(self, seed):
+        reg = self.regression(seed, " + group", edges="~ group")
+        return reg.compare_networks(reg.fit(progressbar=False)).p_value < 0.05
+
+
+class Posterior(Scenario):
+    """The posterior of a setting of binary items. Calling it returns the share of intervals that hold the truth."""
+
+    methods, reported = ("curvature",), ("interaction",)
+
+    def __init__(self, setting):
+        self.setting, self.network = setting, setting.network
+        self.cluster = np.arange(setting.rows) // setting.cluster_size if setting.cluster_size > 1 else None
+
+    def draw(self, rng):
+        return self.network.draw(self.setting.rows, rng, self.setting.cluster_size)[self.network.names].to_numpy()
+
+    @cached_property
+    def model(self):
+        items, pairs = self.network.items, len(self.network.truth)
+        positions = np.zeros((items, items), dtype=int)
+        positions[np.triu_indices(items, 1)] = np.arange(pairs)
+        with pm.Model() as model:
+            threshold = pt.outer(pm.Normal("threshold", 0, 5, shape=items), np.arange(2.0))
+            density = pms.OrdinalGraph(threshold, pm.Normal("interaction", 0, 2, shape=pairs)[positions])
+            y = pm.Data("response", self.draw(np.random.default_rng(harness.SEED)).astype(float))
+            pms.score_matching("y", density, observed=y, loss="efficient")
+        return model
+
+    def __call__(self, seed):
+        lower, upper = super().__call__(seed)[0]
+        return ((lower <= self.network.truth) & (self.network.truth <= upper)).mean()
+
+
+BINARY, CLUSTERED = Setting(Network(10)), Setting(Network(10), cluster_size=5)
+ORDINAL = [Setting(Network(10, 3)), Setting(Network(10, 3), cluster_size=5)]
+# Each part's tasks, with their settings and numbers of replicates.
+PARTS = {
+    "fit": [(setting, setting.covered, 200) for setting in (BINARY, CLUSTERED, *ORDINAL)],
+    "posterior": [(setting, Posterior(setting), 30) for setting in (BINARY, CLUSTERED)],
+    "priors": [(s, s.covered_with_priors, 20) for s in (Setting(Network(20), 150), Setting(Network(16), 50))],
+    "test": [(s, s.rejected, 500 if s.network.levels == 2 else 300) for s in (BINARY, CLUSTERED, *ORDINAL)],
+}
+
+
+def precision(network, rows):
+    data = network.draw(rows, np.random.default_rng(harness.SEED))
+    reg = pms.Regression(network.formula, data, "ordinal_graph")
+    table = reg.network(reg.fit(progressbar=False))
+    ratio = table["se"] / exact_fit(data[network.names].to_numpy())[1][-len(table) :]
+    error = (np.abs(table["estimate"] - network.truth) / table["se"]).max()
+    return [Setting(network, rows), f"{ratio.min():.3f} to {ratio.max():.3f}", f"{error:.1f}"]
+
+
+def main():
+    options = harness.study_options(__doc__, ["precision", *PARTS])
+    with harness.workers(options) as executor:
+        for part in options.only:
+            if part == "precision":
+                header = ["Setting", "se, relative to exact maximum likelihood's", "Largest error, in se"]
+                rows = [precision(network, 5000) for network in (Network(8), Network(5, 5), Network(4, 7))]
+            else:
+                header, rows = ["Setting", "Data sets", "Rejected" if part == "test" else "Covered"], []
+                for setting, task, count in PARTS[part]:
+                    shares = harness.replicate(task, 2 if options.quick else count, executor, f"{part}: {setting}")
+                    error = np.std(shares, ddof=1) / np.sqrt(len(shares))
+                    rows.append([setting, len(shares), f"{np.mean(shares):.3f} ({error:.3f})"])
+            harness.publish(options, "networks.md", f"network {part}", harness.table(header, rows))
+
+
+if __name__ == "__main__":
+    main()
