@@ -36,10 +36,10 @@ def build_model(data):
     return model
 
 
-def held_out_mse(data, seed):
+def held_out_mse(data, seed, family="cmp"):
     order = np.random.default_rng(seed).permutation(len(data))
     train, test = data.iloc[order[:448]], data.iloc[order[448:]]
-    regression = pms.Regression(FORMULA, train, family="cmp")
+    regression = pms.Regression(FORMULA, train, family)
     predicted = regression.predict(regression.fit(), test)["estimate"]
     return ((test["y"] - predicted) ** 2).mean(), ((test["y"] - train["y"].mean()) ** 2).mean()
 
@@ -70,7 +70,14 @@ def main():
     print(f"Test MSE on a 448/192 split: {mse[0]:.2f}, and {baseline[0]:.2f} without covariates.")
     print(f"Over 20 splits it runs from {mse.min():.2f} to {mse.max():.2f}.")
     print(f"Its median is {np.median(mse):.2f}, and {np.median(baseline):.2f} without covariates.")
-    print("The paper reports 2.64 on a split of its own.\nSaved uncertainty.png and diagnostics.png.")
+    print("The paper reports 2.64 on a split of its own.")
+
+    print("\nThe same model with coefficients on the log mean, and the efficient loss.\n")
+    print(pms.Regression(FORMULA, data, "cmp_mean").fit(), end="\n\n")
+    mse = np.array([held_out_mse(data, seed, "cmp_mean")[0] for seed in range(1, 21)])
+    print(f'Test MSE of "cmp_mean" on the same split: {mse[0]:.2f}.')
+    print(f"Over the 20 splits it runs from {mse.min():.2f} to {mse.max():.2f}, with median {np.median(mse):.2f}.")
+    print("Saved uncertainty.png and diagnostics.png.")
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.negative_binomial import reciprocal
 from pymc_scorematch.densities.zeros import Hurdle, ZeroInflated, ZeroModel
-from pymc_scorematch.errors import ConvergenceError, DataError
+from pymc_scorematch.errors import ConvergenceError, DataError, listing
 from pymc_scorematch.fitting.kernels import Recipe
 from pymc_scorematch.fitting.linear_problem import Node, Predictor
 from pymc_scorematch.formula.builtin import BuiltIn
@@ -166,6 +166,12 @@ class Univariate(BaseFamily):
         self._start_from(scaled_guess(family, covariates, y, beta, values), rows)
 
     def check_estimable(self, rows: Rows, use_prior: bool) -> None:
+        y = self._informative(rows)[1] if self.make.zeros is Hurdle else rows.y
+        if not use_prior and len(self.make.family.links) > 1 and len(y) > len(self.start) and y.min() == y.max():
+            raise ConvergenceError(
+                f"No finite estimate was found for {listing(self.labels)}: the response is constant, at {y[0]:g}"
+                f"{' beside its zeros' * (len(y) < len(rows.y))}, so it has no spread to fit. Check the data."
+            )
         if self.make.zeros and rows.y.all():
             raise ConvergenceError(
                 f"No count is 0, so delta has no finite estimate. Leave out {self.slots[-1].formula}=; and if a 0 "

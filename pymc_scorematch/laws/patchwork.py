@@ -37,7 +37,8 @@ class Patchwork:
     def __call__(self, u: np.ndarray, v: np.ndarray, outputs: slice, depth: int = 0) -> np.ndarray:
         """Return some of the outputs at finite points with v >= 0."""
         if depth > _MOST_HALVINGS or not len(u):
-            return self._function(u, v)[outputs]
+            points, copies = np.unique(u + 1j * v, return_inverse=True)
+            return self._function(points.real, points.imag)[outputs, copies]
         scaled = np.array([u, v]) * 2**depth
         corners = np.floor(scaled)
         square = corners[0] * (corners[1].max() + 1) + corners[1]

@@ -23,6 +23,11 @@ def ising(y, field, coupling):
 CASES = {
     "cmp": (lambda a, b, c: pms.CMP(a + b * X, c), (0.8, 0.3, 1.4)),
     "zero-truncated cmp": (lambda a, b, c: pms.CMP(a + b * X, c, lower=1), (0.8, 0.3, 0.8)),
+    "mean cmp": (lambda a, b, c: pms.MeanCMP(a + b * X, c), (0.8, 0.3, 1.4)),
+    "negative binomial": (lambda a, b, c: pms.NegativeBinomial(a + b * X, c), (0.8, 0.3, 2)),
+    "poisson": (lambda a, b, c: pms.Poisson(a + b * X + c * X**2, upper=9), (0.5, 0.3, 0.2)),
+    "zero-inflated": (lambda a, b, c: pms.ZeroInflated(pms.MeanCMP(a + 0.3 * X, c), b), (1.4, -0.8, 1.4)),
+    "hurdle": (lambda a, b, c: pms.Hurdle(pms.CMP(a + 0.3 * X, c), b), (1.4, -0.8, 1.2)),
     "two-sided interval": (lambda a, b, c: pms.TruncatedNormal(a + b * X, c, -1, 2), (0.5, 0.4, 0.7)),
     "multivariate normal": (
         lambda a, b, c: pms.TruncatedMvNormal(0.7 + a * np.outer(X, [1, -1]), c * np.eye(2) + b * PAIR),
