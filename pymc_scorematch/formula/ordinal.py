@@ -18,7 +18,7 @@ from pymc_scorematch.fitting.linear_problem import Node, Predictor
 from pymc_scorematch.formula.family import SizeBias
 from pymc_scorematch.formula.items import ItemRows
 from pymc_scorematch.formula.pairs import GraphFamily, for_response
-from pymc_scorematch.formula.priors import Prior, coefficient_prior
+from pymc_scorematch.formula.priors import Prior, coefficient_prior, unit_moves
 from pymc_scorematch.formula.rows import Covariates
 from pymc_scorematch.laws.ordinal import MOST_STATES
 from pymc_scorematch.losses.discrete import DiscreteLoss
@@ -103,11 +103,11 @@ class OrdinalGraphFamily(GraphFamily):
         # other items, and its thresholds that of the covariates and the offset too.
         pull = (self._pair_spread(rows)[self._positions] ** 2 * (self._positions >= 0)) @ mean**2
         spread = np.sqrt((2.5 / unit) ** 2 + pull * ("edges" in rows.others))
-        shift = spread**2 * ((x.mean(axis=0) / np.maximum(x.std(axis=0), 1e-300)) ** 2).sum()
+        shift = spread**2 * max(unit_moves(np.column_stack([np.ones(len(x)), x]))[0] ** 2 - 1, 0)
         slope = np.sqrt(pull + shift + 4 * rows.covariates.offset.mean(axis=0) ** 2)
         priors = {
             "threshold": partial(pm.Normal, mu=0, sigma=np.hypot(5, self._levels * slope[self._items])),
-            "beta": coefficient_prior(x, spread[:, None], 0.0),
+            "beta": coefficient_prior(x - x.mean(axis=0), spread[:, None], 0.0),
             "interaction": self._interaction_prior(rows),
         }
         return {name: priors[name] for name in self.free}

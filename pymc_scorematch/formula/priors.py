@@ -17,7 +17,7 @@ from pymc_scorematch.formula.cells import ALIASED, unit_triangle
 Prior = Callable[..., TensorVariable]
 
 
-def _unit_moves(design: np.ndarray) -> np.ndarray:
+def unit_moves(design: np.ndarray) -> np.ndarray:
     """Return how far each coefficient can go while the others keep the predictor's root mean square change to 1.
 
     This is the root of the diagonal of (X'X / n)^-1. Exactly collinear directions are left out, since there
@@ -44,7 +44,7 @@ def coefficient_prior(design: np.ndarray, spread: Any, level: Any, centre: Any =
     else:
         spread = np.sqrt(spread**2 + 4 * (level**2 + centre**2))
         mu, sigma = 0, spread / size
-    needed = spread * _unit_moves(design)
+    needed = spread * unit_moves(design)
     return partial(pm.Normal, mu=mu, sigma=np.where(needed > 2 * sigma, needed, sigma))
 
 

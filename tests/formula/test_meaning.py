@@ -238,6 +238,13 @@ def test_default_priors_stay_weak_when_columns_are_correlated(terms):
     assert (np.abs(reg.fit(use_prior=True).summary()["estimate"] - free["estimate"]) < 0.2 * free["se"]).all()
 
 
+def test_default_priors_stay_weak_when_thresholds_take_the_place_of_the_intercept():
+    data = DATA.assign(t=DATA.age + 1930, c=np.abs(DATA.age - 55) + 15 * DATA.z > 18)
+    reg = regression("a + c ~ t + I(t**2)", data, family="ordinal_graph")
+    free = reg.fit().summary()
+    assert (np.abs(reg.fit(use_prior=True).summary()["estimate"] - free["estimate"]) < 0.2 * free["se"]).all()
+
+
 def test_default_priors_still_place_collinear_columns():
     assert pm.draw(regression("y ~ x + I(2 * x)").model["beta"], 50, random_seed=0, mode="FAST_COMPILE").std() < 20
 
