@@ -10,19 +10,19 @@ from functools import cached_property
 
 import numpy as np
 import pymc as pm
+from pymc_scorematch.fitting.minimum import Settings, sandwich
+from pymc_scorematch.posterior.calibrated_model import calibrated_model, constants
+from pymc_scorematch.posterior.calibration import find_adjustment, theta_reader
 from scipy import special, stats
 
 import pymc_scorematch as pms
 from benchmarks import harness
 from benchmarks.settings import Replicate, covered, normal_design, paper_counts
+from pymc_scorematch.calibration.adjustment import Adjustment, adjust
 from pymc_scorematch.compat import get_group
-from pymc_scorematch.fitting.adjustment import Adjustment, adjust
-from pymc_scorematch.fitting.meat import Clusters
-from pymc_scorematch.fitting.minimum import Settings, sandwich
-from pymc_scorematch.fitting.model_problem import ModelProblem
-from pymc_scorematch.fitting.problem import Transient
-from pymc_scorematch.posterior.calibrated_model import calibrated_model, constants
-from pymc_scorematch.posterior.calibration import find_adjustment, theta_reader
+from pymc_scorematch.covariance.meat import Clusters
+from pymc_scorematch.problems.model import ModelProblem
+from pymc_scorematch.problems.problem import Transient
 
 
 class Scenario(Transient):

@@ -1,5 +1,6 @@
 """Score matching for PyMC: regression without the normalising constant."""
 
+from pymc_scorematch.calibration.calibrate import calibrate
 from pymc_scorematch.densities.cmp import CMP, MeanCMP
 from pymc_scorematch.densities.count_graph import CountGraph
 from pymc_scorematch.densities.custom import Density
@@ -25,7 +26,6 @@ from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.discrete import DiscreteLoss
 from pymc_scorematch.network_plot import plot_network
 from pymc_scorematch.plots import plot_bootstrap, plot_mean, plot_pit, plot_residuals, plot_rootogram, plot_uncertainty
-from pymc_scorematch.posterior.calibration import calibrate
 from pymc_scorematch.posterior.comparison import compare_uncertainty
 from pymc_scorematch.posterior.predictive import sample_posterior_predictive
 from pymc_scorematch.posterior.sampling import sample

@@ -9,6 +9,7 @@ from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.errors import DataError, describe_rows
+from pymc_scorematch.graphs.structure import unlabelled
 
 LARGEST_COUNT = 2.0**53
 
@@ -75,5 +76,5 @@ def as_tensor(values: Any, what: str) -> TensorVariable:
     if isinstance(values, list | tuple) and any(isinstance(item, Variable) for item in values):
         values = pt.stack([as_tensor(item, what) for item in values])
     if isinstance(values, Variable):
-        return pt.cast(values, "float64")
+        return pt.cast(unlabelled(values), "float64")
     return pt.constant(as_floats(values, what).copy(), dtype="float64")

@@ -1,15 +1,27 @@
 """What differs between PyMC 5 (ArviZ 0.23) and PyMC 6 (ArviZ 1), and the few PyMC internals in use."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 from pymc.distributions.transforms import _default_transform
-from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
+from pymc.initial_point import make_initial_point_expression
+from pymc.logprob.transforms import IntervalTransform
+from pymc.model.fgraph import clone_model
+from pymc.model.transform.conditioning import remove_value_transforms
+from pymc.sampling.mcmc import assign_step_methods
+from pymc.step_methods.hmc.quadpotential import QuadPotential
+from pytensor.graph import ancestors
 from pytensor.tensor import TensorVariable
+from scipy import linalg
+
+from pymc_scorematch.graphs.structure import is_random
 
 # ArviZ takes seconds to import and a fit never needs it, so it is imported where it is used.
 _DATATREE = int(version("arviz").split(".")[0]) >= 1
@@ -57,9 +69,13 @@ def transform_bounds(transform: Any, variable: TensorVariable) -> tuple[Any, Any
     """Return the range that an elementwise transform maps onto, or None for any other transform."""
     if isinstance(transform, IntervalTransform) and variable.owner.op.ndim_supp == 0:
         return tuple(transform.args_fn(*variable.owner.inputs))
-    if isinstance(transform, LogTransform | type(pm.distributions.transforms.log_exp_m1)):
-        return 0.0, None
-    return (0.0, 1.0) if isinstance(transform, LogOddsTransform) else None
+    # By name, because `pymc.dims` has classes of its own.
+    return {"log": (0.0, None), "log_exp_m1": (0.0, None), "logodds": (0.0, 1.0)}.get(getattr(transform, "name", ""))
+
+
+def is_circular(transform: Any) -> bool:
+    """Say whether a transform wraps a variable around a circle."""
+    return getattr(transform, "name", None) == "circular"
 
 
 def default_transform(variable: TensorVariable) -> Any:
@@ -85,4 +101,111 @@ def model_view(model: pm.Model, **attributes: Any) -> pm.Model:
     """
     view = object.__new__(pm.Model)
     view.__dict__.update(model.__dict__, **attributes)
+    for own in ("logp", "_cache"):
+        view.__dict__.pop(own, None)
     return view
+
+
+def model_snapshot(model: pm.Model) -> pm.Model:
+    """Return a view that later variables and coordinates of the model do not reach."""
+    held = {name: value for name, value in vars(model).items() if isinstance(value, dict | list)}
+    return model_view(model, _parent=None, **{name: _plain_copy(value) for name, value in held.items()})
+
+
+def _plain_copy(container: dict[Any, Any] | list[Any]) -> Any:
+    return dict(container.items()) if isinstance(container, dict) else list(container)
+
+
+def copy_model(model: pm.Model, untransformed: Sequence[TensorVariable] = ()) -> pm.Model:
+    """Copy a model with its variables in the same order, and without its initial values."""
+    view = model_view(model, rvs_to_initial_values=dict.fromkeys(model.free_RVs), _parent=None, _coords=model.coords)
+    view._dim_lengths = model.dim_lengths
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Detected variables likely created by GP objects")
+        other = remove_value_transforms(view, list(untransformed)) if untransformed else clone_model(view)
+    other.free_RVs.sort(key=lambda rv: [own.name for own in model.free_RVs].index(rv.name))
+    return other
+
+
+class _Starts(dict[Any, Any]):
+    """Initial values that a copy of the model leaves behind. PyMC refuses to copy a model whose `values` has any."""
+
+    def values(self) -> Any:
+        return dict.fromkeys(self).values()
+
+
+def start_at(model: pm.Model, values: Mapping[str, np.ndarray]) -> None:
+    """Set a model's initial values in a way that `pm.do`, `Model.copy` and the log likelihood still accept."""
+    model.rvs_to_initial_values = _Starts({rv: np.asarray(values[rv.name], rv.dtype) for rv in model.free_RVs})
+
+
+def before_logp(model: pm.Model, check: Callable[[pm.Model], None]) -> None:
+    """Run a check whenever the model's log density is asked for, as every sampler does before it starts."""
+    model.logp = partial(_checked_logp, model, check)
+
+
+def _checked_logp(model: pm.Model, check: Callable[[pm.Model], None], *args: Any, **kwargs: Any) -> Any:
+    check(model)
+    return type(model).logp(model, *args, **kwargs)
+
+
+def initial_values(
+    variables: Sequence[TensorVariable], transforms: Mapping[Any, Any], strategies: Mapping[Any, Any], transformed: bool
+) -> list[TensorVariable]:
+    """Return the graphs of PyMC's initial point."""
+    return make_initial_point_expression(
+        free_rvs=variables, rvs_to_transforms=transforms, initval_strategies=strategies, return_transformed=transformed
+    )
+
+
+def support_points(variables: Sequence[TensorVariable]) -> list[TensorVariable]:
+    """Return graphs of a central value of each random variable, given central values of its named parents."""
+    named = [variable for variable in ancestors(variables) if is_random(variable) and variable.name]
+    everything = list(dict.fromkeys([*variables, *named]))
+    return initial_values(everything, {}, {}, False)[: len(variables)] if variables else []
+
+
+def step_kinds(model: pm.Model) -> dict[type, list[TensorVariable]]:
+    """Return the step methods that `pm.sample` would choose, each with its value variables."""
+    return assign_step_methods(model)[1]
+
+
+def step_for(step: Any, model: pm.Model) -> Any:
+    """Make step methods again, with the same arguments, for the like-named variables of another model.
+
+    A step holds the compiled log density of the model that it was made for.
+    """
+    if isinstance(step, pm.CompoundStep):
+        return pm.CompoundStep(step_for(step.methods, model))
+    if isinstance(step, list | tuple):
+        return [step_for(each, model) for each in step]
+    if not hasattr(step, "__getnewargs_ex__") or isinstance(step, type):
+        return step
+    (_, *args), kwargs = step.__getnewargs_ex__()
+    by_name = {variable.name: variable for variable in model.value_vars}
+    kwargs = {name: value for name, value in kwargs.items() if name != "logp_dlogp_func"}
+    return type(step)([by_name[variable.name] for variable in step.vars], *args, **{**kwargs, "model": model})
+
+
+class RootPotential(QuadPotential):
+    """A fixed metric for NUTS, from a lower triangular root of the covariance, which PyMC's own would multiply out."""
+
+    def __init__(self, root: np.ndarray, dtype: str) -> None:
+        super().__init__()
+        self._root, self.dtype = root, dtype
+
+    def velocity(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        out = np.empty_like(x) if out is None else out
+        out[:] = self._root @ (x @ self._root)
+        return out
+
+    def energy(self, x: np.ndarray, velocity: np.ndarray | None = None) -> float:
+        return (whitened := x @ self._root) @ whitened / 2
+
+    def velocity_energy(self, x: np.ndarray, v_out: np.ndarray) -> float:
+        v_out[:] = self._root @ (whitened := x @ self._root)
+        return whitened @ whitened / 2
+
+    def random(self) -> np.ndarray:
+        noise = self.rng.standard_normal(len(self._root))
+        return linalg.solve_triangular(self._root.T, noise, check_finite=False).astype(self.dtype)

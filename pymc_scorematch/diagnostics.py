@@ -9,9 +9,9 @@ from scipy import special
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import listing, suggestion
 from pymc_scorematch.fitting.hypotheses import WaldTest
-from pymc_scorematch.fitting.problem import TermData
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.laws.base import UnivariateLaw
+from pymc_scorematch.problems.source import TermData
 from pymc_scorematch.resampling.units import whole_frequencies
 
 

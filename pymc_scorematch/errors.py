@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,6 +19,14 @@ class DataError(ValueError):
 
 class ConvergenceError(RuntimeError):
     """No finite, unique minimum was found. The message names the parameters."""
+
+    # Where a search that failed had got to, and the positions of the parameters that it could not place.
+    reached: Any = None
+    suspects: Any = ()
+
+    def at(self, reached: np.ndarray, suspects: np.ndarray) -> Self:
+        self.reached, self.suspects = reached, suspects
+        return self
 
 
 class UnidentifiedError(ConvergenceError, DataError):

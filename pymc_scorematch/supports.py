@@ -12,8 +12,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import LARGEST_COUNT, as_tensor, check_finite
 from pymc_scorematch.errors import BoundaryWarning, DataError, describe_rows, warn
-from pymc_scorematch.graphs.probing import unknowns
 from pymc_scorematch.graphs.program import evaluate
+from pymc_scorematch.graphs.structure import unknowns
 
 
 def _as_bound(value: Any, name: str, absent: float) -> TensorVariable:

@@ -1,7 +1,7 @@
 """The model term: a density, a loss and data, as a `pm.Potential`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,23 +9,23 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.data import MinibatchOp
 from pytensor.compile import SharedVariable
-from pytensor.graph import Constant, Variable, ancestors, graph_inputs
+from pytensor.graph import Constant, Variable, ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import as_floats, as_tensor, check_weights
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError
-from pymc_scorematch.graphs.probing import unknowns
+from pymc_scorematch.graphs.marker import Marker
 from pymc_scorematch.graphs.program import evaluate
-from pymc_scorematch.graphs.tracing import substitute
+from pymc_scorematch.graphs.structure import placeholder, unknowns
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.losses.choice import choose_loss
+from pymc_scorematch.losses.choice import choose_loss_for
 from pymc_scorematch.losses.trials import Trials
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """One call of `score_matching`. Its Potential carries it, so that fits can find it again."""
+    """One call of `score_matching`. Its Potential has the term's tensors as inputs, so that fits can find it again."""
 
     name: str
     density: BaseDensity
@@ -34,13 +34,18 @@ class Term:
     weights: TensorVariable | None = None
     learning_rate: float = 1.0
     dims: tuple[str, ...] = ()
-    # The model's own variables among those that the term reads.
-    named: dict[str, TensorVariable] = field(default_factory=dict)
+    # Set on the terms of a calibrated model.
+    calibration: Any = None
 
     @property
     def tensors(self) -> list[TensorVariable]:
         """Every graph that the term reads."""
         return [*self.density.tensors, self.observed, *([] if self.weights is None else [self.weights])]
+
+    @property
+    def dimension(self) -> int | None:
+        """The number of responses, if there are several."""
+        return self.observed.type.shape[1] if self.observed.ndim == 2 else None
 
     def with_tensors(self, tensors: Sequence[TensorVariable]) -> "Term":
         """Return the same term on other graphs."""
@@ -61,11 +66,9 @@ class Term:
 
     def potential(self, rate: Any, adjusted: "Term | None" = None) -> TensorVariable:
         """Return each row's contribution to the log posterior, from this term or an adjusted copy of it."""
-        # Copies of a model rebuild every node and may lose its tag, but they keep the constants.
-        sign = pt.constant(-1.0, dtype="float64")
-        sign.tag.score_matching = self
         rho = (adjusted or self).pointwise()
-        return sign * rate * (rho if self.weights is None else self.weights * rho)
+        form = self.with_tensors([placeholder(tensor) for tensor in self.tensors])
+        return Marker(form)(-rate * (rho if self.weights is None else self.weights * rho), *self.tensors)
 
     def data(self) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the present response and weights, checked."""
@@ -120,11 +123,11 @@ def _build_term(name: str, density: BaseDensity, observed: Any, loss: Loss | str
     density = density.bind(observed.type.shape[1] if observed.ndim == 2 else None)
     refuse_minibatches(density.tensors)
     y, frequencies = _checked_data(density, observed, weights, what)
-    density.support.warn_if_misdescribed(y, what)
+    density.support.warn_if_misdescribed(y if frequencies is None else y[frequencies > 0], what)
     trials = Trials(density, y)
     if trials.available:
         trials.check(loss)
-    chosen = choose_loss(loss, density.support, y, frequencies, trials.predictors, trials.has_pole)
+    chosen = choose_loss_for(loss, density, y, frequencies, trials.predictors, trials.has_pole)
     return Term(name, density, chosen, observed, weights)
 
 
@@ -192,12 +195,7 @@ def score_matching(
     term = _build_term(model.name_for(name), density, observed, loss, weights)
     names = (dims,) if isinstance(dims, str) else tuple(dims or ())
     _check_dims(names, term.data()[0].shape, model)
-    named = {
-        variable.name: variable
-        for variable in ancestors(term.tensors)
-        if model.named_vars.get(variable.name) is variable
-    }
-    term = replace(term, learning_rate=float(learning_rate), dims=names, named=named)
+    term = replace(term, learning_rate=float(learning_rate), dims=names)
     return pm.Potential(name, term.potential(np.float64(learning_rate)), dims=names[:1] or None, model=model)
 
 
@@ -211,28 +209,17 @@ def _check_dims(dims: tuple[str, ...], shape: tuple[int, ...], model: pm.Model) 
             raise DataError(f"The dimension {dim!r} has length {length}, but the response has {size} along it.")
 
 
-def _term_of(potential: TensorVariable) -> Term | None:
-    terms = (getattr(variable.tag, "score_matching", None) for variable in graph_inputs([potential]))
-    return next((term for term in terms if term is not None and term.name == potential.name), None)
-
-
 def is_term(potential: TensorVariable) -> bool:
     """Say whether `score_matching` made a Potential."""
-    return _term_of(potential) is not None
+    return potential.owner is not None and isinstance(potential.owner.op, Marker)
 
 
 def model_terms(model: pm.Model) -> list[Term]:
-    """Return a model's terms, on that model's own variables even if it is a copy of another."""
-    terms = [term for term in map(_term_of, model.potentials) if term is not None]
-    if not terms:
+    """Return a model's terms, on whatever variables and data its graph now holds."""
+    nodes = {potential.name: potential.owner for potential in model.potentials if is_term(potential)}
+    if not nodes:
         raise ValueError(
             "The model has no score-matching term. Add one with score_matching(name, density, observed=y); a "
             "hand-written Potential does not say what its rows are."
         )
-    return [_on_model(term, model) for term in terms]
-
-
-def _on_model(term: Term, model: pm.Model) -> Term:
-    named = {name: model.named_vars.get(name, old) for name, old in term.named.items()}
-    swaps = {old: named[name] for name, old in term.named.items() if named[name] is not old}
-    return replace(term.with_tensors(substitute(term.tensors, swaps)), named=named) if swaps else term
+    return [replace(node.op.note.with_tensors(node.inputs[1:]), name=name) for name, node in nodes.items()]

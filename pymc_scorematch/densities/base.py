@@ -14,8 +14,8 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.arrays import as_floats
 from pymc_scorematch.errors import DataError, listing
 from pymc_scorematch.graphs.calculus import gradient, own_derivative
-from pymc_scorematch.graphs.probing import unknowns
 from pymc_scorematch.graphs.program import Program, evaluate
+from pymc_scorematch.graphs.structure import unknowns
 from pymc_scorematch.graphs.tracing import response_placeholder
 from pymc_scorematch.laws.base import DiscreteLaw, Law, LogDensity, UnivariateLaw
 from pymc_scorematch.laws.joint import joint_law

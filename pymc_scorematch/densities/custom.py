@@ -15,15 +15,16 @@ from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.compat import natural_bounds
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError
-from pymc_scorematch.graphs.probing import unknowns
-from pymc_scorematch.graphs.tracing import Template, substitute, trace
+from pymc_scorematch.graphs.structure import substitute, unknowns, unlabelled
+from pymc_scorematch.graphs.tracing import Template, trace
+from pymc_scorematch.laws.base import LogDensity
 from pymc_scorematch.supports import Integers, Interval, Support
 
 
 def _as_parameter(value: Any) -> TensorVariable:
     """Keep arrays of whole numbers as they are, since they may be indices."""
     if isinstance(value, Variable):
-        return value
+        return unlabelled(value)
     if np.ndim(value) and np.asarray(value).dtype.kind in "iu":
         return pt.constant(np.asarray(value, dtype="int64"))
     return as_tensor(value, "a parameter")
@@ -100,6 +101,9 @@ class Density(BaseDensity):
         template, params = trace(self.logp, dimension)
         check_one_per_row(template.output, "logp")
         return Density(template, *params, support=self.support, dimension=dimension)
+
+    def numeric_logp(self, dimension: int | None) -> LogDensity:
+        return BaseDensity.numeric_logp(self.bind(dimension), dimension)
 
     def _rows(self, dimension: int | None) -> tuple[int, ...]:
         """Find the rows by trying a response of one row, and then of each length among the parameters."""

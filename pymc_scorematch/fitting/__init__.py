@@ -1,1 +1,1 @@
-"""Minimise the loss, and measure how far the minimum would move in another sample."""
+"""Point estimates, and the `Fit` that holds them."""

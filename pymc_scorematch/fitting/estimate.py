@@ -5,31 +5,35 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_scorematch.calibration.adjustment import Adjustment, CalibratedLoss, adjust
+from pymc_scorematch.calibration.pooling import laplace_adjustment
+from pymc_scorematch.covariance.meat import meat, small_sample_factor
+from pymc_scorematch.covariance.sandwich import Sandwich, Settings
 from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
-from pymc_scorematch.fitting.adjustment import Adjustment, CalibratedLoss, adjust
-from pymc_scorematch.fitting.matrices import Spectrum, inverse, positive_part
-from pymc_scorematch.fitting.meat import meat, small_sample_factor
-from pymc_scorematch.fitting.minimum import Sandwich, Settings, sandwich
-from pymc_scorematch.fitting.newton import Newton, Objective
-from pymc_scorematch.fitting.problem import Penalised, Problem, TotalLoss
+from pymc_scorematch.matrices import Spectrum, block, positive_part
+from pymc_scorematch.optimiser.newton import Newton
+from pymc_scorematch.optimiser.search import sandwich
+from pymc_scorematch.problems.objective import Objective, Penalised
+from pymc_scorematch.problems.problem import Problem, TotalLoss
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A minimum, its covariance, and the calibration that led to it."""
+    """A minimum, a root of its covariance, and the calibration that led to it."""
 
     theta: np.ndarray
-    cov: np.ndarray
+    root: np.ndarray
     adjustment: Adjustment
     unmeasured: np.ndarray
 
 
-def penalised_covariance(bread: np.ndarray, meat: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-    """Return M (K + P) M with M = (H + P)^-1, which is the sandwich when the prior's curvature P is 0."""
-    if not (Spectrum(bread + curvature).definite and Spectrum(meat + curvature).definite):
+def penalised_root(bread: np.ndarray, meat: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """Return a root of M (K + P) M with M = (H + P)^-1, which is the sandwich when the prior's curvature P is 0."""
+    outer, inner = Spectrum(bread + curvature), Spectrum(meat + curvature)
+    if not (outer.definite and inner.definite):
         curvature = positive_part(curvature)
-    outer = inverse(bread + curvature)
-    return outer @ (meat + curvature) @ outer
+        outer, inner = Spectrum(bread + curvature), Spectrum(meat + curvature)
+    return outer.solve(inner.root())
 
 
 def estimate(problem: Problem, settings: Settings, near: np.ndarray | None = None) -> Estimate:
@@ -37,12 +41,14 @@ def estimate(problem: Problem, settings: Settings, near: np.ndarray | None = Non
     penalty = problem.penalty(settings.use_prior)
     if penalty is not None and settings.calibration is None:
         return _as_it_stands(problem, settings, penalty, near)
+    if penalty is not None and settings.roles is not None:
+        adjustment = laplace_adjustment(problem, settings, near)
+        return penalised(problem, adjustment, penalty, np.zeros(len(adjustment.centre), dtype=bool))
     found = sandwich(problem, settings, near)
     if penalty is not None:
         return penalised(problem, adjust(problem, found, settings.calibration), penalty, found.unmeasured)
-    _check_informed(problem, found.bread)
-    outer = inverse(found.bread)
-    return Estimate(found.theta, outer @ found.meat @ outer, adjust(problem, found, None), found.unmeasured)
+    root = _informed(problem, found.bread).solve(Spectrum(found.meat).root())
+    return Estimate(found.theta, root, adjust(problem, found, None), found.unmeasured)
 
 
 def penalised(problem: Problem, adjustment: Adjustment, penalty: Objective, unmeasured: np.ndarray) -> Estimate:
@@ -51,19 +57,20 @@ def penalised(problem: Problem, adjustment: Adjustment, penalty: Objective, unme
         theta = _mode(problem, adjustment, penalty)
     except ConvergenceError as error:
         raise ConvergenceError(
-            "The loss has a minimum, but the posterior has no smooth mode near it. A prior with a kink or a pole "
-            f"(Laplace, horseshoe) does this; use sample, or use_prior=False. {str(error).split(': the ')[0]}."
+            "The loss has a minimum, but the posterior has no smooth mode near it in "
+            f"{listing(problem.space.labels[i] for i in error.suspects) or 'some parameter'}. A prior with a kink or "
+            "a pole (Laplace, horseshoe) does this; use sample, or use_prior=False."
         ) from None
     _check_off_plateau(problem, adjustment, theta)
     curvature = penalty.expand(theta).hessian
-    _check_informed(problem, adjustment.bread + positive_part(curvature))
-    return Estimate(theta, penalised_covariance(adjustment.bread, adjustment.meat, curvature), adjustment, unmeasured)
+    _informed(problem, adjustment.bread + positive_part(curvature))
+    return Estimate(theta, penalised_root(adjustment.bread, adjustment.meat, curvature), adjustment, unmeasured)
 
 
 def _mode(problem: Problem, adjustment: Adjustment, penalty: Objective) -> np.ndarray:
     start = adjustment.centre
     if not penalty.expand(start).is_finite():
-        start = problem.space.inside(start, 1 / Spectrum(adjustment.bread).scale)
+        start = problem.space.inside(start, adjustment.spread)
     objective = Penalised(CalibratedLoss(problem, adjustment), penalty)
     return Newton(objective, problem.space, np.arange(len(start))).run(start).theta
 
@@ -82,11 +89,12 @@ def _as_it_stands(problem: Problem, settings: Settings, penalty: Objective, near
     factor = small_sample_factor(settings.cov_type, rows, min(len(problem.in_loss), rows - 1), settings.clusters)
     bread, spread = loss.expand(theta).hessian, factor * meat(loss, theta, settings.clusters)
     curvature = penalty.expand(theta).hessian
-    _check_informed(problem, positive_part(spread) + positive_part(curvature))
-    return Estimate(theta, penalised_covariance(bread, spread, curvature), adjustment, found.unmeasured)
+    _informed(problem, positive_part(spread) + positive_part(curvature))
+    return Estimate(theta, penalised_root(bread, spread, curvature), adjustment, found.unmeasured)
 
 
-def _check_informed(problem: Problem, curvature: np.ndarray) -> None:
+def _informed(problem: Problem, curvature: np.ndarray) -> Spectrum:
+    """Factor a curvature, or name the parameters in which it vanishes."""
     spectrum = Spectrum(curvature)
     if not spectrum.definite:
         names = listing(problem.space.labels[i] for i in np.flatnonzero(spectrum.degenerate()))
@@ -94,15 +102,14 @@ def _check_informed(problem: Problem, curvature: np.ndarray) -> None:
             f"Nothing determines {names}: no term, observed variable or prior in use curves in that direction. "
             "Remove those parameters from the model, or give them a proper prior and set use_prior=True."
         )
+    return spectrum
 
 
 def _check_off_plateau(problem: Problem, adjustment: Adjustment, theta: np.ndarray) -> None:
-    if not problem.has_plateau:
+    if not problem.has_plateau or adjustment.pooled:
         return
-    block = np.ix_(problem.in_loss, problem.in_loss)
-    whitener = Spectrum(adjustment.bread[block]).whitener()
-    there = CalibratedLoss(problem, adjustment).expand(theta).hessian[block]
-    if np.abs(np.linalg.eigvalsh(whitener.T @ there @ whitener)).mean() < 0.01:
+    there = block(CalibratedLoss(problem, adjustment).expand(theta).hessian, problem.in_loss)
+    if abs(Spectrum(block(adjustment.bread, problem.in_loss)).mean_ratio(there)) < 0.01:
         raise ConvergenceError(
             "The prior pulled the estimate onto the plateau of the bounded loss, where the data have no say. "
             'Widen the priors, calibrate the loss, or use loss="efficient", which has no plateau.'

@@ -1,27 +1,43 @@
 """MAP fits with sandwich standard errors."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
-from pymc_scorematch.errors import UnidentifiedError, listing
-from pymc_scorematch.fitting.cautions import warn_of_limits
+from pymc_scorematch.calibration.calibrated_model import calibration_of
+from pymc_scorematch.calibration.roles import few_latent_values
+from pymc_scorematch.covariance.cautions import warn_of_limits
+from pymc_scorematch.covariance.meat import Clusters
+from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.errors import UnidentifiedError, listing, warn
 from pymc_scorematch.fitting.estimate import estimate
-from pymc_scorematch.fitting.meat import Clusters
-from pymc_scorematch.fitting.minimum import Settings
-from pymc_scorematch.fitting.model_problem import ModelProblem
-from pymc_scorematch.fitting.problem import Problem
+from pymc_scorematch.fitting.origin import ModelOrigin, Origin
 from pymc_scorematch.fitting.result import Fit
+from pymc_scorematch.problems.model import ModelProblem
+from pymc_scorematch.problems.problem import Problem
 from pymc_scorematch.progress import progress
+from pymc_scorematch.term import model_terms
 
 
-def fit_problem(problem: Problem, settings: Settings, progressbar: bool, attrs: Mapping[str, str]) -> Fit:
+def fit_problem(
+    problem: Problem, settings: Settings, progressbar: bool, attrs: Mapping[str, str], origin: Origin
+) -> Fit:
     """Estimate, warn of the estimate's limits, and label the result."""
+    problem = problem.conditioned(None if settings.roles is None else settings.roles.shared)
     with progress("Fitting", None, progressbar):
         found = estimate(problem, settings)
     warn_of_limits(problem, found.theta, found.unmeasured)
-    return Fit(problem, settings, found, attrs)
+    fit = Fit(problem, settings, found, attrs, origin)
+    derived = {name: root for name, root in fit._record["roots"].items() if name not in problem.space.free}
+    if missing := [name for name, root in derived.items() if np.isnan(root.sum())]:
+        warn(
+            f"{listing(missing)} has no derivative at the estimate, so its standard error is missing. Use sample, "
+            "bootstrap or fit.to_arviz() for its uncertainty."
+        )
+    return fit
 
 
 def fit_map(
@@ -64,8 +80,14 @@ def fit_map(
         If some parameters have no finite, unique estimate. The message names them.
     """
     model = pm.modelcontext(model)
-    if calibration is None and hasattr(model, "calibration"):
+    model_terms(model)
+    if calibration is None and calibration_of(model) is not None:
         raise ValueError("This model is already calibrated. Fit the original model, or use pm.find_MAP on this one.")
+    if discrete := [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]:
+        raise ValueError(
+            f"The model has discrete free variables ({listing(discrete)}), in which the loss has no derivatives. "
+            "Sum them out, fix them, or use sample."
+        )
     problem = ModelProblem(model, initvals)
     settings = Settings(use_prior, calibration, cov_type, Clusters.of(cluster, problem))
     if problem.hierarchy and use_prior and calibration is not None:
@@ -73,4 +95,6 @@ def fit_map(
             f"The prior of {listing(problem.hierarchy)} has parameters of its own. The joint mode of such a "
             "hierarchical model is degenerate, with the group sd at 0. Use sample."
         )
-    return fit_problem(problem, settings, progressbar, {})
+    if use_prior and calibration is not None:
+        settings = replace(settings, roles=few_latent_values(problem, settings))
+    return fit_problem(problem, settings, progressbar, {}, ModelOrigin.of(model))

@@ -11,7 +11,6 @@ from formulaic.utils.constraints import LinearConstraints
 from scipy import special
 
 from pymc_scorematch.errors import suggestion
-from pymc_scorematch.fitting.matrices import Spectrum
 
 Hypothesis = str | Sequence[str] | Mapping[str, float]
 
@@ -80,10 +79,13 @@ def parse(hypothesis: Hypothesis, labels: Sequence[str]) -> tuple[str, list[int]
 
 def wald(text: str, difference: np.ndarray, root: np.ndarray) -> WaldTest:
     """Test that a vector with covariance root root' has mean zero."""
-    spectrum = Spectrum(root @ root.T)
-    if not len(difference) or not spectrum.definite:
+    if np.isnan(root).any():
+        raise ValueError(f"{text!r} concerns a quantity without a standard error. Use sample or bootstrap for it.")
+    scale = np.maximum(np.linalg.norm(root, axis=1), 1e-300)
+    vectors, sds, _ = np.linalg.svd(root / scale[:, None], full_matrices=False)
+    if not len(difference) or len(sds) < len(difference) or sds.min() < 1e-11:
         raise ValueError(
             f"The equations in {text!r} repeat each other, or concern no quantity that varies. Remove one."
         )
-    statistic = float(((difference @ spectrum.whitener()) ** 2).sum())
+    statistic = float(((difference / scale @ vectors / sds) ** 2).sum())
     return WaldTest(text, statistic, len(difference), float(special.chdtrc(len(difference), statistic)))

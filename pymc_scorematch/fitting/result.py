@@ -1,50 +1,29 @@
 """The result of a fit."""
 
-import pickle
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NoReturn
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special
 
+from pymc_scorematch.calibration.notes import POSTERIOR_FORMAT, describe_calibration, describe_meat, describe_terms
 from pymc_scorematch.compat import from_groups
+from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.errors import BoundaryWarning, check_count, interval_tails, listing, warn
 from pymc_scorematch.fitting.estimate import Estimate
 from pymc_scorematch.fitting.hypotheses import Hypothesis, WaldTest, parse, wald
-from pymc_scorematch.fitting.matrices import Spectrum
-from pymc_scorematch.fitting.minimum import Settings
-from pymc_scorematch.fitting.problem import Problem
+from pymc_scorematch.fitting.origin import Origin, pack, unpack
 from pymc_scorematch.labels import Layout, flatten
 from pymc_scorematch.losses.base import Loss
+from pymc_scorematch.matrices import Spectrum
+from pymc_scorematch.problems.basis import Basis
+from pymc_scorematch.problems.problem import Problem
 from pymc_scorematch.tables import Summary, summary_table
 
-FORMAT_VERSION = 1
-
-
-def describe_terms(problem: Problem) -> list[str]:
-    """Say which data, density and loss each term has."""
-    lines = []
-    for term in problem.terms:
-        weighted = "" if term.weights is None else f" (total weight {term.weights.sum():g})"
-        lines += [
-            f"Term {term.name}: {term.description}, {len(term.y)} rows{weighted}",
-            f"Loss: {term.loss!r}",
-        ]
-    return lines
-
-
-def describe_meat(settings: Settings) -> str:
-    """Say which covariance was used."""
-    return settings.cov_type + ("" if settings.clusters is None else f", {settings.clusters.count} clusters")
-
-
-def describe_calibration(method: str | None, rates: Sequence[float] | np.ndarray) -> str:
-    """Say which calibration was used, and its rates."""
-    return f"Calibration: {method or 'none'}, learning rate {listing(f'{rate:.4g}' for rate in rates)}"
+FORMAT_VERSION = 2
 
 
 class Fit:
@@ -54,13 +33,15 @@ class Fit:
     arrays, apart from the model's graphs, so they open even where those graphs cannot.
     """
 
-    def __init__(self, problem: Problem, settings: Settings, found: Estimate, attrs: Mapping[str, str]) -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, found: Estimate, attrs: Mapping[str, str], origin: Origin
+    ) -> None:
         space, adjustment = problem.space, found.adjustment
         calibrated = problem.penalty(settings.use_prior) is not None
         at_bound = tuple(space.labels[i] for i in np.flatnonzero(space.at_bound(found.theta)))
         notes = [
             *(f"{key.capitalize()}: {value}" for key, value in attrs.items() if key != "fingerprint"),
-            *describe_terms(problem),
+            *describe_terms(problem.terms),
             f"Covariance: sandwich ({describe_meat(settings)}), {'with' if settings.use_prior else 'without'} priors",
             describe_calibration(adjustment.method, adjustment.rates) if calibrated else "Calibration: none needed",
             *([f"On the edge of its range: {listing(at_bound)}"] if at_bound else []),
@@ -72,12 +53,12 @@ class Fit:
         record = {
             "format": FORMAT_VERSION,
             "values": space.variables(found.theta),
-            "roots": space.push(found.theta, Spectrum(found.cov).root()),
+            "roots": space.push(found.theta, found.root),
             "dims": space.layout.dims,
             "coords": space.layout.coords,
             "free": space.free,
-            "theta": found.theta,
-            "theta_cov": found.cov,
+            "theta": space.natural(found.theta),
+            "theta_root": space.natural(found.root),
             "at_bound": at_bound,
             "calibration": adjustment.method,
             "learning_rates": {
@@ -87,7 +68,7 @@ class Fit:
             "notes": notes,
             "attrs": dict(attrs),
         }
-        self.__dict__.update(_record=record, _source=(problem, settings))
+        self.__dict__.update(_record=record, _source=(problem, settings), _origin=origin)
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError("A Fit cannot be changed.")
@@ -98,23 +79,33 @@ class Fit:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format"] > FORMAT_VERSION:
             raise ValueError(f"This fit was stored in format {state['format']}. Upgrade pymc_scorematch to open it.")
-        self.__dict__.update(_record={k: v for k, v in state.items() if k != "source"}, _packed_source=state["source"])
+        record = {key: value for key, value in state.items() if key != "source"}
+        if "theta_root" not in record:
+            record["theta_root"] = Spectrum(record["theta_cov"]).root()
+        self.__dict__.update(_record=record, _packed_source=state["source"])
 
     _record: dict[str, Any]
+    _origin: Origin
 
     @cached_property
     def _packed_source(self) -> bytes:
-        return cloudpickle.dumps(self._source)
+        return pack(self._origin, self._source[1])
 
     @cached_property
     def _source(self) -> tuple[Problem, Settings]:
         try:
-            return pickle.loads(self._packed_source)
+            if self._record["format"] == 1:
+                from pymc_scorematch.format_1 import unpack_source
+
+                problem, settings = unpack_source(self._packed_source)
+            else:
+                problem, settings = unpack(self._packed_source)
         except Exception as error:
             raise RuntimeError(
                 "The model stored in this fit cannot be loaded with these versions of Python and PyMC. Its estimates, "
                 "summary and tests still work; for anything else, fit again or use the environment that stored it."
             ) from error
+        return problem.conditioned(None if settings.roles is None else settings.roles.shared), settings
 
     @cached_property
     def _layout(self) -> Layout:
@@ -220,17 +211,18 @@ class Fit:
         """
         check_count("draws", draws)
         check_count("chains", chains)
-        problem, rng = self._source[0], np.random.default_rng(random_seed)
-        thetas = problem.space.normal_draws(self._record["theta"], self._record["theta_cov"], chains * draws, rng)
+        problem, rng = self._source[0].in_basis(Basis()), np.random.default_rng(random_seed)
+        thetas = problem.space.normal_draws(self._record["theta"], self._record["theta_root"], chains * draws, rng)
         values = {n: v.reshape(chains, draws, *v.shape[1:]) for n, v in problem.space.stacked_variables(thetas).items()}
         posterior = self._layout.dataset(values, chain=range(chains), draw=range(draws))
         posterior.attrs.update(self._record["attrs"], inference_method="sandwich approximation")
-        posterior.attrs.update(scorematch_format=FORMAT_VERSION, notes="\n".join(self._record["notes"]))
+        posterior.attrs.update(scorematch_format=POSTERIOR_FORMAT, notes="\n".join(self._record["notes"]))
         return from_groups({"posterior": posterior})
 
 
 def source_of(fit: Fit) -> tuple[Problem, Settings, np.ndarray]:
-    """Return what a fit was made from, and its theta."""
+    """Return what a fit was made from, and its theta in the problem's working coordinates."""
     if not isinstance(fit, Fit):
         raise TypeError(f"Expected a Fit, from fit_map or Regression.fit; got {type(fit).__name__}.")
-    return *fit._source, fit._record["theta"]
+    problem, settings = fit._source
+    return problem, settings, problem.basis.working(fit._record["theta"])

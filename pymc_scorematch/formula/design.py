@@ -14,10 +14,10 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser import types
 
 from pymc_scorematch.errors import DataError, describe_rows, listing, warn
-from pymc_scorematch.fitting.space import check_size
 from pymc_scorematch.formula.cells import FEW, Aliases, Term, are_few, cells_of, rare_baseline
 from pymc_scorematch.formula.factors import Factor, Values
 from pymc_scorematch.formula.syntax import Terms, first_line
+from pymc_scorematch.problems.space import check_size
 
 # Above this many rows formulaic's own stacking of columns would set the peak of memory.
 _LARGE = 100_000

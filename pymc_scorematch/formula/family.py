@@ -10,12 +10,12 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.weighted import Weighted
-from pymc_scorematch.fitting.linear_problem import Node
-from pymc_scorematch.fitting.space import Space, check_size
 from pymc_scorematch.formula.priors import Prior, create_variables
 from pymc_scorematch.formula.rows import Covariates, Rows
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.losses.base import Loss
+from pymc_scorematch.problems.linear import Node
+from pymc_scorematch.problems.space import Space, check_size
 
 _MOST_ROWS = 5000
 

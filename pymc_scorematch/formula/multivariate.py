@@ -14,9 +14,6 @@ from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.count_graph import CountGraph, CountNode
 from pymc_scorematch.densities.custom import Density
 from pymc_scorematch.densities.gaussian import TruncatedMvNormal
-from pymc_scorematch.fitting.kernels import Recipe
-from pymc_scorematch.fitting.linear_problem import Node, Predictor
-from pymc_scorematch.fitting.matrices import Spectrum
 from pymc_scorematch.formula.family import (
     BaseFamily,
     SizeBias,
@@ -28,6 +25,10 @@ from pymc_scorematch.formula.family import (
 from pymc_scorematch.formula.pairs import GraphFamily, for_response, pair_positions, refuse_dispersion
 from pymc_scorematch.formula.priors import Prior, coefficient_prior, create_variables
 from pymc_scorematch.formula.rows import Covariates, Rows
+from pymc_scorematch.matrices import Spectrum
+from pymc_scorematch.problems.designs import Predictor
+from pymc_scorematch.problems.kernels import Recipe
+from pymc_scorematch.problems.linear import Node
 from pymc_scorematch.supports import Reals
 
 

@@ -13,8 +13,6 @@ from pytensor.graph import Variable
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.ordinal_graph import OrdinalGraph, OrdinalNode
 from pymc_scorematch.errors import UnidentifiedError, listing, warn
-from pymc_scorematch.fitting.kernels import Recipe
-from pymc_scorematch.fitting.linear_problem import Node, Predictor
 from pymc_scorematch.formula.family import SizeBias
 from pymc_scorematch.formula.items import ItemRows
 from pymc_scorematch.formula.pairs import GraphFamily, for_response
@@ -22,6 +20,9 @@ from pymc_scorematch.formula.priors import Prior, coefficient_prior, unit_moves
 from pymc_scorematch.formula.rows import Covariates
 from pymc_scorematch.laws.ordinal import MOST_STATES
 from pymc_scorematch.losses.discrete import DiscreteLoss
+from pymc_scorematch.problems.designs import Predictor
+from pymc_scorematch.problems.kernels import Recipe
+from pymc_scorematch.problems.linear import Node
 
 # Stands for -inf as the threshold of a level that never occurs, in graphs that are multiplied by 0 or subtracted.
 _NEVER = -1e4

@@ -12,10 +12,10 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.errors import check_choice, listing, warn
-from pymc_scorematch.fitting.linear_problem import Predictor
 from pymc_scorematch.formula.family import BaseFamily, SizeBias
 from pymc_scorematch.formula.priors import Prior, coefficient_prior
 from pymc_scorematch.formula.rows import Covariates, Rows
+from pymc_scorematch.problems.designs import Predictor
 
 
 def pair_positions(size: int, diagonal: bool) -> np.ndarray:

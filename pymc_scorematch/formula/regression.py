@@ -11,14 +11,11 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.compat import has_group
+from pymc_scorematch.covariance.meat import Clusters
+from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.errors import check_choice, check_count
 from pymc_scorematch.fitting.fit_map import fit_problem
 from pymc_scorematch.fitting.hypotheses import WaldTest
-from pymc_scorematch.fitting.linear_problem import LinearProblem, Node
-from pymc_scorematch.fitting.meat import Clusters
-from pymc_scorematch.fitting.minimum import Settings
-from pymc_scorematch.fitting.model_problem import ModelProblem
-from pymc_scorematch.fitting.problem import Problem, TermData
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.formula.family import BaseFamily, SizeBias
 from pymc_scorematch.formula.frames import copied, snapshot
@@ -32,6 +29,10 @@ from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.choice import choose_loss_for
 from pymc_scorematch.losses.trials import Trials
 from pymc_scorematch.posterior.sampling import sample
+from pymc_scorematch.problems.linear import LinearProblem, Node
+from pymc_scorematch.problems.model import ModelProblem
+from pymc_scorematch.problems.problem import Problem
+from pymc_scorematch.problems.source import TermData
 from pymc_scorematch.tables import Summary
 from pymc_scorematch.term import score_matching
 
@@ -243,7 +244,7 @@ class Regression:
         regression._family.check_estimable(regression._rows, use_prior)
         problem = regression._problem(use_prior)
         settings = Settings(use_prior, calibration, cov_type, Clusters.of(regression._rows.cluster, problem))
-        fit = fit_problem(problem, settings, progressbar, regression._attrs)
+        fit = fit_problem(problem, settings, progressbar, regression._attrs, regression)
         regression._rows.warn_of_rare_levels()
         return fit
 

@@ -18,8 +18,6 @@ from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.negative_binomial import reciprocal
 from pymc_scorematch.densities.zeros import Hurdle, ZeroInflated, ZeroModel
 from pymc_scorematch.errors import ConvergenceError, DataError, listing
-from pymc_scorematch.fitting.kernels import Recipe
-from pymc_scorematch.fitting.linear_problem import Node, Predictor
 from pymc_scorematch.formula.builtin import BuiltIn
 from pymc_scorematch.formula.family import BaseFamily, SizeBias, bounds_present
 from pymc_scorematch.formula.guesses import Guess, constant_coefficients, plain_guess, scaled_guess, search_levels
@@ -29,6 +27,9 @@ from pymc_scorematch.formula.rows import Covariates, Rows
 from pymc_scorematch.graphs.program import Program
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.likelihood import LikelihoodLoss
+from pymc_scorematch.problems.designs import Predictor
+from pymc_scorematch.problems.kernels import Recipe
+from pymc_scorematch.problems.linear import Node
 
 ZERO_MODELS: dict[str, type[ZeroModel]] = {"zero_inflation": ZeroInflated, "hurdle": Hurdle}
 _SEARCH_ROWS = 400

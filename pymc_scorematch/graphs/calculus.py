@@ -1,8 +1,5 @@
 """Derivatives in the forms that losses and fits need."""
 
-from collections.abc import Callable
-
-import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import graph_replace
 from pytensor.tensor import TensorVariable
@@ -30,8 +27,3 @@ def own_derivative(values: TensorVariable, y: TensorVariable) -> TensorVariable:
     if y.ndim == 1:
         return gradient(values, y)
     return pt.stack([gradient(values[:, j], y)[:, j] for j in range(y.type.shape[1])], axis=1)
-
-
-def columns(product: Callable[[np.ndarray], np.ndarray], size: int, which: np.ndarray) -> np.ndarray:
-    """Return some columns of a matrix that is known by its product with a vector of `size`."""
-    return np.array([np.ravel(product(np.eye(1, size, index)[0])) for index in which], dtype=float).T

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial, reduce
 from typing import Any
 
@@ -10,10 +11,12 @@ import scipy.special
 from pytensor import scalar
 from pytensor.graph import Apply
 from pytensor.graph.op import HasInnerGraph
-from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.type import TensorType
+
+# An operation that compiles a graph of its own keeps one set of buffers for all callers.
+_COMPILED = threading.RLock()
 
 
 def _sigmoid(x: np.ndarray) -> np.ndarray:
@@ -74,34 +77,22 @@ def _shuffle(node: Apply) -> Callable[..., Any]:
     return lambda x: np.asarray(x).transpose(order)[index]
 
 
-def _through_thunk(node: Apply) -> Callable[..., Any]:
-    """Run loops and branches, which keep state between calls, one caller at a time."""
-    storage: dict[Any, list[Any]] = {variable: [None] for variable in [*node.inputs, *node.outputs]}
-    thunk = node.op.make_thunk(node, storage, {variable: [True] for variable in storage}, [], impl="py")
-    lock = threading.Lock()
-
-    def run(*values: Any) -> list[Any]:
-        with lock:
-            for variable, value in zip(node.inputs, values, strict=True):
-                storage[variable][0] = np.array(value) if isinstance(value, np.generic) else value
-            for variable in node.outputs:
-                storage[variable][0] = None
-            thunk()
-            return [storage[variable][0] for variable in node.outputs]
-
-    return run
-
-
 def _through_perform(node: Apply) -> Callable[..., Any]:
-    if isinstance(node.op, Elemwise | Blockwise):
+    # Preparing a node writes to it, and to its inner graph if it has one.
+    node = node.clone()
+    if isinstance(node.op, HasInnerGraph):
+        node.op = node.op.clone()
+    if isinstance(node.op, Elemwise):
         node.op.prepare_node(node, None, None, "py")
     tensors = [type(variable.type) is TensorType for variable in node.inputs]
+    guard = _COMPILED if isinstance(node.op, HasInnerGraph) else nullcontext()
 
-    def run(*values: Any) -> list[Any]:
+    def run(*values: Any) -> Any:
         storage: list[list[Any]] = [[None] for _ in node.outputs]
         inputs = [np.asarray(value) if tensor else value for value, tensor in zip(values, tensors, strict=True)]
-        node.op.perform(node, inputs, storage)
-        return [cell[0] for cell in storage]
+        with guard:
+            node.op.perform(node, inputs, storage)
+        return [cell[0] for cell in storage] if len(storage) > 1 else storage[0][0]
 
     return run
 
@@ -117,9 +108,7 @@ def implementation(node: Apply) -> Callable[..., Any]:
         axis, dtype = op.axis, node.outputs[0].dtype
         return lambda x: np.add.reduce(x, axis=axis, dtype=dtype)
     # IfElse is known by name, because its module differs between PyTensor 2 and 3.
-    run = (
-        _through_thunk(node)
-        if isinstance(op, HasInnerGraph) or type(op).__name__ == "IfElse"
-        else _through_perform(node)
-    )
-    return run if len(node.outputs) > 1 else lambda *values: run(*values)[0]
+    if type(op).__name__ == "IfElse":
+        count = len(node.outputs)
+        return lambda first, *values: values[not first] if count == 1 else values[:count] if first else values[count:]
+    return _through_perform(node)

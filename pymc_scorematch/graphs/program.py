@@ -1,8 +1,10 @@
 """Run PyTensor graphs with NumPy, in stages and without compiling.
 
 Compiling a loss and its derivatives takes seconds, and a whole fit takes milliseconds. A fit also
-changes its inputs at different rates (the data once, the parameters each step, a direction for each
-column of the Hessian), and `pytensor.function` would redo all of the work every time.
+changes its inputs at different rates (the data once, the parameters each step, the directions of
+a Jacobian in batches), and `pytensor.function` would redo all of the work every time.
+
+A program runs a graph as it stands. Pass a user's graph through `rewriting.stabilised` first.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,7 +20,10 @@ from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.blockwise import Blockwise
 
+from pymc_scorematch.graphs.loops import batched, scanned
 from pymc_scorematch.graphs.operations import implementation
+from pymc_scorematch.graphs.rewriting import stabilised
+from pymc_scorematch.graphs.structure import labelled_like, placeholder, substitute, unlabelled
 
 
 @dataclass
@@ -148,16 +153,28 @@ class Program:
 
 def _function_of(node: Apply) -> Callable[..., Any]:
     """Run a nested graph as a program too, since its own `perform` would compile it."""
-    if isinstance(node.op, Blockwise) and not node.op.batch_ndim(node):
-        node = node.op.core_op.make_node(*node.inputs)
-    if not isinstance(node.op, OpFromGraph):
+    if isinstance(node.op, Blockwise):
+        return batched(node, _function_of)
+    if not (isinstance(node.op, OpFromGraph) or type(node.op).__name__ == "Scan"):
         return implementation(node)
-    inner = Program([node.op.inner_inputs], node.op.inner_outputs)
-    return inner if len(node.outputs) > 1 else lambda *values: inner(*values)[0]
+    # PyTensor 3 freezes inner graphs.
+    graph = node.op.fgraph.unfreeze() if hasattr(node.op.fgraph, "unfreeze") else node.op.fgraph
+    # PyTensor's own subclasses, such as its log-sum-exp, are what stabilising leads to.
+    is_own = isinstance(node.op, OpFromGraph) and type(node.op) is not OpFromGraph
+    inner = Program([graph.inputs], graph.outputs if is_own else stabilised(graph.outputs))
+    run = inner if isinstance(node.op, OpFromGraph) else scanned(node.op.info, inner)
+    return run if len(node.outputs) > 1 else lambda *values: run(*values)[0]
+
+
+def program_of(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Program:
+    """Return a user's graphs as a function of arrays, one for each of some of the variables in them."""
+    stand_ins = [placeholder(variable) for variable in inputs]
+    swaps = {variable: labelled_like(variable, new) for variable, new in zip(inputs, stand_ins, strict=True)}
+    return Program([stand_ins], stabilised([unlabelled(output) for output in substitute(outputs, swaps)]))
 
 
 def evaluate(outputs: Sequence[Variable]) -> list[np.ndarray]:
     """Return the present values of graphs of constants and shared variables."""
     if all(isinstance(variable, Constant) for variable in outputs):
         return [np.asarray(variable.data) for variable in outputs]
-    return [np.asarray(value) for value in Program([[]], outputs)()]
+    return [np.asarray(value) for value in Program([[]], stabilised([unlabelled(output) for output in outputs]))()]

@@ -1,41 +1,22 @@
 """Record a user's function of the response as a graph with explicit parameters."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import pytensor.tensor as pt
-from pytensor.graph import Constant, Variable
+from pytensor import scalar
+from pytensor.graph import Constant, Variable, ancestors
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import DimShuffle
+
+from pymc_scorematch.graphs.rewriting import stabilised
+from pymc_scorematch.graphs.structure import substitute
 
 
 def response_placeholder(dimension: int | None) -> TensorVariable:
     """Return a symbolic response of shape (n,), or (n, dimension)."""
     return pt.tensor("y", shape=(None,) if dimension is None else (None, dimension), dtype="float64")
-
-
-def dependents(outputs: Sequence[Variable], source: Variable) -> list[Variable]:
-    """List `source` and what depends on it on the way to `outputs`, inputs first."""
-    found = {source: None}
-    for node in toposort(outputs):
-        if any(variable in found for variable in node.inputs):
-            found.update(dict.fromkeys(node.outputs))
-    return list(found)
-
-
-def substitute(outputs: Sequence[Variable], swaps: Mapping[Variable, Variable]) -> list[Any]:
-    """Rebuild what depends on some variables with others in their place.
-
-    `graph_replace` of PyTensor 2 fails when one of the replaced variables is an ancestor of another.
-    """
-    new = {old: old.type.filter_variable(other) for old, other in swaps.items()}
-    for node in toposort(outputs, blockers=list(swaps)):
-        if any(variable in new for variable in node.inputs):
-            rebuilt = node.clone_with_new_inputs([new.get(variable, variable) for variable in node.inputs])
-            for old, other in zip(node.outputs, rebuilt.outputs, strict=True):
-                new.setdefault(old, other)
-    return [new.get(output, output) for output in outputs]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +31,24 @@ class Template:
         return substitute([self.output], dict(zip((self.y, *self.placeholders), (y, *params), strict=True)))[0]
 
 
+def _reading(output: TensorVariable, y: TensorVariable) -> set[Variable]:
+    """Return the variables under `output` that read y, if only its shape."""
+    found = {y}
+    for node in toposort([output]):
+        found.update(node.outputs if found.intersection(node.inputs) else ())
+    return found
+
+
+def _may_merge(variable: Variable) -> bool:
+    """Say whether a part that does not read y may be rewritten with those that do, as in log(exp(a y) + exp(b)).
+
+    Any other stays the user's own variable, which `pm.do` or a gradient may look for.
+    """
+    op = getattr(variable.owner, "op", None)
+    is_exp = isinstance(getattr(op, "scalar_op", None), scalar.Exp)
+    return not variable.name and (is_exp or isinstance(op, DimShuffle) or isinstance(variable, Constant))
+
+
 def trace(
     function: Callable[[TensorVariable], TensorVariable], dimension: int | None
 ) -> tuple[Template, tuple[TensorVariable, ...]]:
@@ -60,7 +59,9 @@ def trace(
     """
     y = response_placeholder(dimension)
     output = pt.as_tensor_variable(function(y))
-    inner = set(dependents([output], y))
+    inner = _reading(output, y)
+    (output,) = stabilised([output], keep=[v for v in ancestors([output]) if v not in inner and not _may_merge(v)])
+    inner = _reading(output, y)
     params: dict[TensorVariable, TensorVariable] = {}
     pending, seen = [output], {y}
     while pending:

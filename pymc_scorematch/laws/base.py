@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymc_scorematch.errors import describe_rows
+
 # Maps one response per row to one unnormalised log density per row.
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
@@ -63,10 +65,28 @@ class DiscreteLaw(UnivariateLaw):
         """Return P(Y = y[i]) in row[i], for whole numbers y."""
 
 
-def on_grid(logp: LogDensity, grid: np.ndarray) -> np.ndarray:
-    """Evaluate a log density at (points, rows) responses; what is not finite has no mass."""
+def on_grid(logp: LogDensity, grid: np.ndarray, fine: bool = False) -> np.ndarray:
+    """Evaluate a log density at (points, rows) responses in ascending or descending order.
+
+    Far out in a tail that has died away, a value that is not finite has no mass. Overflow anywhere else is an
+    error: between finite values, or on a `fine` grid next to a point that has mass.
+    """
     values = logp(grid[:, 0])[:, None] if grid.shape[1] == 1 else np.array([logp(line) for line in grid])
-    return np.where(np.isfinite(values), values, -np.inf)
+    finite = np.isfinite(values)
+    kept = np.where(finite, values, -np.inf)
+    if (lost := ~finite & (values != -np.inf)).any():
+        inside = np.logical_or.accumulate(finite) & np.logical_or.accumulate(finite[::-1])[::-1]
+        bad = (values == np.inf) & (inside | ~finite.any(axis=0))
+        if fine:
+            massive = finite & (kept > kept.max(axis=0) - 20)
+            bad[1:] |= lost[1:] & massive[:-1]
+            bad[:-1] |= lost[:-1] & massive[1:]
+        if bad.any():
+            raise ValueError(
+                f"logp overflows or is undefined where the density has mass, in {describe_rows(bad.any(axis=0))}. Keep "
+                "its sums on the log scale, with pt.logaddexp or pt.logsumexp, and state the support in support=."
+            )
+    return kept
 
 
 def first_reaching(cumulative: np.ndarray, row: np.ndarray, level: np.ndarray) -> np.ndarray:

@@ -42,7 +42,10 @@ class Quadrature(UnivariateLaw):
             return np.select([kind[row] for kind in self._kinds], [left - right, left, -right], y)
 
     def _log_density(self, u: np.ndarray) -> np.ndarray:
-        return self._logp(self._response(u)) + np.select(self._kinds, [log_expit(u) + log_expit(-u), u, -u], 0.0)
+        values = self._logp(y := self._response(u))
+        # Rounding can put y on a bound, where a density may have a pole.
+        values = np.where(np.isfinite(values) | ((y > self._lower) & (y < self._upper)), values, -np.inf)
+        return values + np.select(self._kinds, [log_expit(u) + log_expit(-u), u, -u], 0.0)
 
     def _locate(self) -> None:
         distances = 2.0 ** np.arange(-40, 64)
@@ -63,7 +66,7 @@ class Quadrature(UnivariateLaw):
         self._step = (self._stop - self._start) / panels
         t = self._start + (np.arange(panels)[:, None] + (_NODES + 1) / 2).reshape(-1, 1) * self._step
         self._u = self._peak + self._width * np.sinh(t)
-        log_density = on_grid(self._log_density, self._u) + np.log(np.cosh(t))
+        log_density = on_grid(self._log_density, self._u, fine=True) + np.log(np.cosh(t))
         density = np.exp(log_density - log_density.max(axis=0)).reshape(panels, len(_NODES), self.rows)
         mass = np.einsum("j,pjr->pr", _WEIGHTS, density)
         self._density = density / mass.sum(axis=0)

@@ -69,4 +69,4 @@ def tabulate(logp: LogDensity, lower: np.ndarray, upper: np.ndarray) -> Table:
         raise no_distribution(np.isinf(width))
     check_table_size(width.max(), len(width))
     values = ends[0] + np.arange(width.max())[:, None]
-    return Table(values, np.where(values <= ends[1], on_grid(logp, np.minimum(values, ends[1])), -np.inf))
+    return Table(values, np.where(values <= ends[1], on_grid(logp, np.minimum(values, ends[1]), fine=True), -np.inf))

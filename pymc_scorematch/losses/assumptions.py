@@ -11,7 +11,8 @@ from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError, describe_rows, warn
 from pymc_scorematch.graphs.calculus import own_derivative
 from pymc_scorematch.graphs.program import Program
-from pymc_scorematch.graphs.tracing import dependents, response_placeholder
+from pymc_scorematch.graphs.structure import dependents
+from pymc_scorematch.graphs.tracing import response_placeholder
 from pymc_scorematch.losses.continuous import ContinuousLoss
 
 _COMPARISONS = (scalar.LT, scalar.LE, scalar.GT, scalar.GE, type(scalar.maximum), type(scalar.minimum))
@@ -113,7 +114,7 @@ class Inspection:
 
     def _switches(self) -> Iterator[TensorVariable]:
         """Yield what changes sign where the graph changes branch."""
-        for variable in dependents([self._graph], self._symbol)[1:]:
+        for variable in dependents([self._graph], [self._symbol])[1:]:
             operation, inputs = getattr(variable.owner.op, "scalar_op", None), variable.owner.inputs
             if isinstance(operation, scalar.Abs | scalar.Sign):
                 yield inputs[0] > 0

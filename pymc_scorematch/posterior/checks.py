@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
+from pymc_scorematch.calibration.adjustment import Adjustment, CalibratedLoss
 from pymc_scorematch.errors import listing, warn
-from pymc_scorematch.fitting.adjustment import Adjustment, CalibratedLoss
-from pymc_scorematch.fitting.problem import Problem
+from pymc_scorematch.problems.problem import Problem
 
 
 def check_plateau(problem: Problem, adjustment: Adjustment, mode: np.ndarray, thetas: np.ndarray) -> None:
@@ -21,7 +21,7 @@ def check_plateau(problem: Problem, adjustment: Adjustment, mode: np.ndarray, th
     rise = np.apply_along_axis(loss.value, -1, thetas) - loss.value(mode)
     far = special.chdtri(len(problem.in_loss), 1e-6)
     lost = rise > far
-    if not adjustment.from_pilot:
+    if not adjustment.pooled:
         offsets = thetas - adjustment.centre
         foretold = ((offsets @ adjustment.bread) * offsets).sum(axis=-1) / 2
         lost |= (foretold > far) & (rise + loss.value(mode) - loss.value(adjustment.centre) < foretold / 4)
@@ -39,6 +39,7 @@ def check_spread(problem: Problem, expected: np.ndarray, thetas: np.ndarray) -> 
     draws = thetas.reshape(-1, thetas.shape[-1])
     if len(draws) < 200:
         return
+    draws, expected = (problem.space.natural(points.T).T for points in (draws, expected))
     ratio = draws.std(axis=0) / expected.std(axis=0)
     # On a bound the posterior is a thin tail, which no normal approximation describes.
     off = [

@@ -1,6 +1,7 @@
 """Posterior predictive draws for terms, which PyMC's own predictive sampling passes over."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from pymc_scorematch.arrays import LARGEST_COUNT
 from pymc_scorematch.compat import get_group, has_group, model_view, set_group
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import check_count, listing, warn
-from pymc_scorematch.graphs.probing import unknowns
-from pymc_scorematch.graphs.program import Program, evaluate
+from pymc_scorematch.graphs.program import evaluate, program_of
+from pymc_scorematch.graphs.structure import unknowns
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.losses.trials import check_parameters
 from pymc_scorematch.progress import progress
@@ -81,7 +82,8 @@ def _predict_term(
     free = [rv for rv in inputs if rv not in observed]
     if missing := [rv.name for rv in free if rv.name not in posterior]:
         raise ValueError(f"The posterior has no draws of {listing(missing)}. Pass the model that it was sampled from.")
-    program = Program([observed, free], term.density.tensors)(*evaluate([model.rvs_to_values[rv] for rv in observed]))
+    values = evaluate([model.rvs_to_values[rv] for rv in observed])
+    program = partial(program_of([*observed, *free], term.density.tensors), *values)
     shape = (posterior.sizes["chain"], posterior.sizes["draw"])
     arrays = [posterior[rv.name].transpose("chain", "draw", ...).to_numpy() for rv in free]
     check_parameters(term.density, program(*(array[0, 0] for array in arrays)), y)

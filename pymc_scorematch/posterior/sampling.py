@@ -7,78 +7,91 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_scorematch.calibration.adjustment import Adjustment, adjust
+from pymc_scorematch.calibration.calibrate import Calibrated, find_calibration
+from pymc_scorematch.calibration.calibrated_model import calibration_of, check_fresh
+from pymc_scorematch.calibration.notes import posterior_attrs
 from pymc_scorematch.compat import get_group, has_group
+from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.errors import ConvergenceError, check_choice
-from pymc_scorematch.fitting.adjustment import Adjustment, adjust
 from pymc_scorematch.fitting.estimate import Estimate, penalised
-from pymc_scorematch.fitting.minimum import Settings, sandwich
-from pymc_scorematch.fitting.model_problem import ModelProblem
-from pymc_scorematch.fitting.result import FORMAT_VERSION, describe_calibration
-from pymc_scorematch.posterior.calibrated_model import CalibratedModel
-from pymc_scorematch.posterior.calibration import calibrate, theta_reader
+from pymc_scorematch.graphs.program import program_of
+from pymc_scorematch.optimiser.search import sandwich
 from pymc_scorematch.posterior.checks import check_plateau, check_spread
 from pymc_scorematch.posterior.predictive import add_observed_data
 from pymc_scorematch.posterior.tuning import sampler_options
+from pymc_scorematch.problems.coordinates import Coordinates
+from pymc_scorematch.problems.model import ModelProblem, term_data
+from pymc_scorematch.problems.problem import Problem
 from pymc_scorematch.term import model_terms
 
+_MOST_CHECKED = 500
 
-def _approximation(problem: ModelProblem, adjustment: Adjustment) -> Estimate | None:
+
+def _approximation(problem: Problem, adjustment: Adjustment) -> Estimate | None:
     """Return the posterior's mode and the covariance that its curvature implies, if it has a mode."""
     prior = problem.penalty(use_prior=True)
-    if prior is not None and not adjustment.from_pilot:
+    if prior is not None and not adjustment.pooled:
         with suppress(ConvergenceError):
             return penalised(problem, replace(adjustment, meat=adjustment.bread), prior, np.zeros(0, dtype=bool))
     return None
 
 
+def _thetas(posterior: Any, model: pm.Model, problem: Problem, near: np.ndarray) -> np.ndarray:
+    """Return evenly spaced draws of each chain as (chain, draw, p), in the problem's working coordinates."""
+    program = program_of(model.free_RVs, [Coordinates(model).theta_of_variables(problem.space.natural(near))])
+    stride = -(-posterior.sizes["draw"] // _MOST_CHECKED)
+    chains = zip(*(posterior[rv.name].to_numpy()[:, ::stride] for rv in model.free_RVs), strict=True)
+    natural = np.array([[program(*draw)[0] for draw in zip(*chain, strict=True)] for chain in chains])
+    return problem.basis.working(natural.reshape(-1, len(near)).T).T.reshape(natural.shape)
+
+
 def _check(
     idata: Any,
     model: pm.Model,
-    problem: ModelProblem,
+    problem: Problem,
     adjustment: Adjustment,
-    found: Estimate | None,
+    mode: Estimate | None,
     normal: np.ndarray | None,
 ) -> None:
     posterior = get_group(idata, "posterior")
     if all(rv.name in posterior for rv in model.free_RVs):
-        thetas = theta_reader(model)(posterior, 500)
-        check_plateau(problem, adjustment, adjustment.centre if found is None else found.theta, thetas)
+        thetas = _thetas(posterior, model, problem, adjustment.centre)
+        check_plateau(problem, adjustment, adjustment.centre if mode is None else mode.theta, thetas)
         if normal is not None:
             check_spread(problem, normal, thetas)
 
 
 def _sample_as_it_stands(draws: int, model: pm.Model, kwargs: dict[str, Any]) -> Any:
-    rates = [term.learning_rate for term in model_terms(model)]
+    terms = [term_data(term) for term in model_terms(model)]
     idata = pm.sample(draws, model=model, **kwargs)
     if has_group(idata, "posterior"):
-        notes = [
-            *(f"Term {term.name}: {term.density!r}\nLoss: {term.loss!r}" for term in model_terms(model)),
-            describe_calibration(None, rates),
-        ]
-        idata.posterior.attrs.update(scorematch_format=FORMAT_VERSION, calibration="none", notes="\n".join(notes))
-        idata.posterior.attrs["learning_rate"] = rates[0] if len(rates) == 1 else np.array(rates)
+        rates = np.array([term.learning_rate for term in terms])
+        idata.posterior.attrs.update(posterior_attrs(terms, Settings(calibration=None), rates))
         # The check needs the loss's own minimum, which a model sampled this way need not have.
         with suppress(ConvergenceError, ValueError):
-            problem = ModelProblem(model)
-            adjustment = adjust(problem, sandwich(problem, Settings()), None)
-            _check(idata, model, problem, adjustment, _approximation(problem, adjustment), None)
+            if any(term.loss.guide != term.loss for term in terms):
+                problem = ModelProblem(model).conditioned()
+                adjustment = adjust(problem, sandwich(problem, Settings()), None)
+                _check(idata, model, problem, adjustment, _approximation(problem, adjustment), None)
     return idata
 
 
-def _sample_calibrated(draws: int, model: CalibratedModel, kwargs: dict[str, Any]) -> Any:
-    model.check_fresh()
-    problem, adjustment = ModelProblem(model), model.calibration
-    found = _approximation(problem, adjustment)
-    # These draws only tune the sampler and the checks, so they need no seed from the user.
-    normal = (
-        None if found is None else problem.space.normal_draws(found.theta, found.cov, 4000, np.random.default_rng(0))
-    )
+def _sample_calibrated(draws: int, model: pm.Model, found: Calibrated, kwargs: dict[str, Any]) -> Any:
+    problem, adjustment = found.problem, found.calibration.adjustment
+    mode, normal = _approximation(problem, adjustment), None
+    if mode is not None:
+        # These draws only tune the sampler and the checks, so they need no seed from the user.
+        normal = problem.space.normal_draws(mode.theta, mode.root, 4000, np.random.default_rng(0))
+        start = problem.space.variables(normal.mean(axis=0))
+        found = replace(found, calibration=replace(found.calibration, start={n: start[n] for n in problem.space.free}))
     # A parameter outside the loss may be far from normal, and is left to PyMC's adaptation.
-    for_metric = normal if problem.reads.any(axis=0).all() else None
-    idata = pm.sample(draws, **sampler_options(model, problem.space, for_metric, kwargs))
+    idata = pm.sample(
+        draws, **sampler_options(model, found, normal if problem.reads.any(axis=0).all() else None, kwargs)
+    )
     if has_group(idata, "posterior"):
-        idata.posterior.attrs.update(model.notes)
-        _check(idata, model, problem, adjustment, found, normal)
+        idata.posterior.attrs.update(found.calibration.attrs)
+        _check(idata, model, problem, adjustment, mode, normal)
     return idata
 
 
@@ -107,7 +120,7 @@ def sample(
     model : pm.Model, optional
         A model from `calibrate` is sampled with the calibration that it has.
     **kwargs
-        Passed to ``pm.sample``.
+        Passed to ``pm.sample``. A `step` is made again for the calibrated model, with the same arguments.
 
     Returns
     -------
@@ -119,20 +132,27 @@ def sample(
     model = pm.modelcontext(model)
     for term in model_terms(model):
         term.data()
-    if (cluster is not None or cov_type != "HC0") and (calibration is None or isinstance(model, CalibratedModel)):
+    carried = calibration_of(model)
+    if (cluster is not None or cov_type != "HC0") and (calibration is None or carried is not None):
         raise ValueError("cluster and cov_type act through the calibration. Pass them where the model is calibrated.")
-    if calibration is not None and not isinstance(model, CalibratedModel):
-        pilot = {
-            "random_seed": _one_seed(kwargs.get("random_seed")),
-            "progressbar": bool(kwargs.get("progressbar", True)),
-        }
-        model = calibrate(model, method=calibration, cluster=cluster, cov_type=cov_type, **pilot)
-    idata = (_sample_calibrated if isinstance(model, CalibratedModel) else _sample_as_it_stands)(draws, model, kwargs)
+    if carried is not None:
+        check_fresh(model)
+        model.logp(vars=model.free_RVs[:1])  # A model straight from `calibrate` also watches the one that it came from.
+        model = carried.in_order(model)
+        idata = _sample_calibrated(
+            draws, model, Calibrated(carried, ModelProblem(model).in_basis(carried.basis)), kwargs
+        )
+    elif calibration is None:
+        idata = _sample_as_it_stands(draws, model, kwargs)
+    else:
+        seed, progressbar = _one_seed(kwargs.get("random_seed")), bool(kwargs.get("progressbar", True))
+        found = find_calibration(model, calibration, cluster, cov_type, seed, progressbar)
+        idata = _sample_calibrated(draws, model, found, kwargs)
     if has_group(idata, "posterior"):
         add_observed_data(idata, model)
     return idata
 
 
 def _one_seed(random_seed: Any) -> Any:
-    """The pilot has its own number of chains, so it cannot use a seed for each of the main run's."""
+    """The pilot has one chain, so it cannot use a seed for each of the main run's."""
     return int(random_seed[0]) if np.ndim(random_seed) else random_seed

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.errors import (
     ConvergenceError,
     DataError,
@@ -19,17 +20,16 @@ from pymc_scorematch.errors import (
     warn,
 )
 from pymc_scorematch.fitting.estimate import estimate
-from pymc_scorematch.fitting.minimum import Settings
-from pymc_scorematch.fitting.problem import Problem, Transient
 from pymc_scorematch.fitting.result import Fit, source_of
+from pymc_scorematch.graphs.function import Transient
 from pymc_scorematch.labels import flatten
 from pymc_scorematch.laws.base import Law
+from pymc_scorematch.problems.problem import Problem
 from pymc_scorematch.resampling.parallel import run_all, spawn_seeds
 from pymc_scorematch.resampling.units import (
     check_refittable,
     whole_frequencies,
     with_copies,
-    with_frequencies,
 )
 from pymc_scorematch.simulation import warn_if_approximate
 from pymc_scorematch.tables import Summary, summary_table
@@ -112,7 +112,7 @@ class _Replicate(Transient):
         for row_set in self.problem.row_sets():
             counts = whole_frequencies(self.problem.terms[row_set[0]].frequencies, "The bootstrap")
             drawn |= dict.fromkeys(row_set, rng.multinomial(counts.sum(), counts / counts.sum()).astype(float))
-        return with_frequencies(self.problem, [drawn[term] for term in sorted(drawn)]), self.settings
+        return self.problem.with_frequencies([drawn[term] for term in sorted(drawn)]), self.settings
 
     def __call__(self, seed: np.random.SeedSequence) -> np.ndarray | str:
         problem, settings = (self._simulated if self.kind == "parametric" else self._resampled)(

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.errors import ConvergenceError, DataError, check_count
 from pymc_scorematch.fitting.estimate import estimate
-from pymc_scorematch.fitting.minimum import Settings
-from pymc_scorematch.fitting.problem import Problem
 from pymc_scorematch.fitting.result import Fit, source_of
+from pymc_scorematch.problems.problem import Problem
 from pymc_scorematch.resampling.parallel import run_all
-from pymc_scorematch.resampling.units import check_refittable, with_copies, with_frequencies
+from pymc_scorematch.resampling.units import check_refittable, with_copies
 from pymc_scorematch.tables import Summary, summary_table
 
 Source = tuple[Problem, Settings, np.ndarray]
@@ -69,8 +69,8 @@ class _Fold:
         if settings.clusters is not None:
             training, settings = with_copies(problem, settings, settings.clusters.copies * kept)
         else:
-            training = with_frequencies(
-                problem, [t.frequencies * kept[u] for t, u in zip(problem.terms, self.units, strict=True)]
+            training = problem.with_frequencies(
+                [t.frequencies * kept[u] for t, u in zip(problem.terms, self.units, strict=True)]
             )
         try:
             theta = estimate(training, settings, near=theta).theta

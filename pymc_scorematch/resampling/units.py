@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_scorematch.fitting.minimum import Settings
-from pymc_scorematch.fitting.problem import Problem
+from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.problems.problem import Problem
 
 
 def check_refittable(problem: Problem, what: str) -> None:
@@ -17,18 +17,13 @@ def check_refittable(problem: Problem, what: str) -> None:
         )
 
 
-def with_frequencies(problem: Problem, frequencies: list[np.ndarray]) -> Problem:
-    """Return the problem with other weights, one array for each term."""
-    return problem.with_terms([replace(term, weights=w) for term, w in zip(problem.terms, frequencies, strict=True)])
-
-
 def with_copies(problem: Problem, settings: Settings, copies: np.ndarray) -> tuple[Problem, Settings]:
     """Return a clustered problem in which each cluster appears a given number of times."""
     assert settings.clusters is not None
     weights = [
         term.frequencies * copies[codes] for term, codes in zip(problem.terms, settings.clusters.codes, strict=True)
     ]
-    return with_frequencies(problem, weights), replace(settings, clusters=replace(settings.clusters, copies=copies))
+    return problem.with_frequencies(weights), replace(settings, clusters=replace(settings.clusters, copies=copies))
 
 
 def whole_frequencies(weights: np.ndarray, what: str) -> np.ndarray:

@@ -87,7 +87,7 @@ def test_a_refit_on_new_data_equals_a_fresh_model_and_builds_nothing(monkeypatch
             pms.fit_map()
         pm.set_data({"response": Y[:100]})
     with monkeypatch.context() as patch:
-        patch.setattr("pymc_scorematch.fitting.model_problem.Program", None)
+        patch.setattr("pytensor.tensor.grad", None)
         after = pms.fit_map(model)
     assert_same_fit(after, pms.fit_map(cmp_model(X[:100], Y[:100])))
     assert pms.pit(before).shape == (70,)

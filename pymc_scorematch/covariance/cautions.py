@@ -3,14 +3,15 @@
 import numpy as np
 
 from pymc_scorematch.errors import BoundaryWarning, listing, warn
-from pymc_scorematch.fitting.matrices import inverse
-from pymc_scorematch.fitting.problem import Problem, TotalLoss
+from pymc_scorematch.matrices import Spectrum, block
+from pymc_scorematch.problems.problem import Problem, TotalLoss
 
 
 def _effective_rows(problem: Problem, theta: np.ndarray) -> np.ndarray:
     """Return how many equally influential rows would make up each variance as unevenly as the data do."""
     used, rates = problem.in_loss, problem.learning_rates
-    outer = inverse(TotalLoss(problem, rates).expand(theta).hessian[np.ix_(used, used)])
+    bread = Spectrum(block(TotalLoss(problem, rates).expand(theta).hessian, used))
+    outer = bread.solve(problem.space.natural(np.eye(len(theta)))[np.ix_(used, used)].T)
     second, fourth, counts = np.zeros(len(used)), np.zeros(len(used)), np.full(len(theta), np.inf)
     for index, term in enumerate(problem.terms):
         for rows, gradients in problem.row_gradients(index, theta):

@@ -1,6 +1,6 @@
 """The meat of the sandwich: the covariance of the loss's gradient."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,8 @@ from scipy import sparse
 
 from pymc_scorematch.arrays import as_labels
 from pymc_scorematch.errors import DataError, describe_rows, listing
-from pymc_scorematch.fitting.problem import Problem, TotalLoss
+from pymc_scorematch.problems.designs import Predictor, Rows, add_block, dense
+from pymc_scorematch.problems.problem import Problem, TotalLoss
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,23 +54,29 @@ def _labels(cluster: Any, rows: int) -> pd.Series:
     return pd.Series(labels.ravel())
 
 
-def meat(loss: TotalLoss, theta: np.ndarray, clusters: Clusters | None = None) -> np.ndarray:
-    """Return the sum of the outer products of the gradients of rows, or of clusters."""
+def unit_gradients(loss: TotalLoss, theta: np.ndarray) -> Iterator[tuple[int, Rows, Any]]:
+    """Yield a term, some of its rows, and their gradients, summed over the terms that describe the same units."""
     problem = loss.problem
-    total = np.zeros((len(theta) if clusters is None else len(clusters.copies), len(theta)))
     for row_set in problem.row_sets():
         terms = [term for term in row_set if loss.rates[term]]
         for blocks in zip(*(problem.row_gradients(term, theta, loss.guide) for term in terms), strict=True):
-            rows, weights = blocks[0][0], problem.terms[terms[0]].weights
-            gradients = loss.rates[terms[0]] * blocks[0][1]
-            for term, (_, block) in zip(terms[1:], blocks[1:], strict=True):
-                gradients += loss.rates[term] * block
-            weighted = gradients if weights is None else weights[rows, None] * gradients
-            if clusters is None:
-                total += gradients.T @ weighted
-            else:
-                present, codes = np.unique(clusters.codes[terms[0]][rows], return_inverse=True)
-                total[present] += sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes))))) @ weighted
+            scaled = [g if loss.rates[t] == 1 else loss.rates[t] * g for t, (_, g) in zip(terms, blocks, strict=True)]
+            yield terms[0], blocks[0][0], scaled[0] if len(scaled) == 1 else sum(map(dense, scaled))
+
+
+def meat(loss: TotalLoss, theta: np.ndarray, clusters: Clusters | None = None) -> np.ndarray:
+    """Return the sum of the outer products of the gradients of rows, or of clusters."""
+    total = np.zeros((len(theta) if clusters is None else len(clusters.copies), len(theta)))
+    everything = np.arange(len(theta))
+    for term, rows, gradients in unit_gradients(loss, theta):
+        weights = loss.problem.terms[term].weights
+        weighted = gradients if weights is None else Predictor(gradients, everything).scaled(weights[rows])
+        if clusters is None:
+            add_block(total, everything, everything, gradients.T @ weighted)
+        else:
+            present, codes = np.unique(clusters.codes[term][rows], return_inverse=True)
+            members = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+            total[present] += dense(members @ weighted)
     return total if clusters is None else total.T @ (total / np.maximum(clusters.copies, 1)[:, None])
 
 

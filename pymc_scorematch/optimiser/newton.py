@@ -2,34 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, NoReturn, Protocol
+from typing import NoReturn
 
 import numpy as np
 
 from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
-from pymc_scorematch.fitting.matrices import Spectrum
-from pymc_scorematch.fitting.space import Space
+from pymc_scorematch.matrices import Spectrum, block
+from pymc_scorematch.problems.objective import Expansion, Objective
+from pymc_scorematch.problems.space import Space
 
 _MOST_STEPS = 300
-
-
-class Expansion(NamedTuple):
-    """A function's value, gradient and Hessian at a point."""
-
-    value: float
-    gradient: np.ndarray
-    hessian: np.ndarray
-
-    def is_finite(self) -> bool:
-        return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all() and np.isfinite(self.hessian).all())
-
-
-class Objective(Protocol):
-    """A function to minimise. Its value is infinite or NaN where it is not defined."""
-
-    def value(self, theta: np.ndarray) -> float: ...
-
-    def expand(self, theta: np.ndarray) -> Expansion: ...
 
 
 @dataclass(frozen=True)
@@ -71,20 +53,18 @@ class Newton:
                 "initvals at which the density is positive in every row."
             )
         path, previous, unit, drifting = [theta], here.hessian, np.nan, 0
-        units = Spectrum(here.hessian).scale
+        units = np.sqrt(np.abs(np.diag(here.hessian)))
+        units[units < 1e-140] = 1
         for count in range(_MOST_STEPS):
             moving, spectrum, step = self._direction(theta, here)
-            decrement, block = -here.gradient @ step, np.ix_(moving, moving)
-            meat = None
+            decrement, meat = -here.gradient @ step, None
             if not decrement > self.tolerance**2 * unit or count % 8 == 7:
                 meat, unit = self._unit(theta, moving, spectrum)
             if decrement <= self.tolerance**2 * unit:
-                whitener = spectrum.whitener()
-                change = np.abs(whitener.T @ (previous - here.hessian)[block] @ whitener).max(initial=0)
-                if spectrum.definite and (change < 0.05 or self.tolerance > 1e-2):
+                if spectrum.definite and (self.tolerance > 1e-2 or _settled(spectrum, block(previous, moving))):
                     return Minimum(np.clip(theta + step, self.space.lower, self.space.upper), here.hessian, meat)
                 drifting += 1
-                if spectrum.values.min(initial=0) < -1e-8:
+                if not spectrum.definite and spectrum.values.min(initial=0) < -1e-8:
                     step[moving] += spectrum.vectors[:, 0] / spectrum.scale * np.sqrt(unit)
                 if drifting > 8:
                     break
@@ -103,8 +83,8 @@ class Newton:
         """Return the meat, and the Newton decrement of a step of one standard error."""
         if self.meat is None:
             return None, 1.0
-        meat, whitener = self.meat(theta), spectrum.whitener()
-        return meat, float((whitener * (meat[np.ix_(moving, moving)] @ whitener)).sum() / max(len(moving), 1))
+        meat = self.meat(theta)
+        return meat, spectrum.mean_ratio(block(meat, moving))
 
     def _direction(self, theta: np.ndarray, here: Expansion) -> tuple[np.ndarray, Spectrum, np.ndarray]:
         """Return the Newton step in the coordinates that no bound holds back."""
@@ -112,9 +92,8 @@ class Newton:
         moving, step = self.free, -here.gradient
         while True:
             moving = moving[~((low & (step < 0)) | (high & (step > 0)))[moving]]
-            spectrum = Spectrum(here.hessian[np.ix_(moving, moving)])
-            whitener, step = spectrum.whitener(), np.zeros(len(theta))
-            step[moving] = -whitener @ (whitener.T @ here.gradient[moving])
+            spectrum, step = Spectrum(block(here.hessian, moving)), np.zeros(len(theta))
+            step[moving] = -spectrum.solve(here.gradient[moving])
             if not ((low & (step < 0)) | (high & (step > 0))).any():
                 return moving, spectrum, step
 
@@ -156,17 +135,23 @@ class Newton:
         moved = np.abs(path[-1] - path[max(len(path) - 4, 0)]) * units
         travelled = np.abs(path[-1] - path[0]) * units
         suspects = np.union1d(flat, np.flatnonzero(moved > max(0.02 * moved.max(), 1e-6 * travelled.max())))
-        names = listing(
-            f"{self.space.labels[i]} (now {path[-1][i]:.3g})" for i in (suspects if len(suspects) else self.free)
-        )
-        if len(suspects) and all(map(self.space.is_transformed, suspects)):
+        suspects, reached = suspects if len(suspects) else self.free, self.space.natural(path[-1])
+        names = listing(f"{self.space.labels[i]} (now {reached[i]:.3g})" for i in suspects)
+        if all(map(self.space.is_transformed, suspects)):
             raise UnidentifiedError(
                 f"No finite estimate was found for {names}: the data push a constrained variable to the edge of its "
                 "range, as when an ordering binds or a share is 0. Use sample, or relax the constraint."
-            )
+            ).at(path[-1], suspects)
         raise ConvergenceError(
             f"No finite estimate was found for {names}: the loss keeps falling, or is flat, in that direction. "
             "The usual causes are a constant response, counts that are only 0 and 1 with nu free, a factor level "
             "whose counts are all 0, and a parameter on a log scale whose estimate is 0. Fix or remove those "
             "parameters, or merge those levels. If the start was far off, pass initvals."
-        )
+        ).at(path[-1], suspects)
+
+
+def _settled(now: Spectrum, before: np.ndarray) -> bool:
+    """Say whether the Hessian of the last step is the present one, in the metric of the present one."""
+    change = now.whitener().T @ (before @ now.whitener())
+    change[np.diag_indices(len(change))] -= 1
+    return bool(max(change.max(initial=0), -change.min(initial=0)) < 0.05)

@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from pymc_scorematch.errors import DataError
-from pymc_scorematch.fitting.matrices import Spectrum, inverse
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.laws.gaussian import MvNormalLaw
+from pymc_scorematch.matrices import Spectrum
 
 MOST_PARAMETERS = 5000
 
@@ -43,6 +43,10 @@ class Space(ABC):
     def push(self, theta: np.ndarray, directions: np.ndarray) -> dict[str, np.ndarray]:
         """Return each variable's Jacobian times the (p, m) `directions`, of shape (its size, m)."""
 
+    def natural(self, theta: np.ndarray) -> np.ndarray:
+        """Return the values that `labels` name, if theta is in working coordinates."""
+        return theta
+
     def is_transformed(self, index: int) -> bool:
         """Say whether a coordinate reaches the edge of its variable's range only at infinity."""
         return False
@@ -60,22 +64,22 @@ class Space(ABC):
         margin = np.minimum(sd, self.upper - self.lower) / 4
         return theta + margin * (theta <= self.lower) - margin * (theta >= self.upper)
 
-    def normal_draws(self, mean: np.ndarray, cov: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Return (count, p) draws from a normal distribution restricted to valid points."""
+    def normal_draws(self, mean: np.ndarray, root: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return (count, p) draws from a normal distribution of covariance root root', restricted to valid points."""
         kept: list[np.ndarray] = []
         while len(kept) < count:
-            kept += [theta for theta in self._draws_in_box(mean, cov, count, rng) if not self.objection(theta)]
+            kept += [theta for theta in self._draws_in_box(mean, root, count, rng) if not self.objection(theta)]
         return np.array(kept[:count])
 
-    def _draws_in_box(self, mean: np.ndarray, cov: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        draws = mean + rng.standard_normal((count, len(mean))) @ Spectrum(cov).root().T
-        near = np.flatnonzero(np.minimum(mean - self.lower, self.upper - mean) < 9 * np.sqrt(np.diag(cov)))
+    def _draws_in_box(self, mean: np.ndarray, root: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        draws = mean + rng.standard_normal((count, root.shape[1])) @ root.T
+        near = np.flatnonzero(np.minimum(mean - self.lower, self.upper - mean) < 9 * np.linalg.norm(root, axis=1))
         if len(near):
-            block = cov[np.ix_(near, near)]
+            block = root[near] @ root[near].T
             cut = MvNormalLaw(mean[None, near], block, self.lower[None, near], self.upper[None, near]).draw(
                 rng, (count,)
             )
-            draws += (cut - draws[:, near]) @ inverse(block) @ cov[near]
+            draws += (cut - draws[:, near]) @ Spectrum(block).solve(root[near] @ root.T)
             draws[:, near] = cut
         return draws
 

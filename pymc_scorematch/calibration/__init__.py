@@ -1,0 +1,1 @@
+"""Calibration: giving a loss the weight of a log likelihood."""

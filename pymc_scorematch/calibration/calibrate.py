@@ -1,0 +1,131 @@
+"""Calibrate a model's generalized posterior."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_scorematch.calibration.adjustment import adjust
+from pymc_scorematch.calibration.calibrated_model import Calibration, calibrated_model
+from pymc_scorematch.calibration.notes import posterior_attrs
+from pymc_scorematch.calibration.pilot import Chain, run_pilot, unstretched
+from pymc_scorematch.calibration.pooling import Pooling
+from pymc_scorematch.calibration.roles import Structure
+from pymc_scorematch.calibration.small_groups import warn_of_small_groups
+from pymc_scorematch.covariance.cautions import warn_of_limits
+from pymc_scorematch.covariance.meat import Clusters
+from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, check_choice
+from pymc_scorematch.optimiser.search import sandwich
+from pymc_scorematch.problems.model import ModelProblem
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """A calibration, the problem in its working coordinates, and the pilot chain if there was one."""
+
+    calibration: Calibration
+    problem: ModelProblem
+    chain: Chain | None = None
+
+
+def _priors_can_place(problem: ModelProblem, error: ConvergenceError) -> bool:
+    """Say whether what the loss could not place are entries of vectors with proper priors, such as a rare level's."""
+    in_vector = np.zeros(len(problem.proper), dtype=bool)
+    for where in problem.slices.values():
+        in_vector[where] = where.stop - where.start > 1
+    suspects = np.asarray(error.suspects, dtype=int)
+    return isinstance(error, UnidentifiedError) or bool(len(suspects) and (in_vector & problem.proper)[suspects].all())
+
+
+def _warn_of_small_groups(structure: Structure) -> None:
+    problem = structure.problem
+    for name in sorted(structure.effects):
+        index = structure.variables[name]
+        for term, reads in zip(problem.terms, problem.reads, strict=True):
+            if reads[index].any() and structure.rows[index].sum() >= term.frequencies.sum() / 2:
+                warn_of_small_groups(term, structure.rows[index], name)
+
+
+def first_pilot(model: pm.Model, structure: Structure, settings: Settings) -> tuple[Pooling, Calibration]:
+    """Return what a pilot run works on, and the calibration that it starts from."""
+    assert settings.roles is not None
+    problem = structure.problem.conditioned(settings.roles.shared)
+    pooling = Pooling(problem, settings)
+    found = pooling.approximate(problem.space.start, 6, 0.25, guide=True)
+    if problem.has_plateau:
+        with suppress(ConvergenceError):
+            pooling.magnitude(own := pooling.average(found.theta[None]))
+            found = own
+    moved = settings.roles.shared if settings.calibration == "curvature" else np.zeros(0, dtype=int)
+    return pooling, Calibration.of(model, problem, unstretched(pooling.magnitude(found), moved), {})
+
+
+def find_calibration(
+    model: pm.Model, method: str, cluster: Any, cov_type: str, random_seed: Any, progressbar: bool
+) -> Calibrated:
+    """Calibrate at the loss's minimum if it has one of its own, and otherwise from a pilot run."""
+    problem = ModelProblem(model)
+    settings, structure = Settings(True, method, cov_type, Clusters.of(cluster, problem)), Structure(problem)
+    unplaced: Any = ()
+    if not (problem.discrete.any() or problem.hierarchy or structure.latent):
+        try:
+            found = sandwich(problem := problem.conditioned(), settings)
+        except ConvergenceError as error:
+            if not _priors_can_place(problem, error):
+                raise
+            unplaced = error.suspects
+        else:
+            warn_of_limits(problem, found.theta, found.unmeasured)
+            adjustment = adjust(problem, found, method)
+            return Calibrated(
+                Calibration.of(model, problem, adjustment, posterior_attrs(problem.terms, settings, adjustment.rates)),
+                problem,
+            )
+    settings = replace(settings, roles=structure.roles(settings, unplaced))
+    _warn_of_small_groups(structure)
+    pooling, first = first_pilot(model, structure, settings)
+    chain = Chain(model, first, random_seed)
+    adjustment = run_pilot(pooling, chain, progressbar)
+    problem = structure.problem.in_basis(first.basis)
+    calibration = Calibration.of(model, problem, adjustment, posterior_attrs(problem.terms, settings, adjustment.rates))
+    # The mean of a discrete variable, or of one with a constraint, need not be a value that it can take.
+    return Calibrated(replace(calibration, start=chain.variables()), problem, chain)
+
+
+def calibrate(
+    model: pm.Model | None = None,
+    *,
+    method: str = "curvature",
+    cluster: Any = None,
+    cov_type: str = "HC0",
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> pm.Model:
+    """Return a copy of a model whose posterior has the spread of the sandwich.
+
+    Only score-matching terms change. Priors and ordinary observed variables keep their weight.
+
+    Parameters
+    ----------
+    model : pm.Model, optional
+        It is left untouched.
+    method : {"curvature", "magnitude"}
+        ``"magnitude"`` multiplies the loss by one rate, and is right only on average over the parameters.
+        ``"curvature"`` also stretches the parameters about the estimate, and is right for each of them.
+    cluster, cov_type
+        As in `fit_map`.
+    random_seed, progressbar
+        For the pilot run, which a model needs when the loss alone does not identify it (group effects).
+
+    Returns
+    -------
+    pm.Model
+        An ordinary model, for any sampler. It holds its own copy of the data, and says that it is stale if they change.
+    """
+    check_choice("method", method, ["curvature", "magnitude"])
+    model = pm.modelcontext(model)
+    found = find_calibration(model, method, cluster, cov_type, random_seed, progressbar)
+    return calibrated_model(model, found.calibration)

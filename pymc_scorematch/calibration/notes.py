@@ -1,0 +1,47 @@
+"""How a result describes its terms, its covariance and its calibration."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.errors import listing
+from pymc_scorematch.problems.source import TermData
+
+POSTERIOR_FORMAT = 1
+
+
+def describe_terms(terms: Sequence[TermData]) -> list[str]:
+    """Say which data, density and loss each term has."""
+    lines = []
+    for term in terms:
+        weighted = "" if term.weights is None else f" (total weight {term.weights.sum():g})"
+        lines += [f"Term {term.name}: {term.description}, {len(term.y)} rows{weighted}", f"Loss: {term.loss!r}"]
+    return lines
+
+
+def describe_meat(settings: Settings) -> str:
+    """Say which covariance was used."""
+    return settings.cov_type + ("" if settings.clusters is None else f", {settings.clusters.count} clusters")
+
+
+def describe_calibration(method: str | None, rates: Sequence[float] | np.ndarray) -> str:
+    """Say which calibration was used, and its rates."""
+    return f"Calibration: {method or 'none'}, learning rate {listing(f'{rate:.4g}' for rate in rates)}"
+
+
+def posterior_attrs(terms: Sequence[TermData], settings: Settings, rates: np.ndarray) -> dict[str, Any]:
+    """Describe a posterior's calibration in values that netCDF can hold."""
+    lines, piloted = [*describe_terms(terms), describe_calibration(settings.calibration, rates)], bool(settings.roles)
+    if settings.calibration:
+        source = "a pilot run" if piloted else "the loss's minimum"
+        lines[-1] += f", from the sandwich ({describe_meat(settings)}) at {source}"
+    return {
+        "scorematch_format": POSTERIOR_FORMAT,
+        "calibration": settings.calibration or "none",
+        "calibration_from_pilot": int(piloted),
+        "learning_rate": float(rates[0]) if len(rates) == 1 else rates,
+        "cov_type": settings.cov_type,
+        "notes": "\n".join(lines),
+    }

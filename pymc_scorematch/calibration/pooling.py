@@ -1,0 +1,185 @@
+"""Calibration for a loss that leans on priors, as one with group effects does.
+
+At a point estimate the effects have absorbed the residuals, so the meat would be too small. Here the bread
+H and the meat K are averages over draws of the posterior. The rate is w = sum H_jj / sum K_jj over the
+effects, which for varying intercepts is sum E[rho''] / sum E[rho'^2] in their predictor. No effect is
+stretched: the curvature adjustment acts on the shared parameters, with the effects integrated out.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_scorematch.calibration.adjustment import Adjustment, curvature_matrix
+from pymc_scorematch.covariance.meat import meat, small_sample_factor
+from pymc_scorematch.covariance.sandwich import Roles, Settings
+from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, listing
+from pymc_scorematch.matrices import Spectrum, block, positive_part
+from pymc_scorematch.optimiser.newton import Newton
+from pymc_scorematch.problems.objective import Objective, Penalised
+from pymc_scorematch.problems.problem import Problem, TotalLoss
+
+_LEAST_CLUSTERS = 10
+
+
+@dataclass(frozen=True)
+class Averages:
+    """The mean of some draws, and the mean bread and meat at them. `own` is the meat's diagonal for the rate."""
+
+    theta: np.ndarray
+    bread: np.ndarray
+    meat: np.ndarray
+    own: np.ndarray
+
+    @classmethod
+    def of(cls, parts: Sequence["Averages"]) -> "Averages":
+        return cls(*(sum(vars(part)[name] for part in parts) / len(parts) for name in vars(parts[0])))
+
+
+class Pooling:
+    """A problem whose settings have roles."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        prior = problem.penalty(use_prior=True)
+        assert prior is not None and settings.roles is not None
+        self.problem, self.settings = problem, settings
+        self.prior: Objective = prior
+        self.roles: Roles = settings.roles
+        self.free = np.union1d(self.roles.shared, self.roles.effects)
+        self._check_information()
+
+    def _check_information(self) -> None:
+        problem, clusters = self.problem, self.settings.clusters
+        if any(not np.ptp(term.y[term.frequencies > 0], axis=0).any() for term in problem.terms):
+            raise ConvergenceError(
+                f"A response is constant, so {self._names(problem.in_loss)} have no finite estimate and the loss has "
+                "no spread to calibrate by. Check the data."
+            )
+        if clusters is not None and clusters.count < _LEAST_CLUSTERS:
+            raise DataError(
+                f"Only {clusters.count} clusters are too few to calibrate by; at least {_LEAST_CLUSTERS} are needed."
+            )
+
+    def _names(self, index: np.ndarray) -> str:
+        return listing(self.problem.space.labels[i] for i in index)
+
+    def _spans_clusters(self, theta: np.ndarray) -> np.ndarray:
+        """Mark the coordinates that many clusters read. An effect inside one cluster absorbs its dependence."""
+        assert self.settings.clusters is not None
+        seen = np.zeros((len(self.settings.clusters.copies), len(theta)), dtype=bool)
+        for term, codes in enumerate(self.settings.clusters.codes):
+            for rows, gradients in self.problem.row_gradients(term, theta):
+                row, column = gradients.nonzero()
+                seen[codes[rows][row], column] = True
+        return seen.sum(axis=0) >= _LEAST_CLUSTERS
+
+    def average(self, thetas: np.ndarray, guide: bool = False) -> Averages:
+        """Average over draws, with the predictors' Jacobians held at their mean."""
+        centre, clusters = thetas.mean(axis=0), self.settings.clusters
+        loss = TotalLoss(self.problem.linearised(centre), self.problem.learning_rates, guide)
+        bread, spread, by_rows = np.zeros((len(centre),) * 2), np.zeros((len(centre),) * 2), np.zeros(len(centre))
+        for theta in thetas:
+            bread += loss.expand(theta).hessian
+            spread += meat(loss, theta, clusters)
+            by_rows += 0 if clusters is None else np.diag(meat(loss, theta))
+        if not (np.isfinite(bread).all() and np.isfinite(spread).all()):
+            raise ConvergenceError("The loss is not finite at the model's initial point, or near it. Set initval.")
+        own = np.diag(spread) if clusters is None else np.where(self._spans_clusters(centre), np.diag(spread), by_rows)
+        return Averages(centre, bread / len(thetas), spread / len(thetas), own / len(thetas))
+
+    def magnitude(self, found: Averages) -> Adjustment:
+        """Return the calibration by one pooled rate for each set of terms that share parameters."""
+        problem, curvatures = self.problem, np.diag(found.bread)
+        factors, rates = np.ones(len(found.theta)), problem.learning_rates
+        inflation = small_sample_factor(
+            self.settings.cov_type, problem.count_rows(), len(self.roles.shared), self.settings.clusters
+        )
+        for terms, free in problem.components():
+            pools = [pool for pool in self.roles.pools if pool[0] in free and found.own[pool].any()]
+            if not pools or min(curvatures[pool].sum() for pool in pools) <= 0:
+                raise ConvergenceError(
+                    f"The loss does not curve upward in {self._names(free)}, so no learning rate suits it. A bounded "
+                    'loss does this on its plateau, where small groups can drive it. Use loss="efficient".'
+                )
+            ratios = [found.own[pool].sum() / curvatures[pool].sum() for pool in pools]
+            factors[free] = 1 / (inflation * np.average(ratios, weights=[len(pool) for pool in pools]))
+            rates[terms] *= factors[free[0]]
+        bread, spread = factors[:, None] * found.bread, inflation * np.outer(factors, factors) * found.meat
+        return Adjustment("magnitude", rates, found.theta, bread, spread, pooled=True)
+
+    def _prior_curvature(self, theta: np.ndarray, among: np.ndarray) -> np.ndarray:
+        return positive_part(np.nan_to_num(block(self.prior.expand(theta).hessian, among), posinf=0, neginf=0))
+
+    def adjustment(self, found: Averages) -> Adjustment:
+        """Return the calibration that the settings ask for.
+
+        With P the effects' prior curvature, A = [I, -H_su (H_uu + P)^-1] takes the effects out of the shared
+        parameters' gradient. Their bread is then A (H + P) A', and their meat A (K + P) A'.
+        """
+        scalar, shared, space = self.magnitude(found), self.roles.shared, self.problem.space
+        if self.settings.calibration == "magnitude" or not len(shared):
+            return replace(scalar, method=self.settings.calibration)
+        # The mean of centred effects is outside the loss, but moves with them.
+        means = np.flatnonzero(~self.problem.reads.any(axis=0) & np.isinf(space.lower) & np.isinf(space.upper))
+        others = np.union1d(self.roles.effects, means)
+        prior = self._prior_curvature(found.theta, others)
+        removal = Spectrum(block(scalar.bread, others) + prior).solve(scalar.bread[np.ix_(others, shared)]).T
+        taken = np.zeros((len(shared), len(found.theta)))
+        taken[:, shared], taken[:, others] = np.eye(len(shared)), -removal
+        bread, spread = (taken @ part @ taken.T + removal @ prior @ removal.T for part in (scalar.bread, scalar.meat))
+        if not (Spectrum(bread).definite and Spectrum(spread).definite):
+            return replace(scalar, method="curvature")
+        matrix = curvature_matrix(bread, spread, np.zeros(len(shared), dtype=bool))
+        stretched = replace(scalar, method="curvature", moved=shared, matrix=matrix)
+        return replace(stretched, bread=stretched.pulled(scalar.bread), meat=stretched.pulled(scalar.meat))
+
+    def _laplace_draws(self, scalar: Adjustment, theta: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        bread = positive_part(block(scalar.bread, self.free))
+        # A proper prior without curvature, such as a Laplace or a uniform one, still places a parameter.
+        ridge = 1e-6 * np.diag(bread) * getattr(self.problem, "proper", np.ones(len(theta)))[self.free]
+        spectrum = Spectrum(bread + self._prior_curvature(theta, self.free) + np.diag(ridge))
+        if not spectrum.definite and (unplaced := spectrum.degenerate() & (np.diag(bread) > 0)).any():
+            raise UnidentifiedError(
+                f"Neither the data nor the priors determine {self._names(self.free[unplaced])}. Remove one of them "
+                "if their columns are collinear, or give them informative priors."
+            )
+        thetas, space = np.tile(theta, (len(noise), 1)), self.problem.space
+        room = np.minimum(theta - space.lower, space.upper - theta)[self.free] / 2
+        thetas[:, self.free] += np.clip(noise @ spectrum.whitener().T, -room, room) * (np.diag(bread) > 0)
+        return thetas
+
+    def approximate(self, theta: np.ndarray, draws: int, tolerance: float, guide: bool) -> Averages:
+        """Alternate between the rate and the mode, and average over the normal approximation at that mode.
+
+        The parameters of the effects' prior stay where they are.
+        """
+        noise = np.random.default_rng(0).standard_normal((draws // 2, len(self.free)))
+        scalar = self.magnitude(self.average(theta[None], guide=True))
+        for count in range(60):
+            objective = Penalised(TotalLoss(self.problem, scalar.rates, guide or not count), self.prior)
+            try:
+                theta = Newton(objective, self.problem.space, self.free, tolerance=0.1).run(theta).theta
+            except ConvergenceError as error:
+                theta = theta if error.reached is None else error.reached
+            at_mode = self.average(theta[None], guide=True)
+            here = replace(scalar, bread=self._factors(scalar.rates)[:, None] * at_mode.bread)
+            theta = self.problem.space.inside(theta, here.spread)
+            found = self.average(self._laplace_draws(here, theta, np.vstack([noise, -noise])), guide)
+            before, scalar = scalar, self.magnitude(found)
+            if np.allclose(scalar.rates, before.rates, rtol=tolerance, atol=0):
+                return found
+        raise ConvergenceError(
+            f"No learning rate balances the loss, because {self._names(self.free)} can fit every row ever more "
+            "closely. Check for a constant response, or give them tighter priors."
+        )
+
+    def _factors(self, rates: np.ndarray) -> np.ndarray:
+        """Return the factor by which some rates multiply the loss in each coordinate."""
+        return (self.problem.reads * (rates / self.problem.learning_rates)[:, None]).max(axis=0)
+
+
+def laplace_adjustment(problem: Problem, settings: Settings, near: np.ndarray | None = None) -> Adjustment:
+    """Calibrate without sampling, for priors that have no free parameters."""
+    pooling = Pooling(problem, settings)
+    return pooling.adjustment(pooling.approximate(problem.space.start if near is None else near, 40, 0.005, False))

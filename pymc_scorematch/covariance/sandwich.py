@@ -1,0 +1,108 @@
+"""The bread and the meat of a loss at its minimum."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_scorematch.covariance.meat import Clusters, meat, small_sample_factor
+from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, check_choice, listing
+from pymc_scorematch.matrices import Spectrum, block, relative_spectrum
+from pymc_scorematch.problems.problem import Problem, TotalLoss
+
+
+@dataclass(frozen=True, eq=False)
+class Roles:
+    """The coordinates of a loss that does not place them all by itself.
+
+    The `shared` ones rest on many rows. The `effects` rest on few, and lean on their prior. The others in the
+    loss scale the effects, or are discrete. The learning rate is pooled over each set of coordinates in `pools`.
+    """
+
+    shared: np.ndarray
+    effects: np.ndarray
+    pools: Sequence[np.ndarray]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The choices that define an estimate and its covariance."""
+
+    use_prior: bool = True
+    calibration: str | None = "curvature"
+    cov_type: str = "HC0"
+    clusters: Clusters | None = None
+    roles: Roles | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("calibration", self.calibration, ["curvature", "magnitude", None])
+        check_choice("cov_type", self.cov_type, ["HC0", "HC1"])
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """The loss at its minimum, at the user's learning rates. Both matrices are zero outside the loss.
+
+    `unmeasured` marks coordinates whose meat the data could not supply.
+    """
+
+    theta: np.ndarray
+    bread: np.ndarray
+    meat: np.ndarray
+    unmeasured: np.ndarray
+
+
+def check_counts(problem: Problem, clusters: Clusters | None) -> None:
+    """Refuse data that cannot give a meat of full rank."""
+    parameters, rows = len(problem.in_loss), problem.count_rows()
+    if not parameters:
+        raise ValueError("No term depends on a free variable, so there is nothing to estimate.")
+    if rows <= parameters:
+        raise UnidentifiedError(
+            f"The loss has {parameters} parameters but only {rows:g} rows; it needs more rows than parameters. "
+            "Remove parameters. Weights are frequencies, so they must add up to the number of rows observed."
+        )
+    if clusters is not None and clusters.count <= parameters:
+        raise DataError(
+            f"The loss has {parameters} parameters but only {clusters.count} clusters; a clustered covariance "
+            "needs more clusters than parameters. Use finer clusters or fewer parameters."
+        )
+
+
+def sandwich_at(
+    problem: Problem, settings: Settings, theta: np.ndarray, bread: np.ndarray, spread: np.ndarray | None
+) -> Sandwich:
+    """Return the sandwich at a minimum, given the Hessian there and perhaps the rows' meat. It takes both over."""
+    if spread is None or settings.clusters is not None:
+        spread = meat(TotalLoss(problem, problem.learning_rates), theta, settings.clusters)
+    spread *= small_sample_factor(settings.cov_type, problem.count_rows(), len(problem.in_loss), settings.clusters)
+    found = Sandwich(theta, bread, spread, np.zeros(len(bread), dtype=bool))
+    for _, free in problem.components():
+        _mend(problem, found, free)
+    return found
+
+
+def _mend(problem: Problem, found: Sandwich, free: np.ndarray) -> None:
+    """Fill in the directions in which the meat vanishes, which would show as a tiny standard error.
+
+    A row that alone determines a parameter has no gradient left at the minimum, and a parameter held by a
+    bound may sit where the loss is flat.
+    """
+    bread, spread, theta = block(found.bread, free), block(found.meat, free), found.theta[free]
+    spectrum = Spectrum(bread)
+    typical, definite = spectrum.mean_ratio(spread), spectrum.definite
+    del spectrum
+    if not typical > 1e-24 * np.abs(theta @ bread @ theta):
+        raise ConvergenceError(
+            f"Every row is fitted exactly, so {listing(problem.space.labels[i] for i in free)} have no finite "
+            "standard error. Check for a constant response, or one that is a function of the covariates."
+        )
+    least = typical * (1e-4 if problem.space.at_bound(found.theta)[free].any() else 1e-9)
+    if definite and Spectrum(spread - least * bread).definite:
+        return
+    values, vectors, dual = relative_spectrum(spread, bread)
+    # On a bound the bread need not be definite; this is the matrix that Newton's steps used.
+    found.bread[np.ix_(free, free)] = dual @ dual.T
+    if (lost := values < least).any():
+        found.meat[np.ix_(free, free)] += dual[:, lost] @ dual[:, lost].T * values[~lost].mean()
+        found.unmeasured[free] = (vectors[:, lost] ** 2).sum(axis=1) > 0.01 * (vectors**2).sum(axis=1)

@@ -1,0 +1,87 @@
+"""Questions about what a graph reads, and the one way to put other variables in."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from pymc.logprob.abstract import MeasurableOp
+from pytensor import scalar
+from pytensor.compile import SharedVariable
+from pytensor.graph import Apply, Constant, Variable, graph_inputs
+from pytensor.graph.traversal import toposort, walk
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.tensor.shape import Shape, Shape_i
+
+
+def is_random(variable: Variable) -> bool:
+    """Say whether a variable is a draw."""
+    return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp | RNGConsumerOp)
+
+
+def unknowns(outputs: Sequence[Variable]) -> list[Variable]:
+    """List the random variables and symbolic inputs that `outputs` read directly."""
+    reached = walk(outputs, lambda v: None if is_random(v) or v.owner is None else v.owner.inputs)
+    return [v for v in reached if is_random(v) or (v.owner is None and not isinstance(v, Constant | SharedVariable))]
+
+
+def shared_inputs(graphs: Sequence[Variable]) -> list[SharedVariable]:
+    """List the data that `pm.set_data` could change under some graphs."""
+    return [v for v in graph_inputs(graphs) if isinstance(v, SharedVariable) and hasattr(v.type, "dtype")]
+
+
+def present_values(shared: Sequence[SharedVariable]) -> list[Any]:
+    """Return the data as they are now. `pm.set_data` swaps in new arrays, so these need no copy."""
+    return [variable.get_value(borrow=True) for variable in shared]
+
+
+def unlabelled(variable: Any) -> TensorVariable:
+    """Return a variable of `pymc.dims` as a plain tensor, and any other as it is."""
+    return variable.values if hasattr(variable.type, "dims") else variable
+
+
+def labelled_like(model: Any, tensor: TensorVariable) -> Any:
+    """Return a tensor with the dimensions' names that `model` has, if it is a variable of `pymc.dims`."""
+    if not hasattr(model.type, "dims"):
+        return tensor
+    from pytensor.xtensor import as_xtensor
+
+    return as_xtensor(tensor, dims=model.type.dims)
+
+
+def placeholder(variable: Variable) -> TensorVariable:
+    """Return a symbolic input that can stand for a variable's values."""
+    return unlabelled(variable).type()
+
+
+def is_fill(node: Apply) -> bool:
+    """Say whether a node only broadcasts its second input to the shape of its first."""
+    return isinstance(getattr(node.op, "scalar_op", None), scalar.Second)
+
+
+def dependents(outputs: Sequence[Variable], sources: Iterable[Variable]) -> list[Variable]:
+    """List `sources` and what reads their values, not just their shapes, on the way to `outputs`."""
+    found = dict.fromkeys(sources)
+    for node in toposort(outputs, blockers=list(found)):
+        read = [] if isinstance(node.op, Shape | Shape_i) else node.inputs[1:] if is_fill(node) else node.inputs
+        if any(variable in found for variable in read):
+            found.update(dict.fromkeys(node.outputs))
+    return list(found)
+
+
+def depends(output: TensorVariable, *sources: Variable) -> bool:
+    """Say whether a graph reads the value of any of `sources`."""
+    return output in dependents([output], sources)
+
+
+def substitute(outputs: Sequence[Variable], swaps: Mapping[Variable, Variable]) -> list[Any]:
+    """Rebuild what depends on some variables with others in their place.
+
+    `graph_replace` of PyTensor 2 fails when one of the replaced variables is an ancestor of another.
+    """
+    new = {old: old.type.filter_variable(other) for old, other in swaps.items()}
+    for node in toposort(outputs, blockers=list(swaps)):
+        if any(variable in new for variable in node.inputs):
+            rebuilt = node.clone_with_new_inputs([new.get(variable, variable) for variable in node.inputs])
+            for old, other in zip(node.outputs, rebuilt.outputs, strict=True):
+                new.setdefault(old, other)
+    return [new.get(output, output) for output in outputs]

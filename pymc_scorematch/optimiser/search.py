@@ -1,0 +1,113 @@
+"""The minimum of the loss alone."""
+
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from pymc_scorematch.covariance.meat import meat
+from pymc_scorematch.covariance.sandwich import Sandwich, Settings, check_counts, sandwich_at
+from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
+from pymc_scorematch.matrices import Spectrum, block
+from pymc_scorematch.optimiser.extremes import extreme_rows
+from pymc_scorematch.optimiser.newton import Minimum, Newton
+from pymc_scorematch.problems.objective import UNDEFINED
+from pymc_scorematch.problems.problem import Problem, TotalLoss
+
+
+def _informative_start(problem: Problem) -> np.ndarray:
+    """Return the start, or a point near it, at which every direction changes some row's loss; or refuse.
+
+    A start can be special: a factor of 0 hides its partner, and PyMC's Beta ignores a shape of exactly 1.
+    """
+    theta = problem.space.start
+    loss, space = TotalLoss(problem, problem.learning_rates, guide=True), problem.space
+    for attempt in range(2):
+        try:
+            with np.errstate(all="ignore"):
+                spread = meat(loss, theta)
+        except UNDEFINED:
+            return theta
+        if not np.isfinite(spread).all() or (spectrum := Spectrum(block(spread, problem.in_loss))).definite:
+            return theta
+        if not attempt:
+            size = np.minimum(np.sqrt(problem.count_rows() / np.maximum(np.diag(spread), 1e-300)), 1 + np.abs(theta))
+            room = np.maximum(space.upper - theta, theta - space.lower)
+            side = np.where(space.upper - theta >= theta - space.lower, 1, -1)
+            theta = theta + side * np.minimum(size, room) * np.random.default_rng(0).uniform(0.02, 0.2, len(theta))
+    names = listing((space.labels[i] for i in problem.in_loss[spectrum.degenerate()]), most=12)
+    raise UnidentifiedError(
+        f"The data give no finite, unique estimate of {names}: some combination of them changes no row's loss. "
+        "The usual causes are collinear columns and a constant response. Remove one of those parameters; or, if "
+        "informative priors tell them apart, as for group effects, use sample."
+    )
+
+
+def _descend(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: float = 1e-5) -> Minimum:
+    return Newton(loss, loss.problem.space, free, partial(meat, loss), tolerance).run(theta)
+
+
+def _from_afar(loss: TotalLoss, free: np.ndarray, theta: np.ndarray) -> Minimum:
+    """Reach the minimum from any start, by way of the losses' guides."""
+    problem = loss.problem
+    if not problem.has_plateau:
+        return _descend(loss, free, theta)
+    found, errors = [], []
+    extreme = extreme_rows(problem, theta)
+    # A bounded loss can give up on a row. A row with a wild covariate drags the guide to where it is fitted, and
+    # that is a local minimum, so the search also starts from the minimum without such rows.
+    rest = [problem.with_frequencies([t.frequencies * ~e for t, e in zip(problem.terms, extreme, strict=True)])]
+    for guiding in [problem, *(rest if any(rows.any() for rows in extreme) else [])]:
+        try:
+            start = _descend(TotalLoss(guiding, loss.rates, guide=True), free, theta, tolerance=0.3).theta
+        except ConvergenceError as error:
+            start = theta
+            errors.append(error)
+        if found and _is_downhill(loss, start, found[0]):
+            continue
+        try:
+            found.append(_descend(loss, free, start))
+        except ConvergenceError as error:
+            errors.append(error)
+    if not found:
+        raise errors[0]
+    return found[0] if len(found) == 1 else min(found, key=lambda minimum: loss.value(minimum.theta))
+
+
+def _is_downhill(loss: TotalLoss, start: np.ndarray, minimum: Minimum) -> bool:
+    """Say whether a point lies in a minimum's own bowl: the loss there is what the Hessian foretells."""
+    foretold = (start - minimum.theta) @ minimum.hessian @ (start - minimum.theta) / 2
+    return bool(0.7 * foretold < loss.value(start) - loss.value(minimum.theta) < 1.4 * foretold)
+
+
+def minimise_loss(problem: Problem, near: np.ndarray | None = None) -> Minimum:
+    """Minimise the loss over the coordinates in it, from a point known to be near if there is one.
+
+    Terms that share no parameter are minimised apart, since their scales may differ by any factor.
+    """
+    if near is None and (smaller := problem.subsample()) is not None:
+        with suppress(ConvergenceError):
+            near = minimise_loss(smaller).theta
+    if near is not None:
+        with suppress(ConvergenceError):
+            return _by_component(problem, near, close=True)
+    return _by_component(problem, _informative_start(problem), close=False)
+
+
+def _by_component(problem: Problem, theta: np.ndarray, close: bool) -> Minimum:
+    found = []
+    for terms, free in problem.components():
+        found.append(
+            (_descend if close else _from_afar)(TotalLoss(problem, problem.learning_rates * terms), free, theta)
+        )
+        theta = found[-1].theta
+    return found[0] if len(found) == 1 else Minimum(theta, np.sum([part.hessian for part in found], axis=0), None)
+
+
+def sandwich(problem: Problem, settings: Settings, near: np.ndarray | None = None) -> Sandwich:
+    """Minimise the loss, and return its bread and meat there."""
+    check_counts(problem, settings.clusters)
+    found = minimise_loss(problem, near)
+    if objection := problem.space.objection(found.theta):
+        raise ConvergenceError(objection)
+    return sandwich_at(problem, settings, found.theta, found.hessian, found.meat)

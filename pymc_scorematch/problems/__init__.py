@@ -1,0 +1,1 @@
+"""Problems: the terms of a model, or of a formula, as functions of one vector of parameters."""

@@ -1,0 +1,120 @@
+"""A predictor's Jacobian, and its products with the rows' derivatives.
+
+A design is a dense or a sparse matrix, with a row for each row of the data or a single one for all of them.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+Rows = slice | np.ndarray
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """``design @ theta[index] + offset``, for some rows; or, if it is not linear, that to first order."""
+
+    design: Any
+    index: np.ndarray
+    offset: np.ndarray | float = 0.0
+
+    def value(self, theta: np.ndarray) -> np.ndarray:
+        product = self.design @ theta[self.index]
+        return product if np.size(self.offset) == 1 and not np.any(self.offset) else product + self.offset
+
+    def pull(self, weights: np.ndarray) -> np.ndarray:
+        """Return the weighted sum of the design's rows."""
+        return weights.sum() * self.design[0] if self.design.shape[0] == 1 else weights @ self.design
+
+    def scaled(self, weights: np.ndarray) -> Any:
+        """Return the design with each row multiplied by its weight."""
+        if not sparse.issparse(self.design):
+            return (weights * self.design.T).T
+        design = self.design.tocsr()
+        values = design.data * np.repeat(weights, np.diff(design.indptr))
+        return sparse.csr_array((values, design.indices, design.indptr), shape=design.shape)
+
+
+def take(values: Any, rows: Rows) -> Any:
+    """Return some rows of an array, unless it has one row for all."""
+    return values if values.shape[0] == 1 else values[rows]
+
+
+def cross(left: Predictor, weights: np.ndarray, right: Predictor) -> Any:
+    """Return left' diag(weights) right."""
+    if left.design.shape[0] == 1:
+        return left.design[0][:, None] * right.pull(weights)
+    if right.design.shape[0] == 1:
+        return left.pull(weights)[:, None] * right.design[0]
+    if right.design.shape[1] > left.design.shape[1]:
+        return left.scaled(weights).T @ right.design
+    return left.design.T @ right.scaled(weights)
+
+
+def add_block(total: np.ndarray, rows: np.ndarray, columns: np.ndarray, values: Any) -> None:
+    """Add a dense or sparse block to some rows and columns of a matrix."""
+    if sparse.issparse(values):
+        values = values.tocoo()
+        total[rows[values.row], columns[values.col]] += values.data
+    elif len(rows) > 64 and _is_run(rows) and _is_run(columns):
+        total[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] += values
+    else:
+        total[rows[:, None], columns] += values
+
+
+def _is_run(index: np.ndarray) -> bool:
+    return bool(len(index) and (np.diff(index) == 1).all())
+
+
+def row_gradients(parts: Sequence[tuple[Predictor, np.ndarray]], size: int) -> Any:
+    """Return the (rows, size) gradients, from each predictor and the loss's derivative in it."""
+    count = len(parts[0][1])
+    if not any(sparse.issparse(predictor.design) for predictor, _ in parts):
+        gradients = np.zeros((size, count))
+        for predictor, slope in parts:
+            gradients[predictor.index] += slope * predictor.design.T
+        return gradients.T
+    blocks = [(sparse.coo_array(predictor.scaled(slope)), predictor.index) for predictor, slope in parts]
+    values, rows, columns = (
+        np.concatenate(p) for p in zip(*((b.data, b.row, i[b.col]) for b, i in blocks), strict=True)
+    )
+    return sparse.csr_array((values, (rows, columns)), shape=(count, size))
+
+
+def dense(matrix: Any) -> np.ndarray:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def from_tangents(batches: Iterable[np.ndarray], index: np.ndarray) -> list[Predictor]:
+    """Collect a Jacobian as one predictor for each response, on the coordinates that it really reads.
+
+    Each batch has the shape (coordinates, rows, responses), and together they cover `index`.
+    """
+    found, used, entries = [], [], 0
+    for batch in batches:
+        nonzero = np.count_nonzero(batch, axis=1)
+        used.append(nonzero > 0)
+        parts = [batch[kept, :, j] for j, kept in enumerate(used[-1].T)]
+        entries, rows = entries + nonzero.sum(), batch.shape[1]
+        found.append(
+            [sparse.csr_array(p) if _is_sparse(n.sum(), p.shape) else p for p, n in zip(parts, nonzero.T, strict=True)]
+        )
+    reads = np.vstack(used)
+    thin = _is_sparse(entries, (reads.sum(), rows))
+    return [
+        Predictor(
+            sparse.vstack([sparse.csr_array(part) for part in parts]).T.tocsr()
+            if thin
+            else np.vstack([dense(part) for part in parts]).T,
+            index[kept],
+        )
+        for parts, kept in zip(zip(*found, strict=True), reads.T, strict=True)
+    ]
+
+
+def _is_sparse(entries: int, shape: tuple[int, ...]) -> bool:
+    """Say whether sparse products would repay their overhead."""
+    return bool(shape[1] > 1 and shape[0] * shape[1] > 50_000 and entries < 0.05 * shape[0] * shape[1])

@@ -1,0 +1,110 @@
+"""One row's loss and its derivatives in that row's few predictors."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.graphs.calculus import gradient
+from pymc_scorematch.graphs.elementwise import Split, split
+from pymc_scorematch.graphs.function import Transient
+from pymc_scorematch.graphs.program import Program
+from pymc_scorematch.graphs.structure import substitute
+from pymc_scorematch.losses.base import Loss
+from pymc_scorematch.losses.continuous import ContinuousLoss
+
+
+class Kernel(Transient):
+    """The graph `rho` of vectors of data and of predictors, in which row i reads only entry i of each.
+
+    Unless it is `elementwise` through and through, inputs of length 1 are broadcast before it runs.
+    """
+
+    def __init__(
+        self,
+        data: Sequence[TensorVariable],
+        predictors: Sequence[TensorVariable],
+        rho: TensorVariable,
+        elementwise: bool = True,
+    ) -> None:
+        self._data, self._predictors, self._rho, self._elementwise = list(data), list(predictors), rho, elementwise
+        self.pairs = list(combinations_with_replacement(range(len(predictors)), 2))
+
+    def _program(self, outputs: list[TensorVariable]) -> Program:
+        return Program([self._data + self._predictors], outputs, elementwise=self._elementwise)
+
+    @cached_property
+    def _first(self) -> list[TensorVariable]:
+        return [gradient(self._rho, predictor) for predictor in self._predictors]
+
+    @cached_property
+    def _values(self) -> Program:
+        return self._program([self._rho])
+
+    @cached_property
+    def _slopes(self) -> Program:
+        return self._program([self._rho, *self._first])
+
+    @cached_property
+    def _curvatures(self) -> Program:
+        second = [gradient(self._first[a], self._predictors[b]) for a, b in self.pairs]
+        return self._program([self._rho, *self._first, *second])
+
+    def __call__(self, inputs: Sequence[np.ndarray], order: int, rows: int) -> list[np.ndarray]:
+        """Return the loss, then its first derivatives, then its second ones in the order of `pairs`, up to `order`."""
+        program = self._curvatures if order == 2 else self._slopes if order else self._values
+        outputs = program(*(inputs if self._elementwise else [np.broadcast_to(value, rows) for value in inputs]))
+        return [output if output.shape == (rows,) else np.full(rows, output) for output in outputs]
+
+
+_BY_FORM: dict[Any, Kernel] = {}
+_MOST_KERNELS = 64
+
+
+def kernel_of(parts: Split, top: TensorVariable, moving: Sequence[bool]) -> Kernel:
+    """Return the kernel of a split graph, on its data and then its `moving` leaves. Equal graphs share one."""
+    key = parts.key(top), tuple(moving), tuple(variable.dtype for variable in parts.inputs)
+    if (found := _BY_FORM.get(key)) is None:
+        if len(_BY_FORM) >= _MOST_KERNELS:
+            _BY_FORM.clear()
+        groups = ([v for v, moves in zip(parts.inputs, moving, strict=True) if moves == kind] for kind in (False, True))
+        found = _BY_FORM[key] = Kernel(*groups, top)
+    return found
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to make a univariate density from vectors of predictors. Equal recipes share their kernels."""
+
+    make: Callable[..., BaseDensity]
+    predictors: int
+    has_bound: tuple[bool, bool]
+    wrap: Callable[[BaseDensity], BaseDensity] | None = None
+
+
+@lru_cache(maxsize=_MOST_KERNELS)
+def _from_recipe(recipe: Recipe, loss: Loss) -> Kernel:
+    y, lower, upper, scale, *predictors = inputs = [pt.dvector() for _ in range(4 + recipe.predictors)]
+    density = recipe.make(*predictors)
+    bounds = [
+        b if has else far for b, has, far in zip((lower, upper), recipe.has_bound, (-np.inf, np.inf), strict=True)
+    ]
+    density = density.with_tensors([*density.params, *bounds])
+    if isinstance(loss, ContinuousLoss) and loss.weight == "bounded":
+        loss = replace(loss, scale=scale)
+    rho = loss.pointwise((density if recipe.wrap is None else recipe.wrap(density)).bind(None), y)
+    parts = split([rho])
+    if not set(parts.leaves) <= set(inputs):
+        return Kernel(inputs[:4], predictors, rho, elementwise=False)
+    return Kernel(inputs[:4], predictors, substitute(parts.tops, dict(zip(parts.inputs, parts.leaves, strict=True)))[0])
+
+
+def kernel(recipe: Recipe, loss: Loss) -> Kernel:
+    """Return the kernel of (y, lower, upper, scale, *predictors), built once in each process."""
+    return _from_recipe(recipe, replace(loss, scale=None) if isinstance(loss, ContinuousLoss) else loss)

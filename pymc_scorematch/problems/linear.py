@@ -1,0 +1,67 @@
+"""Terms whose predictors are given as design matrices, as those of a formula are."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.losses.base import Loss
+from pymc_scorematch.problems.designs import Predictor, Rows
+from pymc_scorematch.problems.kernels import Recipe, kernel
+from pymc_scorematch.problems.problem import Problem
+from pymc_scorematch.problems.source import Piece, Pieces, Source, TermData
+from pymc_scorematch.problems.space import Space
+
+
+@dataclass(frozen=True)
+class Node:
+    """One response given any others, for some rows."""
+
+    recipe: Recipe
+    y: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    predictors: Sequence[Predictor]
+
+    def piece(self, theta: np.ndarray, loss: Loss, scale: np.ndarray) -> Piece:
+        values = [predictor.value(theta) for predictor in self.predictors]
+        return Piece(kernel(self.recipe, loss), [self.y, self.lower, self.upper, scale, *values], self.predictors)
+
+
+@dataclass(frozen=True)
+class LinearSource(Source):
+    """`nodes(y, rows)` describes a block of rows, and `densities(variables)` all of them."""
+
+    space: Space
+    nodes: Callable[[np.ndarray, Rows], Sequence[Node]]
+    densities: Callable[[dict[str, np.ndarray]], BaseDensity]
+
+    def bind(self, term: TermData, blocks: Sequence[Rows]) -> Pieces:
+        # A small problem keeps its nodes. A large one makes them anew, so that its memory does not grow with the rows.
+        @lru_cache(maxsize=8 if len(blocks) <= 8 else 0)
+        def nodes(block: int) -> Sequence[Node]:
+            return self.nodes(term.y[blocks[block]], blocks[block])
+
+        scales = np.full(term.y[0].size, getattr(term.loss, "scale", None) or 1.0)[:, None]
+        return lambda theta, loss, _: (
+            lambda block: [node.piece(theta, loss, scale) for node, scale in zip(nodes(block), scales, strict=True)]
+        )
+
+    def density(self, theta: np.ndarray) -> BaseDensity:
+        return self.densities(self.space.variables(theta))
+
+
+class LinearProblem(Problem):
+    """One term with linear predictors, and no prior."""
+
+    def __init__(
+        self,
+        space: Space,
+        term: TermData,
+        nodes: Callable[[np.ndarray, Rows], Sequence[Node]],
+        densities: Callable[[dict[str, np.ndarray]], BaseDensity],
+    ) -> None:
+        reads = np.ones((1, len(space.start)), dtype=bool)
+        super().__init__(space, [term], [LinearSource(space, nodes, densities)], reads)

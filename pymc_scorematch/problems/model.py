@@ -1,0 +1,129 @@
+"""Any PyMC model with score-matching terms, as a problem."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from pymc_scorematch.errors import DataError, listing
+from pymc_scorematch.graphs.function import Function
+from pymc_scorematch.graphs.rewriting import stabilised
+from pymc_scorematch.graphs.structure import present_values, shared_inputs, unknowns
+from pymc_scorematch.losses.trials import check_parameters
+from pymc_scorematch.problems.coordinates import Coordinates
+from pymc_scorematch.problems.graph_source import GraphSource, TermGraphs
+from pymc_scorematch.problems.model_space import ModelSpace, Reports
+from pymc_scorematch.problems.objective import UNDEFINED
+from pymc_scorematch.problems.problem import Problem
+from pymc_scorematch.problems.source import TermData
+from pymc_scorematch.term import Term, is_term, model_terms, refuse_minibatches
+
+
+def _refuse_noise(graphs: Sequence[TensorVariable], theta: TensorVariable) -> None:
+    refuse_minibatches(graphs)
+    if stray := [variable for variable in unknowns(graphs) if variable is not theta]:
+        raise ValueError(
+            f"The model reads {listing(stray)}, which is random but is not one of its variables, so its log "
+            "density is not a function of the parameters. Create that variable inside the model, with a name."
+        )
+
+
+def term_data(term: Term) -> TermData:
+    """Return a term's data and settings as they are now."""
+    row_dim = term.dims[0] if term.dims else None
+    return TermData(term.name, repr(term.density), term.loss, *term.data(), term.learning_rate, row_dim)
+
+
+def _term_graphs(term: Term, coordinates: Coordinates) -> TermGraphs:
+    tensors = coordinates.of_theta(term.density.tensors)
+    _refuse_noise(tensors, coordinates.theta)
+    reads = np.array([coordinates.reads(tensor) for tensor in term.density.tensors])
+    return TermGraphs(
+        term.density.with_tensors(stabilised(tensors)), term.loss, term.dimension, coordinates.theta, reads
+    )
+
+
+class _Graphs:
+    """All that is symbolic about a model. It is built once and serves any data of the same form."""
+
+    def __init__(self, coordinates: Coordinates, terms: Sequence[Term]) -> None:
+        model, theta = coordinates.model, coordinates.theta
+        self.terms = [_term_graphs(term, coordinates) for term in terms]
+        self.reports = Reports.of(coordinates)
+        priors = [*model.free_RVs, *(potential for potential in model.potentials if not is_term(potential))]
+        groups = {"posterior": [*priors, *model.observed_RVs], "likelihood": model.observed_RVs}
+        densities = {name: -coordinates.log_density(group) for name, group in groups.items() if group}
+        _refuse_noise(list(densities.values()), theta)
+        self.shared = shared_inputs(list(densities.values()))
+        self.penalties = {name: Function(self.shared, theta, *stabilised([g])) for name, g in densities.items()}
+
+
+_CACHE: WeakKeyDictionary[pm.Model, tuple[Any, _Graphs]] = WeakKeyDictionary()
+
+
+def _graphs_of(coordinates: Coordinates, terms: Sequence[Term]) -> _Graphs:
+    model = coordinates.model
+    form = (
+        [id(v) for v in (*model.named_vars.values(), *model.rvs_to_transforms.values())],
+        list(coordinates.shapes.values()),
+    )
+    if model not in _CACHE or _CACHE[model][0] != form:
+        _CACHE[model] = form, _Graphs(coordinates, terms)
+    return _CACHE[model][1]
+
+
+class ModelProblem(Problem):
+    """A model with the data that it holds now. Later changes to the model do not reach it.
+
+    `slices` places each free variable in theta. `hierarchy` names the vectors whose prior has free parameters.
+    `discrete` marks the coordinates without derivatives, and `proper` those whose prior is not flat.
+    """
+
+    sources: tuple[GraphSource, ...]
+
+    def __init__(self, model: pm.Model, initvals: Mapping[Any, Any] | None = None) -> None:
+        terms = model_terms(model)
+        coordinates = Coordinates(model, initvals)
+        data = [term_data(term) for term in terms]
+        graphs = _graphs_of(coordinates, terms)
+        super().__init__(
+            ModelSpace(coordinates, graphs.reports),
+            data,
+            [GraphSource(each, present_values(each.shared)) for each in graphs.terms],
+            np.array([each.reads for each in graphs.terms]),
+            {name: (function, present_values(graphs.shared)) for name, function in graphs.penalties.items()},
+        )
+        self.has_own_density = any(not term.density.signature for term in terms)
+        self.slices = {rv.name: where for rv, where in coordinates.slices.items()}
+        self.discrete = coordinates.where(lambda rv: not rv.dtype.startswith("float"))
+        self.proper = coordinates.where(lambda rv: not isinstance(rv.owner.op, pm.Flat | pm.HalfFlat))
+        self.hierarchy = [
+            rv.name
+            for rv, where in coordinates.slices.items()
+            if where.stop - where.start > 1 and set(unknowns(rv.owner.inputs)) & set(model.free_RVs)
+        ]
+        self._check_rows()
+
+    def _check_rows(self) -> None:
+        for term, source in zip(self.terms, self.sources, strict=True):
+            try:
+                check_parameters(source.graphs.density, source.graphs.tensors(*source.data)(self.space.start), term.y)
+                source.bind(term, [])(self.space.start, term.loss, False)
+            except DataError:
+                raise
+            except UNDEFINED:
+                continue
+            except (ValueError, IndexError, AssertionError) as error:
+                raise DataError(
+                    f"The data of {term.name!r} do not line up with its {len(term.y)} rows ({error}). Change all of "
+                    "a term's data together in pm.set_data."
+                ) from error
+        for first, *others in self.row_sets():
+            if any(not np.array_equal(self.terms[first].frequencies, self.terms[i].frequencies) for i in others):
+                raise DataError(
+                    f"The terms on the dimension {self.terms[first].row_dim!r} describe the same units, so they "
+                    "must have the same number of rows and the same weights."
+                )

@@ -1,0 +1,70 @@
+"""What the engine needs of a term: for some rows, a kernel, its inputs, and its predictors' Jacobians."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.losses.base import Loss
+from pymc_scorematch.problems.designs import Predictor, Rows
+from pymc_scorematch.problems.kernels import Kernel
+
+
+@dataclass(frozen=True, eq=False)
+class TermData:
+    """A term's data and settings, as they were when the fit began."""
+
+    name: str
+    description: str
+    loss: Loss
+    y: np.ndarray
+    weights: np.ndarray | None = None
+    learning_rate: float = 1.0
+    row_dim: str | None = None
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """The weights, or ones."""
+        return np.broadcast_to(1.0, len(self.y)) if self.weights is None else self.weights
+
+
+class Piece(NamedTuple):
+    """One response given any others, in a block of rows. A row's loss is the sum over its pieces."""
+
+    kernel: Kernel
+    inputs: Sequence[np.ndarray]
+    predictors: Sequence[Predictor]
+
+
+# Takes theta, a loss, and whether Jacobians are needed; returns the pieces of a block, by its number.
+Pieces = Callable[[np.ndarray, Loss, bool], Callable[[int], Sequence[Piece]]]
+# For each block, its rows and the loss's derivatives there: one list for each piece, of one array for each predictor.
+Slopes = Sequence[tuple[Rows, Sequence[Sequence[np.ndarray]]]]
+
+
+class Source(ABC):
+    """A term's predictors as functions of theta."""
+
+    @abstractmethod
+    def bind(self, term: TermData, blocks: Sequence[Rows]) -> Pieces:
+        """Do the work that depends on the data alone."""
+
+    @abstractmethod
+    def density(self, theta: np.ndarray) -> BaseDensity:
+        """Return the density of all rows, with numeric parameters."""
+
+    @property
+    def bends(self) -> bool:
+        """Whether some predictor has second derivatives."""
+        return False
+
+    def bend(self, term: TermData, theta: np.ndarray, loss: Loss, slopes: Slopes, directions: Any) -> np.ndarray:
+        """Return the predictors' Hessians, weighted by `slopes` and summed, times the directions."""
+        return np.zeros(directions.shape)
+
+    def linearised(self, theta: np.ndarray) -> "Source":
+        """Return a source with the same values, which keeps the Jacobians that it has at theta."""
+        return self
