@@ -18,6 +18,7 @@ from pymc_scorematch.supports import Support
 # Steps double until they pass this many standard deviations of the response.
 _REACH = 3.0
 _MOST_ROWS = 50_000
+_NAMES = [None, "paper", "efficient", "robust", "likelihood"]
 
 
 def _doubling_steps(y: np.ndarray, weights: np.ndarray, support: Support) -> list[int]:
@@ -60,16 +61,18 @@ def choose_loss(
     score grows without limit at a bound. They are called only when the choice needs them.
     """
     if not isinstance(loss, Loss):
-        check_choice("loss, unless it is a DiscreteLoss or a ContinuousLoss,", loss, [None, "efficient", "likelihood"])
+        check_choice("loss, unless it is a DiscreteLoss or a ContinuousLoss,", loss, _NAMES)
     elif loss.discrete != support.discrete:
         wanted = "DiscreteLoss" if support.discrete else "ContinuousLoss"
         raise ValueError(f"{type(loss).__name__} does not suit the support {support!r}. Use {wanted}, or loss=None.")
-    if loss is None:
+    if loss is None or loss == "paper":
         return DiscreteLoss() if support.discrete else ContinuousLoss()
     weights = np.broadcast_to(1.0, len(y)) if weights is None else weights
     if isinstance(loss, str):
         if support.discrete:
-            return DiscreteLoss("log", _doubling_steps(y, weights, support))
+            return DiscreteLoss("brier" if loss == "robust" else "log", _doubling_steps(y, weights, support))
+        if loss == "robust":
+            raise ValueError('loss="robust" is for counts.')
         if has_pole():
             return ContinuousLoss("squared")
         return ContinuousLoss("bounded", _residual_sd(y, weights, predictors()), standardize=y.ndim == 2)
