@@ -85,6 +85,12 @@ def test_shuffling_rows_and_renaming_columns_change_nothing(problem, seed, names
     assert_same(predictor(other, template, names)(), predictor(frame, template)()[order])
 
 
+@given(problems(), st.sampled_from([-50, 0, 2000]), st.sampled_from([1e-6, 1, 1e6]))
+def test_shifting_and_rescaling_a_covariate_change_nothing(problem, shift, unit):
+    frame, template = problem
+    assert_same(predictor(frame.assign(x=(frame["x"] + shift) * unit), template)(), predictor(frame, template)())
+
+
 @given(problems(AFFINE), st.sampled_from(LIBRARIES), st.sampled_from(LIBRARIES))
 def test_the_library_of_the_frame_changes_nothing(problem, fitted, new):
     frame, template = problem
