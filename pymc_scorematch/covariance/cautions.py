@@ -25,12 +25,15 @@ def warn_of_limits(problem: Problem, theta: np.ndarray, unmeasured: np.ndarray) 
     """Say what a reader of this estimate must know."""
     space = problem.space
     if (held := np.flatnonzero(space.at_bound(theta))).size:
+        advice = space.advice(held, on_edge=True) or (
+            "For CMP, nu = 0 means that the counts are at least as dispersed as geometric ones: consider a negative "
+            "binomial model."
+        )
         warn(
             "The estimate lies on the edge of its range: "
-            f"{listing(f'{space.labels[i]} = {theta[i]:g}' for i in held)}. "
+            f"{listing(f'{space.labels[i]} = {space.reported(theta)[i]:g}' for i in held)}. "
             "The data would put it beyond the edge, and the other estimates are conditional on it. Standard errors "
-            "ignore the edge, so Wald intervals and p-values are rough; prefer sample or bootstrap. For CMP, nu = 0 "
-            "means that the counts are at least as dispersed as geometric ones: consider a negative binomial model.",
+            f"ignore the edge, so Wald intervals and p-values are rough; prefer sample or bootstrap. {advice}",
             BoundaryWarning,
         )
     if unmeasured.any():

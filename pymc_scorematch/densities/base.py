@@ -20,7 +20,7 @@ from pymc_scorematch.graphs.tracing import response_placeholder
 from pymc_scorematch.laws.base import DiscreteLaw, Law, LogDensity, UnivariateLaw
 from pymc_scorematch.laws.joint import joint_law
 from pymc_scorematch.laws.quadrature import Quadrature
-from pymc_scorematch.laws.table import tabulate
+from pymc_scorematch.laws.table import Table, tabulate
 from pymc_scorematch.supports import Integers, Interval, Support
 
 
@@ -149,7 +149,7 @@ class BaseDensity(ABC):
             return joint_law(self.numeric_logp(shape[1]), lower, upper, self.support.discrete)
         return self._univariate_law(self.numeric_logp(None), lower, upper)
 
-    def _univariate_law(self, logp: LogDensity, lower: np.ndarray, upper: np.ndarray) -> UnivariateLaw:
+    def _univariate_law(self, logp: LogDensity, lower: np.ndarray, upper: np.ndarray) -> Table | Quadrature:
         return tabulate(logp, lower, upper) if self.support.discrete else Quadrature(logp, lower, upper)
 
     def conditional_law(self, y: np.ndarray, coordinate: int) -> UnivariateLaw:
@@ -176,6 +176,15 @@ class BaseDensity(ABC):
     def variance(self) -> Any:
         """Return each row's variance, for one response and numeric parameters."""
         return self._by_row(self._single_law().moments()[1])
+
+    def log_probability(self, y: np.ndarray) -> np.ndarray:
+        """Return each row's normalised log density or mass at y, for one response and numeric parameters."""
+        if type(self).log_normaliser is not BaseDensity.log_normaliser:
+            (total,) = evaluate([self.log_normaliser()])
+        else:
+            limits = self.support.limits(self.response_shape()[0] or (1,))
+            total = self._univariate_law(self.numeric_logp(None), *limits).log_total
+        return self.numeric_logp(None)(y) - total
 
     def cdf(self, y: Any) -> Any:
         """Return P(Y <= y), for one response and numeric parameters. The last axis of y runs over rows."""

@@ -18,12 +18,29 @@ from pymc_scorematch.fitting.hypotheses import Hypothesis, WaldTest, parse, wald
 from pymc_scorematch.fitting.origin import Origin, pack, unpack
 from pymc_scorematch.labels import Layout, flatten
 from pymc_scorematch.losses.base import Loss
+from pymc_scorematch.losses.likelihood import LikelihoodLoss
 from pymc_scorematch.matrices import Spectrum
 from pymc_scorematch.problems.basis import Basis
-from pymc_scorematch.problems.problem import Problem
+from pymc_scorematch.problems.problem import Problem, TotalLoss
 from pymc_scorematch.tables import Summary, summary_table
 
 FORMAT_VERSION = 2
+_SHORTFALL = 0.005
+
+
+def _likelihood(problem: Problem, found: Estimate) -> dict[str, float] | None:
+    """Return the log likelihood at the estimate, its AIC, and how far priors keep it below its maximum."""
+    if not all(isinstance(term.loss, LikelihoodLoss) for term in problem.terms):
+        return None
+    loss, others = TotalLoss(problem, np.ones(len(problem.terms))), problem.penalty(use_prior=False)
+
+    def at(theta: np.ndarray) -> float:
+        return -loss.value(theta) - (0 if others is None else others.value(theta))
+
+    value, centre = at(found.theta), found.adjustment.centre
+    count = len(problem.in_loss if others is None else found.theta)
+    shortfall = 0.0 if np.array_equal(centre, found.theta) else at(centre) - value
+    return {"value": value, "aic": 2 * (count - value), "shortfall": shortfall}
 
 
 class Fit:
@@ -50,6 +67,9 @@ class Fit:
             notes.append(
                 f"Standard error only a guide: {listing(space.labels[i] for i in np.flatnonzero(found.unmeasured))}"
             )
+        if likelihood := _likelihood(problem, found):
+            aic = "" if likelihood["shortfall"] > _SHORTFALL else f", AIC {likelihood['aic']:.2f}"
+            notes.append(f"Log likelihood: {likelihood['value']:.2f}{aic}")
         record = {
             "format": FORMAT_VERSION,
             "values": space.variables(found.theta),
@@ -65,6 +85,7 @@ class Fit:
                 term.name: float(rate) for term, rate in zip(problem.terms, adjustment.rates, strict=True)
             },
             "cov_type": settings.cov_type,
+            "likelihood": likelihood,
             "notes": notes,
             "attrs": dict(attrs),
         }
@@ -162,6 +183,27 @@ class Fit:
     def cov_type(self) -> str:
         """``"HC0"`` or ``"HC1"``."""
         return self._record["cov_type"]
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log likelihood at the estimate, with rows counted by their weights. It needs ``loss="likelihood"``."""
+        if self._record.get("likelihood") is None:
+            raise AttributeError(
+                'Only a fit with loss="likelihood" has a log likelihood and an AIC: score matching has neither. '
+                'Refit with it, or compare fits by cross_validate(fits, score="log").'
+            )
+        return self._record["likelihood"]["value"]
+
+    @property
+    def aic(self) -> float:
+        """Twice the number of parameters less twice `log_likelihood`. A parameter on its edge counts."""
+        value, likelihood = self.log_likelihood, self._record["likelihood"]
+        if likelihood["shortfall"] > _SHORTFALL:
+            warn(
+                f"Priors hold the log likelihood at {value:.2f}, {likelihood['shortfall']:.2g} below the maximum on "
+                "which AIC rests. Fit with use_prior=False."
+            )
+        return likelihood["aic"]
 
     def summary(self, var_names: str | Sequence[str] | None = None, *, ci_prob: float = 0.95) -> Summary:
         """Return a DataFrame of `estimate`, `se`, `z`, `p_value`, `ci_lower` and `ci_upper`.

@@ -223,7 +223,9 @@ class Regression:
             partial(_nodes, self._family, rows.covariates),
             partial(self._family.density, rows.covariates),
         )
-        return LinearProblem(self._family, term, nodes, densities)
+        problem = LinearProblem(self._family, term, nodes, densities)
+        problem.has_own_density = self._family.is_users
+        return problem
 
     def fit(
         self,

@@ -25,6 +25,7 @@ from pymc_scorematch.formula.links import LINKS, Family
 from pymc_scorematch.formula.priors import Prior, coefficient_prior
 from pymc_scorematch.formula.rows import Covariates, Rows
 from pymc_scorematch.graphs.program import Program
+from pymc_scorematch.labels import flatten
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.likelihood import LikelihoodLoss
 from pymc_scorematch.problems.designs import Predictor
@@ -190,6 +191,30 @@ class Univariate(BaseFamily):
             slope = -1 / (theta[index[0]] ** 2 or np.nan) if slot.inverted else 1
             pushed[slot.variable] = slope * directions[index]
         return pushed
+
+    def reported(self, theta: np.ndarray) -> np.ndarray:
+        return flatten(self.variables(theta), self.free)
+
+    def advice(self, indices: np.ndarray, on_edge: bool) -> str | None:
+        slots = [slot for slot, own in zip(self.slots, self._indices, strict=True) if np.isin(own, indices).any()]
+        if on_edge and any(slot.inverted for slot in slots):
+            return (
+                "Here the counts need no more dispersion than Poisson ones, and the other estimates are those of "
+                'the family "poisson". If they are less dispersed, use "cmp_mean".'
+            )
+        if on_edge:
+            return "Consider a family with a wider range." if self.is_users else None
+        if slots[0].formula == "zero_inflation":
+            return (
+                "The counts need no extra zeros, in all rows or in some, so their chance goes to 0; or some rows are "
+                "all zeros. Simplify zero_inflation or leave it out, or use hurdle, which also allows too few zeros."
+            )
+        if self.make.zeros is Hurdle and any(slot.inverted for slot in slots):
+            return (
+                "If alpha falls to 0, the positive counts have a longer tail than any negative binomial without its "
+                'zeros. Use "cmp_mean", or leave out the hurdle.'
+            )
+        return None
 
     def predictors(self, variables: Mapping[str, Any], covariates: Covariates) -> list[Any]:
         """Return the arguments of `make`. The first is the main formula's linear predictor."""

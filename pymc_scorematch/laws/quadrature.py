@@ -69,6 +69,7 @@ class Quadrature(UnivariateLaw):
         log_density = on_grid(self._log_density, self._u, fine=True) + np.log(np.cosh(t))
         density = np.exp(log_density - log_density.max(axis=0)).reshape(panels, len(_NODES), self.rows)
         mass = np.einsum("j,pjr->pr", _WEIGHTS, density)
+        self.log_total = log_density.max(axis=0) + np.log(mass.sum(axis=0) * self._width * self._step / 2)
         self._density = density / mass.sum(axis=0)
         self._cumulative = np.vstack([np.zeros(self.rows), mass.cumsum(axis=0) / mass.sum(axis=0)])
 

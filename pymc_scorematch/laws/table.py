@@ -17,6 +17,7 @@ class Table(DiscreteLaw):
         self.rows = values.shape[1]
         self._values = values
         mass = np.exp(log_mass - log_mass.max(axis=0))
+        self.log_total = log_mass.max(axis=0) + np.log(mass.sum(axis=0))
         self._mass = mass / mass.sum(axis=0)
 
     @cached_property

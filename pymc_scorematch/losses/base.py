@@ -23,6 +23,11 @@ class Loss(ABC):
         """Return each coordinate's share of the loss, shaped like y."""
 
     @property
+    def bounded(self) -> bool:
+        """Whether the loss is flat far from its minimum, in every direction."""
+        return self.guide != self
+
+    @property
     def guide(self) -> "Loss":
         """A loss without a plateau whose minimum lies near this one's: itself, unless it is bounded."""
         return self

@@ -14,6 +14,7 @@ class LikelihoodLoss(Loss):
     """Minus the exact log likelihood, for the densities that know their normaliser."""
 
     inflated: bool = field(default=False, compare=False, repr=False)
+    bounded = False
 
     @property
     def guide(self) -> Loss:

@@ -40,6 +40,10 @@ class ZeroApartLoss(DiscreteLoss):
     inflated: bool = field(default=False, compare=False, repr=False)
 
     @property
+    def bounded(self) -> bool:
+        return self.among_positives.bounded
+
+    @property
     def guide(self) -> Any:
         unbounded = ZeroApartLoss("log", self.steps)
         return InflationGuide(unbounded) if self.inflated else unbounded

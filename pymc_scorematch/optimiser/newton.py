@@ -135,18 +135,20 @@ class Newton:
         moved = np.abs(path[-1] - path[max(len(path) - 4, 0)]) * units
         travelled = np.abs(path[-1] - path[0]) * units
         suspects = np.union1d(flat, np.flatnonzero(moved > max(0.02 * moved.max(), 1e-6 * travelled.max())))
-        suspects, reached = suspects if len(suspects) else self.free, self.space.natural(path[-1])
+        suspects, reached = suspects if len(suspects) else self.free, self.space.reported(path[-1])
         names = listing(f"{self.space.labels[i]} (now {reached[i]:.3g})" for i in suspects)
         if all(map(self.space.is_transformed, suspects)):
             raise UnidentifiedError(
                 f"No finite estimate was found for {names}: the data push a constrained variable to the edge of its "
                 "range, as when an ordering binds or a share is 0. Use sample, or relax the constraint."
             ).at(path[-1], suspects)
-        raise ConvergenceError(
-            f"No finite estimate was found for {names}: the loss keeps falling, or is flat, in that direction. "
+        advice = self.space.advice(suspects, on_edge=False) or (
             "The usual causes are a constant response, counts that are only 0 and 1 with nu free, a factor level "
             "whose counts are all 0, and a parameter on a log scale whose estimate is 0. Fix or remove those "
             "parameters, or merge those levels. If the start was far off, pass initvals."
+        )
+        raise ConvergenceError(
+            f"No finite estimate was found for {names}: the loss keeps falling, or is flat, in that direction. {advice}"
         ).at(path[-1], suspects)
 
 

@@ -50,7 +50,7 @@ def _descend(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: fl
 def _from_afar(loss: TotalLoss, free: np.ndarray, theta: np.ndarray) -> Minimum:
     """Reach the minimum from any start, by way of the losses' guides."""
     problem = loss.problem
-    if not problem.has_plateau:
+    if all(term.loss.guide == term.loss for term in problem.terms):
         return _descend(loss, free, theta)
     found, errors = [], []
     extreme = extreme_rows(problem, theta)

@@ -1,7 +1,8 @@
 """Posterior predictive draws for terms, which PyMC's own predictive sampling passes over."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from pymc_scorematch.errors import check_count, listing, warn
 from pymc_scorematch.graphs.program import evaluate, program_of
 from pymc_scorematch.graphs.structure import unknowns
 from pymc_scorematch.labels import Layout
+from pymc_scorematch.losses.likelihood import LikelihoodLoss
 from pymc_scorematch.losses.trials import check_parameters
 from pymc_scorematch.progress import progress
 from pymc_scorematch.simulation import warn_if_approximate
@@ -74,23 +76,47 @@ def as_responses(draws: np.ndarray, discrete: bool) -> np.ndarray:
     return np.minimum(draws, LARGEST_COUNT).astype(np.int64)
 
 
-def _predict_term(
-    term: Term, model: pm.Model, posterior: xr.Dataset, rng: np.random.Generator, progressbar: bool
-) -> xr.Dataset:
-    inputs, y = unknowns(term.density.tensors), term.data()[0]
+def _at_each_draw(outputs: Sequence[Any], model: pm.Model, posterior: xr.Dataset) -> Iterator[list[np.ndarray]]:
+    """Return the values of some of a model's graphs in each draw, chain by chain."""
+    inputs = unknowns(outputs)
     observed = [rv for rv in inputs if rv in model.observed_RVs]
     free = [rv for rv in inputs if rv not in observed]
     if missing := [rv.name for rv in free if rv.name not in posterior]:
         raise ValueError(f"The posterior has no draws of {listing(missing)}. Pass the model that it was sampled from.")
     values = evaluate([model.rvs_to_values[rv] for rv in observed])
-    program = partial(program_of([*observed, *free], term.density.tensors), *values)
-    shape = (posterior.sizes["chain"], posterior.sizes["draw"])
+    program = partial(program_of([*observed, *free], outputs), *values)
     arrays = [posterior[rv.name].transpose("chain", "draw", ...).to_numpy() for rv in free]
-    check_parameters(term.density, program(*(array[0, 0] for array in arrays)), y)
-    densities = (term.density.with_tensors(program(*(array[at] for array in arrays))) for at in np.ndindex(shape))
-    draws = draw_from_each(densities, shape[0] * shape[1], len(y), rng, progressbar).reshape(shape + y.shape)
+    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    return (program(*(array[at] for array in arrays)) for at in np.ndindex(shape))
+
+
+def _by_draw(term: Term, values: np.ndarray, model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
+    """Label an array that has a term's rows for each draw."""
     leading = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
-    return _layout(term, y.shape, model).dataset({term.name: draws}, **leading)
+    shaped = values.reshape(*map(len, leading.values()), *values.shape[1:])
+    return _layout(term, values.shape[1:], model).dataset({term.name: shaped}, **leading)
+
+
+def add_log_likelihood(idata: Any, model: pm.Model) -> None:
+    """Put the terms that are plain likelihoods in the `log_likelihood` group. A row counts with its weight."""
+    posterior = get_group(idata, "posterior")
+    for term in model_terms(model):
+        kept = all(rv.name in posterior for rv in unknowns(term.tensors) if rv not in model.observed_RVs)
+        if isinstance(term.loss, LikelihoodLoss) and term.learning_rate == 1 and kept:
+            rho, weights = _at_each_draw([term.pointwise()], model, posterior), term.data()[1]
+            values = -np.array([each for (each,) in rho])
+            values = values if weights is None else np.where(weights > 0, values, 0) * weights
+            _merge_into(idata, "log_likelihood", _by_draw(term, values, model, posterior))
+
+
+def _predict_term(
+    term: Term, model: pm.Model, posterior: xr.Dataset, rng: np.random.Generator, progressbar: bool
+) -> xr.Dataset:
+    tensors, y = _at_each_draw(term.density.tensors, model, posterior), term.data()[0]
+    check_parameters(term.density, first := next(tensors), y)
+    densities = map(term.density.with_tensors, chain([first], tensors))
+    draws = draw_from_each(densities, posterior.sizes["chain"] * posterior.sizes["draw"], len(y), rng, progressbar)
+    return _by_draw(term, draws, model, posterior)
 
 
 def sample_posterior_predictive(

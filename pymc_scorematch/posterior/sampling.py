@@ -18,7 +18,7 @@ from pymc_scorematch.fitting.estimate import Estimate, penalised
 from pymc_scorematch.graphs.program import program_of
 from pymc_scorematch.optimiser.search import sandwich
 from pymc_scorematch.posterior.checks import check_plateau, check_spread
-from pymc_scorematch.posterior.predictive import add_observed_data
+from pymc_scorematch.posterior.predictive import add_log_likelihood, add_observed_data
 from pymc_scorematch.posterior.tuning import sampler_options
 from pymc_scorematch.problems.coordinates import Coordinates
 from pymc_scorematch.problems.model import ModelProblem, term_data
@@ -68,9 +68,11 @@ def _sample_as_it_stands(draws: int, model: pm.Model, kwargs: dict[str, Any]) ->
     if has_group(idata, "posterior"):
         rates = np.array([term.learning_rate for term in terms])
         idata.posterior.attrs.update(posterior_attrs(terms, Settings(calibration=None), rates))
+        if (kwargs.get("idata_kwargs") or {}).get("log_likelihood", True):
+            add_log_likelihood(idata, model)
         # The check needs the loss's own minimum, which a model sampled this way need not have.
         with suppress(ConvergenceError, ValueError):
-            if any(term.loss.guide != term.loss for term in terms):
+            if any(term.loss.bounded for term in terms):
                 problem = ModelProblem(model).conditioned()
                 adjustment = adjust(problem, sandwich(problem, Settings()), None)
                 _check(idata, model, problem, adjustment, _approximation(problem, adjustment), None)
@@ -126,7 +128,8 @@ def sample(
     -------
     InferenceData or DataTree
         What ``pm.sample`` returns, with `observed_data` filled in. ``posterior.attrs`` holds
-        `calibration`, `learning_rate` and `calibration_from_pilot`. There is no `log_likelihood` of a term.
+        `calibration`, `learning_rate` and `calibration_from_pilot`. A term enters `log_likelihood` only with
+        ``loss="likelihood"``, a learning rate of 1 and ``calibration=None``, which make an ordinary posterior.
     """
     check_choice("calibration", calibration, ["curvature", "magnitude", None])
     model = pm.modelcontext(model)

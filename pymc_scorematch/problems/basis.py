@@ -118,6 +118,12 @@ class WorkingSpace(Space):
     def push(self, theta: np.ndarray, directions: np.ndarray) -> dict[str, np.ndarray]:
         return self._space.push(self.natural(theta), self.natural(directions))
 
+    def reported(self, theta: np.ndarray) -> np.ndarray:
+        return self._space.reported(self.natural(theta))
+
+    def advice(self, indices: np.ndarray, on_edge: bool) -> str | None:
+        return self._space.advice(indices, on_edge)
+
     def is_transformed(self, index: int) -> bool:
         return self._space.is_transformed(index)
 

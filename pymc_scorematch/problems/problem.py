@@ -234,7 +234,7 @@ class Problem(Transient):
     @property
     def has_plateau(self) -> bool:
         """Whether some term's loss is bounded, and so flat far from its minimum."""
-        return any(term.loss.guide != term.loss for term in self.terms)
+        return any(term.loss.bounded for term in self.terms)
 
     def row_sets(self) -> list[list[int]]:
         """Group the terms that describe the same units."""

@@ -47,6 +47,14 @@ class Space(ABC):
         """Return the values that `labels` name, if theta is in working coordinates."""
         return theta
 
+    def reported(self, theta: np.ndarray) -> np.ndarray:
+        """Return `natural`, with any coordinate that is fitted on another scale as the user knows it."""
+        return theta
+
+    def advice(self, indices: np.ndarray, on_edge: bool) -> str | None:
+        """Say what it means that some coordinates ended on their edge, or else nowhere, if that is known."""
+        return None
+
     def is_transformed(self, index: int) -> bool:
         """Say whether a coordinate reaches the edge of its variable's range only at infinity."""
         return False

@@ -72,13 +72,17 @@ class Bootstrap:
         names = layout.select(var_names)
         values = np.hstack([self._values[name].reshape(len(self._values[name]), -1) for name in names])
         kept = np.delete(values, list(self.failures), axis=0)
-        lower, upper = np.quantile(kept, interval_tails(ci_prob), axis=0)
+        # A replicate on an edge may be infinite, as alpha is for Poisson counts.
+        with np.errstate(invalid="ignore"):
+            ends = np.quantile(kept, interval_tails(ci_prob), axis=0)
+            se = np.where(np.isinf(kept).any(axis=0), np.inf, kept.std(axis=0, ddof=1))
+        lower, upper = np.where(np.isnan(ends), np.quantile(kept, interval_tails(ci_prob), 0, method="higher"), ends)
         notes = [
             *(note for note in self.fit._record["notes"] if not note.startswith("Covariance")),
             f"Bootstrap: {self.kind}, {len(values)} replicates, {self.n_failed} failed, {self.n_at_bound} on a bound",
             f"Intervals: {100 * ci_prob:g}% percentile",
         ]
-        columns = {"estimate": flatten(self.fit._record["values"], names), "se": kept.std(axis=0, ddof=1)}
+        columns = {"estimate": flatten(self.fit._record["values"], names), "se": se}
         return summary_table({**columns, "ci_lower": lower, "ci_upper": upper}, layout.labels(names), notes)
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""Compare models without a likelihood, by their loss on held-out rows."""
+"""Compare models without a likelihood, by their loss or log probability on held-out rows."""
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_scorematch.covariance.sandwich import Settings
-from pymc_scorematch.errors import ConvergenceError, DataError, check_count
+from pymc_scorematch.errors import ConvergenceError, DataError, check_choice, check_count
 from pymc_scorematch.fitting.estimate import estimate
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.problems.problem import Problem
@@ -31,25 +31,31 @@ def _units(problem: Problem, settings: Settings) -> list[np.ndarray]:
     return [units[term] for term in sorted(units)]
 
 
-def _traits(source: Source) -> dict[str, list[Any]]:
+def _traits(source: Source, score: str) -> dict[str, list[Any]]:
     """List what must agree between two models for their losses to be on one scale."""
     problem, settings, theta = source
-    supports = [problem.density(index, theta).support.limits(term.y.shape) for index, term in enumerate(problem.terms)]
-    return {
-        "rows": [part for term in problem.terms for part in (term.y, term.frequencies)],
-        "losses": [part for term in problem.terms for part in (term.loss, term.learning_rate)],
-        "supports": [bound for bounds in supports for bound in bounds],
-        "clusters": _units(problem, settings),
-    }
+    supports = [problem.density(index, theta).support for index in range(len(problem.terms))]
+    traits: dict[str, list[Any]] = {"rows": [part for term in problem.terms for part in (term.y, term.frequencies)]}
+    if score == "log":
+        # Probabilities and densities are not on one scale.
+        traits["kinds of response, counts in one and continuous in the other"] = [s.discrete for s in supports]
+    else:
+        traits["losses"] = [part for term in problem.terms for part in (term.loss, term.learning_rate)]
+        traits["supports"] = [
+            b for s, term in zip(supports, problem.terms, strict=True) for b in s.limits(term.y.shape)
+        ]
+    return traits | {"clusters": _units(problem, settings)}
 
 
-def _check_comparable(sources: Mapping[str, Source]) -> None:
-    (first, expected), *others = ((name, _traits(source)) for name, source in sources.items())
+def _check_comparable(sources: Mapping[str, Source], score: str) -> None:
+    (first, expected), *others = ((name, _traits(source, score)) for name, source in sources.items())
     for name, traits in others:
         for trait, values in traits.items():
             if len(values) != len(expected[trait]) or not all(map(np.array_equal, values, expected[trait])):
                 remedy = (
-                    "Pass one fit's entry of fit.losses as loss= to all." if trait == "losses" else "Give all the same."
+                    'Pass score="log", or one fit\'s entry of fit.losses as loss= to all.'
+                    if trait == "losses"
+                    else "Give all the same."
                 )
                 raise ValueError(
                     f"{first!r} and {name!r} use different {trait}, so their losses cannot be compared. {remedy}"
@@ -63,6 +69,7 @@ class _Fold:
     sources: Mapping[str, Source]
     units: list[np.ndarray]
     fold_of_unit: np.ndarray
+    score: str
 
     def __call__(self, job: tuple[str, int]) -> list[np.ndarray]:
         (problem, settings, theta), kept = self.sources[job[0]], self.fold_of_unit != job[1]
@@ -78,20 +85,36 @@ class _Fold:
             raise ConvergenceError(
                 f"{job[0]!r} cannot be fitted without fold {job[1]}. Merge rare levels, or use more folds. {error}"
             ) from error
-        return [problem.pointwise(term, theta)[~kept[units]] for term, units in enumerate(self.units)]
+        if self.score == "loss":
+            return [problem.pointwise(term, theta)[~kept[units]] for term, units in enumerate(self.units)]
+        try:
+            return [_log_loss(problem, term, theta, ~kept[units]) for term, units in enumerate(self.units)]
+        except ValueError as error:
+            raise ValueError(f"{job[0]!r} has no log score in fold {job[1]}, so leave it out. {error}") from error
+
+
+def _log_loss(problem: Problem, term: int, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    data = problem.terms[term]
+    if data.y.ndim > 1:
+        raise ValueError('It has several responses, whose normaliser is out of reach. Or use score="loss".')
+    values = np.where(data.frequencies > 0, -problem.density(term, theta).log_probability(data.y), 0)[rows]
+    if not np.isfinite(values).all():
+        raise ValueError(f"It is no distribution in {(~np.isfinite(values)).sum()} held-out rows, or rules them out.")
+    return values
 
 
 def cross_validate(
     fits: Mapping[str, Fit],
     folds: int = 10,
     *,
+    score: str = "loss",
     executor: Executor | None = None,
     random_seed: Any = None,
     progressbar: bool = True,
 ) -> Summary:
-    """Rank models by K-fold held-out loss.
+    """Rank models by K-fold held-out loss, or log probability.
 
-    The models must have the same rows, weights, clusters, support and loss; their densities may differ.
+    The models must have the same rows, weights and clusters; their densities may differ.
     A cluster, or a weighted row, is held out whole.
 
     Parameters
@@ -99,6 +122,10 @@ def cross_validate(
     fits : dict of Fit
         By the models' names.
     folds : int
+    score : {"loss", "log"}
+        ``"loss"`` is the loss that was fitted, which with the support must be the same in all. ``"log"`` is
+        minus the log probability or density, for one response. It compares any families and losses, and needs
+        the normaliser: for your own density that is a sum or a quadrature in each row.
     executor, random_seed, progressbar
         As in `bootstrap`.
 
@@ -110,27 +137,29 @@ def cross_validate(
     """
     if not isinstance(fits, Mapping) or not fits:
         raise TypeError('fits must be a dict of fits by name, as in {"small": fit, "large": other}.')
+    check_choice("score", score, ["loss", "log"])
     check_count("folds", folds, least=2)
     sources = {name: source_of(fit) for name, fit in fits.items()}
     for problem, _, _ in sources.values():
         check_refittable(problem, "Cross-validation")
-    _check_comparable(sources)
+    _check_comparable(sources, score)
     problem, settings, _ = next(iter(sources.values()))
     units = _units(problem, settings)
     count = 1 + max(int(unit.max()) for unit in units)
     if folds > count:
         raise ValueError(f"There are only {count} rows or clusters to share among {folds} folds. Use fewer folds.")
-    task = _Fold(sources, units, np.random.default_rng(random_seed).permutation(count) % folds)
+    task = _Fold(sources, units, np.random.default_rng(random_seed).permutation(count) % folds, score)
     jobs = [(name, fold) for name in sources for fold in range(folds)]
     totals = {name: np.zeros(count) for name in sources}
     for (name, fold), losses in zip(jobs, run_all(task, jobs, executor, "Cross-validation", progressbar), strict=True):
         for term, unit, rho in zip(problem.terms, units, losses, strict=True):
             out = task.fold_of_unit[unit] == fold
-            totals[name] += np.bincount(unit[out], term.learning_rate * term.frequencies[out] * rho, count)
+            rate = term.learning_rate if score == "loss" else 1
+            totals[name] += np.bincount(unit[out], rate * term.frequencies[out] * rho, count)
     sizes = sum(np.bincount(units[first], problem.terms[first].frequencies, count) for first, *_ in problem.row_sets())
     notes = [
         f"Held-out loss per row in {folds} folds; lower is better",
-        *(f"Loss: {term.loss!r}" for term in problem.terms),
+        *(f"Loss: {term.loss!r}" if score == "loss" else "Loss: minus the log probability" for term in problem.terms),
     ]
     return _ranking(totals, np.asarray(sizes), settings.clusters is not None, notes)
 

@@ -50,6 +50,7 @@ def test_the_likelihood_gives_the_fit_of_glmmtmb(name):
     assert found.keys() == wanted["estimate"].keys()
     for part, values in found.items():
         assert np.abs((values - wanted["estimate"][part]) / wanted["se"][part]).max() < 0.02
+    assert (fit.log_likelihood, fit.aic) == pytest.approx((wanted["log_likelihood"], wanted["aic"]), abs=0.01)
     np.testing.assert_allclose(regression.predict(fit)["estimate"][:5], wanted["first_means"], rtol=1e-3)
 
 
@@ -75,12 +76,13 @@ def test_an_offset_is_an_exposure():
 def test_counts_without_extra_dispersion_end_at_poisson(loss):
     data = {"y": pms.simulate(pms.MeanCMP(1 + 0.3 * X, 1.5), random_seed=1), "x": X}
     regression = pms.Regression("y ~ x", data, "negative_binomial", loss=loss)
-    with pytest.warns(pms.BoundaryWarning):
+    with pytest.warns(pms.BoundaryWarning, match="alpha = inf.*no more dispersion than Poisson"):
         fit = regression.fit()
     poisson = pms.Regression("y ~ x", data, "poisson", loss=loss)
     assert (fit.at_bound, fit.params["alpha"]) == (("alpha",), np.inf)
     np.testing.assert_allclose(fit.params["beta"], poisson.fit().params["beta"], rtol=1e-6)
     np.testing.assert_allclose(regression.predict(fit), poisson.predict(poisson.fit()), rtol=0.1)
+    assert pms.bootstrap(fit, 10, random_seed=1, progressbar=False).summary().loc["alpha", "ci_upper"] == np.inf
 
 
 def test_a_zero_model_is_the_same_by_its_pymc_model_and_after_pickling():
@@ -115,6 +117,12 @@ def test_arguments_that_do_not_go_together_are_refused(family, options, message)
 def test_a_zero_model_needs_zeros():
     with pytest.raises(pms.ConvergenceError, match="No count is 0"):
         pms.Regression(MODEL, ARTICLES.query("art > 0"), "poisson", hurdle="~ 1").fit()
+
+
+def test_counts_that_need_no_extra_zeros_are_told_so():
+    data = {"y": pms.simulate(pms.MeanCMP(0 * X, 2), random_seed=1)}
+    with pytest.raises(pms.ConvergenceError, match=r"delta\[Intercept\].*need no extra zeros"):
+        pms.Regression("y ~ 1", data, "poisson", zero_inflation="~ 1").fit()
 
 
 def test_the_plot_shows_the_prediction_at_typical_values():
