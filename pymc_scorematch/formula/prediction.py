@@ -20,6 +20,7 @@ from pymc_scorematch.tables import Summary, summary_table
 
 _MONTE_CARLO_DRAWS = 1000
 _MOST_LEVELS = 20
+_STRETCH = 50
 # Rows that repeat each other still get draws of their own up to this many, so that errors cancel in an average.
 _DRAWN_ROWS = 50
 
@@ -34,6 +35,17 @@ def _without_repeats(sets: Sequence[Covariates], wanted: int) -> tuple[np.ndarra
     copies = -(-wanted // (kind.max() + 1))
     stand_in = pd.factorize(kind * copies + kind.groupby(kind).cumcount() % copies)[0]
     return np.unique(stand_in, return_index=True)[1], stand_in
+
+
+def _beyond(start: Covariates, end: Covariates) -> Covariates:
+    """Carry a small step on in a straight line, so that its effect outgrows the rounding of a raw year's square."""
+
+    def on(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return second + _STRETCH * np.subtract(second, first, out=np.zeros_like(second), where=second != first)
+
+    others = {name: on(start.others[name], matrix) for name, matrix in end.others.items()}
+    rest = (on(getattr(start, part), getattr(end, part)) for part in ("offset", "lower", "upper"))
+    return Covariates(on(start.x, end.x), others, *rest)
 
 
 @dataclass(frozen=True)
@@ -147,8 +159,10 @@ class Predictions:
 
     def _slope(self, name: str) -> Contrast:
         low, high = step_ends(self.rows.frame[name], self.frame[name].to_numpy(dtype=float))
-        after, before = self._means(*(self.rows.changed(self.frame, self.values, name, at) for at in (high, low)))
-        return name, after, before, (high - low)[:, None] if self._several else high - low
+        ends = [self.rows.changed(self.frame, self.values, name, at) for at in (low, high)]
+        after, before = self._means(_beyond(*ends), _beyond(*ends[::-1]))
+        size = (2 * _STRETCH + 1) * (high - low)
+        return name, after, before, size[:, None] if self._several else size
 
     def _contrasts(self, name: str) -> list[Contrast]:
         """Return a column's slope if it has one, or else the change from its first value to each other one."""

@@ -137,6 +137,12 @@ def test_a_continuous_term_has_the_slope_of_its_predictions(term):
     assert found == pytest.approx((after - before) / 2e-6, rel=1e-3, abs=1e-5)
 
 
+def test_a_raw_year_and_its_square_have_the_marginal_effect_of_centred_ones():
+    raw, centred = regression("y ~ year + I(year**2)"), regression("y ~ poly(year, 2)")
+    found, expected = (reg.marginal_effects(reg.fit()).iloc[0] for reg in (raw, centred))
+    assert (np.abs(found - expected) < 1e-3 * expected["se"]).all()
+
+
 def test_an_infinite_slope_at_few_values_gives_contrasts():
     reg = regression("y ~ np.sqrt(k)")
     fit = reg.fit()
