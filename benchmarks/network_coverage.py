@@ -5,18 +5,20 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import nutpie
 import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_scorematch as pms
 from benchmarks import harness
-from benchmarks.coverage import Scenario
 from benchmarks.network_settings import Network, exact_fit
+from pymc_scorematch.calibration.calibrated_model import calibration_of
+from pymc_scorematch.graphs.function import Transient
 
 
 @dataclass(frozen=True)
 class Setting:
-    """Calling it draws a data set, and returns the share of the fit's intervals that hold the truth."""
+    """A network and the size of its data sets. Each method that takes a seed draws one."""
 
     network: Network
     rows: int = 1000
@@ -46,10 +48,8 @@ class Setting:
         return reg.compare_networks(reg.fit(progressbar=False)).p_value < 0.05
 
 
-class Posterior(Scenario):
+class Posterior(Transient):
     """The posterior of a setting of binary items. Calling it returns the share of intervals that hold the truth."""
-
-    methods, reported = ("curvature",), ("interaction",)
 
     def __init__(self, setting):
         self.setting, self.network = setting, setting.network
@@ -70,8 +70,18 @@ class Posterior(Scenario):
             pms.score_matching("y", density, observed=y, loss="efficient")
         return model
 
+    @cached_property
+    def compiled(self):
+        """Compiling takes longer than sampling, so each replicate swaps in its response and its calibration."""
+        return nutpie.compile_pymc_model(pms.calibrate(self.model))
+
     def __call__(self, seed):
-        lower, upper = super().__call__(seed)[0]
+        rng = np.random.default_rng(seed)
+        pm.set_data({"response": (y := self.draw(rng).astype(float))}, model=self.model)
+        constants = calibration_of(pms.calibrate(self.model, cluster=self.cluster)).constants()
+        options = {"draws": 800, "tune": 200, "chains": 1, "progress_bar": False, "seed": int(rng.integers(2**31))}
+        posterior = nutpie.sample(self.compiled.with_data(response=y, **constants), **options).posterior
+        lower, upper = np.quantile(posterior["interaction"], [0.025, 0.975], axis=(0, 1))
         return ((lower <= self.network.truth) & (self.network.truth <= upper)).mean()
 
 

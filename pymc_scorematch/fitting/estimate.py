@@ -1,15 +1,16 @@
 """The estimate and its covariance, with or without priors."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_scorematch.calibration.adjustment import Adjustment, CalibratedLoss, adjust
+from pymc_scorematch.calibration.leaning import can_lean, leaning_adjustment
 from pymc_scorematch.calibration.pooling import laplace_adjustment
 from pymc_scorematch.covariance.meat import meat, small_sample_factor
 from pymc_scorematch.covariance.sandwich import Sandwich, Settings
-from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
+from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, listing
 from pymc_scorematch.matrices import Spectrum, block, positive_part
 from pymc_scorematch.optimiser.newton import Newton
 from pymc_scorematch.optimiser.search import sandwich
@@ -19,12 +20,13 @@ from pymc_scorematch.problems.problem import Problem, TotalLoss
 
 @dataclass(frozen=True)
 class Estimate:
-    """A minimum, a root of its covariance, and the calibration that led to it."""
+    """A minimum, a root of its covariance, and the calibration. `leans` says that only the priors place it."""
 
     theta: np.ndarray
     root: np.ndarray
     adjustment: Adjustment
     unmeasured: np.ndarray
+    leans: bool = False
 
 
 def penalised_root(bread: np.ndarray, meat: np.ndarray, curvature: np.ndarray) -> np.ndarray:
@@ -44,7 +46,12 @@ def estimate(problem: Problem, settings: Settings, near: np.ndarray | None = Non
     if penalty is not None and settings.roles is not None:
         adjustment = laplace_adjustment(problem, settings, near)
         return penalised(problem, adjustment, penalty, np.zeros(len(adjustment.centre), dtype=bool))
-    found = sandwich(problem, settings, near)
+    try:
+        found = sandwich(problem, settings, near)
+    except (ConvergenceError, DataError):
+        if penalty is None or not can_lean(problem, settings):
+            raise
+        return _leaning(problem, settings, penalty)
     if penalty is not None:
         return penalised(problem, adjust(problem, found, settings.calibration), penalty, found.unmeasured)
     root = _informed(problem, found.bread).solve(Spectrum(found.meat).root())
@@ -65,6 +72,21 @@ def penalised(problem: Problem, adjustment: Adjustment, penalty: Objective, unme
     curvature = penalty.expand(theta).hessian
     _informed(problem, adjustment.bread + positive_part(curvature))
     return Estimate(theta, penalised_root(adjustment.bread, adjustment.meat, curvature), adjustment, unmeasured)
+
+
+def _leaning(problem: Problem, settings: Settings, penalty: Objective) -> Estimate:
+    """Return the mode of a network that only its priors place.
+
+    An empty cell leaves no gradient to measure, so there the posterior's own sd is a floor to the standard error.
+    """
+    adjustment = leaning_adjustment(problem, settings, penalty)
+    found = penalised(problem, adjustment, penalty, np.zeros(len(adjustment.centre), dtype=bool))
+    curvature = penalty.expand(found.theta).hessian
+    posterior = Spectrum(adjustment.bread + curvature).solve(np.eye(len(curvature)))
+    # The floor holds in full where the prior gives a fifth of the precision, and fades where the data rule.
+    share = np.clip(5 * np.einsum("ij,ij->i", posterior @ curvature, posterior) / np.diag(posterior), 0, 1)
+    widening = np.sqrt(1 + share * np.maximum(np.diag(posterior) / (found.root**2).sum(axis=1) - 1, 0))
+    return replace(found, root=widening[:, None] * found.root, leans=True)
 
 
 def _mode(problem: Problem, adjustment: Adjustment, penalty: Objective) -> np.ndarray:

@@ -30,6 +30,11 @@ def fit_problem(
     with progress("Fitting", None, progressbar):
         found = estimate(problem, settings)
     warn_of_limits(problem, found.theta, found.unmeasured)
+    if found.leans:
+        warn(
+            "The data alone cannot give these estimates and their errors: there is an empty cell, a collinear "
+            "column, or more parameters than rows or clusters. The fit leans on the priors, so try others too."
+        )
     fit = Fit(problem, settings, found, attrs, origin)
     derived = {name: root for name, root in fit._record["roots"].items() if name not in problem.space.free}
     if missing := [name for name, root in derived.items() if np.isnan(root.sum())]:

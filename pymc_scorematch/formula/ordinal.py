@@ -96,7 +96,9 @@ class OrdinalGraphFamily(GraphFamily):
 
     def _pair_spread(self, rows: ItemRows) -> np.ndarray:
         unit = self._moments(rows)[1]
-        return 2 / np.outer(unit, unit)[np.triu_indices(len(unit), 1)]
+        # With few rows for each item, a wide prior would let the other items predict it perfectly.
+        count = rows.counts[0].sum()
+        return min(2, np.sqrt(count / (2 * len(unit)))) / np.outer(unit, unit)[np.triu_indices(len(unit), 1)]
 
     def _default_priors(self, rows: ItemRows) -> dict[str, Prior]:
         (mean, unit), x = self._moments(rows), rows.covariates.x[:, self._columns]

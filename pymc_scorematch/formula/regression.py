@@ -24,6 +24,7 @@ from pymc_scorematch.formula.network import equal_networks, network_table
 from pymc_scorematch.formula.prediction import Predictions
 from pymc_scorematch.formula.request import UNSTATED, Request
 from pymc_scorematch.formula.rows import Covariates
+from pymc_scorematch.formula.shrinkage import Stretch, sample_network
 from pymc_scorematch.formula.uncertainty import Uncertainty, attrs_of
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.choice import choose_loss_for
@@ -196,11 +197,22 @@ class Regression:
     @cached_property
     def model(self) -> pm.Model:
         """The regression as an ordinary PyMC model. The coefficients are `beta`, on the dimension `coef`."""
+        return self._build(self._priors or {})
+
+    def _build(self, priors: Mapping[str, Any], stretch: Stretch = dict, rate: float = 1.0) -> pm.Model:
         rows = self._rows
         with pm.Model(coords={**self._family.layout.coords, "obs": np.arange(len(rows.y))}, model=None) as model:
-            density = self._family.density(rows.covariates, self._family.create_variables(rows, self._priors or {}))
+            density = self._family.density(rows.covariates, stretch(self._family.create_variables(rows, priors)))
             dims = ("obs", "response")[: rows.y.ndim]
-            score_matching(self._name, density, observed=rows.y, loss=self.loss, weights=rows.weights, dims=dims)
+            score_matching(
+                self._name,
+                density,
+                observed=rows.y,
+                loss=self.loss,
+                learning_rate=rate,
+                weights=rows.weights,
+                dims=dims,
+            )
         return model
 
     def _with_cluster(self, cluster: Any) -> "Regression":
@@ -254,7 +266,11 @@ class Regression:
         """Sample the calibrated posterior. The arguments are those of `sample`; `cluster` may be a column's name."""
         regression = self._with_cluster(cluster)
         regression._family.check_estimable(regression._rows, True)
-        idata = sample(draws, cluster=regression._rows.cluster, model=regression.model, **kwargs)
+        model, labels = regression.model, regression._rows.cluster
+        if "interaction" in self._family.free:
+            idata = sample_network(draws, model, regression._build, self._priors or {}, labels, kwargs)
+        else:
+            idata = sample(draws, cluster=labels, model=model, **kwargs)
         regression._rows.warn_of_rare_levels()
         if has_group(idata, "posterior"):
             idata.posterior.attrs.update(regression._attrs)

@@ -13,7 +13,7 @@ from scipy import stats
 import pymc_scorematch as pms
 from benchmarks.network_settings import Network, exact_fit
 from pymc_scorematch.formula.network import adjusted
-from tests.support import ROOT, assert_same_fit
+from tests.support import QUICK, ROOT, assert_same_fit
 
 
 def regression(data, formula="a + b + c ~ 1", family="ordinal_graph", **options):
@@ -127,6 +127,48 @@ def test_an_unused_middle_level_keeps_its_place():
 def test_what_cannot_be_fitted_is_named(items, change, options, message):
     with pytest.raises(ValueError, match=message):
         regression(items.assign(**change(items)), **options).fit()
+
+
+def test_priors_place_an_empty_cell_without_a_tiny_error():
+    cells = {"a": [0, 0, 1], "b": [0, 1, 0], "n": [300, 80, 20]}
+    with pytest.warns(pms.ReliabilityWarning, match="interaction of a:b|leans on the priors"):
+        found = regression(cells, "a + b ~ 1", weights="n", priors={}).fit().summary().loc["interaction[a:b]"]
+    # The exact posterior of the log odds ratio, on a grid: a's log odds are known where b is 0.
+    grid = np.linspace(-12, 4, 400)
+    mass = stats.norm.pdf(grid, 0, 2) * (1 + 20 / 300 * np.exp(grid)) ** -80.0
+    sd = np.sqrt(np.cov(grid, aweights=mass, ddof=0))
+    assert abs(found["estimate"] - grid[mass.argmax()]) < 0.5 * sd
+    assert 0.7 < found["se"] / sd < 1.3
+
+
+@pytest.mark.filterwarnings("ignore:The data give no finite")
+@pytest.mark.parametrize(("rows", "cluster_size"), [(120, 1), (400, 4)])
+def test_priors_allow_more_parameters_than_rows_or_clusters(rows, cluster_size):
+    network = Network(16)
+    data = network.draw(rows, np.random.default_rng(0), cluster_size)
+    reg = regression(data, network.formula, cluster="cluster" if cluster_size > 1 else None)
+    with pytest.raises(pms.DataError, match="136 parameters but only"):
+        reg.fit()
+    with pytest.warns(pms.ReliabilityWarning, match="leans on the priors"):
+        table = reg.network(reg.fit(use_prior=True))
+    assert 0.75 < ((table["estimate"] - network.truth) / table["se"]).std() < 1.25
+
+
+@pytest.mark.slow
+def test_a_horseshoe_shrinks_absent_pairs_and_leaves_clear_ones_their_error():
+    interaction = np.zeros((5, 5))
+    interaction[0, 1], interaction[2, 3] = 1.5, -1.5
+    y = pms.simulate(pms.OrdinalGraph(np.zeros((5, 2)), interaction), size=300, random_seed=0)
+    data = pd.DataFrame(y, columns=list("abcde")).assign(id=np.arange(300), n=3)
+    reg = regression(data, "a + b + c + d + e ~ 1", weights="n", cluster="id", priors={"interaction": "horseshoe"})
+    with pytest.raises(pms.ConvergenceError, match="use sample"):
+        reg.fit()
+    plain = regression(data, "a + b + c + d + e ~ 1")
+    free, shrunk = plain.network(plain.fit()), reg.network(reg.sample(600, **QUICK | {"chains": 1}))
+    clear = free.index.isin(["a:b", "c:d"])
+    assert list(shrunk["p_adjusted"] < 0.05) == list(clear)
+    assert shrunk["estimate"][~clear].abs().sum() < 0.7 * free["estimate"][~clear].abs().sum()
+    np.testing.assert_allclose(shrunk["se"][clear], free["se"][clear], rtol=0.15)
 
 
 def test_edges_without_their_main_effect_bring_a_warning(items):
