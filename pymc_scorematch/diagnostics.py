@@ -15,16 +15,16 @@ from pymc_scorematch.problems.source import TermData
 from pymc_scorematch.resampling.units import whole_frequencies
 
 
-def fitted_term(fit: Fit, term: str | None) -> tuple[TermData, BaseDensity]:
-    """Return a term's data, and its density at the estimate."""
-    problem, _, theta = source_of(fit)
+def fitted_term(fit: Fit, term: str | None, rng: np.random.Generator) -> tuple[TermData, BaseDensity]:
+    """Return a term's data, and its density at the estimate, with any group effects drawn given their rows."""
+    problem = source_of(fit)[0]
     names = [data.name for data in problem.terms]
     if term is None and len(names) > 1:
         raise ValueError(f"The fit has several terms ({listing(names)}). Choose one with term=.")
     if term is not None and term not in names:
         raise ValueError(f"The fit has no term {term!r}. {suggestion(term, names)}")
     index = 0 if term is None else names.index(term)
-    return problem.terms[index], problem.density(index, theta)
+    return problem.terms[index], fit._fitted_density(index, rng)
 
 
 def fitted_columns(data: TermData, density: BaseDensity) -> Iterator[tuple[np.ndarray, UnivariateLaw]]:
@@ -42,7 +42,8 @@ def pit(fit: Fit, *, term: str | None = None, random_seed: Any = None) -> np.nda
     """Return probability integral transform (PIT) values, which are uniform if the model is right.
 
     A count y gets a uniform draw between F(y - 1) and F(y). With several responses, each is set against
-    its distribution given the others. A row of weight w gives w values.
+    its distribution given the others. A row of weight w gives w values. A group's rows share
+    one draw of its effect given those rows, which keeps the values uniform and independent in small groups.
 
     Parameters
     ----------
@@ -56,8 +57,8 @@ def pit(fit: Fit, *, term: str | None = None, random_seed: Any = None) -> np.nda
     numpy.ndarray
         Shaped like the response.
     """
-    data, density = fitted_term(fit, term)
-    rng, counts, values = np.random.default_rng(random_seed), row_counts(data), []
+    data, density = fitted_term(fit, term, rng := np.random.default_rng(random_seed))
+    counts, values = row_counts(data), []
     for y, law in fitted_columns(data, density):
         below, above = np.repeat(law.cdf(np.array([y - density.support.discrete, y])), counts, axis=1)
         values.append(below + rng.random(len(below)) * (above - below))

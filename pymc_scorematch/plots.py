@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -117,11 +118,14 @@ def plot_mean(
     ci_prob : float
     ax : matplotlib axes, optional
     **options
-        Passed to `Regression.predict`: `offset`, `draws` or `random_seed`.
+        Passed to `Regression.predict`: `offset`, `groups`, `draws` or `random_seed`. The mean is averaged over
+        any groups that `at` does not name.
     """
     if not isinstance(regression, Regression):
         raise TypeError('plot_mean takes the regression first, as in plot_mean(reg, reg.fit(), "x").')
     rows, smooth = _rows_along(regression, column, at or {})
+    if terms := regression._rows.groups:
+        options.setdefault("groups", {t.name: "seen" if set(t.columns) <= set(at or ()) else "average" for t in terms})
     table, responses = (
         pd.DataFrame(regression.predict(result, rows, ci_prob=ci_prob, **options)),
         regression._rows.responses,
@@ -177,8 +181,9 @@ def plot_pit(
 
 def plot_residuals(fit: Fit, *, term: str | None = None, random_seed: Any = None, ax: Axes | None = None) -> Axes:
     """Draw `quantile_residuals` against the fitted means. 95% should lie between the dashed lines."""
-    data, density = fitted_term(fit, term)
-    residuals = quantile_residuals(fit, term=term, random_seed=random_seed)
+    # The means must have the same draw of any group effects as the residuals.
+    data, density = fitted_term(fit, term, deepcopy(rng := np.random.default_rng(random_seed)))
+    residuals = quantile_residuals(fit, term=term, random_seed=rng)
     columns = residuals.reshape(len(residuals), -1).T
     ax = _axes(ax)
     for column, (_, law), name in zip(
@@ -200,7 +205,7 @@ def plot_rootogram(fit: Fit, *, term: str | None = None, response: int = 0, ax: 
     A bar that ends below zero marks counts that are more common than the model expects. A wide range of
     counts is binned. `response` picks a column of a multivariate response.
     """
-    data, density = fitted_term(fit, term)
+    data, density = fitted_term(fit, term, np.random.default_rng(0))
     if not density.support.discrete:
         raise ValueError("A rootogram is for counts. For a continuous response use plot_pit.")
     if not 0 <= response < data.y[0].size:

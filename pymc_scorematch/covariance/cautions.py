@@ -5,6 +5,7 @@ import numpy as np
 from pymc_scorematch.errors import BoundaryWarning, listing, warn
 from pymc_scorematch.matrices import Spectrum, block
 from pymc_scorematch.problems.problem import Problem, TotalLoss
+from pymc_scorematch.problems.space import Space
 
 
 def _effective_rows(problem: Problem, theta: np.ndarray) -> np.ndarray:
@@ -21,10 +22,9 @@ def _effective_rows(problem: Problem, theta: np.ndarray) -> np.ndarray:
     return counts
 
 
-def warn_of_limits(problem: Problem, theta: np.ndarray, unmeasured: np.ndarray) -> None:
-    """Say what a reader of this estimate must know."""
-    space = problem.space
-    if (held := np.flatnonzero(space.at_bound(theta))).size:
+def warn_of_edges(space: Space, theta: np.ndarray, held: np.ndarray) -> None:
+    """Say what it means that some coordinates lie on the edge of their range."""
+    if held.size:
         advice = space.advice(held, on_edge=True) or (
             "For CMP, nu = 0 means that the counts are at least as dispersed as geometric ones: consider a negative "
             "binomial model."
@@ -36,6 +36,12 @@ def warn_of_limits(problem: Problem, theta: np.ndarray, unmeasured: np.ndarray) 
             f"ignore the edge, so Wald intervals and p-values are rough; prefer sample or bootstrap. {advice}",
             BoundaryWarning,
         )
+
+
+def warn_of_limits(problem: Problem, theta: np.ndarray, unmeasured: np.ndarray) -> None:
+    """Say what a reader of this estimate must know."""
+    space = problem.space
+    warn_of_edges(space, theta, np.flatnonzero(space.at_bound(theta)))
     if unmeasured.any():
         warn(
             "The data cannot show the sampling error of "

@@ -12,6 +12,7 @@ from scipy import special
 from pymc_scorematch.calibration.notes import POSTERIOR_FORMAT, describe_calibration, describe_meat, describe_terms
 from pymc_scorematch.compat import from_groups
 from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import BoundaryWarning, check_count, interval_tails, listing, warn
 from pymc_scorematch.fitting.estimate import Estimate
 from pymc_scorematch.fitting.hypotheses import Hypothesis, WaldTest, parse, wald
@@ -51,7 +52,13 @@ class Fit:
     """
 
     def __init__(
-        self, problem: Problem, settings: Settings, found: Estimate, attrs: Mapping[str, str], origin: Origin
+        self,
+        problem: Problem,
+        settings: Settings,
+        found: Estimate,
+        attrs: Mapping[str, str],
+        origin: Origin,
+        likelihood: dict[str, float] | None = None,
     ) -> None:
         space, adjustment = problem.space, found.adjustment
         calibrated = problem.penalty(settings.use_prior) is not None
@@ -67,7 +74,7 @@ class Fit:
             notes.append(
                 f"Standard error only a guide: {listing(space.labels[i] for i in np.flatnonzero(found.unmeasured))}"
             )
-        if likelihood := _likelihood(problem, found):
+        if likelihood := likelihood or _likelihood(problem, found):
             aic = "" if likelihood["shortfall"] > _SHORTFALL else f", AIC {likelihood['aic']:.2f}"
             notes.append(f"Log likelihood: {likelihood['value']:.2f}{aic}")
         record = {
@@ -135,6 +142,20 @@ class Fit:
     def _root(self, names: Sequence[str]) -> np.ndarray:
         return np.vstack([self._record["roots"][name] for name in names])
 
+    def _own_sd(self, name: str) -> np.ndarray | float:
+        """Return the sd that a variable's entries have independently, beside their root. Only effects have one."""
+        return 0.0
+
+    def _se(self, names: Sequence[str]) -> np.ndarray:
+        return np.concatenate([np.hypot(np.linalg.norm(self._root([n]), axis=1), self._own_sd(n)) for n in names])
+
+    def _draws_at(self, thetas: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        return self._source[0].in_basis(Basis()).space.stacked_variables(thetas)
+
+    def _fitted_density(self, term: int, rng: np.random.Generator) -> BaseDensity:
+        problem, _, theta = source_of(self)
+        return problem.density(term, theta)
+
     @property
     def params(self) -> xr.Dataset:
         """The estimates of the free variables and the Deterministics, on the scale that the user wrote."""
@@ -143,10 +164,7 @@ class Fit:
     @property
     def se(self) -> xr.Dataset:
         """The standard errors of `params`; for a transformed or derived variable, by the delta method."""
-        roots = self._record["roots"].items()
-        return self._layout.dataset(
-            {n: np.linalg.norm(root, axis=1).reshape(self._layout.shape(n)) for n, root in roots}
-        )
+        return self._layout.dataset({n: self._se([n]).reshape(self._layout.shape(n)) for n in self._record["roots"]})
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -157,7 +175,9 @@ class Fit:
         """Return the covariance of any variables, Deterministics included."""
         names = self._layout.select(var_names)
         root, labels = self._root(names), self._layout.labels(names)
-        return pd.DataFrame(root @ root.T, index=labels, columns=labels)
+        matrix = root @ root.T
+        np.fill_diagonal(matrix, self._se(names) ** 2)
+        return pd.DataFrame(matrix, index=labels, columns=labels)
 
     @property
     def at_bound(self) -> tuple[str, ...]:
@@ -210,8 +230,8 @@ class Fit:
 
         `z` and `p_value` test against 0. The table prints with its loss, covariance and calibration.
         """
-        names = self._layout.select(var_names)
-        value, se = flatten(self._record["values"], names), np.linalg.norm(self._root(names), axis=1)
+        names = self._layout.select(self._record["dims"] if var_names is None else var_names)
+        value, se = flatten(self._record["values"], names), self._se(names)
         z = value / np.where(se > 1e-14 * np.abs(value), se, np.nan)
         margin = special.ndtri(interval_tails(ci_prob)[1]) * se
         columns = {"estimate": value, "se": se, "z": z, "p_value": 2 * special.ndtr(-np.abs(z))}
@@ -233,7 +253,7 @@ class Fit:
         hypothesis : str, list of str or dict
             Such as ``"nu = 1"``, ``"beta[a] = beta[b], nu = 1"`` or ``{"nu": 1}``.
         """
-        names = self._layout.select(None)
+        names = list(self._record["dims"])
         text, used, matrix, wanted = parse(hypothesis, self._layout.labels(names))
         if self.at_bound:
             warn(
@@ -255,7 +275,7 @@ class Fit:
         check_count("chains", chains)
         problem, rng = self._source[0].in_basis(Basis()), np.random.default_rng(random_seed)
         thetas = problem.space.normal_draws(self._record["theta"], self._record["theta_root"], chains * draws, rng)
-        values = {n: v.reshape(chains, draws, *v.shape[1:]) for n, v in problem.space.stacked_variables(thetas).items()}
+        values = {n: v.reshape(chains, draws, *v.shape[1:]) for n, v in self._draws_at(thetas, rng).items()}
         posterior = self._layout.dataset(values, chain=range(chains), draw=range(draws))
         posterior.attrs.update(self._record["attrs"], inference_method="sandwich approximation")
         posterior.attrs.update(scorematch_format=POSTERIOR_FORMAT, notes="\n".join(self._record["notes"]))

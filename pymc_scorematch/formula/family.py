@@ -18,6 +18,8 @@ from pymc_scorematch.problems.linear import Node
 from pymc_scorematch.problems.space import Space, check_size
 
 _MOST_ROWS = 5000
+# Among the variables, what group effects add to the linear predictor.
+SHIFT = "group effects"
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,8 @@ class BaseFamily(Space, ABC):
 
     def linear(self, variables: Mapping[str, Any], covariates: Covariates) -> Any:
         """Return the linear predictor. Here and below, variables may be arrays or tensors."""
-        return covariates.x @ variables["beta"].T + (covariates.offset if covariates.offset.any() else 0.0)
+        linear = covariates.x @ variables["beta"].T + (covariates.offset if covariates.offset.any() else 0.0)
+        return linear + variables[SHIFT] if SHIFT in variables else linear
 
     def density(self, covariates: Covariates, variables: Mapping[str, Any]) -> BaseDensity:
         """Return the density of the recorded responses."""

@@ -104,11 +104,21 @@ class Predictions:
         shape = (len(covariates.x), *self.rows.y.shape[1:])
         return np.broadcast_to(self.family.density(covariates, variables).mean(), shape)
 
+    def _linear(self, covariates: Covariates, variables: Variables) -> np.ndarray:
+        return self.family.linear(variables, covariates)
+
+    def _own_variance(self, quantity: Quantity, shares: np.ndarray | None) -> np.ndarray | float:
+        """Return what group effects add to the variance of each row's value, or of their sum with some shares."""
+        return 0.0
+
     def _summarise(
-        self, quantity: Quantity, ci_prob: float, smooth: bool, floor: Any = -np.inf
+        self, by_row: Quantity, ci_prob: float, smooth: bool, floor: Any = -np.inf, shares: np.ndarray | None = None
     ) -> tuple[dict[str, np.ndarray], str]:
+        """Summarise a quantity, or with `shares` its average over the rows, which are then its second axis."""
+        quantity = by_row if shares is None else lambda variables: np.average(by_row(variables), 1, shares)
         if self.uncertainty.draws is None or smooth:
-            return self.uncertainty.linearised(quantity, ci_prob, floor), f"Intervals: {100 * ci_prob:g}%, delta method"
+            columns = self.uncertainty.linearised(quantity, ci_prob, floor, self._own_variance(by_row, shares))
+            return columns, f"Intervals: {100 * ci_prob:g}%, delta method"
         return self.uncertainty.sampled(
             quantity, ci_prob
         ), f"Intervals: {100 * ci_prob:g}% equal-tailed, about the posterior median"
@@ -129,7 +139,7 @@ class Predictions:
             )
 
     def linear(self, ci_prob: float) -> Summary:
-        columns, note = self._summarise(partial(self.family.linear, covariates=self._covariates()), ci_prob, False)
+        columns, note = self._summarise(partial(self._linear, self._covariates()), ci_prob, False)
         return self._table(columns, self.index, ["Linear predictor", note])
 
     def mean(self, ci_prob: float) -> Summary:
@@ -213,10 +223,10 @@ class Predictions:
             raise ValueError("The regression has no covariate with a marginal effect.")
 
         def effects(variables: Variables) -> np.ndarray:
-            changes = [(after(variables) - before(variables)) / size for _, after, before, size in contrasts]
-            return np.average(changes, axis=1, weights=weights)
+            return np.array([(after(variables) - before(variables)) / size for _, after, before, size in contrasts])
 
-        table, note = self._summarise(effects, ci_prob, self._several)
+        shares = np.ones(len(self.frame)) if weights is None else weights
+        table, note = self._summarise(effects, ci_prob, self._several, shares=shares / shares.sum())
         notes = ["Average change in the mean response, per unit of a column or against its first level", note]
         if self.rows.weights is not None:
             notes.append(

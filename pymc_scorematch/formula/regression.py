@@ -15,10 +15,13 @@ from pymc_scorematch.covariance.meat import Clusters
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.errors import check_choice, check_count
 from pymc_scorematch.fitting.fit_map import fit_problem
+from pymc_scorematch.fitting.groups import fit_groups
 from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.formula.family import BaseFamily, SizeBias
 from pymc_scorematch.formula.frames import copied, snapshot
+from pymc_scorematch.formula.group_prediction import GroupPredictions, choose
+from pymc_scorematch.formula.grouped import Grouped
 from pymc_scorematch.formula.links import Family
 from pymc_scorematch.formula.network import equal_networks, network_table
 from pymc_scorematch.formula.prediction import Predictions
@@ -30,6 +33,7 @@ from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.choice import choose_loss_for
 from pymc_scorematch.losses.trials import Trials
 from pymc_scorematch.posterior.sampling import sample
+from pymc_scorematch.problems.groups import GroupProblem
 from pymc_scorematch.problems.linear import LinearProblem, Node
 from pymc_scorematch.problems.model import ModelProblem
 from pymc_scorematch.problems.problem import Problem
@@ -63,7 +67,8 @@ class Regression:
     Parameters
     ----------
     formula : str
-        Such as ``"y ~ group + scale(x)"``. ``"y1 + y2 ~ x"`` has two responses.
+        Such as ``"y ~ group + scale(x)"``. ``"y1 + y2 ~ x"`` has two responses. One response may have
+        group terms, such as ``(1 | g)``, ``(1 + x | g)`` and ``(1 | a/b)``, with the variables `sd_g` and `effect_g`.
     data : pandas.DataFrame, polars.DataFrame or dict of columns
     family : str or Family
         For one count ``"cmp"``, ``"cmp_mean"``, ``"negative_binomial"`` or ``"poisson"``; for one or several
@@ -90,7 +95,7 @@ class Regression:
         Labels of dependent rows, for `fit` and `sample`.
     loss : None, "efficient", "likelihood", DiscreteLoss or ContinuousLoss
         None is the paper's loss for ``"cmp"``, ``"truncated_normal"`` and ``"count_graph"``. It is
-        ``"efficient"`` for the other families, and with a model for the zeros.
+        ``"efficient"`` for the other families, with a model for the zeros, and with a group term.
     priors : dict, optional
         By variable: a distribution such as ``pm.Normal.dist(0, 1)``, or a function ``(name, dims)`` that
         creates the variable. The rest get weakly informative priors, scaled to the data. For `sample`, the
@@ -153,13 +158,16 @@ class Regression:
             "context": context,
         }
         self._family = request.family(rows, None if log_weight is None else SizeBias(log_weight))
+        self._grouped = Grouped(self._family, rows) if rows.groups else None
+        self._layout = (self._grouped or self._family).layout
         some = slice(None, None, -(-len(rows.y) // _TRIAL_ROWS))
         trial = self._family.trial_density(rows.covariates.take(some))
         trials = Trials(trial.bind(rows.y.shape[1] if rows.y.ndim == 2 else None), rows.y[some])
         self._plain = log_weight is None and not callable(getattr(loss, "weight", None))
         if self._family.is_users or not self._plain:
             trials.check(loss)
-        loss, support = request.default_loss if loss is None else loss, request.support(rows.covariates)
+        default = "efficient" if rows.groups else request.default_loss
+        loss, support = default if loss is None else loss, request.support(rows.covariates)
         self.loss = choose_loss_for(
             loss, trial, rows.y, rows.weights, rows.covariates.columns, trials.has_pole, support
         )
@@ -190,7 +198,7 @@ class Regression:
 
     @property
     def _name(self) -> str:
-        name, layout = self._rows.responses[0], self._family.layout
+        name, layout = self._rows.responses[0], self._layout
         taken = {*layout.dims, *layout.coords, "obs", "chain", "draw"}
         return name if self._rows.y.ndim == 1 and name not in taken and not {"/", ":"} & set(name) else "y"
 
@@ -201,8 +209,9 @@ class Regression:
 
     def _build(self, priors: Mapping[str, Any], stretch: Stretch = dict, rate: float = 1.0) -> pm.Model:
         rows = self._rows
-        with pm.Model(coords={**self._family.layout.coords, "obs": np.arange(len(rows.y))}, model=None) as model:
-            density = self._family.density(rows.covariates, stretch(self._family.create_variables(rows, priors)))
+        with pm.Model(coords={**self._layout.coords, "obs": np.arange(len(rows.y))}, model=None) as model:
+            variables = (self._grouped or self._family).create_variables(rows, priors)
+            density = self._family.density(rows.covariates, stretch(variables))
             dims = ("obs", "response")[: rows.y.ndim]
             score_matching(
                 self._name,
@@ -228,13 +237,15 @@ class Regression:
 
     def _problem(self, use_prior: bool) -> Problem:
         rows = self._rows
-        if use_prior or not (self._plain or rows.y.ndim == 1):
+        if not rows.groups and (use_prior or not (self._plain or rows.y.ndim == 1)):
             return ModelProblem(self.model)
         term = TermData(self._name, self._description, self.loss, rows.y, rows.weights)
         nodes, densities = (
             partial(_nodes, self._family, rows.covariates),
             partial(self._family.density, rows.covariates),
         )
+        if self._grouped:
+            return self._grouped.problem(term, nodes, use_prior)
         problem = LinearProblem(self._family, term, nodes, densities)
         problem.has_own_density = self._family.is_users
         return problem
@@ -244,7 +255,7 @@ class Regression:
         *,
         use_prior: bool | None = None,
         calibration: str | None = "curvature",
-        cov_type: str = "HC0",
+        cov_type: str | None = None,
         cluster: Any = None,
         progressbar: bool = True,
     ) -> Fit:
@@ -252,13 +263,19 @@ class Regression:
 
         By default this is the paper's estimator, which uses no prior, unless `priors` was given. The
         arguments are those of `fit_map`, and `cluster` may be a column's name.
+
+        One varying intercept is integrated out, and its groups are the clusters unless larger ones are given.
+        `cov_type` is then ``"HC1"`` by default, and otherwise ``"HC0"``.
         """
         regression = self._with_cluster(cluster)
         use_prior = self._priors is not None if use_prior is None else use_prior
         regression._family.check_estimable(regression._rows, use_prior)
         problem = regression._problem(use_prior)
-        settings = Settings(use_prior, calibration, cov_type, Clusters.of(regression._rows.cluster, problem))
-        fit = fit_problem(problem, settings, progressbar, regression._attrs, regression)
+        cluster, default, fitter = regression._rows.cluster, "HC0", fit_problem
+        if isinstance(problem, GroupProblem):
+            cluster, default, fitter = problem.codes if cluster is None else cluster, "HC1", fit_groups  # type: ignore[assignment]
+        settings = Settings(use_prior, calibration, cov_type or default, Clusters.of(cluster, problem))
+        fit = fitter(problem, settings, progressbar, regression._attrs, regression)
         regression._rows.warn_of_rare_levels()
         return fit
 
@@ -291,13 +308,28 @@ class Regression:
         return source
 
     def _predictions(
-        self, result: Any, new_data: Any, offset: Any, draws: int | None, random_seed: Any, averaged: bool = False
+        self,
+        result: Any,
+        new_data: Any,
+        offset: Any,
+        draws: int | None,
+        random_seed: Any,
+        groups: Any,
+        averaged: bool = False,
     ) -> Predictions:
         source = self._source_of(result)
-        rows, family = source._rows, source._family
-        uncertainty = Uncertainty(result, family.layout, family.free, draws)
+        rows, family, grouped = source._rows, source._family, source._grouped
+        uncertainty = Uncertainty(result, source._layout, (grouped or family).free, draws)
         frame, values, index = rows.to_predict(new_data, offset, averaged)
-        return Predictions(family, rows, frame, values, index, uncertainty, np.random.default_rng(random_seed))
+        common = family, rows, frame, values, index, uncertainty, np.random.default_rng(random_seed)
+        if grouped is None:
+            if groups is not None:
+                raise ValueError("groups is for a formula with a group term, such as (1 | g). Leave it out.")
+            return Predictions(*common)
+        # Among the regression's own rows, those of weight 0 may be in new groups.
+        default = "average" if averaged else "seen_or_new" if new_data is None else "seen"
+        choices = choose(groups, grouped.effects, default)
+        return GroupPredictions(*common, grouped.effects, choices, result if isinstance(result, Fit) else None)
 
     def predict(
         self,
@@ -305,6 +337,7 @@ class Regression:
         new_data: Any = None,
         *,
         kind: str = "mean",
+        groups: str | Mapping[str, str] | None = None,
         ci_prob: float = 0.95,
         offset: Any = None,
         draws: int | None = None,
@@ -322,6 +355,10 @@ class Regression:
             The mean of the recorded response (after truncation and size bias), the linear predictor with its
             offset, or new responses. Draws from a `Fit` hold the parameters at the estimate; pass
             ``fit.to_arviz()`` to include their uncertainty.
+        groups : {"seen", "new", "seen_or_new", "average", "typical"} or dict, optional
+            With group terms: each row's own effect (the default, which refuses an unseen label); a new group,
+            whose interval includes the spread of the effects; the first where it is known and else the second;
+            the mean over all groups; or an effect of 0. A dict gives a choice for each grouping.
         ci_prob : float
         offset : column name or array, optional
             The new rows' offset, if it is not in the column that the regression names.
@@ -339,7 +376,7 @@ class Regression:
         """
         check_choice("kind", kind, ["mean", "linear", "draws"])
         check_count("draws", 1 if draws is None else draws)
-        predictions = self._predictions(result, new_data, offset, draws, random_seed)
+        predictions = self._predictions(result, new_data, offset, draws, random_seed, groups)
         if kind == "draws":
             return predictions.draws(draws or 1000, progressbar)
         return predictions.mean(ci_prob) if kind == "mean" else predictions.linear(ci_prob)
@@ -350,6 +387,7 @@ class Regression:
         columns: str | Sequence[str] | None = None,
         *,
         new_data: Any = None,
+        groups: str | Mapping[str, str] | None = None,
         ci_prob: float = 0.95,
         offset: Any = None,
         draws: int | None = None,
@@ -360,9 +398,9 @@ class Regression:
         A numeric column gets the mean's slope, through every term and formula that reads it. A factor, or
         a column of 0 and 1, gets the change from its first level to each other one. `columns` picks some
         covariates; the other arguments and the result are as in `predict`. Rows count by their weights,
-        and so do new rows that have the column which `weights` names.
+        and so do new rows that have the column which `weights` names. `groups` is ``"average"`` by default.
         """
-        predictions = self._predictions(result, new_data, offset, draws, random_seed, averaged=True)
+        predictions = self._predictions(result, new_data, offset, draws, random_seed, groups, averaged=True)
         return predictions.marginal_effects(columns, ci_prob)
 
     def network(

@@ -94,6 +94,10 @@ class Request:
             )
         if several and any(key.startswith("beta_") for key in self.formulas):
             raise ValueError("formulas needs a single response. For several, write the model with score_matching.")
+        if several and rows.groups:
+            raise ValueError(
+                "Group terms need a single response. For several, pass cluster=, or write the model in PyMC."
+            )
         support, what = self.support(rows.covariates), f"The response {' + '.join(rows.responses)!r}"
         support.check(rows.y, what)
         support.warn_if_misdescribed(rows.y, what)

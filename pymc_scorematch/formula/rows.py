@@ -23,6 +23,7 @@ from pymc_scorematch.formula.frames import (
     warn_if_rounded,
     without_gaps,
 )
+from pymc_scorematch.formula.group_syntax import split_groups
 from pymc_scorematch.formula.syntax import one_sided, two_sided
 
 # Rows that have been read: their columns, the values of the extras, and their index.
@@ -100,7 +101,8 @@ def _weighted(values: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
 class Rows:
     """Reads a frame once, and remembers how, so that new rows are read the same way.
 
-    `others` holds any further formulas by name, each one-sided or None; the attribute holds their designs.
+    `others` holds any further formulas by name, each one-sided or None; the attribute holds their designs,
+    and those of the `groups`, which are the formula's group terms.
     `extras` holds the arguments offset, lower, upper, weights and cluster: each a column's name or values.
 
     Rows of weight 0 are set aside before anything is learnt or checked, and so are the columns that an empty
@@ -118,20 +120,26 @@ class Rows:
         prune: bool = True,
     ) -> None:
         available = column_names(data)
-        response, self.location = (Design(terms, available, context) for terms in two_sided(formula, available))
-        covariates = [name for name in available if name not in response.columns]
+        formula, self.groups = split_groups(formula)
+        self._group_columns = list(dict.fromkeys(name for term in self.groups for name in term.columns))
+        ungrouped = [name for name in available if name not in self._group_columns]
+        response, self.location = (Design(terms, available, context) for terms in two_sided(formula, ungrouped))
+        covariates = [name for name in ungrouped if name not in response.columns]
+        others = {**others, **{term.key: term.varying for term in self.groups}}
         self.others = {
             key: Design(one_sided(key, text, covariates), available, context)
             for key, text in others.items()
             if text is not None
         }
         self.designs = [self.location, *self.others.values()]
-        if circular := [name for design in self.designs for name in design.columns if name in response.terms]:
+        used = [name for design in self.designs for name in design.columns]
+        if circular := [name for name in (*used, *self._group_columns) if name in response.terms]:
             raise ValueError(
                 f"The response {circular[0]!r} is also a covariate. Remove it from the right of the formula."
             )
         self._extras, self._width = dict(extras), len(response.terms)
         self._labels = {name for design in self.designs for name in design.labels}
+        self._labels |= set(self._group_columns) - set(used)
         table, missing = self._read(data, response)
         rows = len(table[0])
         counted = _weighted(table[1], rows) if prune else np.ones(rows, dtype=bool)
@@ -150,7 +158,7 @@ class Rows:
         """Return the columns in use with the extras' values, and where each has gaps."""
         named = _columns_named(self._extras)
         used = [name for design in (response, *self.designs) for name in design.columns]
-        used += [name for key, names in named.items() if key != "cluster" for name in names]
+        used += [name for key, names in named.items() if key != "cluster" for name in names] + self._group_columns
         frame = read_columns(data, [*used, *named["cluster"]], self._labels | (set(named["cluster"]) - set(used)))
         values = {key: self._extra(key, value, frame) for key, value in self._extras.items() if value is not None}
         if "cluster" in values and not named["cluster"]:
@@ -279,8 +287,11 @@ class Rows:
             key: np.isnan(value) for key, value in values.items() if key != "cluster" and len(value) == len(rows)
         }
         without_gaps(missing, rows, "Fill or drop those rows to predict.")
+        # A group's label may be new or missing, and is left as it is.
+        labels = frame[[name for name in self._group_columns if name in frame and name not in names]]
         frame, values, index = _take((frame[list(names)], values, index), rows, set())
         frame = frame.assign(**{name: like_fitted(frame[name], self.frame[name]) for name in frame})
+        frame = frame.join(take_rows(labels, rows)) if len(labels.columns) else frame
         if tried:
             self.assemble(frame, values)
         return frame, values, index
@@ -300,6 +311,7 @@ class Rows:
             extras["weights"] = weights
         names = [name for design in self.designs for name in design.columns]
         names += [name for value in extras.values() for name in _names(value)]
+        names += [name for name in self._group_columns if name in column_names(data)]
         levels = {name for name in self.frame if isinstance(self.frame[name].dtype, pd.CategoricalDtype)}
         frame = read_columns(data, names, self._labels | levels)
         values = {key: self._extra(key, value, frame) for key, value in extras.items()}

@@ -35,7 +35,7 @@ def first_line(error: Exception) -> str:
     return str(error).partition("\n")[0]
 
 
-def _outline(formula: str) -> str:
+def outline_of(formula: str) -> str:
     """Blank out Python code and what follows a quotation mark, leaving the formula's own operators in place."""
     text = _QUOTED.sub(lambda found: found[0][0].ljust(len(found[0]), "_"), formula)
     outline, depth = "", 0
@@ -48,7 +48,7 @@ def _outline(formula: str) -> str:
 
 def _with_aliases(formula: str, available: Collection[str]) -> tuple[str, list[str], dict[str, str]]:
     """Return the formula, the columns that "." stands for, and the names behind their aliases."""
-    outline, aliases = _outline(formula), dict[str, str]()
+    outline, aliases = outline_of(formula), dict[str, str]()
 
     def alias(name: str, in_code: bool) -> str:
         if name.isidentifier() and not keyword.iskeyword(name) and not in_code:
@@ -84,11 +84,11 @@ def _lost_powers(node: Any) -> Iterator[str]:
 def _parse(formula: str, available: Collection[str]) -> tuple[Any, dict[str, str]]:
     if not isinstance(formula, str):
         raise TypeError(f'A formula must be text, as in "y ~ x"; got {type(formula).__name__}.')
-    outline = _outline(formula)
+    outline = outline_of(formula)
     if "|" in outline:
         raise ValueError(
-            "Formulas have no group effects such as (1 | g). Pass cluster= for dependent rows, or write the "
-            "hierarchical model in PyMC with score_matching."
+            f'Cannot read the | in {formula!r}. Write group effects in brackets, as in "y ~ x + (1 | g)", and in the '
+            "main formula only. For effects on another parameter, write the model in PyMC with score_matching."
         )
     text, columns, names = _with_aliases(formula, available)
     context, multiplies = {"__formulaic_variables_available__": columns}, re.search("[*^:]", outline)
@@ -108,7 +108,7 @@ def _parse(formula: str, available: Collection[str]) -> tuple[Any, dict[str, str
 
 def two_sided(formula: str, available: Collection[str]) -> tuple[Terms, Terms]:
     """Return the terms of the responses and of the covariates."""
-    if isinstance(formula, str) and re.match(r"[^~]*([-*/:^%]|\+\s*\d)[^~]*~", _outline(formula)):
+    if isinstance(formula, str) and re.match(r"[^~]*([-*/:^%]|\+\s*\d)[^~]*~", outline_of(formula)):
         raise ValueError('Left of "~", + separates responses and nothing is arithmetic. Write it as "I(y - 1) ~ x".')
     parsed, names = _parse(formula, available)
     if not hasattr(parsed, "lhs") or not len(parsed.lhs) or not len(parsed.rhs):

@@ -36,7 +36,7 @@ class Uncertainty:
                 for d in layout.dims[name]
                 if name in source and d in source[name].dims
             ]
-            if name not in source or found != [list(layout.coords[dim]) for dim in layout.dims[name]]:
+            if name not in source or found != [list(map(str, layout.coords[dim])) for dim in layout.dims[name]]:
                 raise ValueError(
                     f"This result has no {name} with this regression's labels. Pass a result of the same Regression."
                 )
@@ -73,11 +73,14 @@ class Uncertainty:
         return np.mean(slopes, axis=0)
 
     def linearised(
-        self, quantity: Quantity, ci_prob: float, floor: np.ndarray | float = -np.inf
+        self, quantity: Quantity, ci_prob: float, floor: np.ndarray | float = -np.inf, extra: Any = 0.0
     ) -> dict[str, np.ndarray]:
-        """Summarise by the delta method. Above a finite `floor` the interval is symmetric in log distance."""
+        """Summarise by the delta method. Above a finite `floor` the interval is symmetric in log distance.
+
+        `extra` is any variance that does not come from the variables' root.
+        """
         value = quantity(self.centre)
-        se = np.sqrt(sum(self._slope(quantity, direction, value) ** 2 for direction in self._root.T))
+        se = np.sqrt(extra + sum(self._slope(quantity, direction, value) ** 2 for direction in self._root.T))
         margins = [special.ndtri(tail) * se for tail in interval_tails(ci_prob)]
         with np.errstate(all="ignore"):
             above = value - floor

@@ -236,6 +236,11 @@ class Univariate(BaseFamily):
         density = self.make(*moved, bounds=covariates.bounds())
         return density if self.size_bias is None else self.size_bias(density)
 
+    @property
+    def effect_spread(self) -> float:
+        """The scale of the prior of a group sd: 1 on the log of a mean."""
+        return self._guess.spread / 2.5
+
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
         guess = self._guess
         priors = {"beta": coefficient_prior(rows.covariates.x, guess.spread, guess.level, guess.centre)}

@@ -19,15 +19,16 @@ from pymc_scorematch.errors import (
     interval_tails,
     warn,
 )
-from pymc_scorematch.fitting.estimate import estimate
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.graphs.function import Transient
 from pymc_scorematch.labels import flatten
 from pymc_scorematch.laws.base import Law
+from pymc_scorematch.problems.groups import GroupProblem
 from pymc_scorematch.problems.problem import Problem
 from pymc_scorematch.resampling.parallel import run_all, spawn_seeds
 from pymc_scorematch.resampling.units import (
     check_refittable,
+    refit,
     whole_frequencies,
     with_copies,
 )
@@ -69,7 +70,9 @@ class Bootstrap:
     def summary(self, var_names: str | Sequence[str] | None = None, *, ci_prob: float = 0.95) -> Summary:
         """Return a DataFrame of the fit's `estimate`, the replicates' sd `se`, and percentile intervals."""
         layout = self.fit._layout
-        names = layout.select(var_names)
+        names = layout.select(self._values if var_names is None else var_names)
+        if absent := [name for name in names if name not in self._values]:
+            raise ValueError(f"Each replicate has other groups, so {absent[0]} has no bootstrap. See fit.summary.")
         values = np.hstack([self._values[name].reshape(len(self._values[name]), -1) for name in names])
         kept = np.delete(values, list(self.failures), axis=0)
         # A replicate on an edge may be infinite, as alpha is for Poisson counts.
@@ -103,7 +106,11 @@ class _Replicate(Transient):
         return [self.problem.density(term, self.theta).law() for term in range(len(self.problem.terms))]
 
     def _simulated(self, rng: np.random.Generator) -> tuple[Problem, Settings]:
-        pairs = zip(self.problem.terms, self.laws, strict=True)
+        if isinstance(problem := self.problem, GroupProblem):
+            laws = [problem.density_given(self.theta, rng.normal(0, self.theta[-1], problem.count)).law()]
+        else:
+            laws = self.laws
+        pairs = zip(self.problem.terms, laws, strict=True)
         terms = [replace(term, y=law.draw(rng, (len(term.y),))) for term, law in pairs]
         return self.problem.with_terms(terms), self.settings
 
@@ -123,7 +130,7 @@ class _Replicate(Transient):
             np.random.default_rng(seed)
         )
         try:
-            return estimate(problem, settings, near=self.theta).theta
+            return refit(problem, settings, self.theta)
         except (ConvergenceError, DataError) as error:
             return str(error)
 
@@ -134,10 +141,13 @@ def _check_parametric(task: _Replicate) -> None:
             "A row of weight w stands for w independent responses, and the parametric bootstrap draws one per row. "
             'Use kind="rows", or repeat the rows.'
         )
-    if task.settings.clusters is not None or len(task.problem.row_sets()) < len(task.problem.terms):
+    groups = task.problem.count if isinstance(task.problem, GroupProblem) else None
+    if getattr(task.settings.clusters, "count", None) != groups or len(task.problem.row_sets()) < len(
+        task.problem.terms
+    ):
         warn(
-            "The parametric bootstrap draws all responses independently, so it ignores clusters and shared rows. "
-            'Use kind="rows".'
+            "The parametric bootstrap draws all responses independently, but for any group effects, so it ignores "
+            'clusters and shared rows. Use kind="rows".'
         )
     for law in task.laws:
         warn_if_approximate(law)
@@ -159,8 +169,8 @@ def bootstrap(
     fit : Fit
     replicates : int
     kind : {"parametric", "rows"}
-        ``"parametric"`` draws new responses from the fitted model. ``"rows"`` resamples the rows, or the
-        clusters if the fit has them, and does not assume that the model is right.
+        ``"parametric"`` draws new responses, and new group effects, from the fitted model. ``"rows"``
+        resamples the rows, or the clusters or groups if the fit has them, and does not assume that the model is right.
     executor : concurrent.futures.Executor, optional
         Where to run the replicates. A seed gives the same result on any executor.
     random_seed : int or numpy.random.Generator, optional

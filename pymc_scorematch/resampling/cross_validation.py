@@ -9,11 +9,12 @@ import numpy as np
 
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.errors import ConvergenceError, DataError, check_choice, check_count
-from pymc_scorematch.fitting.estimate import estimate
 from pymc_scorematch.fitting.result import Fit, source_of
+from pymc_scorematch.problems.groups import GroupProblem
+from pymc_scorematch.problems.marginal import log_probabilities
 from pymc_scorematch.problems.problem import Problem
 from pymc_scorematch.resampling.parallel import run_all
-from pymc_scorematch.resampling.units import check_refittable, with_copies
+from pymc_scorematch.resampling.units import check_refittable, refit, with_copies
 from pymc_scorematch.tables import Summary, summary_table
 
 Source = tuple[Problem, Settings, np.ndarray]
@@ -55,6 +56,8 @@ def _check_comparable(sources: Mapping[str, Source], score: str) -> None:
                 remedy = (
                     'Pass score="log", or one fit\'s entry of fit.losses as loss= to all.'
                     if trait == "losses"
+                    else "Give all the same. A group term makes its groups the clusters, so pass those as cluster=."
+                    if trait == "clusters"
                     else "Give all the same."
                 )
                 raise ValueError(
@@ -80,7 +83,7 @@ class _Fold:
                 [t.frequencies * kept[u] for t, u in zip(problem.terms, self.units, strict=True)]
             )
         try:
-            theta = estimate(training, settings, near=theta).theta
+            theta = refit(training, settings, theta)
         except (ConvergenceError, DataError) as error:
             raise ConvergenceError(
                 f"{job[0]!r} cannot be fitted without fold {job[1]}. Merge rare levels, or use more folds. {error}"
@@ -97,7 +100,11 @@ def _log_loss(problem: Problem, term: int, theta: np.ndarray, rows: np.ndarray) 
     data = problem.terms[term]
     if data.y.ndim > 1:
         raise ValueError('It has several responses, whose normaliser is out of reach. Or use score="loss".')
-    values = np.where(data.frequencies > 0, -problem.density(term, theta).log_probability(data.y), 0)[rows]
+    if isinstance(problem, GroupProblem):
+        held_out = problem.with_frequencies([data.frequencies * rows])
+        values = -(log_probabilities(held_out, theta) / problem.sizes)[problem.codes[rows]]
+    else:
+        values = np.where(data.frequencies > 0, -problem.density(term, theta).log_probability(data.y), 0)[rows]
     if not np.isfinite(values).all():
         raise ValueError(f"It is no distribution in {(~np.isfinite(values)).sum()} held-out rows, or rules them out.")
     return values
@@ -107,7 +114,7 @@ def cross_validate(
     fits: Mapping[str, Fit],
     folds: int = 10,
     *,
-    score: str = "loss",
+    score: str | None = None,
     executor: Executor | None = None,
     random_seed: Any = None,
     progressbar: bool = True,
@@ -122,10 +129,11 @@ def cross_validate(
     fits : dict of Fit
         By the models' names.
     folds : int
-    score : {"loss", "log"}
+    score : {"loss", "log"}, optional
         ``"loss"`` is the loss that was fitted, which with the support must be the same in all. ``"log"`` is
         minus the log probability or density, for one response. It compares any families and losses, and needs
-        the normaliser: for your own density that is a sum or a quadrature in each row.
+        the normaliser: for your own density that is a sum or a quadrature in each row. The default is ``"loss"``,
+        and ``"log"`` if a fit has a group term: a held-out group is scored as a whole, over its unknown effect.
     executor, random_seed, progressbar
         As in `bootstrap`.
 
@@ -137,11 +145,17 @@ def cross_validate(
     """
     if not isinstance(fits, Mapping) or not fits:
         raise TypeError('fits must be a dict of fits by name, as in {"small": fit, "large": other}.')
-    check_choice("score", score, ["loss", "log"])
+    check_choice("score", score, [None, "loss", "log"])
     check_count("folds", folds, least=2)
     sources = {name: source_of(fit) for name, fit in fits.items()}
     for problem, _, _ in sources.values():
         check_refittable(problem, "Cross-validation")
+    grouped = any(isinstance(problem, GroupProblem) for problem, _, _ in sources.values())
+    if grouped and score == "loss":
+        raise ValueError(
+            'A held-out group has no known effect, and so no loss. Use score="log", which averages over it.'
+        )
+    score = score or ("log" if grouped else "loss")
     _check_comparable(sources, score)
     problem, settings, _ = next(iter(sources.values()))
     units = _units(problem, settings)

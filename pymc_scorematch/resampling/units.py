@@ -5,7 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.fitting.estimate import estimate
+from pymc_scorematch.optimiser.groups import solve
+from pymc_scorematch.problems.groups import GroupProblem
 from pymc_scorematch.problems.problem import Problem
+
+
+def refit(problem: Problem, settings: Settings, near: np.ndarray) -> np.ndarray:
+    """Return the estimate for other responses or weights."""
+    return (solve(problem, near) if isinstance(problem, GroupProblem) else estimate(problem, settings, near)).theta
 
 
 def check_refittable(problem: Problem, what: str) -> None:

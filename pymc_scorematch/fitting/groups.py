@@ -1,0 +1,140 @@
+"""The fit of a varying intercept, and its result."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pymc_scorematch.calibration.adjustment import Adjustment
+from pymc_scorematch.calibration.small_groups import warn_of_small_groups
+from pymc_scorematch.covariance.cautions import warn_of_edges
+from pymc_scorematch.covariance.groups import GroupSandwich, clusters_of_groups, group_sandwich
+from pymc_scorematch.covariance.sandwich import Settings, check_counts
+from pymc_scorematch.errors import BoundaryWarning, interval_tails, listing, warn
+from pymc_scorematch.fitting.estimate import Estimate
+from pymc_scorematch.fitting.origin import Origin
+from pymc_scorematch.fitting.result import Fit, source_of
+from pymc_scorematch.labels import Layout
+from pymc_scorematch.losses.likelihood import LikelihoodLoss
+from pymc_scorematch.optimiser.groups import Solution, solve
+from pymc_scorematch.problems.groups import GroupProblem
+from pymc_scorematch.problems.marginal import draw_effects
+from pymc_scorematch.progress import progress
+from pymc_scorematch.tables import Summary
+
+_FEW_GROUPS = 10
+
+
+class GroupFit(Fit):
+    """A `Fit` with a varying intercept. Its summary leaves the effects out, unless they are asked for by name.
+
+    An effect's estimate is its mean given the data. Its standard error joins the spread about that mean and
+    the error of the other estimates.
+    """
+
+    def __init__(
+        self,
+        problem: GroupProblem,
+        settings: Settings,
+        found: Solution,
+        sandwich: GroupSandwich,
+        attrs: Mapping[str, str],
+        origin: Origin,
+    ) -> None:
+        theta, rate, equations = found.theta, found.marginal.rate, found.equations
+        bread, exact = equations.jacobian[:-1, :-1], isinstance(problem.terms[0].loss, LikelihoodLoss)
+        adjustment = Adjustment(None if exact else "magnitude", np.array([rate]), theta, bread, bread, pooled=True)
+        likelihood = {"value": -equations.value, "aic": 2 * (len(theta) + equations.value), "shortfall": 0.0}
+        estimate = Estimate(theta, sandwich.root, adjustment, sandwich.unmeasured)
+        super().__init__(problem, settings, estimate, attrs, origin, likelihood if exact else None)
+        record, (name,) = self._record, problem.effects.dims
+        record["values"][name], record["roots"][name] = theta[-1] * equations.mean, sandwich.effects_root
+        record["groups"] = {"effect": name, "dims": problem.effects.dims, "coords": problem.effects.coords}
+        record["groups"] |= {"own": sandwich.own, "variance_se": sandwich.variance_se, "total": sandwich.total}
+        record["df"] = settings.clusters.count - 1 if settings.cov_type == "HC3" else np.inf
+        record["notes"] = [
+            f"Groups: {problem.count} of {problem.name}, integrated out at {found.marginal.nodes} nodes with "
+            f"learning rate {rate:.4g}; their effects are {name}"
+            if note.startswith("Calibration")
+            else note
+            for note in record["notes"]
+        ]
+
+    @cached_property
+    def _layout(self) -> Layout:
+        record, groups = self._record, self._record["groups"]
+        return Layout(record["dims"] | groups["dims"], record["coords"] | groups["coords"])
+
+    def _own_sd(self, name: str) -> np.ndarray | float:
+        return self._record["groups"]["own"] if name == self._record["groups"]["effect"] else 0.0
+
+    def summary(self, var_names: str | Sequence[str] | None = None, *, ci_prob: float = 0.95) -> Summary:
+        """Return the table of `Fit.summary`. The group sd has a skewed interval, and no test against 0."""
+        table, groups = super().summary(var_names, ci_prob=ci_prob), self._record["groups"]
+        if (name := self._record["free"][-1]) in table.index:
+            steps = special.stdtrit(self._record["df"], interval_tails(ci_prob)) * groups["variance_se"]
+            ends = self._record["values"][name] ** 2 + groups["total"] * np.expm1(steps / groups["total"])
+            table.loc[name, ["z", "p_value", "ci_lower", "ci_upper"]] = np.nan, np.nan, *np.sqrt(np.maximum(ends, 0))
+            table.attrs["notes"][-1] += f"; that of {name} is skewed, as a variance's is"
+        return table
+
+    def _draws_at(self, thetas: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        record, name = self._record, self._record["groups"]["effect"]
+        scale = np.maximum(np.linalg.norm(record["theta_root"], axis=1), 1e-300)
+        noise = np.linalg.lstsq(record["theta_root"] / scale[:, None], ((thetas - record["theta"]) / scale).T)[0]
+        effects = rng.normal(record["values"][name] + (record["roots"][name] @ noise).T, self._own_sd(name))
+        return super()._draws_at(thetas, rng) | {name: effects}
+
+    def _fitted_density(self, term: int, rng: np.random.Generator) -> Any:
+        """Draw each effect given its group. Their means would have absorbed a part of the residuals."""
+        problem, _, theta = source_of(self)
+        assert isinstance(problem, GroupProblem)
+        (rate,) = self.learning_rates.values()
+        return problem.density_given(theta, draw_effects(problem, theta, rate, rng))
+
+
+def _warn_of_limits(problem: GroupProblem, settings: Settings, found: Solution, sandwich: GroupSandwich) -> None:
+    space, theta = problem.space, found.theta
+    warn_of_edges(space, theta, np.flatnonzero(space.at_bound(theta)[:-1]))
+    if not theta[-1]:
+        warn(
+            f"sd_{problem.name} is estimated as 0, the edge of its range: the groups differ no more than their rows "
+            "would by chance. Every effect is 0, and the other estimates are those without the group term. The "
+            "interval shows how large an sd the data allow; sample carries that doubt into the effects.",
+            BoundaryWarning,
+        )
+    assert settings.clusters is not None
+    if (count := settings.clusters.count) < max(_FEW_GROUPS, len(theta) + 1):
+        warn(
+            f"The standard errors rest on only {count} groups or clusters, for {len(theta)} parameters. They are "
+            f"rough, joint tests are unreliable, and sd_{problem.name} tends to be too small. Prefer sample, or make "
+            f"{problem.name} an ordinary factor."
+        )
+    if sandwich.unmeasured.any():
+        warn(
+            f"{listing(space.labels[i] for i in np.flatnonzero(sandwich.unmeasured))} rests on a single group or "
+            "cluster, so the data cannot show its sampling error. Its standard error trusts the model, and is only a "
+            "guide. Merge rare levels."
+        )
+    if found.error > 0.05:
+        warn(
+            f"The integral over the effects of {problem.name} has not settled at {found.marginal.nodes} nodes, so the "
+            f"estimates may be off by {found.error:.1g} standard errors. Use sample."
+        )
+
+
+def fit_groups(
+    problem: GroupProblem, settings: Settings, progressbar: bool, attrs: Mapping[str, str], origin: Origin
+) -> GroupFit:
+    """Estimate with the effects integrated out, warn of the estimate's limits, and label the result."""
+    check_counts(problem, None)
+    clusters_of_groups(problem, settings)
+    warn_of_small_groups(problem.terms[0], problem.sizes, problem.name)
+    problem = problem.conditioned()
+    with progress("Fitting", None, progressbar):
+        found = solve(problem)
+        sandwich = group_sandwich(problem, settings, found.theta, found.equations)
+    _warn_of_limits(problem, settings, found, sandwich)
+    return GroupFit(problem, settings, found, sandwich, attrs, origin)

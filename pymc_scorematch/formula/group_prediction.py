@@ -1,0 +1,166 @@
+"""Predictions with group effects: for the groups that were seen, for new ones, or averaged over groups."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_scorematch.errors import DataError, check_choice, describe_rows, suggestion
+from pymc_scorematch.fitting.result import Fit
+from pymc_scorematch.formula.effects import Effects
+from pymc_scorematch.formula.family import SHIFT
+from pymc_scorematch.formula.prediction import Predictions
+from pymc_scorematch.formula.rows import Covariates
+from pymc_scorematch.formula.uncertainty import Quantity, Variables
+from pymc_scorematch.posterior.predictive import draw_from_each
+from pymc_scorematch.tables import Summary
+
+_CHOICES = {
+    "seen": "each row has its own group's effect",
+    "new": "a new group; the estimate is for an effect of 0, and the interval includes the spread of the effects",
+    "seen_or_new": "each row has its own group's effect, but {} of {} are in new groups, whose spread is included",
+    "average": "averaged over the distribution of the effects",
+    "typical": "a typical group, whose effect is 0",
+}
+_OTHER_CHOICES = 'Pass groups="new", "average" or "typical"; "seen_or_new" keeps the effects that are known.'
+_NODES, _WEIGHTS = special.roots_hermitenorm(21)
+# The variable that moves each row's effect by so many of its own sds, for the delta method.
+_NOISE, _STEP = "own noise", 1e-3
+
+
+def choose(groups: str | Mapping[str, str] | None, effects: Sequence[Effects], default: str) -> list[str]:
+    """Return the choice for each grouping."""
+    names = [each.name for each in effects]
+    given = groups if isinstance(groups, Mapping) else dict.fromkeys(names, default if groups is None else groups)
+    for name, choice in given.items():
+        if name not in names:
+            raise ValueError(f"groups names {name!r}, which has no group term. {suggestion(str(name), names)}")
+        check_choice("groups", choice, _CHOICES)
+    return [given.get(name, default) for name in names]
+
+
+@dataclass(frozen=True)
+class _Placed:
+    """Some rows' groups, under one choice. `codes` from `count` on are new groups."""
+
+    effects: Effects
+    choice: str
+    codes: np.ndarray
+    count: int
+
+    @classmethod
+    def of(cls, effects: Effects, choice: str, frame: pd.DataFrame) -> "_Placed":
+        count, columns = effects.layout.shape(effects.effect)[0], list(effects.columns)
+        alone, labelled = count + np.arange(len(frame)), all(name in frame for name in columns)
+        if choice.startswith("seen") and not labelled:
+            absent = next(name for name in columns if name not in frame)
+            raise DataError(f"The new rows have no column {absent!r} to name their group. {_OTHER_CHOICES}")
+        if not labelled or choice in ("average", "typical"):
+            return cls(effects, choice, alone, count)
+        codes, missing = effects.codes_of(frame), frame[columns].isna().any(axis=1).to_numpy()
+        if choice == "seen" and missing.any():
+            raise DataError(f"The label of {effects.name} is missing in {describe_rows(missing)}. {_OTHER_CHOICES}")
+        if choice == "seen" and (unseen := codes >= count).any():
+            label = ":".join(map(repr, frame[columns].astype(object)[unseen].iloc[0]))
+            raise DataError(
+                f"{effects.name} has a group that the fit has not seen, {label}, and such groups have "
+                f"{describe_rows(unseen)}. {_OTHER_CHOICES}"
+            )
+        codes = np.where(missing, codes.max() + 1 + alone, codes + count * (choice == "new"))
+        codes[codes >= count] = count + pd.factorize(codes[codes >= count])[0]
+        return cls(effects, choice, codes, count)
+
+    def note(self) -> str:
+        new = np.count_nonzero(self.codes >= self.count)
+        return f"Groups of {self.effects.name}: {_CHOICES[self.choice if new else 'seen'].format(new, len(self.codes))}"
+
+    def shift(self, variables: Variables, covariates: Covariates, rng: np.random.Generator | None) -> np.ndarray:
+        """Return each row's effect. That of a new group is drawn if there is an `rng`, and is otherwise 0."""
+        known = variables[self.effects.effect]
+        new = np.zeros((max(self.codes.max() + 1 - self.count, 0), *known.shape[1:]))
+        if rng is not None and self.choice != "typical":
+            root = self.effects.root(variables)
+            new = (rng.standard_normal((len(new), len(root))) @ root.T).reshape(new.shape)
+        return self.effects.shift(np.concatenate([known, new]), self.codes, covariates)
+
+    def variance(self, variables: Variables, covariates: Covariates) -> np.ndarray:
+        """Return the variance between groups of each row's predictor."""
+        return ((self.effects.design(covariates) @ self.effects.root(variables)) ** 2).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class GroupPredictions(Predictions):
+    """Rows with a choice for each grouping. `fit` is the result, unless that is a posterior."""
+
+    effects: Sequence[Effects]
+    choices: Sequence[str]
+    fit: Fit | None
+
+    @cached_property
+    def _placed(self) -> list[_Placed]:
+        return [_Placed.of(*pair, self.frame) for pair in zip(self.effects, self.choices, strict=True)]
+
+    @cached_property
+    def _own_sd(self) -> np.ndarray:
+        """For a fit, the sd of each row's effect that is left when the parameters are known."""
+        assert self.fit is not None
+        (each,), sd = self._placed, self.uncertainty.centre[self.effects[0].sd]
+        own = np.append(self.fit._own_sd(each.effects.effect), sd * each.choice.endswith("new"))
+        return own[np.minimum(each.codes, each.count)]
+
+    def _shift(self, covariates: Covariates, variables: Variables) -> Any:
+        if self.fit is not None:
+            return self._placed[0].shift(variables, covariates, None) + variables.get(_NOISE, 0) * self._own_sd
+        return sum(
+            each.shift(variables, covariates, None if each.choice == "average" else self.rng) for each in self._placed
+        )
+
+    def _linear(self, covariates: Covariates, variables: Variables) -> np.ndarray:
+        return super()._linear(covariates, variables | {SHIFT: self._shift(covariates, variables)})
+
+    def _exact_mean(self, covariates: Covariates, variables: Variables) -> np.ndarray:
+        shift = self._shift(covariates, variables)
+        if not (averaged := [each for each in self._placed if each.choice == "average"]):
+            return super()._exact_mean(covariates, variables | {SHIFT: shift})
+        shifts = shift + _NODES[:, None] * np.sqrt(sum(each.variance(variables, covariates) for each in averaged))
+        again = covariates.take(np.tile(np.arange(len(shift)), len(_NODES)))
+        means = super()._exact_mean(again, variables | {SHIFT: shifts.ravel()})
+        return _WEIGHTS @ means.reshape(shifts.shape) / _WEIGHTS.sum()
+
+    def _own_variance(self, quantity: Quantity, shares: np.ndarray | None) -> np.ndarray | float:
+        if self.fit is None or not self._own_sd.any():
+            return 0.0
+        after, before = (quantity(self.uncertainty.centre | {_NOISE: np.array(step)}) for step in (_STEP, -_STEP))
+        slopes = (after - before) / (2 * _STEP)
+        if shares is None:
+            return slopes**2
+        return np.array([(np.bincount(self._placed[0].codes, shares * slope) ** 2).sum() for slope in slopes])
+
+    def _table(self, columns: Mapping[str, np.ndarray], index: pd.Index, notes: list[str]) -> Summary:
+        return super()._table(columns, index, [notes[0], *(each.note() for each in self._placed), *notes[1:]])
+
+    def draws(self, count: int, progressbar: bool) -> np.ndarray:
+        covariates, draws = self._covariates(), self.uncertainty.draws
+
+        def density(variables: Variables) -> Any:
+            if self.fit is not None:
+                name = self.effects[0].effect
+                variables = variables | {name: self.rng.normal(variables[name], self.fit._own_sd(name))}
+            shift = sum(
+                map(partial(_Placed.shift, variables=variables, covariates=covariates, rng=self.rng), self._placed)
+            )
+            return self.family.density(covariates, variables | {SHIFT: shift})
+
+        each = repeat(self.uncertainty.centre, count) if draws is None else self.uncertainty.each_draw()
+        total = count if draws is None else len(draws)
+        return draw_from_each(map(density, each), total, len(self.frame), self.rng, progressbar)
+
+    def marginal_effects(self, columns: str | Sequence[str] | None, ci_prob: float) -> Summary:
+        if any(each.choice.endswith("new") and each.codes.max() >= each.count for each in self._placed):
+            raise ValueError('Marginal effects are averages. For groups that were not seen, pass groups="average".')
+        return super().marginal_effects(columns, ci_prob)

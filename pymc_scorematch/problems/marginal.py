@@ -1,0 +1,259 @@
+r"""The loss of a group with its effect integrated out, by adaptive quadrature.
+
+With S(u) the sum of a group's losses at the effect u, and w the learning rate,
+
+.. math:: m(\theta, w) = -\log \int \exp(-w S(\sigma z)) \, \phi(z) \, dz.
+
+Its gradient is E[w dS], over the posterior of z that the integrand defines. The rate solves
+sum E[w rho'^2 - rho''] = 0, with derivatives in the predictor that the effect enters. Each of these
+equations is some E[f], whose derivative is E[df] - Cov(f, d(w S)).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_scorematch.laws.base import first_reaching
+from pymc_scorematch.losses.likelihood import LikelihoodLoss
+from pymc_scorematch.problems.designs import add_block, cross
+from pymc_scorematch.problems.groups import Block, GroupProblem
+from pymc_scorematch.problems.objective import UNDEFINED, Expansion
+
+# Up to this many nodes the rule is Gauss-Hermite's, which suits a posterior that is nearly normal.
+HERMITE = 9
+_FINE = 51
+_PRIOR_REACH = 6.5
+
+
+@cache
+def _hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
+    points, weights = special.roots_hermitenorm(count)
+    return points[:, None], (np.log(weights) + points**2 / 2)[:, None]
+
+
+def _rule(mode: np.ndarray, sd: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return (count, groups) nodes, and the logs of their weights under a standard normal density.
+
+    Longer rules are trapezoids that are dense at the mode and reach the prior's tails. A bounded loss, or a
+    group of zeros, leaves mass there.
+    """
+    if count <= HERMITE:
+        points, log_weights = _hermite(count)
+        z, log_weights = mode + sd * points, log_weights + np.log(sd)
+    else:
+        ends = (side * np.arcsinh((_PRIOR_REACH + np.maximum(-side * mode, 0)) / (2 * sd)) for side in (-1, 1))
+        t, step = np.linspace(*ends, count, retstep=True)  # type: ignore[call-overload]
+        z, log_weights = mode + 2 * sd * np.sinh(t), np.log(2 * sd * np.cosh(t) * step)
+    return z, log_weights - (z**2 + np.log(2 * np.pi)) / 2
+
+
+def _modes(block: Block, sigma: float, rate: float, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each group's posterior mode of z and the sd that its curvature gives, by damped Newton."""
+
+    def expand(z: np.ndarray) -> np.ndarray:
+        outputs = block.evaluate(sigma * z[None], 2)
+        value, slope, bend = (rate * block.by_group(outputs[k][0]) for k in (0, 1, 1 + len(block.piece.predictors)))
+        found = np.array([value + z**2 / 2, sigma * slope + z, np.maximum(sigma**2 * bend, 0) + 1])
+        return np.where(np.isfinite(found).all(axis=0), found, [[np.inf], [0], [1]])
+
+    here, length = expand(z), np.ones(len(z))
+    if np.isinf(here[0]).any():
+        here = expand(z := np.where(np.isinf(here[0]), 0, z))
+    for _ in range(60):
+        step = -length * np.clip(here[1] / here[2], -3, 3)
+        if not (moving := step**2 * here[2] > 1e-4).any():
+            break
+        there = expand(z + step)
+        better = there[0] <= here[0]
+        z, here = np.where(better, z + step, z), np.where(better, there, here)
+        length = np.where(better, np.minimum(2 * length, 1), np.where(moving, length / 4, length))
+    return z + step, here[2] ** -0.5
+
+
+class Posterior(NamedTuple):
+    """A block's nodes, their prior log weights and posterior probabilities, each group's m, and the kernel there."""
+
+    block: Block
+    z: np.ndarray
+    log_weights: np.ndarray
+    probability: np.ndarray
+    loss: np.ndarray
+    outputs: list[np.ndarray]
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Return each group's expectation of values of shape (nodes, groups, ...)."""
+        return np.einsum("qg,qg...->g...", self.probability, values)
+
+
+@dataclass
+class Equations:
+    """The estimating equations of theta and then of log w.
+
+    `by_group` holds each group's share and `total` their sum. `jacobian` is the sum's, and `complete` is
+    what it would be if the effects were known. For each group's z there is its posterior `mean`, `variance`
+    and the `slopes` of that mean. `curvature` is each row's E[w rho''].
+    """
+
+    value: float
+    total: np.ndarray
+    jacobian: np.ndarray
+    complete: np.ndarray
+    by_group: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    slopes: np.ndarray
+    curvature: np.ndarray
+
+    def is_finite(self) -> bool:
+        return Expansion(self.value, self.total, self.jacobian).is_finite()
+
+
+class Marginal:
+    """The sum of m over a problem's groups at the learning `rate`, by a rule of some `nodes`.
+
+    It is even in the sd, which a search may therefore take through 0.
+    """
+
+    def __init__(self, problem: GroupProblem, rate: float, nodes: int, guide: bool = False) -> None:
+        self.problem, self.rate, self.nodes, self.guide = problem, rate, nodes, guide
+        # The last modes only save steps: the guide leads to the same ones from anywhere.
+        self._last, self._last_sigma = np.zeros(problem.count), 0.0
+
+    def posteriors(self, theta: np.ndarray, order: int = 0) -> Iterator[Posterior]:
+        """Yield the posterior of each block's effects."""
+        problem, sigma, loss = self.problem, theta[-1], self.problem.terms[0].loss
+        self._last, self._last_sigma = self._last * np.clip(self._last_sigma / (sigma or 1), -1.5, 1.5), sigma
+        own = None if self.guide or loss.guide == loss else problem.blocks(theta)
+        for block in problem.blocks(theta, guide=True):
+            mode, sd = _modes(block, sigma, self.rate, self._last[block.groups])
+            self._last[block.groups] = mode
+            if own is not None:
+                mode, sd = _modes(block := next(own), sigma, self.rate, mode)
+            z, log_weights = _rule(mode, sd, self.nodes)
+            outputs = block.evaluate(sigma * z, order)
+            log_mass = log_weights - self.rate * block.by_group(outputs[0])
+            log_mass[~np.isfinite(log_mass)] = -np.inf
+            mass = np.exp(log_mass - (top := log_mass.max(axis=0)))
+            if not mass.all():
+                outputs = [np.where(mass[:, block.member] > 0, output, 0) for output in outputs]
+            total = mass.sum(axis=0)
+            yield Posterior(block, z, log_weights, mass / total, -top - np.log(total), outputs)
+
+    def value(self, theta: np.ndarray) -> float:
+        try:
+            return float(sum(each.block.copies @ each.loss for each in self.posteriors(theta)))
+        except UNDEFINED:
+            return np.inf
+
+    def expand(self, theta: np.ndarray) -> Expansion:
+        found = self.equations(theta, with_rate=False)
+        return Expansion(found.value, found.total[:-1], found.jacobian[:-1, :-1])
+
+    def equations(self, theta: np.ndarray, with_rate: bool) -> Equations:
+        """Return the equations. Without the rate's, its row says only that the rate stays."""
+        size, groups = len(theta) + 1, self.problem.count
+        shapes = [size, (size, size), (size, size), (groups, size), groups, groups, (groups, size)]
+        found = Equations(0.0, *map(np.zeros, shapes), np.zeros(len(self.problem.codes)))  # type: ignore[call-arg]
+        try:
+            for posterior in self.posteriors(theta, 2):
+                self._add(found, posterior, theta[-1], with_rate)
+        except UNDEFINED:
+            found.value = np.inf
+        found.jacobian += found.complete
+        if not with_rate:
+            found.jacobian[-1, -1] = found.complete[-1, -1] = 1
+        return found
+
+    def _add(self, found: Equations, posterior: Posterior, sigma: float, with_rate: bool) -> None:
+        block, z, (rho, *derivatives) = posterior.block, posterior.z, posterior.outputs
+        predictors, rate, groups = block.piece.predictors, self.rate, block.groups
+        slopes, bends = derivatives[: len(predictors)], derivatives[len(predictors) :]
+        tilts = np.zeros((*z.shape, len(found.total)))
+        for predictor, slope in zip(predictors, slopes, strict=True):
+            tilts[..., predictor.index] += block.pulled(rate * slope, predictor)
+        tilts[..., -2], tilts[..., -1] = rate * block.by_group(slopes[0]) * z, rate * block.by_group(rho)
+        terms, own = tilts.copy(), slopes[0] / block.weights
+        terms[..., -1] = rate * block.by_group(rate * own * slopes[0] - bends[0]) if with_rate else 0
+        means, mass = posterior.mean(terms), posterior.probability * block.copies
+        tilts -= posterior.mean(tilts)
+        found.value += block.copies @ posterior.loss
+        found.total += block.copies @ means
+        found.jacobian -= np.tensordot((terms - means) * mass[..., None], tilts, axes=([0, 1], [0, 1]))
+        found.by_group[groups], found.mean[groups] = means, posterior.mean(z)
+        apart = z - found.mean[groups]
+        found.variance[groups], found.slopes[groups] = (
+            posterior.mean(apart**2),
+            -posterior.mean(apart[..., None] * tilts),
+        )
+
+        by_row, z_by_row = rate * mass[:, block.member], z[:, block.member]
+        found.curvature[block.rows] = (by_row * bends[0]).sum(axis=0)
+        for (a, b), bend in zip(block.piece.kernel.pairs, bends, strict=True):
+            part = cross(predictors[a], (by_row * bend).sum(axis=0), predictors[b])
+            add_block(found.complete, predictors[a].index, predictors[b].index, part)
+            if a != b:
+                add_block(found.complete, predictors[b].index, predictors[a].index, part.T)
+
+        def derivative(parts: list[np.ndarray]) -> np.ndarray:
+            """Carry an equation's weighted derivatives in the predictors to theta."""
+            row = np.zeros(len(found.total))
+            for predictor, part in zip(predictors, parts, strict=True):
+                row[predictor.index] += predictor.pull(part.sum(axis=0))
+            row[-2] = (parts[0] * z_by_row).sum()
+            return row
+
+        firsts = bends[: len(predictors)]
+        of_sd = derivative([by_row * z_by_row * bend for bend in firsts])
+        found.complete[-2] += of_sd
+        found.complete[:-2, -2] += of_sd[:-2]
+        if with_rate:
+            # One difference in the first predictor gives the third derivatives in all of them.
+            step = 1e-5 * np.sqrt(block.weights @ block.copies[block.member] / np.abs(by_row * bends[0]).sum())
+            moved = block.evaluate(sigma * z + step, 2)[1 + len(predictors) :]
+            thirds = [np.where(by_row > 0, after - bend, 0) / step for after, bend in zip(moved, firsts, strict=False)]
+            found.complete[-1] += derivative(
+                [by_row * (2 * rate * own * bend - third) for bend, third in zip(firsts, thirds, strict=True)]
+            )
+            found.complete[-1, -1] += rate * (by_row * own * slopes[0]).sum()
+
+
+def rate_for(problem: GroupProblem, theta: np.ndarray) -> float:
+    """Return roughly the rate that suits a loss's guide at some theta, by a few rounds of its ratio."""
+    marginal = Marginal(problem, 1.0, HERMITE, guide=True)
+    for _ in range(0 if isinstance(problem.terms[0].loss, LikelihoodLoss) else 30):
+        found = marginal.equations(theta, with_rate=True)
+        marginal.rate *= (factor := np.clip(1 - found.total[-1] / found.complete[-1, -1], 1e-3, 1e3))
+        if not abs(factor - 1) > 0.05:
+            break
+    return marginal.rate
+
+
+def draw_effects(problem: GroupProblem, theta: np.ndarray, rate: float, rng: np.random.Generator) -> np.ndarray:
+    """Return one draw of each group's effect given its rows, from among the nodes of a fine rule."""
+    effects = np.zeros(problem.count)
+    with np.errstate(all="ignore"):
+        for each in Marginal(problem, rate, _FINE).posteriors(theta):
+            groups = np.arange(len(each.loss))
+            drawn = first_reaching(each.probability.cumsum(axis=0), groups, rng.random(len(groups)))
+            effects[each.block.groups] = theta[-1] * each.z[drawn, groups]
+    return effects
+
+
+def log_probabilities(problem: GroupProblem, theta: np.ndarray) -> np.ndarray:
+    """Return the log probability or density of each group's responses together, over its unknown effect.
+
+    The loss only places the nodes. A group without weight gets 0.
+    """
+    nodes, log_mass, term = np.zeros((_FINE, problem.count)), np.zeros((_FINE, problem.count)), problem.terms[0]
+    with np.errstate(all="ignore"):
+        for each in Marginal(problem, rate_for(problem, theta), _FINE, guide=True).posteriors(theta):
+            nodes[:, each.block.groups], log_mass[:, each.block.groups] = each.z, each.log_weights
+        rows = np.flatnonzero(term.frequencies)
+        for z, total in zip(nodes, log_mass, strict=True):
+            values = problem.density_given(theta, theta[-1] * z, rows).log_probability(term.y[rows])
+            total += np.bincount(problem.codes[rows], problem.within[rows] * values, problem.count)
+        return np.where(nodes.any(axis=0), special.logsumexp(log_mass, axis=0), 0)
