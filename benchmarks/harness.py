@@ -23,8 +23,10 @@ def parser(description):
     return options
 
 
-def study_options(description, parts):
+def study_options(description, parts, **flags):
     options = parser(description)
+    for name, text in flags.items():
+        options.add_argument(f"--{name}", action="store_true", help=text)
     options.add_argument("--only", nargs="+", choices=parts, default=parts, help="run some parts")
     options.add_argument("--workers", type=int, default=os.cpu_count(), help="local processes")
     options.add_argument("--scheduler", help="the address of a dask scheduler, in the place of local processes")
