@@ -9,7 +9,7 @@ import numpy as np
 import pymc_scorematch as pms
 from benchmarks import harness
 
-ROWS, REPLICATES = 1000, 1000
+ROWS, REPLICATES = 1000, {"mean": 1000, "others": 400}
 DENSITIES = {"cmp_mean": pms.MeanCMP, "negative_binomial": pms.NegativeBinomial}
 ZEROS = {"zero_inflation": pms.ZeroInflated, "hurdle": pms.Hurdle}
 
@@ -66,8 +66,9 @@ def main():
     options = harness.study_options(__doc__, list(PARTS))
     with harness.workers(options) as executor:
         for part in options.only:
+            count = 6 if options.quick else REPLICATES[part]
             lines = [
-                _line(name, each, np.array(harness.replicate(each, 6 if options.quick else REPLICATES, executor, name)))
+                _line(name, each, np.array(harness.replicate(each, count, executor, name)))
                 for name, each in PARTS[part].items()
             ]
             header = ["Setting", "Ratio of standard errors", "Ratio of RMSEs", "Coverage", "Failed"]

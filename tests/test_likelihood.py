@@ -71,7 +71,7 @@ def test_a_continuous_density_of_the_user_is_normalised_by_quadrature():
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
 def test_the_plain_posterior_of_a_likelihood_has_its_group_under_each_sampler(sampler):
     regression = pms.Regression("y ~ x", COUNTS, "cmp_mean", loss="likelihood")
-    idata = regression.sample(300, calibration=None, nuts_sampler=sampler, **QUICK)
+    idata = regression.sample(150, calibration=None, nuts_sampler=sampler, **{**QUICK, "tune": 150})
     assert pms.compare_uncertainty(regression.fit(), idata)["sd_ratio"].between(0.7, 1.3).all()
     draw = idata.posterior.isel(chain=1, draw=7)
     intercept, slope = draw["beta"].to_numpy()

@@ -4,7 +4,10 @@ With d = Y - mu, and r the residual of log Y! regressed on Y, a step in log mu a
 log mass, and a step in nu subtracts r. Every derivative below is a moment of d and r.
 """
 
+from functools import partial
+
 import numpy as np
+from scipy import special
 
 from pymc_scorematch.factorials import log_factorial_ratio
 from pymc_scorematch.graphs.jets import chain
@@ -70,6 +73,16 @@ def _normal_limit(log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
     return np.array([*link, total, nu * mu - (nu - 1) / 2, mu + spread - 0.5 / nu, nu * mu, mu - 0.5, 0.5 / nu**2])
 
 
+def _two_counts(log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
+    """Return the limit of large nu, in which all mass lies on the two counts beside the mean."""
+    mu, zero = np.exp(log_mu), np.zeros(len(nu))
+    below, share = np.divmod(mu, 1)
+    step, factorial, a = np.log1p(below), log_factorial_ratio(below, zero), mu / (share * (1 - share))
+    rate, aa = nu * step + special.logit(share), a - a * a * (1 - 2 * share)
+    total = [below * rate - nu * factorial - np.log1p(-share), mu * a, below * step - factorial, mu * (a + aa)]
+    return np.array([rate, a, step, aa, zero, zero, *total, zero, zero])
+
+
 def _nu_unit(log_mu: np.ndarray) -> np.ndarray:
     """Return the nu below which CMP is nearly geometric. Above it, the link is smooth in log nu."""
     return 1 / (16 * (1 + np.exp(np.floor(log_mu))))
@@ -86,10 +99,21 @@ def _on_plane(log_mu: np.ndarray, height: np.ndarray) -> np.ndarray:
 _PATCHES = Patchwork(_on_plane, checked=[0, 6])
 
 
+def _interpolated(outputs: slice, log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
+    return _PATCHES(log_mu, np.log1p(nu / _nu_unit(log_mu)) / _NU_PER_SQUARE, outputs)
+
+
 def _jet(outputs: slice, log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
-    height = np.log1p(nu / _nu_unit(log_mu)) / _NU_PER_SQUARE
-    valid = (np.abs(log_mu) < 300) & (nu >= 0) & (nu < 1e12)
-    return on_valid(valid, lambda u, v: _PATCHES(u, v, outputs), log_mu, height)
+    valid, mu = (np.abs(log_mu) < 300) & (nu >= 0) & (nu < 1e12), np.exp(log_mu)
+    # Where the variance is far below 1, the link climbs in steps that no polynomial follows.
+    stepped = valid & (nu > 8 * (1 + mu)) & ((mu > 0.5) | (nu > 100))
+    jet = on_valid(valid & ~stepped, partial(_interpolated, outputs), log_mu, nu)
+    if stepped.any():
+        # A third count holds at most exp(-nu / (mu + 2)) of the mass, times the odds of the other two.
+        limit = stepped & (nu / (mu + 2) > 30 + 2 * np.abs(special.logit(mu % 1)) * (mu > 0.5))
+        for rows, solve in ((limit, _two_counts), (stepped & ~limit, _by_newton)):
+            jet[:, rows] = solve(log_mu[rows], nu[rows])[outputs]
+    return jet
 
 
 def cmp_log_rate(log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from scipy import optimize, special, stats
 import pymc_scorematch as pms
 from pymc_scorematch.graphs.calculus import gradient
 from pymc_scorematch.graphs.program import Program, evaluate
+from pymc_scorematch.laws import mean_link
 from pymc_scorematch.losses.likelihood import LikelihoodLoss
 from pymc_scorematch.losses.zeros import ZeroApartLoss
 
@@ -132,6 +133,13 @@ def test_the_mean_is_the_one_asked_for(power, nu):
         y = np.arange(max(0, int(mu - reach)), mu + reach)
         assert cmp_mass(log_lam, nu, y) @ y == pytest.approx(mu, rel=1e-7)
     assert pms.CMP(log_lam, nu).mean() == pytest.approx(mu, rel=1e-7)
+
+
+def test_the_limit_of_two_counts_continues_the_solved_link():
+    log_mu, nu = np.log([0.01, 0.7, 1.2, 3.9]), np.full(4, 400.0)
+    np.testing.assert_allclose(
+        mean_link._two_counts(log_mu, nu), mean_link._by_newton(log_mu, nu), rtol=1e-7, atol=1e-9
+    )
 
 
 def test_the_ends_of_the_ranges_are_the_known_laws():
