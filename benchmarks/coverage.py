@@ -1,28 +1,30 @@
-"""How often nominal 95% intervals hold the truth.
+"""How often nominal 95% intervals hold the truth."""
 
-Calibration runs through the package. The calibrated model is compiled once for nutpie, and each
-replicate swaps in its response and its calibration, because compiling takes longer than sampling.
-"""
-
+import logging
 import warnings
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pymc as pm
-from pymc_scorematch.fitting.minimum import Settings, sandwich
-from pymc_scorematch.posterior.calibrated_model import calibrated_model, constants
-from pymc_scorematch.posterior.calibration import find_adjustment, theta_reader
 from scipy import special, stats
 
 import pymc_scorematch as pms
 from benchmarks import harness
+from benchmarks.jax_chain import TUNING, JaxChain
 from benchmarks.settings import Replicate, covered, normal_design, paper_counts
-from pymc_scorematch.calibration.adjustment import Adjustment, adjust
-from pymc_scorematch.compat import get_group
+from pymc_scorematch.calibration.adjustment import adjust
+from pymc_scorematch.calibration.calibrate import first_pilot
+from pymc_scorematch.calibration.calibrated_model import Calibration
+from pymc_scorematch.calibration.pilot import run_pilot
+from pymc_scorematch.calibration.roles import Structure
 from pymc_scorematch.covariance.meat import Clusters
+from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.graphs.function import Transient
+from pymc_scorematch.optimiser.search import sandwich
 from pymc_scorematch.problems.model import ModelProblem
-from pymc_scorematch.problems.problem import Transient
+
+LEVELS = [0.025, 0.5, 0.975]
 
 
 class Scenario(Transient):
@@ -30,59 +32,41 @@ class Scenario(Transient):
 
     methods = ("curvature", "magnitude", None)
     names = ("intercept", "slope", "nu")
-    reported = ("beta", "nu")
-    cluster = None
+    cluster = loss = None
     replicates = 400
 
     def effects(self):
         return 0.0
-
-    def padded(self, adjustment):
-        return adjustment
 
     @cached_property
     def model(self):
         with pm.Model() as model:
             beta, nu = pm.Normal("beta", 0, 2.5, shape=self.x.shape[1]), pm.HalfNormal("nu", 2)
             y = pm.Data("response", self.draw(np.random.default_rng(harness.SEED)).astype(float))
-            pms.score_matching("y", pms.CMP((self.x * beta).sum(axis=1) + self.effects(), nu), observed=y)
+            pms.score_matching("y", pms.CMP(self.x @ beta + self.effects(), nu), observed=y, loss=self.loss)
         return model
 
     @cached_property
-    def compiled(self):
-        import nutpie
+    def chains(self):
+        return []
 
+    def chain(self, calibration, y, rng):
+        self.chains.extend([] if self.chains else [JaxChain(self.model, calibration)])
+        self.chains[0].restart(calibration, y, rng)
+        return self.chains[0]
+
+    def posteriors(self, y, rng):
         problem = ModelProblem(self.model)
-        start, identity = problem.space.start + 0.1, np.eye(len(problem.space.start))
-        # Any curvature calibration gives the graph; its numbers are replaced before each run.
-        # nutpie refuses to start where a gradient is exactly zero, hence the 0.1.
-        some = Adjustment("curvature", np.ones(1), start, start, identity, identity, identity)
-        return nutpie.compile_pymc_model(
-            calibrated_model(self.model, problem.space, self.padded(some), {}), jitter_rvs=set()
-        )
-
-    def posterior(self, y, adjustment, rng, draws=1000):
-        import nutpie
-
-        compiled = self.compiled.with_data(response=y, **constants(self.padded(adjustment)))
-        options = {"chains": 1, "cores": 1, "tune": 400, "progress_bar": False, "save_warmup": False}
-        return get_group(nutpie.sample(compiled, draws=draws, seed=int(rng.integers(2**31)), **options), "posterior")
-
-    def adjustment(self, problem, settings, y, rng):
-        return adjust(problem, sandwich(problem, settings), settings.calibration)
+        found = sandwich(problem, Settings(clusters=Clusters.of(self.cluster, problem)))
+        for method in self.methods:
+            chain = self.chain(Calibration.of(self.model, problem, adjust(problem, found, method), {}), y, rng)
+            yield chain.advance(TUNING + 990)[TUNING:]
 
     def __call__(self, seed):
-        """Return (method, lower or upper, parameter)."""
+        """Return (method, quantile, parameter)."""
         rng = np.random.default_rng(seed)
-        y = self.draw(rng).astype(float)
-        pm.set_data({"response": y}, model=self.model)
-        problem = ModelProblem(self.model)
-        settings, intervals = Settings(clusters=Clusters.of(self.cluster, problem)), []
-        for method in self.methods:
-            posterior = self.posterior(y, self.adjustment(problem, replace(settings, calibration=method), y, rng), rng)
-            draws = np.column_stack([posterior[name].to_numpy()[0] for name in self.reported])
-            intervals.append(np.quantile(draws, [0.025, 0.975], axis=0))
-        return np.array(intervals)
+        pm.set_data({"response": (y := self.draw(rng).astype(float))}, model=self.model)
+        return [np.quantile(draws[:, : len(self.truth)], LEVELS, axis=0) for draws in self.posteriors(y, rng)]
 
 
 class Independent(Scenario):
@@ -122,79 +106,92 @@ class NegativeBinomial(Scenario):
 
 
 class Groups(Scenario):
-    """30 groups of 20 rows, whose effects are drawn anew in each replicate."""
+    """Groups of given sizes, whose effects are drawn anew in each replicate."""
 
-    methods = ("curvature",)
-    names, reported = ("intercept", "slope", "nu", "group sd"), ("beta", "nu", "sd")
-    replicates = 300
+    names = ("intercept", "slope", "nu", "group sd")
+    loss, replicates = "efficient", 100
 
-    def __init__(self, centred):
-        self.centred, self.group = centred, np.repeat(np.arange(30), 20)
-        self.x, self.truth = normal_design(600), np.array([0.5, 0.3, 0.8, 0.3])
+    def __init__(self, sizes, centred):
+        self.centred, self.count, self.group = centred, len(sizes), np.repeat(np.arange(len(sizes)), sizes)
+        self.x, self.truth = normal_design(len(self.group)), np.array([0.5, 0.3, 0.8, 0.5])
 
     def effects(self):
         sd = pm.HalfNormal("sd", 1)
-        return (pm.Normal("effect", 0, sd, shape=30) if self.centred else sd * pm.Normal("z", shape=30))[self.group]
+        effects = pm.Normal("effect", 0, sd if self.centred else 1, shape=self.count)
+        return (effects if self.centred else sd * effects)[self.group]
 
     def draw(self, rng):
-        log_lam = self.x @ self.truth[:2] + rng.normal(0, self.truth[3], 30)[self.group]
+        log_lam = self.x @ self.truth[:2] + rng.normal(0, self.truth[3], self.count)[self.group]
         return pms.simulate(pms.CMP(log_lam, self.truth[2]), random_seed=rng)
 
-    def padded(self, adjustment):
-        """Write a scalar calibration as a stretch of zero. The 30 groups, the slope and nu make 32 anchors."""
-        if adjustment.gain is not None:
-            return adjustment
-        return replace(adjustment, anchors=np.arange(32), gain=np.zeros((len(adjustment.centre), 32)))
+    def posteriors(self, y, rng):
+        structure, settings = Structure(ModelProblem(self.model)), Settings()
+        pooling, first = first_pilot(self.model, structure, replace(settings, roles=structure.roles(settings)))
+        run_pilot(pooling, chain := self.chain(first, y, rng), progressbar=False)
+        yield chain.advance(750)
 
-    @cached_property
-    def read(self):
-        return theta_reader(self.model)
 
-    def adjustment(self, problem, settings, y, rng):
+class GroupsThroughSample(Groups):
+    replicates = 40
+
+    def posteriors(self, y, rng):
+        logging.getLogger("pymc").setLevel(logging.ERROR)
+        options = {"chains": 1, "cores": 1, "tune": 100, "progressbar": False, "compute_convergence_checks": False}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pms.ReliabilityWarning)
-            return find_adjustment(
-                problem,
-                settings,
-                lambda trial: self.read(self.posterior(y, trial, rng, 600), 600).mean(axis=(0, 1)),
-            )
+            posterior = pms.sample(600, model=self.model, random_seed=rng, **options).posterior
+        yield np.column_stack([posterior[name].to_numpy()[0] for name in ("beta", "nu", "sd")])
 
 
-SCENARIOS = {
-    "cmp": Independent,
-    "clustered": Clustered,
-    "negative-binomial": NegativeBinomial,
-    "centred": lambda: Groups(centred=True),
-    "non-centred": lambda: Groups(centred=False),
+SCENARIOS = {"cmp": Independent, "clustered": Clustered, "negative-binomial": NegativeBinomial}
+SIZES = {"200 of 3": [3] * 200, "30 of 20": [20] * 30, "160 of 1 to 12": [1, 1, 1, 2, 3, 4, 6, 12] * 20}
+GROUPS = {
+    **{f"{name}, centred": Groups(sizes, True) for name, sizes in SIZES.items()},
+    **{f"{name}, non-centred": Groups(sizes, False) for name, sizes in SIZES.items()},
+    "30 of 20, centred, by `sample`": GroupsThroughSample(SIZES["30 of 20"], True),
 }
 
 
-def _table(names, truth, columns):
-    """Tabulate (replicate, parameter) masks as coverages, with Monte Carlo errors in brackets."""
+def _cell(hits):
+    return f"{hits.mean():.3f} ({hits.std() / np.sqrt(len(hits)):.3f})"
 
-    def cell(hits):
-        return f"{hits.mean():.3f} ({hits.std() / np.sqrt(len(hits)):.3f})"
 
-    rows = [[name, f"{truth[j]:.3f}", *(cell(hits[:, j]) for hits in columns.values())] for j, name in enumerate(names)]
+def _run(source, name, options, executor):
+    """Return which intervals hold the truth, and the posterior medians, as (method, replicate, parameter)."""
+    found = harness.replicate(source, 3 if options.quick else source.replicates, executor, name)
+    lower, median, upper = np.transpose(found, (2, 1, 0, 3))
+    return (lower <= source.truth) & (source.truth <= upper), median
+
+
+def _groups(options, executor):
+    rows = []
+    for name, source in GROUPS.items():
+        (hits,), (medians,) = _run(source, name, options, executor)
+        rows.append([name, len(hits), *map(_cell, hits.T), *(f"{m:.3f}" for m in medians.mean(axis=0)[2:])])
+        print(*rows[-1], sep=" | ", flush=True)
+    return harness.table(["Groups", "Replicates", *Groups.names, "Mean nu", "Mean sd"], rows)
+
+
+def _single(part, options, executor):
+    if part == "sandwich":
+        source = paper_counts(500)
+        results = harness.replicate(Replicate(source, ("paper",)), 8 if options.quick else 1000, executor, part)
+        columns = {"Sandwich": covered(np.array(results)[:, 0], source.truth)}
+    else:
+        hits = _run(source := SCENARIOS[part](), part, options, executor)[0]
+        columns = {(method or "uncalibrated").capitalize(): h for method, h in zip(source.methods, hits, strict=True)}
+    rows = [
+        [n, f"{source.truth[j]:.3f}", *(_cell(h[:, j]) for h in columns.values())] for j, n in enumerate(source.names)
+    ]
     return harness.table(["Parameter", "Truth", *columns], rows)
 
 
 def main():
-    options = harness.study_options(__doc__, ["sandwich", *SCENARIOS])
+    options = harness.study_options(__doc__, ["sandwich", *SCENARIOS, "groups"])
     with harness.workers(options) as executor:
         for part in options.only:
-            if part == "sandwich":
-                source = paper_counts(500)
-                results = harness.replicate(Replicate(source, ("paper",)), 8 if options.quick else 1000, executor, part)
-                columns = {"Sandwich": covered(np.array(results)[:, 0], source.truth)}
-            else:
-                source = SCENARIOS[part]()
-                ends = np.array(harness.replicate(source, 4 if options.quick else source.replicates, executor, part))
-                hits = (ends[:, :, 0] <= source.truth) & (source.truth <= ends[:, :, 1])
-                columns = {
-                    (method or "uncalibrated").capitalize(): hits[:, i] for i, method in enumerate(source.methods)
-                }
-            harness.publish(options, "coverage.md", f"coverage {part}", _table(source.names, source.truth, columns))
+            text = _groups(options, executor) if part == "groups" else _single(part, options, executor)
+            harness.publish(options, "coverage.md", f"coverage {part}", text)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from importlib.metadata import version
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from pymc.distributions.transforms import _default_transform
 from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.transforms import IntervalTransform
 from pymc.model.fgraph import clone_model
-from pymc.model.transform.conditioning import remove_value_transforms
+from pymc.model.transform.conditioning import change_value_transforms
 from pymc.sampling.mcmc import assign_step_methods
 from pymc.step_methods.hmc.quadpotential import QuadPotential
 from pytensor.graph import ancestors
@@ -69,6 +70,8 @@ def transform_bounds(transform: Any, variable: TensorVariable) -> tuple[Any, Any
     """Return the range that an elementwise transform maps onto, or None for any other transform."""
     if isinstance(transform, IntervalTransform) and variable.owner.op.ndim_supp == 0:
         return tuple(transform.args_fn(*variable.owner.inputs))
+    if hasattr(transform, "bounds"):
+        return transform.bounds
     # By name, because `pymc.dims` has classes of its own.
     return {"log": (0.0, None), "log_exp_m1": (0.0, None), "logodds": (0.0, 1.0)}.get(getattr(transform, "name", ""))
 
@@ -116,13 +119,13 @@ def _plain_copy(container: dict[Any, Any] | list[Any]) -> Any:
     return dict(container.items()) if isinstance(container, dict) else list(container)
 
 
-def copy_model(model: pm.Model, untransformed: Sequence[TensorVariable] = ()) -> pm.Model:
-    """Copy a model with its variables in the same order, and without its initial values."""
+def copy_model(model: pm.Model, transforms: Mapping[TensorVariable, Any] | None = None) -> pm.Model:
+    """Copy a model with its variables in the same order, without its initial values, and perhaps with new transforms."""
     view = model_view(model, rvs_to_initial_values=dict.fromkeys(model.free_RVs), _parent=None, _coords=model.coords)
     view._dim_lengths = model.dim_lengths
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Detected variables likely created by GP objects")
-        other = remove_value_transforms(view, list(untransformed)) if untransformed else clone_model(view)
+        other = change_value_transforms(view, transforms) if transforms else clone_model(view)
     other.free_RVs.sort(key=lambda rv: [own.name for own in model.free_RVs].index(rv.name))
     return other
 
@@ -185,6 +188,11 @@ def step_for(step: Any, model: pm.Model) -> Any:
     by_name = {variable.name: variable for variable in model.value_vars}
     kwargs = {name: value for name, value in kwargs.items() if name != "logp_dlogp_func"}
     return type(step)([by_name[variable.name] for variable in step.vars], *args, **{**kwargs, "model": model})
+
+
+def as_nuts_function(function: Callable[[np.ndarray], Any], dtype: str) -> Any:
+    """Dress a function that returns a log density and its gradient as the `logp_dlogp_func` of `pm.NUTS`."""
+    return SimpleNamespace(_pytensor_function=function, _raveled_inputs=True, _extra_vars_shared={}, dtype=dtype)
 
 
 class RootPotential(QuadPotential):

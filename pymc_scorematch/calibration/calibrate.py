@@ -64,9 +64,12 @@ def first_pilot(model: pm.Model, structure: Structure, settings: Settings) -> tu
 
 
 def find_calibration(
-    model: pm.Model, method: str, cluster: Any, cov_type: str, random_seed: Any, progressbar: bool
+    model: pm.Model, method: str, cluster: Any, cov_type: str, random_seed: Any, progressbar: bool, later: int = 0
 ) -> Calibrated:
-    """Calibrate at the loss's minimum if it has one of its own, and otherwise from a pilot run."""
+    """Calibrate at the loss's minimum if it has one of its own, and otherwise from a pilot run.
+
+    `later` is the number of iterations that will be run on the pilot's code.
+    """
     problem = ModelProblem(model)
     settings, structure = Settings(True, method, cov_type, Clusters.of(cluster, problem)), Structure(problem)
     unplaced: Any = ()
@@ -87,7 +90,7 @@ def find_calibration(
     settings = replace(settings, roles=structure.roles(settings, unplaced))
     _warn_of_small_groups(structure)
     pooling, first = first_pilot(model, structure, settings)
-    chain = Chain(model, first, random_seed)
+    chain = Chain(model, first, random_seed, later)
     adjustment = run_pilot(pooling, chain, progressbar)
     problem = structure.problem.in_basis(first.basis)
     calibration = Calibration.of(model, problem, adjustment, posterior_attrs(problem.terms, settings, adjustment.rates))

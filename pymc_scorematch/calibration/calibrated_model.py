@@ -1,6 +1,6 @@
 """A copy of a model whose terms carry a calibration."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -110,10 +110,10 @@ def _stretched(terms: list[Term], coordinates: Coordinates, shared: dict[str, Te
 
 
 def calibrated_model(
-    model: pm.Model, calibration: Calibration, untransformed: Sequence[TensorVariable] = ()
+    model: pm.Model, calibration: Calibration, transforms: Mapping[TensorVariable, Any] | None = None
 ) -> pm.Model:
     """Copy a model, and put each term's calibrated Potential in the place of its own."""
-    copy = copy_model(model, untransformed)
+    copy = copy_model(model, transforms)
     start_at(copy, calibration.start)
     # Shared variables let compiled code be used again for another calibration of the same model.
     shared = {

@@ -10,6 +10,7 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
 from pymc_scorematch.calibration.adjustment import Adjustment
 from pymc_scorematch.calibration.calibrated_model import Calibration, calibrated_model, set_constants
+from pymc_scorematch.calibration.log_density import nuts_function
 from pymc_scorematch.calibration.pooling import Averages, Pooling
 from pymc_scorematch.compat import step_kinds
 from pymc_scorematch.errors import warn
@@ -19,23 +20,21 @@ from pymc_scorematch.progress import progress
 
 # The rate changes after each round, from the draws that `_THIN` leaves. It is the mean over the last `_KEPT`.
 _ROUND, _THIN, _TUNING, _KEPT, _MOST = 30, 5, 10, 6, 40
+_LEAPFROGS = 25
 
 
 class Chain:
-    """One chain on a calibrated copy of a model. It is compiled once, and `sample` takes over its code."""
+    """One chain on a calibrated copy of a model. `sample` takes over its code, for `later` more iterations."""
 
-    def __init__(self, model: pm.Model, calibration: Calibration, random_seed: Any) -> None:
+    def __init__(self, model: pm.Model, calibration: Calibration, random_seed: Any, later: int = 0) -> None:
         self.model, self._calibration = calibrated_model(model, calibration), calibration
-        self._rng, kinds = np.random.default_rng(random_seed), step_kinds(self.model)
-        self.point = self.model.initial_point()
-        self.compiled = None
-        if smooth := kinds.pop(pm.NUTS, []):
-            self.compiled = self.model.logp_dlogp_function(smooth, ravel_inputs=True, initial_point=self.point)
-            self.compiled.trust_input = True
-        self._smooth, self.is_nuts = smooth, not kinds
-        self._others = [
-            kind(variables, model=self.model, rng=self._rng.spawn(1)[0]) for kind, variables in kinds.items()
-        ]
+        self._rng, self.point = np.random.default_rng(random_seed), self.model.initial_point()
+        self.compiled = nuts_function(self.model, self.point, _LEAPFROGS * (later + _ROUND * (_TUNING + _KEPT)))
+        kinds = {pm.NUTS: self.model.value_vars} if self.compiled else step_kinds(self.model)
+        self._smooth = kinds.pop(pm.NUTS, [])
+        if self._smooth and not self.compiled:
+            self.compiled = self.model.logp_dlogp_function(self._smooth, ravel_inputs=True, initial_point=self.point)
+        self._others = [kind(each, model=self.model, rng=self._rng.spawn(1)[0]) for kind, each in kinds.items()]
         values, centre = self.model.value_vars, calibration.basis.natural(calibration.adjustment.centre)
         self._theta = program_of(
             values, self.model.replace_rvs_by_values([Coordinates(self.model).theta_of_variables(centre)])

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -53,15 +52,6 @@ class Split:
     leaves: list[TensorVariable]
     inputs: list[TensorVariable]
     tops: list[TensorVariable]
-
-    def key(self, top: TensorVariable) -> tuple[Any, ...]:
-        """Return a value that is equal for equal tops."""
-        names: dict[Variable, Any] = {variable: (index, variable.dtype) for index, variable in enumerate(self.inputs)}
-        steps = []
-        for node in toposort([top]):
-            steps.append((node.op, *(names.get(v) or (v.dtype, v.data.tobytes()) for v in node.inputs)))
-            names.update({output: (len(steps), index) for index, output in enumerate(node.outputs)})
-        return (*steps, names.get(top))
 
 
 def split(outputs: Sequence[TensorVariable]) -> Split:

@@ -18,7 +18,7 @@ from pymc_scorematch.graphs.rewriting import stabilised
 from pymc_scorematch.graphs.structure import depends
 
 # How PyTensor says that it cannot differentiate or batch an operation.
-_UNSUPPORTED = (NullTypeGradError, NotImplementedError, TypeError, ValueError, AssertionError, IndexError)
+UNSUPPORTED = (NullTypeGradError, NotImplementedError, TypeError, ValueError, AssertionError, IndexError)
 _CELLS = 4_000_000
 
 
@@ -51,7 +51,7 @@ class Function(Transient):
         weights = self._output.type()
         try:
             (slope,) = stabilised([gradient(weights * self._output, self._theta)])
-        except _UNSUPPORTED:
+        except UNSUPPORTED:
             return None
         return Function([*self._inputs, weights], self._theta, slope, is_gradient=True)
 
@@ -62,7 +62,7 @@ class Function(Transient):
             if self._is_gradient:
                 return direction, gradient(self._output * direction, self._theta)
             return direction, directional(self._output, self._theta, direction)
-        except _UNSUPPORTED:
+        except UNSUPPORTED:
             return None
 
     @cached_property
@@ -72,7 +72,7 @@ class Function(Transient):
         directions = pt.tensor(shape=(None, *self._theta.type.shape), dtype="float64")
         try:
             batch = vectorize_graph(self._tangent[1], {self._tangent[0]: directions})
-        except _UNSUPPORTED:
+        except UNSUPPORTED:
             return None
         return Program([self._inputs, [self._theta], [directions]], [batch])
 

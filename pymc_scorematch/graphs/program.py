@@ -71,6 +71,11 @@ class Program:
     def __call__(self, *values: Any) -> Any:
         return self._run(0, self._values, values)
 
+    @property
+    def size(self) -> int:
+        """The number of operations that depend on an input."""
+        return sum(map(len, self._steps))
+
     def _run(self, stage: int, held: list[Any], given: Sequence[Any]) -> Any:
         values = held.copy()
         for slot, value in zip(self._inputs[stage], given, strict=True):

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import pytensor.tensor as pt
 from pytensor import scalar
 from pytensor.graph import Constant, Variable, ancestors
-from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_scorematch.graphs.rewriting import stabilised
-from pymc_scorematch.graphs.structure import substitute
+from pymc_scorematch.graphs.structure import readers, substitute
 
 
 def response_placeholder(dimension: int | None) -> TensorVariable:
@@ -29,14 +28,6 @@ class Template:
 
     def __call__(self, y: TensorVariable, *params: TensorVariable) -> TensorVariable:
         return substitute([self.output], dict(zip((self.y, *self.placeholders), (y, *params), strict=True)))[0]
-
-
-def _reading(output: TensorVariable, y: TensorVariable) -> set[Variable]:
-    """Return the variables under `output` that read y, if only its shape."""
-    found = {y}
-    for node in toposort([output]):
-        found.update(node.outputs if found.intersection(node.inputs) else ())
-    return found
 
 
 def _may_merge(variable: Variable) -> bool:
@@ -59,9 +50,9 @@ def trace(
     """
     y = response_placeholder(dimension)
     output = pt.as_tensor_variable(function(y))
-    inner = _reading(output, y)
+    inner = readers([output], [y])
     (output,) = stabilised([output], keep=[v for v in ancestors([output]) if v not in inner and not _may_merge(v)])
-    inner = _reading(output, y)
+    inner = readers([output], [y])
     params: dict[TensorVariable, TensorVariable] = {}
     pending, seen = [output], {y}
     while pending:

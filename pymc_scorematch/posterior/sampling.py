@@ -19,7 +19,7 @@ from pymc_scorematch.graphs.program import program_of
 from pymc_scorematch.optimiser.search import sandwich
 from pymc_scorematch.posterior.checks import check_plateau, check_spread
 from pymc_scorematch.posterior.predictive import add_log_likelihood, add_observed_data
-from pymc_scorematch.posterior.tuning import sampler_options
+from pymc_scorematch.posterior.tuning import sampler_options, uses_defaults
 from pymc_scorematch.problems.coordinates import Coordinates
 from pymc_scorematch.problems.model import ModelProblem, term_data
 from pymc_scorematch.problems.problem import Problem
@@ -89,7 +89,7 @@ def _sample_calibrated(draws: int, model: pm.Model, found: Calibrated, kwargs: d
         found = replace(found, calibration=replace(found.calibration, start={n: start[n] for n in problem.space.free}))
     # A parameter outside the loss may be far from normal, and is left to PyMC's adaptation.
     idata = pm.sample(
-        draws, **sampler_options(model, found, normal if problem.reads.any(axis=0).all() else None, kwargs)
+        draws, **sampler_options(model, found, normal if problem.reads.any(axis=0).all() else None, kwargs, draws)
     )
     if has_group(idata, "posterior"):
         idata.posterior.attrs.update(found.calibration.attrs)
@@ -109,8 +109,8 @@ def sample(
     """Calibrate a model and sample its generalized posterior.
 
     Unless `kwargs` choose a sampler, this runs four chains of PyMC's NUTS from the estimate, with the
-    sandwich as their metric and ``target_accept=0.9``. It warns if chains reach the plateau of a bounded loss, or
-    if the posterior's spread is far from the sandwich's.
+    sandwich as their metric, 150 tuning steps and ``target_accept=0.9``. It warns if chains reach the plateau
+    of a bounded loss, or if the posterior's spread is far from the sandwich's.
 
     Parameters
     ----------
@@ -149,7 +149,8 @@ def sample(
         idata = _sample_as_it_stands(draws, model, kwargs)
     else:
         seed, progressbar = _one_seed(kwargs.get("random_seed")), bool(kwargs.get("progressbar", True))
-        found = find_calibration(model, calibration, cluster, cov_type, seed, progressbar)
+        later = (kwargs.get("chains") or 4) * (draws + (kwargs.get("tune") or 1000)) if uses_defaults(kwargs) else 0
+        found = find_calibration(model, calibration, cluster, cov_type, seed, progressbar, later)
         idata = _sample_calibrated(draws, model, found, kwargs)
     if has_group(idata, "posterior"):
         add_observed_data(idata, model)

@@ -153,7 +153,8 @@ class Coordinates:
             return theta
         return theta - 2 * np.pi * angles * pt.round((theta - near) / np.float64(2 * np.pi))
 
-    def unconstrained(self) -> TensorVariable:
-        """Return the vector that PyMC's samplers move in, as a graph of theta. An angle is not wrapped."""
-        moved = self.where(lambda rv: self._bounds[rv] is not None and self.model.rvs_to_transforms[rv] is not None)
-        return pt.switch(moved, self.of_theta([self._joined(self.model.rvs_to_transforms)])[0], self.theta)
+    def unconstrained(self, changed: Mapping[TensorVariable, Any]) -> TensorVariable:
+        """Return the vector that PyMC's samplers move in under some changed transforms. An angle is not wrapped."""
+        transforms = {**self.model.rvs_to_transforms, **changed}
+        moved = self.where(lambda rv: self._bounds[rv] is not None and transforms[rv] is not None)
+        return pt.switch(moved, self.of_theta([self._joined(transforms)])[0], self.theta)

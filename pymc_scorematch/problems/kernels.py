@@ -15,7 +15,7 @@ from pymc_scorematch.graphs.calculus import gradient
 from pymc_scorematch.graphs.elementwise import Split, split
 from pymc_scorematch.graphs.function import Transient
 from pymc_scorematch.graphs.program import Program
-from pymc_scorematch.graphs.structure import substitute
+from pymc_scorematch.graphs.structure import signature, substitute
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.continuous import ContinuousLoss
 
@@ -69,7 +69,7 @@ _MOST_KERNELS = 64
 
 def kernel_of(parts: Split, top: TensorVariable, moving: Sequence[bool]) -> Kernel:
     """Return the kernel of a split graph, on its data and then its `moving` leaves. Equal graphs share one."""
-    key = parts.key(top), tuple(moving), tuple(variable.dtype for variable in parts.inputs)
+    key = signature(parts.inputs, [top]), tuple(moving)
     if (found := _BY_FORM.get(key)) is None:
         if len(_BY_FORM) >= _MOST_KERNELS:
             _BY_FORM.clear()
