@@ -120,7 +120,7 @@ def _plain_copy(container: dict[Any, Any] | list[Any]) -> Any:
 
 
 def copy_model(model: pm.Model, transforms: Mapping[TensorVariable, Any] | None = None) -> pm.Model:
-    """Copy a model with its variables in the same order, without its initial values, and perhaps with new transforms."""
+    """Copy a model, with its variables in the same order, no initial values and perhaps new transforms."""
     view = model_view(model, rvs_to_initial_values=dict.fromkeys(model.free_RVs), _parent=None, _coords=model.coords)
     view._dim_lengths = model.dim_lengths
     with warnings.catch_warnings():
