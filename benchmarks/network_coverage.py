@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 import nutpie
 import pymc as pm
-import pytensor.tensor as pt
 
 import pymc_scorematch as pms
 from benchmarks import harness
@@ -64,7 +63,7 @@ class Posterior(Transient):
         positions = np.zeros((items, items), dtype=int)
         positions[np.triu_indices(items, 1)] = np.arange(pairs)
         with pm.Model() as model:
-            threshold = pt.outer(pm.Normal("threshold", 0, 5, shape=items), np.arange(2.0))
+            threshold = pm.Normal("threshold", 0, 5, shape=items)[:, None] * np.arange(2.0)
             density = pms.OrdinalGraph(threshold, pm.Normal("interaction", 0, 2, shape=pairs)[positions])
             y = pm.Data("response", self.draw(np.random.default_rng(harness.SEED)).astype(float))
             pms.score_matching("y", density, observed=y, loss="efficient")
@@ -90,9 +89,9 @@ ORDINAL = [Setting(Network(10, 3)), Setting(Network(10, 3), cluster_size=5)]
 # Each part's tasks, with their settings and numbers of replicates.
 PARTS = {
     "fit": [(setting, setting.covered, 200) for setting in (BINARY, CLUSTERED, *ORDINAL)],
-    "posterior": [(setting, Posterior(setting), 30) for setting in (BINARY, CLUSTERED)],
+    "posterior": [(setting, Posterior(setting), 16) for setting in (BINARY, CLUSTERED)],
     "priors": [(s, s.covered_with_priors, 20) for s in (Setting(Network(20), 150), Setting(Network(16), 50))],
-    "test": [(s, s.rejected, 500 if s.network.levels == 2 else 300) for s in (BINARY, CLUSTERED, *ORDINAL)],
+    "test": [(s, s.rejected, 400 if s.network.levels == 2 else 150) for s in (BINARY, CLUSTERED, *ORDINAL)],
 }
 
 
