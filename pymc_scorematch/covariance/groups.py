@@ -23,13 +23,15 @@ class GroupSandwich:
     """A root of the covariance of theta, and of the effects' means, beside each effect's `own` sd given theta.
 
     The estimate of the variance v = sd^2 has the standard error `variance_se`. It is skewed, as a
-    chi-squared variable less a constant is, and `total` is v plus that constant.
+    chi-squared variable less a constant is, and `total` is v plus that constant. HC3 also finds its
+    `shortfall`, the part of v that the coefficients absorb.
     """
 
     root: np.ndarray
     unmeasured: np.ndarray
     variance_se: float
     total: float
+    shortfall: float
     effects_root: np.ndarray
     own: np.ndarray
 
@@ -55,11 +57,12 @@ def _summing(codes: np.ndarray) -> sparse.csr_array:
 
 def _jackknifed(
     problem: GroupProblem, theta: np.ndarray, curvature: np.ndarray, clusters: np.ndarray, moves: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Turn each cluster's move of the coefficients, I^-1 g, into (I - I_c)^-1 g.
 
     A group's information is X'(C - c c' v / (1 + v sum c))X, with c its rows' curvatures. Also return the
-    model's own covariance root in the directions that a single cluster determines, where g is 0.
+    model's own covariance root in the directions that a single cluster determines, where g is 0, and the
+    leverage of each group's mean.
     """
     design, groups = np.zeros((len(curvature), moves.shape[1])), _summing(problem.codes)
     for block in problem.blocks(theta):
@@ -80,7 +83,7 @@ def _jackknifed(
         along = np.einsum("cij,ci->cj", vectors, moves[first : first + count])
         moves[first : first + count] = np.einsum("cij,cj->ci", vectors, along * factors)
         alone.append(vectors.transpose(0, 2, 1)[lone])
-    return moves @ whitener.T, whitener @ np.vstack(alone).T
+    return moves @ whitener.T, whitener @ np.vstack(alone).T, (parts[len(design) :] ** 2).sum(axis=1)
 
 
 def _solve(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -98,7 +101,7 @@ def group_sandwich(problem: GroupProblem, settings: Settings, theta: np.ndarray,
     moves, first = np.zeros_like(gradients), next(problem.blocks(theta)).piece.predictors[0].index
     moves[:, free] = _solve(found.jacobian[np.ix_(free, free)], gradients[:, free])
     direct = _solve(found.jacobian[np.ix_(first, first)], gradients[:, first])
-    jackknifed, lone = _jackknifed(problem, theta, curvature, clusters, direct)
+    jackknifed, lone, leverages = _jackknifed(problem, theta, curvature, clusters, direct)
     if settings.cov_type == "HC3":
         moves *= count / (count - 1)
         moves[:, first] += jackknifed - direct * count / (count - 1)
@@ -122,5 +125,10 @@ def group_sandwich(problem: GroupProblem, settings: Settings, theta: np.ndarray,
     root[-2, -1] = slope * np.sqrt(variance_se**2 - measured**2)
     natural = np.abs(problem.space.natural(root[:-1])) ** 2
     unmeasured = natural[:, -extra.shape[1] : -1].sum(axis=1) > 0.01 * natural.sum(axis=1)
-    total = precisions.sum() / (precisions @ precisions)
-    return GroupSandwich(root[:-1], unmeasured, variance_se, total, slopes @ root, sd * np.sqrt(found.variance))
+    total, shortfall = (
+        precisions.sum() * least**2 / 2,
+        (settings.cov_type == "HC3") * precisions @ leverages * least**2 / 2,
+    )
+    return GroupSandwich(
+        root[:-1], unmeasured, variance_se, total, shortfall, slopes @ root, sd * np.sqrt(found.variance)
+    )

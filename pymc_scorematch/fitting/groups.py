@@ -52,7 +52,12 @@ class GroupFit(Fit):
         record, (name,) = self._record, problem.effects.dims
         record["values"][name], record["roots"][name] = theta[-1] * equations.mean, sandwich.effects_root
         record["groups"] = {"effect": name, "dims": problem.effects.dims, "coords": problem.effects.coords}
-        record["groups"] |= {"own": sandwich.own, "variance_se": sandwich.variance_se, "total": sandwich.total}
+        record["groups"] |= {
+            "own": sandwich.own,
+            "variance_se": sandwich.variance_se,
+            "total": sandwich.total,
+            "shortfall": sandwich.shortfall,
+        }
         record["df"] = settings.clusters.count - 1 if settings.cov_type == "HC3" else np.inf
         record["notes"] = [
             f"Groups: {problem.count} of {problem.name}, integrated out at {found.marginal.nodes} nodes with "
@@ -75,8 +80,10 @@ class GroupFit(Fit):
         table, groups = super().summary(var_names, ci_prob=ci_prob), self._record["groups"]
         if (name := self._record["free"][-1]) in table.index:
             steps = special.stdtrit(self._record["df"], interval_tails(ci_prob)) * groups["variance_se"]
-            ends = self._record["values"][name] ** 2 + groups["total"] * np.expm1(steps / groups["total"])
-            table.loc[name, ["z", "p_value", "ci_lower", "ci_upper"]] = np.nan, np.nan, *np.sqrt(np.maximum(ends, 0))
+            variance, total = self._record["values"][name] ** 2, groups["total"]
+            ends = variance - total + (total + groups["shortfall"]) * np.exp(steps / total)
+            ends = np.clip(ends, [0, variance], [variance, np.inf])
+            table.loc[name, ["z", "p_value", "ci_lower", "ci_upper"]] = np.nan, np.nan, *np.sqrt(ends)
             table.attrs["notes"][-1] += f"; that of {name} is skewed, as a variance's is"
         return table
 

@@ -52,7 +52,7 @@ def _merged(terms: list[GroupTerm]) -> list[GroupTerm]:
                 f"The formula has several terms for the groups of {term.name}. Join them: (1 + x | {term.name}) has "
                 f"correlated effects, and (1 + x || {term.name}) independent ones."
             )
-        found[key] = GroupTerm(first.columns, f"{first.varying} + {slopes[1][1] or 1}", False)
+        found[key] = GroupTerm(first.columns, f"{first.varying} + {(slopes[1][1] or '1').strip()}", False)
     return list(found.values())
 
 

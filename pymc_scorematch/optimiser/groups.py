@@ -17,13 +17,12 @@ from pymc_scorematch.matrices import Spectrum, block
 from pymc_scorematch.optimiser.newton import Newton
 from pymc_scorematch.optimiser.search import minimise_loss
 from pymc_scorematch.problems.groups import GroupProblem
-from pymc_scorematch.problems.marginal import HERMITE, Equations, Marginal
+from pymc_scorematch.problems.marginal import RULES, Equations, Marginal
 from pymc_scorematch.problems.objective import Expansion, Penalised
 
-_RULES = (HERMITE, 25, 51, 101, 201, 401)
 _MOST_ROUNDS = 80
 # In standard errors: the last step, and how far the next longer rule may move the estimate.
-_TOLERANCE, _QUADRATURE_TOLERANCE = 1e-4, 1e-2
+_TOLERANCE, _QUADRATURE_TOLERANCE = 5e-3, 2e-2
 
 
 @dataclass(frozen=True)
@@ -102,7 +101,7 @@ class _Search:
                 return step
         return None
 
-    def _moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
+    def moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
         self.marginal.rate *= np.exp(step[-1])
         return np.clip(theta + step[:-1], self.space.lower, self.space.upper)
 
@@ -112,7 +111,7 @@ class _Search:
         wall = np.where(move[:-1] < 0, self.space.lower, self.space.upper)
         room = np.where(move[:-1] != 0, (wall - theta) / move[:-1], np.inf).min() * (1 + 1e-12)
         for length in min(1, room, 0.7 / abs(move[-1])) * np.array([1, 1 / 3, 1 / 9]):
-            there = self.at(moved := self._moved(theta, length * move))
+            there = self.at(moved := self.moved(theta, length * move))
             left = step.solve(there.total * rate / self.marginal.rate)
             if there.is_finite() and step.size(left) < (1 - length / 4) * step.size(move):
                 return moved, there
@@ -131,9 +130,9 @@ class _Search:
             theta = Newton(objective, self.space, np.arange(len(theta)), tolerance=0.5).run(theta).theta
         except ConvergenceError as error:
             # A short rule may be too rough for the line search. What has no estimate shows in later rounds too.
-            if error.reached is None or self.marginal.nodes > _RULES[1]:
+            if error.reached is None or self.marginal.nodes > RULES[2]:
                 raise
-            theta, self.marginal.nodes = error.reached, _RULES[_RULES.index(self.marginal.nodes) + 1]
+            theta, self.marginal.nodes = error.reached, RULES[RULES.index(self.marginal.nodes) + 1]
         return theta, self.at(theta)
 
     def run(self, theta: np.ndarray, here: Equations, tolerance: float) -> tuple[np.ndarray, Equations]:
@@ -148,6 +147,20 @@ class _Search:
             theta, here = (step and self._bold(theta, step)) or self._cautious(theta, here)
             path.append(theta)
         self._fail(path)
+
+    def lengthen(self, theta: np.ndarray) -> tuple[np.ndarray, Equations, np.ndarray, float]:
+        """Take longer rules until one leaves a root where it is. Also return the last step, and its size."""
+        for nodes in RULES[min(RULES.index(self.marginal.nodes) + 1, len(RULES) - 1) :]:
+            self.marginal.nodes = max(nodes, self.marginal.nodes)
+            step = self.step(theta, here := self.at(theta))
+            error = np.inf if step is None else step.size(step.step)
+            if step is not None and error < _QUADRATURE_TOLERANCE:
+                return theta, here, step.step, error
+            if step is not None and error < 0.3 and nodes < RULES[-1]:
+                theta = self.moved(theta, step.step)
+            else:
+                theta, here = self.run(theta, here, _TOLERANCE)
+        return theta, here, np.zeros(len(theta) + 1), error
 
     def _is_short(self, theta: np.ndarray, step: np.ndarray) -> bool:
         for each in self.marginal.problem.blocks(theta):
@@ -197,7 +210,7 @@ def _rough_sd_and_rate(problem: GroupProblem, theta: np.ndarray) -> tuple[float,
         steps.append(each.by_group(slopes) / each.by_group(bends))
         bend, square = bend + bends.sum(), square + (slopes**2 / each.weights).sum()
     sd = np.nanmedian(np.abs(np.concatenate(steps)))
-    return float(max(sd, 0.1 * np.sqrt(square * len(problem.codes)) / bend)), bend / square
+    return float(max(sd, 0.1 * np.sqrt(square * problem.within.sum()) / bend)), bend / square
 
 
 def solve(problem: GroupProblem, near: np.ndarray | None = None) -> Solution:
@@ -207,22 +220,17 @@ def solve(problem: GroupProblem, near: np.ndarray | None = None) -> Solution:
         sd, rate = _rough_sd_and_rate(problem, theta)
         theta[-1] = sd if near is None or not near[-1] else near[-1]
         loss = problem.terms[0].loss
-        marginal = Marginal(problem, 1.0 if isinstance(loss, LikelihoodLoss) else rate, HERMITE, loss.guide != loss)
+        marginal = Marginal(problem, 1.0 if isinstance(loss, LikelihoodLoss) else rate, RULES[0], loss.guide != loss)
         search = _Search(problem, marginal)
         theta, here = search.run(theta, search.at(theta), 0.3 if marginal.guide else _TOLERANCE)
         if marginal.guide:
-            marginal.guide, marginal.nodes = False, max(marginal.nodes, _RULES[1])
+            marginal.guide, marginal.nodes = False, max(marginal.nodes, RULES[2])
             theta, here = search.run(theta, search.at(theta), _TOLERANCE)
-        error = np.inf
-        for nodes in _RULES[_RULES.index(marginal.nodes) + 1 :]:
-            marginal.nodes = max(nodes, marginal.nodes)
-            step = search.step(theta, here := search.at(theta))
-            if (error := np.inf if step is None else step.size(step.step)) < _QUADRATURE_TOLERANCE:
-                break
-            theta, here = search.run(theta, here, _TOLERANCE)
-        # The loss is even in the sd, so at a root of 0 its slope in the sd is the curvature times the sd.
-        is_zero = abs(here.total[-2]) >= abs(theta[-1] * here.jacobian[-2, -2]) / 4 or not theta[-1]
-        is_zero = is_zero and theta[-1] ** 2 * here.jacobian[-2, -2] < _QUADRATURE_TOLERANCE**2
+        theta, here, last, error = search.lengthen(theta)
+        # The loss is even in the sd, so near a root at 0 Newton's step goes much of the way there.
+        is_zero, theta = abs(theta[-1] + last[-2]) <= 0.7 * abs(theta[-1]) + 1e-12 * sd, search.moved(theta, last)
         if is_zero or theta[-1] < 0:
             here = search.at(theta := np.append(theta[:-1], 0 if is_zero else -theta[-1]))
+        else:
+            here = replace(here, value=here.value + here.total @ last / 2, mean=here.mean + here.slopes @ last)
     return Solution(theta, marginal, here, error)

@@ -131,5 +131,5 @@ class GroupProblem(LinearProblem):
         return np.bincount(self.codes, self.within)
 
     def density_given(self, theta: np.ndarray, effects: np.ndarray, rows: Rows = slice(None)) -> BaseDensity:
-        """Return the density of some rows, given an effect for each group."""
-        return self._densities(self.space.variables(theta), effects[self.codes[rows]], rows)
+        """Return the density of some rows, given the effect in each of them."""
+        return self._densities(self.space.variables(theta), effects, rows)

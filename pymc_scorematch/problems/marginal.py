@@ -24,7 +24,8 @@ from pymc_scorematch.problems.groups import Block, GroupProblem
 from pymc_scorematch.problems.objective import UNDEFINED, Expansion
 
 # Up to this many nodes the rule is Gauss-Hermite's, which suits a posterior that is nearly normal.
-HERMITE = 9
+_HERMITE = 13
+RULES = (7, 13, 25, 51, 101, 201, 401)
 _FINE = 51
 _PRIOR_REACH = 6.5
 
@@ -41,7 +42,7 @@ def _rule(mode: np.ndarray, sd: np.ndarray, count: int) -> tuple[np.ndarray, np.
     Longer rules are trapezoids that are dense at the mode and reach the prior's tails. A bounded loss, or a
     group of zeros, leaves mass there.
     """
-    if count <= HERMITE:
+    if count <= _HERMITE:
         points, log_weights = _hermite(count)
         z, log_weights = mode + sd * points, log_weights + np.log(sd)
     else:
@@ -211,19 +212,19 @@ class Marginal:
         found.complete[-2] += of_sd
         found.complete[:-2, -2] += of_sd[:-2]
         if with_rate:
-            # One difference in the first predictor gives the third derivatives in all of them.
-            step = 1e-5 * np.sqrt(block.weights @ block.copies[block.member] / np.abs(by_row * bends[0]).sum())
-            moved = block.evaluate(sigma * z + step, 2)[1 + len(predictors) :]
-            thirds = [np.where(by_row > 0, after - bend, 0) / step for after, bend in zip(moved, firsts, strict=False)]
+            # Integration by parts stands in for third derivatives: E[df / dz] = E[f (w sigma S' + z)].
+            push = (sigma * rate * block.by_group(slopes[0]) + z)[:, block.member]
+            changes = [(bend - bend[len(z) // 2]) / (sigma or 1) for bend in firsts]
             found.complete[-1] += derivative(
-                [by_row * (2 * rate * own * bend - third) for bend, third in zip(firsts, thirds, strict=True)]
+                [by_row * (2 * rate * own * bend - push * change) for bend, change in zip(firsts, changes, strict=True)]
             )
+            found.complete[-1, -2] += (by_row * changes[0]).sum()
             found.complete[-1, -1] += rate * (by_row * own * slopes[0]).sum()
 
 
 def rate_for(problem: GroupProblem, theta: np.ndarray) -> float:
     """Return roughly the rate that suits a loss's guide at some theta, by a few rounds of its ratio."""
-    marginal = Marginal(problem, 1.0, HERMITE, guide=True)
+    marginal = Marginal(problem, 1.0, RULES[0], guide=True)
     for _ in range(0 if isinstance(problem.terms[0].loss, LikelihoodLoss) else 30):
         found = marginal.equations(theta, with_rate=True)
         marginal.rate *= (factor := np.clip(1 - found.total[-1] / found.complete[-1, -1], 1e-3, 1e3))
@@ -233,14 +234,14 @@ def rate_for(problem: GroupProblem, theta: np.ndarray) -> float:
 
 
 def draw_effects(problem: GroupProblem, theta: np.ndarray, rate: float, rng: np.random.Generator) -> np.ndarray:
-    """Return one draw of each group's effect given its rows, from among the nodes of a fine rule."""
+    """Return each row's effect, drawn once for its group given the data, from among the nodes of a fine rule."""
     effects = np.zeros(problem.count)
     with np.errstate(all="ignore"):
         for each in Marginal(problem, rate, _FINE).posteriors(theta):
             groups = np.arange(len(each.loss))
             drawn = first_reaching(each.probability.cumsum(axis=0), groups, rng.random(len(groups)))
             effects[each.block.groups] = theta[-1] * each.z[drawn, groups]
-    return effects
+    return effects[problem.codes]
 
 
 def log_probabilities(problem: GroupProblem, theta: np.ndarray) -> np.ndarray:
@@ -253,7 +254,9 @@ def log_probabilities(problem: GroupProblem, theta: np.ndarray) -> np.ndarray:
         for each in Marginal(problem, rate_for(problem, theta), _FINE, guide=True).posteriors(theta):
             nodes[:, each.block.groups], log_mass[:, each.block.groups] = each.z, each.log_weights
         rows = np.flatnonzero(term.frequencies)
-        for z, total in zip(nodes, log_mass, strict=True):
-            values = problem.density_given(theta, theta[-1] * z, rows).log_probability(term.y[rows])
-            total += np.bincount(problem.codes[rows], problem.within[rows] * values, problem.count)
+        for some in np.array_split(rows, -(-len(rows) // 4096)):
+            again, groups = np.tile(some, _FINE), problem.codes[some]
+            density = problem.density_given(theta, theta[-1] * nodes[:, groups].ravel(), again)
+            values = density.log_probability(term.y[again]).reshape(_FINE, -1)
+            np.add.at(log_mass.T, groups, (problem.within[some] * values).T)
         return np.where(nodes.any(axis=0), special.logsumexp(log_mass, axis=0), 0)

@@ -107,7 +107,8 @@ class _Replicate(Transient):
 
     def _simulated(self, rng: np.random.Generator) -> tuple[Problem, Settings]:
         if isinstance(problem := self.problem, GroupProblem):
-            laws = [problem.density_given(self.theta, rng.normal(0, self.theta[-1], problem.count)).law()]
+            effects = rng.normal(0, self.theta[-1], problem.count)
+            laws = [problem.density_given(self.theta, effects[problem.codes]).law()]
         else:
             laws = self.laws
         pairs = zip(self.problem.terms, laws, strict=True)
