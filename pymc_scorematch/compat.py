@@ -17,6 +17,7 @@ from pymc.logprob.transforms import IntervalTransform
 from pymc.model.fgraph import clone_model
 from pymc.model.transform.conditioning import change_value_transforms
 from pymc.sampling.mcmc import assign_step_methods
+from pymc.step_methods import CompoundStep
 from pymc.step_methods.hmc.quadpotential import QuadPotential
 from pytensor.graph import ancestors
 from pytensor.tensor import TensorVariable
@@ -178,8 +179,8 @@ def step_for(step: Any, model: pm.Model) -> Any:
 
     A step holds the compiled log density of the model that it was made for.
     """
-    if isinstance(step, pm.CompoundStep):
-        return pm.CompoundStep(step_for(step.methods, model))
+    if isinstance(step, CompoundStep):
+        return CompoundStep(step_for(step.methods, model))
     if isinstance(step, list | tuple):
         return [step_for(each, model) for each in step]
     if not hasattr(step, "__getnewargs_ex__") or isinstance(step, type):

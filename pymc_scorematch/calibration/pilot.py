@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.step_methods import CompoundStep
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
 from pymc_scorematch.calibration.adjustment import Adjustment
@@ -45,7 +46,7 @@ class Chain:
         """Forget all tuning."""
         self._draws: list[np.ndarray] = []
         nuts = [self.nuts(self.model, max_treedepth=8, early_max_treedepth=6)] if self._smooth else []
-        self._step = pm.CompoundStep([*nuts, *self._others])
+        self._step = CompoundStep([*nuts, *self._others])
 
     def _flat(self) -> np.ndarray:
         return np.concatenate([self.point[variable.name].ravel() for variable in self._smooth])

@@ -62,8 +62,13 @@ class Structure:
     @cached_property
     def scales(self) -> set[str]:
         """The variables that multiply a larger one, as a non-centred effect's sd does."""
-        larger = {n: [o for o in others if self._rank(o) > self._rank(n)] for n, others in self._partners.items()}
-        return {name for name, others in larger.items() if any(len(self.variables[other]) > 1 for other in others)}
+        return {name for name, others in self._partners.items() if any(self._is_scale_of(name, o) for o in others)}
+
+    def _is_scale_of(self, name: str, other: str) -> bool:
+        """A coefficient that multiplies a few imputed values is no scale: most of its rows are without them."""
+        own, theirs = self.variables[name], self.variables[other]
+        is_smaller = len(theirs) > 1 and self._rank(other) > self._rank(name)
+        return is_smaller and bool(self.rows[theirs].sum() >= self.rows[own].max() / 2)
 
     @cached_property
     def latent(self) -> set[str]:
@@ -92,7 +97,8 @@ class Structure:
         for _, among in self.problem.components():
             own = np.intersect1d(effects, among)
             # A few latent values say less of the loss's scale than the parameters that all rows read.
-            pooled = own if self.rows[own].sum() >= self.rows[among].max() / 2 else among
+            rest = np.intersect1d(shared, among)
+            pooled = own if self.rows[own].sum() >= self.rows[among].max() / 2 or not len(rest) else rest
             pools += [part for name in free if len(part := np.intersect1d(self.variables[name], pooled))]
         return Roles(shared, effects, pools)
 

@@ -20,12 +20,12 @@ def warn_of_small_groups(term: TermData, sizes: np.ndarray, name: str) -> None:
     exact = 'loss="likelihood" where the density has one'
     found = f"A typical row shares its value of {name} with only {typical - 1:.1g} others, and"
     is_count = bool(getattr(term.loss, "discrete", False))
-    if term.loss.guide != term.loss and len(getattr(term.loss, "steps", (1,))) == 1:
+    if term.loss.bounded and len(getattr(term.loss, "steps", (1,))) == 1:
         warn(
             f"{found} the paper's loss is bounded. In such groups it drifts onto its plateau, where the group sd and "
             f'the dispersion grow without limit. Use loss="efficient", or {exact}.'
         )
-    elif term.loss.guide != term.loss:
+    elif term.loss.bounded:
         warn(
             f"{found} the loss is bounded, which can bias the group sd and the dispersion by 5% to 10%. Use "
             f'loss="efficient", or {exact}.'
