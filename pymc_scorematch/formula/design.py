@@ -16,11 +16,15 @@ from formulaic.parser import types
 from pymc_scorematch.errors import DataError, describe_rows, listing, warn
 from pymc_scorematch.formula.cells import FEW, Aliases, Term, are_few, cells_of, rare_baseline
 from pymc_scorematch.formula.factors import Factor, Values
+from pymc_scorematch.formula.sparse import SparseDesign
 from pymc_scorematch.formula.syntax import Terms, first_line
+from pymc_scorematch.problems.designs import dense
 from pymc_scorematch.problems.space import check_size
 
-# Above this many rows formulaic's own stacking of columns would set the peak of memory.
-_LARGE = 100_000
+# Rows are encoded this many at a time, so that formulaic's temporary columns stay small.
+_BLOCK = 131_072
+# A design is sparse if it has this many columns for each that a row fills, and this many cells.
+_THIN, _MANY_CELLS = 12, 2_000_000
 # formulaic sees each factor as a number between two noncharacters, so no name can be mistaken for another.
 _KEY = "\ufdd0{}\ufdd1"
 
@@ -56,6 +60,7 @@ class Design:
         self._values: dict[Factor, Values] = {}
         self.aliases: Aliases | None = None
         self._empty: list[str] = []
+        self._is_thin = False
 
     def learn(self, frame: pd.DataFrame, kept: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """Evaluate the factors on rows without missing values, and return the gaps that they make themselves.
@@ -65,12 +70,13 @@ class Design:
         self._values = {f: f.learn(frame, None if kept is None else self._values[f].take(kept)) for f in self.factors}
         return {factor.label: values.gaps for factor, values in self._values.items() if values.gaps.any()}
 
-    def settle(self, rows: int) -> np.ndarray:
+    def settle(self, rows: int, may_be_sparse: bool = False) -> np.ndarray:
         """Fix the matrix's columns, and return it for the rows that were learnt."""
         for factor in self.factors:
             if factor.levels is not None and len(factor.levels) == 1:
                 raise DataError(f"The factor {factor.label!r} has only the level {factor.levels[0]!r}. Leave it out.")
-        check_size(sum(prod(len(f.levels) - 1 for f in term if f.levels is not None) for term in self._terms))
+        check_size(width := sum(prod(len(f.levels) - 1 for f in term if f.levels is not None) for term in self._terms))
+        self._is_thin = may_be_sparse and width > _THIN * len(self._terms)
         matrix, self._spec = self._encode(self._values, rows)
         self.names = self._names(self._spec)
         return matrix
@@ -82,13 +88,16 @@ class Design:
         self.rare = [name for each in cells for name in each.rare] + rare_baseline(self._terms, values, weights)
         empty = [each.empty + self._absent_levels(term) for term, each in zip(self._terms, cells, strict=True)]
         widths = [len(part.columns) for part in self._spec.structure]
-        for index in np.flatnonzero(np.repeat([not each.rare for each in cells], widths)):
-            column = matrix[:, index]
+        suspect = np.repeat([not each.rare for each in cells], widths)
+        if isinstance(matrix, SparseDesign):
+            suspect &= np.bincount(matrix.indices, matrix.data != 0, len(suspect)) < FEW
+        for index in np.flatnonzero(suspect):
+            column = dense(matrix[:, index : index + 1])[:, 0]
             if np.count_nonzero(column[:100]) < FEW and np.count_nonzero(column) > 1 and are_few(column != 0, weights):
                 self.rare.append(self.names[index])
         if not prune or not any(empty):
             return matrix
-        aliases = Aliases(matrix, np.repeat([bool(each) for each in empty], widths))
+        aliases = Aliases(matrix := dense(matrix), np.repeat([bool(each) for each in empty], widths))
         if aliases.kept.all():
             return matrix
         names, self.aliases, self._empty = np.array(self.names), aliases, [name for each in empty for name in each]
@@ -123,9 +132,26 @@ class Design:
         counts = Counter(map(self._spelt, spec.column_names))
         return [self._spelt(name, counts[self._spelt(name)] > 1) for name in spec.column_names]
 
-    def _encode(self, values: Mapping[Factor, Values], rows: int) -> tuple[np.ndarray, ModelSpec]:
+    def _encode(self, values: Mapping[Factor, Values], rows: int) -> tuple[Any, ModelSpec]:
+        if self._is_thin and rows * sum(len(f.levels) for f in self.factors if f.levels is not None) > _MANY_CELLS:
+            columns, spec = self._encode_block(values, rows, self._spec.update(output="sparse"))
+            matrix: Any = SparseDesign(columns, dtype=np.float64)
+            suspects = np.unique(matrix.indices[~np.isfinite(matrix.data)])
+        else:
+            matrix, spec = None, self._spec.update(output="numpy")
+            for start in range(0, rows, _BLOCK):
+                some = slice(start, min(start + _BLOCK, rows))
+                block, spec = self._encode_block({f: v.take(some) for f, v in values.items()}, some.stop - start, spec)
+                matrix = np.empty((rows, block.shape[1]), order="F") if matrix is None else matrix
+                matrix[some] = block
+            suspects = np.flatnonzero(~np.isfinite([matrix.min(axis=0), matrix.max(axis=0)]).all(axis=0))
+        for index in suspects:
+            bad = ~np.isfinite(dense(matrix[:, index : index + 1]))
+            raise DataError(undefined(self._names(spec)[index], f"in {describe_rows(bad)}"))
+        return matrix, spec
+
+    def _encode_block(self, values: Mapping[Factor, Values], rows: int, spec: ModelSpec) -> tuple[Any, ModelSpec]:
         columns = {_KEY.format(index): values[factor].for_formulaic() for index, factor in enumerate(self.factors)}
-        spec = self._spec.update(output="pandas" if rows > _LARGE else "numpy")
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
             try:
@@ -139,11 +165,7 @@ class Design:
             except (FormulaicError, ValueError) as error:
                 reason = self._spelt(first_line(error))
                 raise DataError(f"The formula cannot be evaluated on these data: {reason}") from error
-        matrix = np.asarray(result.__wrapped__, dtype=np.float64, order="F")
-        for index, column in enumerate(matrix.T):
-            if not (finite := np.isfinite(column)).all():
-                raise DataError(undefined(self._names(result.model_spec)[index], f"in {describe_rows(~finite)}"))
-        return matrix, result.model_spec
+        return result.__wrapped__, result.model_spec
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """Return the (rows, columns) matrix of new rows, or refuse those of which the fit can say nothing."""
@@ -154,7 +176,7 @@ class Design:
         matrix, _ = self._encode(values, len(frame))
         if self.aliases is None:
             return matrix
-        if (broken := self.aliases.broken_by(matrix)).any():
+        if (broken := self.aliases.broken_by(matrix := dense(matrix))).any():
             raise DataError(
                 f"The fit has no row in the cell {listing(self._empty)}, and so no prediction for "
                 f"{describe_rows(broken)}. Drop those rows, or leave out the interaction."

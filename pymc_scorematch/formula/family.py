@@ -12,6 +12,7 @@ from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.weighted import Weighted
 from pymc_scorematch.formula.priors import Prior, create_variables
 from pymc_scorematch.formula.rows import Covariates, Rows
+from pymc_scorematch.formula.sparse import solve_roughly
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.problems.linear import Node
@@ -38,8 +39,7 @@ def least_squares(
     """Regress target(y) less the offset on x, over a few thousand rows: coefficients, fit and residuals."""
     rows = slice(None, None, -(-len(y) // max(_MOST_ROWS, 10 * covariates.x.shape[1])))
     some, values = covariates.take(rows), target(y[rows])
-    size = np.maximum(np.abs(some.x).max(axis=0), 1e-300)
-    beta = np.linalg.lstsq(some.x / size, values - some.offset, rcond=1e-10)[0].T / size
+    beta = solve_roughly(some.x, values - some.offset)
     fitted = some.x @ beta.T + some.offset
     return beta, fitted, values - fitted
 

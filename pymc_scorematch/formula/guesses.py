@@ -10,6 +10,7 @@ from scipy import special
 from pymc_scorematch.formula.family import count_scales, least_squares, log_count
 from pymc_scorematch.formula.links import LINKS, Family
 from pymc_scorematch.formula.rows import Covariates
+from pymc_scorematch.formula.sparse import solve_roughly
 
 _MOST_ROWS = 5000
 _DECADES = [sign * 10.0**power for power in range(-8, 9) for sign in (1, -1)]
@@ -74,8 +75,7 @@ def no_level(mu: np.ndarray, squares: np.ndarray) -> list[Level]:
 def constant_coefficients(design: np.ndarray, value: float) -> np.ndarray:
     """Return the coefficients that come nearest to giving every row one value."""
     some = design[:: -(-len(design) // max(_MOST_ROWS, 10 * design.shape[1]))]
-    size = np.maximum(np.abs(some).max(axis=0), 1e-300)
-    return np.linalg.lstsq(some / size, np.full(len(some), value), rcond=1e-10)[0] / size
+    return solve_roughly(some, np.full(len(some), value))
 
 
 def _as_if_mean(link: str, y: np.ndarray) -> np.ndarray:

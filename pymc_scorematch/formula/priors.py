@@ -35,6 +35,7 @@ def coefficient_prior(design: np.ndarray, spread: Any, level: Any, centre: Any =
     others nearly span, as a year does its square, needs a far larger coefficient to have any effect of its
     own, and its prior is widened to match.
     """
+    design = np.asarray(design)
     mean, sd = design.mean(axis=0), design.std(axis=0)
     constant = sd <= 1e-12 * np.abs(mean)
     size = np.where(constant, np.where(mean == 0, 1, np.abs(mean)), sd)

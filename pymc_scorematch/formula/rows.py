@@ -56,7 +56,7 @@ class Covariates:
     def columns(self) -> np.ndarray:
         """Return all that varies by row, side by side."""
         parts = [part for part in (self.x, *self.others.values(), self.offset) if len(part) == len(self.x)]
-        return self.x if len(parts) == 1 else np.column_stack(parts)
+        return np.asarray(self.x) if len(parts) == 1 else np.column_stack(parts)
 
     def take(self, rows: slice | np.ndarray) -> "Covariates":
         """Return some of the rows."""
@@ -148,7 +148,13 @@ class Rows:
         self.weights, self.cluster = values.pop("weights", None), values.pop("cluster", None)
         if self.weights is not None:
             check_weights(self.weights, len(self.frame))
-        x, *matrices = (d.count_cells(d.settle(len(self.frame)), self.weights, prune) for d in self.designs)
+        is_plain = self._width == 1 and not self.groups
+        x, *matrices = (
+            design.count_cells(
+                design.settle(len(self.frame), is_plain and design is self.location), self.weights, prune
+            )
+            for design in self.designs
+        )
         self.values, self.covariates = values, self._covariates(x, matrices, values)
         self.y, self.responses = self._response(response), response.names
         self._with_weightless = None if counted.all() else (table, kept | ~counted)
@@ -259,7 +265,7 @@ class Rows:
 
     def fingerprint(self) -> str:
         """Tell these rows and statistics from those of another fit of the same formula."""
-        ends = np.round(self.covariates.x[[0, len(self.y) // 2, -1]], 9) + 0.0
+        ends = np.round(np.asarray(self.covariates.x[[0, len(self.y) // 2, -1]]), 9) + 0.0
         return f"{len(self.y)}:{zlib.crc32(' '.join(f'{value:.5g}' for value in ends.flat).encode()):08x}"
 
     def to_predict(self, data: Any, offset: Any, averaged: bool) -> Table:

@@ -56,7 +56,7 @@ class Slot(NamedTuple):
     def design(self, covariates: Covariates) -> np.ndarray:
         if self.formula is not None:
             return covariates.others[self.formula]
-        return np.ones((len(covariates.x), 1)) if self.dim is None else covariates.x
+        return np.ones((1, 1)) if self.dim is None else covariates.x
 
 
 @dataclass(frozen=True)

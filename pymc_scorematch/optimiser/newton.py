@@ -21,6 +21,7 @@ class Minimum:
     theta: np.ndarray
     hessian: np.ndarray
     meat: np.ndarray | None
+    unit: float = np.nan
 
 
 @dataclass
@@ -31,6 +32,9 @@ class Newton:
     The second condition tells a minimum from a slope that flattens forever, along which each step
     divides the curvature by about e. `meat` gives the gradient's covariance, which sets the size of a
     standard error; without it the objective is taken to be a negative log posterior.
+
+    A search of many rows is given the `unit` that a subsample found, and spares passes over them: it also
+    ends when its last step, which it takes, would change the curvature by less than the tolerance.
     """
 
     objective: Objective
@@ -38,6 +42,7 @@ class Newton:
     free: np.ndarray
     meat: Callable[[np.ndarray], np.ndarray] | None = None
     tolerance: float = 1e-5
+    unit: float = np.nan
 
     def run(self, start: np.ndarray) -> Minimum:
         """Return a local minimum, or raise `ConvergenceError`."""
@@ -52,17 +57,22 @@ class Newton:
                 "infinite covariates, and for log(0) or a power of 0 in logp at a row or its neighbour; or pass "
                 "initvals at which the density is positive in every row."
             )
-        path, previous, unit, drifting = [theta], here.hessian, np.nan, 0
+        path, previous, unit, drifting = [theta], here.hessian, self.unit, 0
         units = np.sqrt(np.abs(np.diag(here.hessian)))
         units[units < 1e-140] = 1
+        decrement = np.nan
         for count in range(_MOST_STEPS):
             moving, spectrum, step = self._direction(theta, here)
-            decrement, meat = -here.gradient @ step, None
+            before, decrement, meat = decrement, -here.gradient @ step, None
+            if spectrum.definite and 0 < decrement < 0.01 * self.unit and decrement < 1e-3 * before:
+                change = _change(spectrum, block(previous, moving))
+                if change < 0.05 and change * np.sqrt(decrement / before) < 2 * self.tolerance:
+                    return Minimum(np.clip(theta + step, self.space.lower, self.space.upper), here.hessian, None, unit)
             if not decrement > self.tolerance**2 * unit or count % 8 == 7:
                 meat, unit = self._unit(theta, moving, spectrum)
             if decrement <= self.tolerance**2 * unit:
-                if spectrum.definite and (self.tolerance > 1e-2 or _settled(spectrum, block(previous, moving))):
-                    return Minimum(np.clip(theta + step, self.space.lower, self.space.upper), here.hessian, meat)
+                if spectrum.definite and (self.tolerance > 1e-2 or _change(spectrum, block(previous, moving)) < 0.05):
+                    return Minimum(np.clip(theta + step, self.space.lower, self.space.upper), here.hessian, meat, unit)
                 drifting += 1
                 if not spectrum.definite and spectrum.values.min(initial=0) < -1e-8:
                     step[moving] += spectrum.vectors[:, 0] / spectrum.scale * np.sqrt(unit)
@@ -73,7 +83,7 @@ class Newton:
             if found is None:
                 # Rounding can hide a decrease this small, which no standard error would show.
                 if spectrum.definite and decrement < 1e-6 * unit and not drifting:
-                    return Minimum(theta, here.hessian, meat)
+                    return Minimum(theta, here.hessian, meat, unit)
                 break
             previous, (theta, here) = here.hessian, found
             path.append(theta)
@@ -152,8 +162,8 @@ class Newton:
         ).at(path[-1], suspects)
 
 
-def _settled(now: Spectrum, before: np.ndarray) -> bool:
-    """Say whether the Hessian of the last step is the present one, in the metric of the present one."""
+def _change(now: Spectrum, before: np.ndarray) -> float:
+    """Return how far the Hessian of the last step is from the present one, in the metric of the present one."""
     change = now.whitener().T @ (before @ now.whitener())
     change[np.diag_indices(len(change))] -= 1
-    return bool(max(change.max(initial=0), -change.min(initial=0)) < 0.05)
+    return float(max(change.max(initial=0), -change.min(initial=0)))

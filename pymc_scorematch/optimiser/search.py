@@ -1,5 +1,6 @@
 """The minimum of the loss alone."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -43,8 +44,10 @@ def _informative_start(problem: Problem) -> np.ndarray:
     )
 
 
-def _descend(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: float = 1e-5) -> Minimum:
-    return Newton(loss, loss.problem.space, free, partial(meat, loss), tolerance).run(theta)
+def _descend(
+    loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: float = 1e-5, unit: float = np.nan
+) -> Minimum:
+    return Newton(loss, loss.problem.space, free, partial(meat, loss), tolerance, unit).run(theta)
 
 
 def _from_afar(loss: TotalLoss, free: np.ndarray, theta: np.ndarray) -> Minimum:
@@ -85,21 +88,20 @@ def minimise_loss(problem: Problem, near: np.ndarray | None = None) -> Minimum:
 
     Terms that share no parameter are minimised apart, since their scales may differ by any factor.
     """
+    unit = np.nan
     if near is None and (smaller := problem.subsample()) is not None:
         with suppress(ConvergenceError):
-            near = minimise_loss(smaller).theta
+            near, unit = (first := minimise_loss(smaller)).theta, first.unit
     if near is not None:
         with suppress(ConvergenceError):
-            return _by_component(problem, near, close=True)
-    return _by_component(problem, _informative_start(problem), close=False)
+            return _by_component(problem, near, partial(_descend, unit=unit))
+    return _by_component(problem, _informative_start(problem), _from_afar)
 
 
-def _by_component(problem: Problem, theta: np.ndarray, close: bool) -> Minimum:
+def _by_component(problem: Problem, theta: np.ndarray, search: Callable[..., Minimum]) -> Minimum:
     found = []
     for terms, free in problem.components():
-        found.append(
-            (_descend if close else _from_afar)(TotalLoss(problem, problem.learning_rates * terms), free, theta)
-        )
+        found.append(search(TotalLoss(problem, problem.learning_rates * terms), free, theta))
         theta = found[-1].theta
     return found[0] if len(found) == 1 else Minimum(theta, np.sum([part.hessian for part in found], axis=0), None)
 

@@ -5,7 +5,6 @@ intercept and nu lie on a thin ridge, which defeats a diagonal metric.
 """
 
 import multiprocessing
-import os
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -26,6 +25,7 @@ from pymc_scorematch.matrices import root_of_draws
 from pymc_scorematch.posterior.soft_bounds import SoftBounds
 from pymc_scorematch.problems.coordinates import Coordinates
 from pymc_scorematch.problems.space import Space
+from pymc_scorematch.problems.threads import cores
 
 # Any of these means that the user has views on how the sampler should run.
 _OWN_SAMPLER = {"step", "init", "nuts", "nuts_sampler_kwargs", "backend", "compile_kwargs"}
@@ -83,7 +83,7 @@ def _cores() -> int | None:
     forks = multiprocessing.get_all_start_methods()[0] == "fork" == (multiprocessing.get_start_method(True) or "fork")
     if not forks or "jax" in sys.modules or multiprocessing.current_process().daemon:
         return None
-    return min(4, len(os.sched_getaffinity(0)))
+    return min(4, cores())
 
 
 def _with_nuts(model: pm.Model, root: np.ndarray, draws: int, options: dict[str, Any], nuts: dict[str, Any]) -> bool:

@@ -20,10 +20,11 @@ from pymc_scorematch.problems.designs import Predictor, Rows, add_block, cross, 
 from pymc_scorematch.problems.objective import UNDEFINED, Expansion, Objective
 from pymc_scorematch.problems.source import Piece, Pieces, Source, TermData
 from pymc_scorematch.problems.space import Space
+from pymc_scorematch.problems.threads import in_order
 
 Result = TypeVar("Result")
 
-_BLOCK = 8192
+_BLOCK = 16_000
 _SUBSAMPLE = 30_000
 
 
@@ -149,7 +150,7 @@ class Problem(Transient):
                 found = [piece._replace(predictors=[*map(self.basis.rebased, piece.predictors)]) for piece in found]
             return work(rows, len(numbers[rows] if isinstance(rows, slice) else rows), found)
 
-        return map(run, range(len(blocks)))
+        return in_order(run, len(blocks))
 
     def designs(self, term: int, theta: np.ndarray) -> Iterator[tuple[Rows, int, list[Predictor]]]:
         """Yield each block's rows, their number, and all its predictors."""
