@@ -119,8 +119,10 @@ class Function(Transient):
         """Return the Hessian of the weighted sum of the output times the directions."""
         if self._pulled is not None:
             return self._pulled.jacobian([*data, weights], theta, directions)
-        slope = partial(self.pull, data, weights=weights)
-        return np.array([_difference(slope, theta, d, 1e-3) for batch in _batches(directions, 1) for d in batch]).T
+        # The weighted sum is taken last: at a minimum it cancels, and would leave no scale to choose a step by.
+        jacobian = partial(self.jacobian, data, directions=np.eye(len(theta)))
+        columns = (_difference(jacobian, theta, d, 1e-3) for batch in _batches(directions, 1) for d in batch)
+        return np.array([np.ravel(weights) @ column for column in columns]).T
 
 
 def _batches(directions: Any, size: int) -> Iterator[np.ndarray]:
@@ -147,8 +149,10 @@ def _difference(
         return (above - function(theta)) / length if np.isfinite(above).all() else (function(theta) - below) / length
 
     with np.errstate(all="ignore"):
-        best, change = slope(step), np.inf
+        best, change, noise = slope(step), np.inf, 1e-8 * np.abs(function(theta)).max()
         for _ in range(14):
+            if np.abs(best).max() * step < noise:
+                break
             finer = slope(step := step / 8)
             gap = np.abs(finer - best).max() / max(np.abs(finer).max(), 1e-300)
             if gap >= change and change < 1e-2:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_scorematch.covariance.meat import meat
 from pymc_scorematch.covariance.sandwich import Sandwich, Settings, check_counts, sandwich_at
-from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
+from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, describe_rows, listing, warn
 from pymc_scorematch.matrices import Spectrum, block
 from pymc_scorematch.optimiser.extremes import extreme_rows
 from pymc_scorematch.optimiser.newton import Minimum, Newton
@@ -74,7 +74,18 @@ def _from_afar(loss: TotalLoss, free: np.ndarray, theta: np.ndarray) -> Minimum:
             errors.append(error)
     if not found:
         raise errors[0]
-    return found[0] if len(found) == 1 else min(found, key=lambda minimum: loss.value(minimum.theta))
+    if len(found) == 1 or loss.value(found[1].theta) < loss.value(found[0].theta):
+        return found[-1]
+    gap = found[1].theta - found[0].theta
+    if gap @ found[0].hessian @ gap > len(free) * found[0].unit:
+        where = listing(
+            f"{describe_rows(e)} of {t.name!r}" for t, e in zip(problem.terms, extreme, strict=True) if e.any()
+        )
+        warn(
+            f"The loss has two minima. The lower one, which is reported, is decided by extreme covariates in {where}; "
+            "the other gives up on them, and has other estimates. Check them for a code such as 999, or transform it."
+        )
+    return found[0]
 
 
 def _is_downhill(loss: TotalLoss, start: np.ndarray, minimum: Minimum) -> bool:

@@ -2,13 +2,13 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from pytensor.compile import Mode
 
 from pymc_scorematch.graphs.calculus import directional
-from pymc_scorematch.graphs.program import Program
+from pymc_scorematch.graphs.program import Program, program_of
 
 X = pt.dvector("x")
 SQUARE = pt.outer(X, X) + pt.diag(pt.exp(X))
@@ -33,6 +33,36 @@ def test_programs_agree_with_pytensor(graph):
     check()
 
 
+# Graphs that overflow, or lose every digit, unless PyTensor rewrites them.
+FRAGILE = {
+    "log sigmoid": pt.log(pt.sigmoid(X)) + pt.log(1 - pt.sigmoid(X)),
+    "log1p exp": pt.log(1 + pt.exp(X)),
+    "log sum exp": pt.log(pt.exp(X).sum()) + pt.log(pt.exp(X) + pt.exp(2 * X[::-1])),
+    "log softmax": pt.log(pt.special.softmax(X, axis=0)),
+    "logistic": pt.exp(X) / (1 + pt.exp(X)),
+    "log erfc": pt.log(pt.erfc(X)),
+    "small": (pt.exp(X) - 1) * pt.log(1 + X**2),
+}
+
+
+@pytest.mark.slow
+def test_stabilised_programs_agree_with_compiled_functions_at_extreme_inputs():
+    graphs = list(FRAGILE.values())
+    ours, theirs = program_of([X], graphs), pytensor.function([X], graphs)
+    extreme = st.sampled_from([0.0, 1e-300, 1e-18, -1e-18, 40.0, -40.0, 750.0, -750.0, 1e5, -1e5])
+
+    @settings(max_examples=200)
+    @given(arrays(float, 3, elements=extreme | st.floats(-1000, 1000)))
+    def check(x):
+        for name, found, expected in zip(FRAGILE, ours(x), theirs(x), strict=True):
+            # A sum of terms of size 1 may cancel; a product may not.
+            np.testing.assert_allclose(
+                found, expected, rtol=1e-9, atol=1e-300 if name == "small" else 1e-15, err_msg=name
+            )
+
+    check()
+
+
 def test_a_stage_can_be_continued_many_times():
     direction = pt.dvector()
     along = Program([[X], [direction]], [directional(X**3, X, direction)])(np.array([1.0, 2.0]))
@@ -40,6 +70,11 @@ def test_a_stage_can_be_continued_many_times():
     np.testing.assert_allclose(along(np.array([0.0, 2.0]))[0], [0, 24])
 
 
-def test_loops_run():
-    sums = pytensor.scan(lambda item, total: total + item, [X], [pt.zeros(())], return_updates=False)
-    np.testing.assert_allclose(Program([[X]], [sums])(np.arange(4.0))[0], [0, 1, 3, 6])
+def test_loops_and_their_gradients_agree_with_pytensor():
+    def step(item, older, last):
+        return pt.tanh(item * last) + older / 2, item * older
+
+    totals, products = pytensor.scan(step, [X], [{"initial": X[:2], "taps": [-2, -1]}, None], return_updates=False)
+    outputs, x = [totals, products, pt.grad((totals * products).sum(), X)], np.linspace(-1, 2, 5)
+    expected = pytensor.function([X], outputs, mode="FAST_COMPILE")(x)
+    np.testing.assert_allclose(Program([[X]], outputs)(x), expected)
