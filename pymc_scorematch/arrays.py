@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_scorematch.errors import DataError, describe_rows
+from pymc_scorematch.errors import DataError, check_choice, describe_rows
 from pymc_scorematch.graphs.structure import unlabelled
 
 LARGEST_COUNT = 2.0**53
@@ -69,6 +69,18 @@ def check_weights(weights: np.ndarray, rows: int) -> None:
         raise DataError(f"weights is negative in {describe_rows(weights < 0)}. Weights count repeated rows.")
     if not weights.any():
         raise DataError("Every weight is zero, so there is nothing to fit. Weights count repeated rows.")
+
+
+def check_weight_type(weight_type: str | None, weights: Any) -> None:
+    """Refuse an unknown type of weights, and sampling weights that were not given."""
+    check_choice("weight_type", weight_type, [None, "frequency", "sampling"])
+    if weight_type == "sampling" and weights is None:
+        raise ValueError('weight_type="sampling" says what weights= means, but no weights were given. Pass them.')
+
+
+def averaging_one(weights: Any) -> Any:
+    """Rescale sampling weights, an array or a tensor, so that they add up to the number of rows that have any."""
+    return weights * ((weights > 0).sum() / weights.sum())
 
 
 def as_tensor(values: Any, what: str) -> TensorVariable:

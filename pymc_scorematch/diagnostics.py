@@ -15,15 +15,20 @@ from pymc_scorematch.problems.source import TermData
 from pymc_scorematch.resampling.units import whole_frequencies
 
 
-def fitted_term(fit: Fit, term: str | None, rng: np.random.Generator) -> tuple[TermData, BaseDensity]:
-    """Return a term's data, and its density at the estimate, with any group effects drawn given their rows."""
+def term_index(fit: Fit, term: str | None) -> int:
+    """Return the position of a term by its name, or of the only one."""
     problem = source_of(fit)[0]
     names = [data.name for data in problem.terms]
     if term is None and len(names) > 1:
         raise ValueError(f"The fit has several terms ({listing(names)}). Choose one with term=.")
     if term is not None and term not in names:
         raise ValueError(f"The fit has no term {term!r}. {suggestion(term, names)}")
-    index = 0 if term is None else names.index(term)
+    return 0 if term is None else names.index(term)
+
+
+def fitted_term(fit: Fit, term: str | None, rng: np.random.Generator) -> tuple[TermData, BaseDensity]:
+    """Return a term's data, and its density at the estimate, with any group effects drawn given their rows."""
+    problem, index = source_of(fit)[0], term_index(fit, term)
     return problem.terms[index], fit._fitted_density(index, rng)
 
 
@@ -35,14 +40,15 @@ def fitted_columns(data: TermData, density: BaseDensity) -> Iterator[tuple[np.nd
 
 def row_counts(data: TermData) -> np.ndarray:
     """Return how many observations each row stands for."""
-    return whole_frequencies(data.frequencies, "This diagnostic")
+    return whole_frequencies(data.copies, "This diagnostic")
 
 
 def pit(fit: Fit, *, term: str | None = None, random_seed: Any = None) -> np.ndarray:
     """Return probability integral transform (PIT) values, which are uniform if the model is right.
 
     A count y gets a uniform draw between F(y - 1) and F(y). With several responses, each is set against
-    its distribution given the others. A row of weight w gives w values. A group's rows share
+    its distribution given the others. A row of frequency w gives w values. A row with a sampling weight
+    gives one, so those values are uniform only when counted by their weights, as `plot_pit` does. A group's rows share
     one draw of its effect given those rows, which keeps the values uniform and independent in small groups.
 
     Parameters

@@ -54,6 +54,15 @@ def warn(message: str, category: type[Warning] = ReliabilityWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def warn_and_note(cautions: Iterable[str]) -> list[str]:
+    """Warn of each caution, and return them as notes for the result's summary."""
+    notes = []
+    for caution in cautions:
+        warn(caution)
+        notes.append(f"Warning: {caution}")
+    return notes
+
+
 def listing(items: Iterable[Any], most: int = 8) -> str:
     """Join the first few items, and count the rest."""
     names = [str(item) for item in items]

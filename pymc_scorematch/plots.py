@@ -11,9 +11,9 @@ import pandas as pd
 import scipy
 
 from pymc_scorematch.compat import get_group
-from pymc_scorematch.diagnostics import fitted_columns, fitted_term, pit, quantile_residuals, row_counts
+from pymc_scorematch.diagnostics import fitted_columns, fitted_term, pit, quantile_residuals, row_counts, term_index
 from pymc_scorematch.errors import interval_tails, suggestion
-from pymc_scorematch.fitting.result import Fit
+from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.formula.regression import Regression
 from pymc_scorematch.posterior.comparison import shared_variables
 from pymc_scorematch.resampling.bootstrap import Bootstrap
@@ -167,13 +167,18 @@ def plot_pit(
     """
     interval_tails(ci_prob)
     values = pit(fit, term=term, random_seed=random_seed)
-    columns, rows = np.sort(values.reshape(len(values), -1), axis=0).T, len(values)
-    uniform, margin = (np.arange(rows) + 0.5) / rows, scipy.stats.kstwo.ppf(ci_prob, rows) - 0.5 / rows
+    columns, data = values.reshape(len(values), -1).T, source_of(fit)[0].terms[term_index(fit, term)]
+    weights = np.ones(len(values)) if data.sampling is None else data.sampling[data.sampling > 0]
+    # Unequal weights leave the precision of fewer rows, by Kish's formula.
+    rows, shares = round(weights.sum() ** 2 / (weights @ weights)), weights / weights.sum()
+    uniform = (np.arange(len(values)) + 0.5) / len(values)
+    margin = scipy.stats.kstwo.ppf(ci_prob, rows) - 0.5 / rows
     ax = _axes(ax)
     ax.fill_between(uniform, uniform - margin, uniform + margin, color="0.88", label=f"{100 * ci_prob:g}% band")
     ax.plot([0, 1], [0, 1], color="0.4", linewidth=0.8)
     for column, name in zip(columns, _response_names(len(columns)), strict=True):
-        ax.plot(uniform, column, ".", markersize=2.5, label=name)
+        order = np.argsort(column)
+        ax.plot(np.cumsum(shares[order]) - shares[order] / 2, column[order], ".", markersize=2.5, label=name)
     ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="Uniform quantile", ylabel="PIT quantile")
     ax.legend(frameon=False, loc="upper left")
     return ax

@@ -12,14 +12,15 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, Variable, ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_scorematch.arrays import as_floats, as_tensor, check_weights
+from pymc_scorematch.arrays import as_floats, as_tensor, averaging_one, check_weight_type, check_weights
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError
 from pymc_scorematch.graphs.marker import Marker
 from pymc_scorematch.graphs.program import evaluate
 from pymc_scorematch.graphs.structure import placeholder, unknowns
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.losses.choice import choose_loss_for
+from pymc_scorematch.losses.choice import choose_loss_for, with_window
+from pymc_scorematch.losses.robust import window_of, within
 from pymc_scorematch.losses.trials import Trials
 
 
@@ -36,11 +37,19 @@ class Term:
     dims: tuple[str, ...] = ()
     # Set on the terms of a calibrated model.
     calibration: Any = None
+    # The centres and log spreads of a robust loss.
+    window: TensorVariable | None = None
+    weight_type: str | None = None
 
     @property
     def tensors(self) -> list[TensorVariable]:
         """Every graph that the term reads."""
-        return [*self.density.tensors, self.observed, *([] if self.weights is None else [self.weights])]
+        return [*self.density.tensors, *self._rows.values()]
+
+    @property
+    def _rows(self) -> dict[str, TensorVariable]:
+        found = {"observed": self.observed, "weights": self.weights, "window": self.window}
+        return {name: tensor for name, tensor in found.items() if tensor is not None}
 
     @property
     def dimension(self) -> int | None:
@@ -50,14 +59,12 @@ class Term:
     def with_tensors(self, tensors: Sequence[TensorVariable]) -> "Term":
         """Return the same term on other graphs."""
         count = len(self.density.tensors)
-        weights = None if self.weights is None else tensors[-1]
-        return replace(
-            self, density=self.density.with_tensors(tensors[:count]), observed=tensors[count], weights=weights
-        )
+        rows: dict[str, Any] = dict(zip(self._rows, tensors[count:], strict=True))
+        return replace(self, density=self.density.with_tensors(tensors[:count]), **rows)
 
     def pointwise(self) -> TensorVariable:
         """Return the loss per row, without the weights."""
-        rho = self.loss.pointwise(self.density, self.observed)
+        rho = within(self.loss, self.window).pointwise(self.density, self.observed)
         if any(isinstance(variable, SharedVariable) for variable in ancestors([self.observed])):
             # pm.set_data can bring in bad rows later, and PyMC's own samplers must not pass over them.
             valid = self.density.support.contains(self.observed)
@@ -110,25 +117,33 @@ def refuse_minibatches(inputs: Sequence[Any]) -> None:
         )
 
 
-def _build_term(name: str, density: BaseDensity, observed: Any, loss: Loss | str | None, weights: Any) -> Term:
+def _build_term(
+    name: str, density: BaseDensity, observed: Any, loss: Loss | str | None, weights: Any, weight_type: str | None
+) -> Term:
     if not isinstance(density, BaseDensity):
         raise TypeError(
             f"density must be a density such as CMP(log_lam, nu); got {type(density).__name__}. "
             "Wrap a PyMC distribution in Density.from_dist, and a function in Density."
         )
     what = f"The response {name!r}"
+    check_weight_type(weight_type, weights)
     refuse_minibatches([observed, weights])
     observed = _as_rows(observed, what)
     weights = None if weights is None else _as_rows(weights, "weights")
     density = density.bind(observed.type.shape[1] if observed.ndim == 2 else None)
     refuse_minibatches(density.tensors)
     y, frequencies = _checked_data(density, observed, weights, what)
+    if weight_type == "sampling":
+        frequencies = averaging_one(frequencies)
+        weights = as_tensor(frequencies, "weights") if isinstance(weights, Constant) else averaging_one(weights)
     density.support.warn_if_misdescribed(y if frequencies is None else y[frequencies > 0], what)
     trials = Trials(density, y)
     if trials.available:
         trials.check(loss)
     chosen = choose_loss_for(loss, density, y, frequencies, trials.predictors, trials.has_pole)
-    return Term(name, density, chosen, observed, weights)
+    chosen = with_window(chosen, y, frequencies, trials.predictors, trials.predictor_graphs)
+    window = None if window_of(chosen) is None else as_tensor(window_of(chosen), "the loss's centres")
+    return Term(name, density, within(chosen, None), observed, weights, window=window, weight_type=weight_type)
 
 
 def pointwise_loss(density: BaseDensity, observed: Any, loss: Loss | str | None = None) -> TensorVariable:
@@ -145,7 +160,7 @@ def pointwise_loss(density: BaseDensity, observed: Any, loss: Loss | str | None 
     -------
     tensor of shape (n,)
     """
-    return _build_term("observed", density, observed, loss, None).pointwise()
+    return _build_term("observed", density, observed, loss, None, None).pointwise()
 
 
 def score_matching(
@@ -156,6 +171,7 @@ def score_matching(
     loss: Loss | str | None = None,
     learning_rate: float = 1.0,
     weights: Any = None,
+    weight_type: str | None = None,
     dims: str | Sequence[str] | None = None,
     model: pm.Model | None = None,
 ) -> TensorVariable:
@@ -167,14 +183,18 @@ def score_matching(
     density : density
         Such as ``CMP(log_lam, nu)``.
     observed : array or pm.Data, shape (n,) or (n, d)
-    loss : None, "efficient", DiscreteLoss or ContinuousLoss
-        None is the paper's estimator. ``"efficient"`` chooses a loss from the data that is nearly as
-        precise as maximum likelihood; `Fit.losses` holds the choice.
+    loss : None, "efficient", "robust", "paper", "likelihood", DiscreteLoss or ContinuousLoss
+        ``"efficient"`` is nearly as precise as maximum likelihood. ``"robust"`` gives up a little of that
+        to limit the pull of any one response. Both are chosen from the data, and `Fit.losses` holds the
+        choice. None is ``"paper"``, or ``"efficient"`` for a density that says so.
     learning_rate : float
         The Potential is ``-learning_rate * loss``. Calibration replaces the rate, and keeps only the
         ratios between terms that share a parameter.
     weights : array or pm.Data, shape (n,), optional
-        Frequencies: a row of weight 3 counts as three independent rows.
+    weight_type : {"frequency", "sampling"}, optional
+        A row of frequency 3 counts as three independent rows. A row of sampling weight 3 is one observation
+        that stands for three in the population; such weights are rescaled to average 1. Weights of no stated
+        type are frequencies, and bring a warning unless they are whole numbers.
     dims : str or sequence of str, optional
         The dimensions of `observed`. Terms with the same first dimension describe the same units.
     model : pm.Model, optional
@@ -192,7 +212,7 @@ def score_matching(
     model = pm.modelcontext(model)
     if isinstance(learning_rate, Variable) or np.ndim(learning_rate) or not 0 < learning_rate < np.inf:
         raise ValueError(f"learning_rate must be a positive number; got {learning_rate!r}.")
-    term = _build_term(model.name_for(name), density, observed, loss, weights)
+    term = _build_term(model.name_for(name), density, observed, loss, weights, weight_type)
     names = (dims,) if isinstance(dims, str) else tuple(dims or ())
     _check_dims(names, term.data()[0].shape, model)
     term = replace(term, learning_rate=float(learning_rate), dims=names)

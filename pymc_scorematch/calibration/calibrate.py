@@ -14,10 +14,10 @@ from pymc_scorematch.calibration.pilot import Chain, run_pilot, unstretched
 from pymc_scorematch.calibration.pooling import Pooling
 from pymc_scorematch.calibration.roles import Structure
 from pymc_scorematch.calibration.small_groups import warn_of_small_groups
-from pymc_scorematch.covariance.cautions import warn_of_limits
+from pymc_scorematch.covariance.cautions import covariance_cautions, warn_of_limits
 from pymc_scorematch.covariance.meat import Clusters
 from pymc_scorematch.covariance.sandwich import Settings
-from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, check_choice
+from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, check_choice, warn_and_note
 from pymc_scorematch.optimiser.search import sandwich
 from pymc_scorematch.problems.model import ModelProblem
 
@@ -45,7 +45,7 @@ def _warn_of_small_groups(structure: Structure) -> None:
     for name in sorted(structure.effects):
         index = structure.variables[name]
         for term, reads in zip(problem.terms, problem.reads, strict=True):
-            if reads[index].any() and structure.rows[index].sum() >= term.frequencies.sum() / 2:
+            if reads[index].any() and structure.rows[index].sum() >= term.copies.sum() / 2:
                 warn_of_small_groups(term, structure.rows[index], name)
 
 
@@ -83,17 +83,18 @@ def find_calibration(
         else:
             warn_of_limits(problem, found.theta, found.unmeasured)
             adjustment = adjust(problem, found, method)
-            return Calibrated(
-                Calibration.of(model, problem, adjustment, posterior_attrs(problem.terms, settings, adjustment.rates)),
-                problem,
-            )
+            cautions = warn_and_note(covariance_cautions(problem, settings, found))
+            attrs = posterior_attrs(problem.terms, settings, adjustment.rates, cautions)
+            return Calibrated(Calibration.of(model, problem, adjustment, attrs), problem)
     settings = replace(settings, roles=structure.roles(settings, unplaced))
     _warn_of_small_groups(structure)
+    cautions = warn_and_note(covariance_cautions(problem, settings, None))
     pooling, first = first_pilot(model, structure, settings)
     chain = Chain(model, first, random_seed, later)
     adjustment = run_pilot(pooling, chain, progressbar)
     problem = structure.problem.in_basis(first.basis)
-    calibration = Calibration.of(model, problem, adjustment, posterior_attrs(problem.terms, settings, adjustment.rates))
+    attrs = posterior_attrs(problem.terms, settings, adjustment.rates, cautions)
+    calibration = Calibration.of(model, problem, adjustment, attrs)
     # The mean of a discrete variable, or of one with a constraint, need not be a value that it can take.
     return Calibrated(replace(calibration, start=chain.variables()), problem, chain)
 

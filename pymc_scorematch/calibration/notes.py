@@ -23,7 +23,8 @@ def describe_terms(terms: Sequence[TermData]) -> list[str]:
 
 def describe_meat(settings: Settings) -> str:
     """Say which covariance was used."""
-    return settings.cov_type + ("" if settings.clusters is None else f", {settings.clusters.count} clusters")
+    name = "HC3 by its average factor" if settings.cov_type == "HC3" and settings.roles else settings.cov_type
+    return name + ("" if settings.clusters is None else f", {settings.clusters.count} clusters")
 
 
 def describe_calibration(method: str | None, rates: Sequence[float] | np.ndarray) -> str:
@@ -31,7 +32,9 @@ def describe_calibration(method: str | None, rates: Sequence[float] | np.ndarray
     return f"Calibration: {method or 'none'}, learning rate {listing(f'{rate:.4g}' for rate in rates)}"
 
 
-def posterior_attrs(terms: Sequence[TermData], settings: Settings, rates: np.ndarray) -> dict[str, Any]:
+def posterior_attrs(
+    terms: Sequence[TermData], settings: Settings, rates: np.ndarray, cautions: Sequence[str] = ()
+) -> dict[str, Any]:
     """Describe a posterior's calibration in values that netCDF can hold."""
     lines, piloted = [*describe_terms(terms), describe_calibration(settings.calibration, rates)], bool(settings.roles)
     if settings.calibration:
@@ -43,5 +46,5 @@ def posterior_attrs(terms: Sequence[TermData], settings: Settings, rates: np.nda
         "calibration_from_pilot": int(piloted),
         "learning_rate": float(rates[0]) if len(rates) == 1 else rates,
         "cov_type": settings.cov_type,
-        "notes": "\n".join(lines),
+        "notes": "\n".join([*lines, *cautions]),
     }

@@ -30,10 +30,11 @@ class Structure:
         """How many rows read each coordinate, frequencies included."""
         total = np.zeros(len(self.theta))
         for index, term in enumerate(self.problem.terms):
+            copies = term.copies
             for rows, _, predictors in self.problem.designs(index, self.theta):
                 counts = np.zeros(len(total))
                 for each in predictors:
-                    reads = type(each)(each.design != 0, each.index).pull(term.frequencies[rows])
+                    reads = type(each)(each.design != 0, each.index).pull(copies[rows])
                     counts[each.index] = np.maximum(counts[each.index], reads)
                 total += counts
         return total

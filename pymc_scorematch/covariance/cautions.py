@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from pymc_scorematch.covariance.leverage import leverage_cautions
+from pymc_scorematch.covariance.sandwich import Sandwich, Settings
 from pymc_scorematch.errors import BoundaryWarning, listing, warn
 from pymc_scorematch.matrices import Spectrum, block
 from pymc_scorematch.problems.problem import Problem, TotalLoss
@@ -15,9 +17,11 @@ def _effective_rows(problem: Problem, theta: np.ndarray) -> np.ndarray:
     outer = bread.solve(problem.space.natural(np.eye(len(theta)))[np.ix_(used, used)].T)
     second, fourth, counts = np.zeros(len(used)), np.zeros(len(used)), np.full(len(theta), np.inf)
     for index, term in enumerate(problem.terms):
+        copies = term.copies
         for rows, gradients in problem.row_gradients(index, theta):
             squares = (rates[index] * gradients[:, used] @ outer) ** 2
-            second, fourth = second + term.frequencies[rows] @ squares, fourth + term.frequencies[rows] @ squares**2
+            squares *= 1 if term.sampling is None else term.sampling[rows, None] ** 2
+            second, fourth = second + copies[rows] @ squares, fourth + copies[rows] @ squares**2
     counts[used] = second**2 / np.maximum(fourth, 1e-300)
     return counts
 
@@ -55,3 +59,21 @@ def warn_of_limits(problem: Problem, theta: np.ndarray, unmeasured: np.ndarray) 
             "neither it nor the estimate is reliable. The usual causes are a few extreme rows, and a parameter that "
             "only weighs modes with a gap between them, which score matching cannot see."
         )
+
+
+def weight_cautions(problem: Problem) -> list[str]:
+    """Return a caution for weights that do not look like the frequencies which they were taken for."""
+    return [
+        f"The weights of {term.name!r} are not whole numbers, yet were taken as frequencies, which count repeated "
+        "rows. For survey or inverse-probability weights that gives wrong standard errors: pass "
+        'weight_type="sampling". If they are frequencies, pass weight_type="frequency".'
+        for term in problem.terms
+        if term.weights is not None
+        and term.weight_type is None
+        and np.abs(term.weights - term.weights.round()).max() > 1e-9
+    ]
+
+
+def covariance_cautions(problem: Problem, settings: Settings, found: Sandwich | None) -> list[str]:
+    """Return the reasons to doubt the standard errors that another argument would remove."""
+    return weight_cautions(problem) or leverage_cautions(problem, settings, found)

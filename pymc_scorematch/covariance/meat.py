@@ -65,12 +65,17 @@ def unit_gradients(loss: TotalLoss, theta: np.ndarray) -> Iterator[tuple[int, Ro
 
 
 def meat(loss: TotalLoss, theta: np.ndarray, clusters: Clusters | None = None) -> np.ndarray:
-    """Return the sum of the outer products of the gradients of rows, or of clusters."""
+    """Return the sum of the outer products of the gradients of rows, or of clusters.
+
+    A frequency repeats a row's product. A sampling weight scales its gradient, and so enters squared.
+    """
     total = np.zeros((len(theta) if clusters is None else len(clusters.copies), len(theta)))
     everything = np.arange(len(theta))
     for term, rows, gradients in unit_gradients(loss, theta):
-        weights = loss.problem.terms[term].weights
-        weighted = gradients if weights is None else Predictor(gradients, everything).scaled(weights[rows])
+        data, weighted = loss.problem.terms[term], gradients
+        if data.weights is not None:
+            again = data.sampling[rows] if data.sampling is not None and clusters is None else 1
+            weighted = Predictor(gradients, everything).scaled(data.weights[rows] * again)
         if clusters is None:
             add_block(total, everything, everything, gradients.T @ weighted)
         else:
@@ -81,7 +86,7 @@ def meat(loss: TotalLoss, theta: np.ndarray, clusters: Clusters | None = None) -
 
 
 def small_sample_factor(cov_type: str, rows: float, parameters: float, clusters: Clusters | None) -> float:
-    """Return the factor by which HC1 inflates the meat."""
+    """Return the factor by which HC1 inflates the meat. It stands in for HC3 where the meat is a posterior mean."""
     if cov_type == "HC0":
         return 1.0
     if clusters is None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_scorematch.covariance.jackknife import jackknife_meat
 from pymc_scorematch.covariance.meat import Clusters, meat, small_sample_factor
 from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, check_choice, listing
 from pymc_scorematch.matrices import Spectrum, block, relative_spectrum
@@ -36,7 +37,15 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_choice("calibration", self.calibration, ["curvature", "magnitude", None])
-        check_choice("cov_type", self.cov_type, ["HC0", "HC1"])
+        check_choice("cov_type", self.cov_type, ["HC0", "HC1", "HC3"])
+
+    def degrees_of_freedom(self, problem: Problem) -> float:
+        """Return those of the t intervals, which only HC3 has."""
+        if self.cov_type != "HC3":
+            return np.inf
+        if self.clusters is not None:
+            return self.clusters.count - 1.0
+        return max(problem.count_rows() - len(problem.in_loss if self.roles is None else self.roles.shared), 1.0)
 
 
 @dataclass(frozen=True)
@@ -60,7 +69,7 @@ def check_counts(problem: Problem, clusters: Clusters | None) -> None:
     if rows <= parameters:
         raise UnidentifiedError(
             f"The loss has {parameters} parameters but only {rows:g} rows; it needs more rows than parameters. "
-            "Remove parameters. Weights are frequencies, so they must add up to the number of rows observed."
+            'Remove parameters. Weights are frequencies, which count rows, unless weight_type="sampling".'
         )
     if clusters is not None and clusters.count <= parameters:
         raise DataError(
@@ -69,13 +78,24 @@ def check_counts(problem: Problem, clusters: Clusters | None) -> None:
         )
 
 
+def chosen_meat(
+    problem: Problem, settings: Settings, theta: np.ndarray, bread: np.ndarray, of_rows: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the meat that the settings ask for. It takes over the plain meat `of_rows`, if that is at hand."""
+    if settings.cov_type == "HC3":
+        return jackknife_meat(problem, theta, bread, settings.clusters)
+    if of_rows is None or settings.clusters is not None:
+        of_rows = meat(TotalLoss(problem, problem.learning_rates), theta, settings.clusters)
+    rows = problem.count_rows()
+    of_rows *= small_sample_factor(settings.cov_type, rows, min(len(problem.in_loss), rows - 1), settings.clusters)
+    return of_rows
+
+
 def sandwich_at(
     problem: Problem, settings: Settings, theta: np.ndarray, bread: np.ndarray, spread: np.ndarray | None
 ) -> Sandwich:
     """Return the sandwich at a minimum, given the Hessian there and perhaps the rows' meat. It takes both over."""
-    if spread is None or settings.clusters is not None:
-        spread = meat(TotalLoss(problem, problem.learning_rates), theta, settings.clusters)
-    spread *= small_sample_factor(settings.cov_type, problem.count_rows(), len(problem.in_loss), settings.clusters)
+    spread = chosen_meat(problem, settings, theta, bread, spread)
     found = Sandwich(theta, bread, spread, np.zeros(len(bread), dtype=bool))
     for _, free in problem.components():
         _mend(problem, found, free)

@@ -8,8 +8,7 @@ import numpy as np
 from pymc_scorematch.calibration.adjustment import Adjustment, CalibratedLoss, adjust
 from pymc_scorematch.calibration.leaning import can_lean, leaning_adjustment
 from pymc_scorematch.calibration.pooling import laplace_adjustment
-from pymc_scorematch.covariance.meat import meat, small_sample_factor
-from pymc_scorematch.covariance.sandwich import Sandwich, Settings
+from pymc_scorematch.covariance.sandwich import Sandwich, Settings, chosen_meat
 from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, listing
 from pymc_scorematch.matrices import Spectrum, block, positive_part
 from pymc_scorematch.optimiser.newton import Newton
@@ -26,6 +25,8 @@ class Estimate:
     root: np.ndarray
     adjustment: Adjustment
     unmeasured: np.ndarray
+    # The loss at its own minimum, if the covariance rests on that.
+    sandwich: Sandwich | None = None
     leans: bool = False
 
 
@@ -53,9 +54,10 @@ def estimate(problem: Problem, settings: Settings, near: np.ndarray | None = Non
             raise
         return _leaning(problem, settings, penalty)
     if penalty is not None:
-        return penalised(problem, adjust(problem, found, settings.calibration), penalty, found.unmeasured)
+        mode = penalised(problem, adjust(problem, found, settings.calibration), penalty, found.unmeasured)
+        return replace(mode, sandwich=found)
     root = _informed(problem, found.bread).solve(Spectrum(found.meat).root())
-    return Estimate(found.theta, root, adjust(problem, found, None), found.unmeasured)
+    return Estimate(found.theta, root, adjust(problem, found, None), found.unmeasured, found)
 
 
 def penalised(problem: Problem, adjustment: Adjustment, penalty: Objective, unmeasured: np.ndarray) -> Estimate:
@@ -107,10 +109,8 @@ def _as_it_stands(problem: Problem, settings: Settings, penalty: Objective, near
     theta = _mode(problem, adjustment, penalty)
     if alone:
         _check_off_plateau(problem, adjustment, theta)
-    loss, rows = TotalLoss(problem, adjustment.rates), problem.count_rows()
-    factor = small_sample_factor(settings.cov_type, rows, min(len(problem.in_loss), rows - 1), settings.clusters)
-    bread, spread = loss.expand(theta).hessian, factor * meat(loss, theta, settings.clusters)
-    curvature = penalty.expand(theta).hessian
+    bread, curvature = TotalLoss(problem, adjustment.rates).expand(theta).hessian, penalty.expand(theta).hessian
+    spread = chosen_meat(problem, settings, theta, bread + positive_part(curvature))
     _informed(problem, positive_part(spread) + positive_part(curvature))
     return Estimate(theta, penalised_root(bread, spread, curvature), adjustment, found.unmeasured)
 

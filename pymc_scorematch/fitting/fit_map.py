@@ -9,12 +9,13 @@ import pymc as pm
 
 from pymc_scorematch.calibration.calibrated_model import calibration_of
 from pymc_scorematch.calibration.roles import few_latent_values
-from pymc_scorematch.covariance.cautions import warn_of_limits
+from pymc_scorematch.covariance.cautions import covariance_cautions, warn_of_limits
 from pymc_scorematch.covariance.meat import Clusters
 from pymc_scorematch.covariance.sandwich import Settings
-from pymc_scorematch.errors import UnidentifiedError, listing, warn
+from pymc_scorematch.errors import UnidentifiedError, listing, warn, warn_and_note
 from pymc_scorematch.fitting.estimate import estimate
 from pymc_scorematch.fitting.origin import ModelOrigin, Origin
+from pymc_scorematch.fitting.reliability import reliability_cautions
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.problems.model import ModelProblem
 from pymc_scorematch.problems.problem import Problem
@@ -35,7 +36,8 @@ def fit_problem(
             "The data alone cannot give these estimates and their errors: there is an empty cell, a collinear "
             "column, or more parameters than rows or clusters. The fit leans on the priors, so try others too."
         )
-    fit = Fit(problem, settings, found, attrs, origin)
+    cautions = reliability_cautions(problem, found.theta) + covariance_cautions(problem, settings, found.sandwich)
+    fit = Fit(problem, settings, found, attrs, origin, cautions=warn_and_note(cautions))
     derived = {name: root for name, root in fit._record["roots"].items() if name not in problem.space.free}
     if missing := [name for name, root in derived.items() if np.isnan(root.sum())]:
         warn(
@@ -67,8 +69,10 @@ def fit_map(
     calibration : {"curvature", "magnitude", None}
         How the loss is weighed against the priors; see `calibrate`. None takes the Potential as it
         stands, and finds the point that ``pm.find_MAP`` looks for.
-    cov_type : {"HC0", "HC1"}
+    cov_type : {"HC0", "HC1", "HC3"}
         HC1 multiplies the meat by n / (n - p), or with G clusters by G / (G - 1) * (n - 1) / (n - p).
+        HC3 is the one-step jackknife over rows or clusters, with t intervals on n - p or G - 1 degrees of
+        freedom. Use it with few rows or clusters.
     cluster : array of labels, or dict of them by term, optional
         Rows with the same label may be dependent.
     initvals : dict, optional

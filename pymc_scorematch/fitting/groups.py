@@ -5,16 +5,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from pymc_scorematch.calibration.adjustment import Adjustment
 from pymc_scorematch.calibration.small_groups import warn_of_small_groups
-from pymc_scorematch.covariance.cautions import warn_of_edges
+from pymc_scorematch.covariance.cautions import warn_of_edges, weight_cautions
 from pymc_scorematch.covariance.groups import GroupSandwich, clusters_of_groups, group_sandwich
+from pymc_scorematch.covariance.reference import quantile
 from pymc_scorematch.covariance.sandwich import Settings, check_counts
-from pymc_scorematch.errors import BoundaryWarning, interval_tails, listing, warn
+from pymc_scorematch.errors import BoundaryWarning, interval_tails, listing, warn, warn_and_note
 from pymc_scorematch.fitting.estimate import Estimate
 from pymc_scorematch.fitting.origin import Origin
+from pymc_scorematch.fitting.reliability import term_cautions
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.losses.likelihood import LikelihoodLoss
@@ -42,13 +43,14 @@ class GroupFit(Fit):
         sandwich: GroupSandwich,
         attrs: Mapping[str, str],
         origin: Origin,
+        cautions: Sequence[str],
     ) -> None:
         theta, rate, equations = found.theta, found.marginal.rate, found.equations
         bread, exact = equations.jacobian[:-1, :-1], isinstance(problem.terms[0].loss, LikelihoodLoss)
         adjustment = Adjustment(None if exact else "magnitude", np.array([rate]), theta, bread, bread, pooled=True)
         likelihood = {"value": -equations.value, "aic": 2 * (len(theta) + equations.value), "shortfall": 0.0}
         estimate = Estimate(theta, sandwich.root, adjustment, sandwich.unmeasured)
-        super().__init__(problem, settings, estimate, attrs, origin, likelihood if exact else None)
+        super().__init__(problem, settings, estimate, attrs, origin, likelihood if exact else None, cautions)
         record, (name,) = self._record, problem.effects.dims
         record["values"][name], record["roots"][name] = theta[-1] * equations.mean, sandwich.effects_root
         record["groups"] = {"effect": name, "dims": problem.effects.dims, "coords": problem.effects.coords}
@@ -58,7 +60,6 @@ class GroupFit(Fit):
             "total": sandwich.total,
             "shortfall": sandwich.shortfall,
         }
-        record["df"] = settings.clusters.count - 1 if settings.cov_type == "HC3" else np.inf
         record["notes"] = [
             f"Groups: {problem.count} of {problem.name}, integrated out at {found.marginal.nodes} nodes with "
             f"learning rate {rate:.4g}; their effects are {name}"
@@ -79,7 +80,7 @@ class GroupFit(Fit):
         """Return the table of `Fit.summary`. The group sd has a skewed interval, and no test against 0."""
         table, groups = super().summary(var_names, ci_prob=ci_prob), self._record["groups"]
         if (name := self._record["free"][-1]) in table.index:
-            steps = special.stdtrit(self._record["df"], interval_tails(ci_prob)) * groups["variance_se"]
+            steps = np.array([quantile(self.df, tail) for tail in interval_tails(ci_prob)]) * groups["variance_se"]
             variance, total = self._record["values"][name] ** 2, groups["total"]
             ends = variance - total + (total + groups["shortfall"]) * np.exp(steps / total)
             ends = np.clip(ends, [0, variance], [variance, np.inf])
@@ -144,4 +145,6 @@ def fit_groups(
         found = solve(problem)
         sandwich = group_sandwich(problem, settings, found.theta, found.equations)
     _warn_of_limits(problem, settings, found, sandwich)
-    return GroupFit(problem, settings, found, sandwich, attrs, origin)
+    density = problem.density_given(found.theta, found.theta[-1] * found.equations.mean)
+    cautions = term_cautions(problem.terms[0], density) + weight_cautions(problem)
+    return GroupFit(problem, settings, found, sandwich, attrs, origin, warn_and_note(cautions))

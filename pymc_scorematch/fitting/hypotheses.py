@@ -36,6 +36,17 @@ class WaldTest:
         return f"Wald test of {self.hypothesis}: chi2({self.df}) = {self.statistic:.4g}, p = {self.p_value:.3g}"
 
 
+@dataclass(frozen=True, repr=False)
+class FTest(WaldTest):
+    """A Wald test under HC3: `statistic` is divided by `df`, and referred to F on `df` and `df_denominator`."""
+
+    df_denominator: float
+
+    def __repr__(self) -> str:
+        reference = f"F({self.df}, {self.df_denominator:g})"
+        return f"Wald test of {self.hypothesis}: {reference} = {self.statistic:.4g}, p = {self.p_value:.3g}"
+
+
 def parse(hypothesis: Hypothesis, labels: Sequence[str]) -> tuple[str, list[int], np.ndarray, np.ndarray]:
     """Return the hypothesis as text, the positions of the labels in it, and R and r of R x = r."""
     if isinstance(hypothesis, Mapping):
@@ -77,8 +88,8 @@ def parse(hypothesis: Hypothesis, labels: Sequence[str]) -> tuple[str, list[int]
     )
 
 
-def wald(text: str, difference: np.ndarray, root: np.ndarray) -> WaldTest:
-    """Test that a vector with covariance root root' has mean zero."""
+def wald(text: str, difference: np.ndarray, root: np.ndarray, df: float = np.inf) -> WaldTest:
+    """Test that a vector with covariance root root' has mean zero. `df` are those of the covariance."""
     if np.isnan(root).any():
         raise ValueError(f"{text!r} concerns a quantity without a standard error. Use sample or bootstrap for it.")
     scale = np.maximum(np.linalg.norm(root, axis=1), 1e-300)
@@ -88,4 +99,7 @@ def wald(text: str, difference: np.ndarray, root: np.ndarray) -> WaldTest:
             f"The equations in {text!r} repeat each other, or concern no quantity that varies. Remove one."
         )
     statistic = float(((difference / scale @ vectors / sds) ** 2).sum())
+    if np.isfinite(df):
+        ratio = statistic / len(difference)
+        return FTest(text, ratio, len(difference), float(special.fdtrc(len(difference), df, ratio)), df)
     return WaldTest(text, statistic, len(difference), float(special.chdtrc(len(difference), statistic)))

@@ -7,10 +7,10 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
 
 from pymc_scorematch.calibration.notes import POSTERIOR_FORMAT, describe_calibration, describe_meat, describe_terms
 from pymc_scorematch.compat import from_groups
+from pymc_scorematch.covariance.reference import describe_reference, quantile, tail
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import BoundaryWarning, check_count, interval_tails, listing, warn
@@ -31,7 +31,7 @@ _SHORTFALL = 0.005
 
 def _likelihood(problem: Problem, found: Estimate) -> dict[str, float] | None:
     """Return the log likelihood at the estimate, its AIC, and how far priors keep it below its maximum."""
-    if not all(isinstance(term.loss, LikelihoodLoss) for term in problem.terms):
+    if not all(isinstance(term.loss, LikelihoodLoss) and term.sampling is None for term in problem.terms):
         return None
     loss, others = TotalLoss(problem, np.ones(len(problem.terms))), problem.penalty(use_prior=False)
 
@@ -59,6 +59,7 @@ class Fit:
         attrs: Mapping[str, str],
         origin: Origin,
         likelihood: dict[str, float] | None = None,
+        cautions: Sequence[str] = (),
     ) -> None:
         space, adjustment = problem.space, found.adjustment
         calibrated = problem.penalty(settings.use_prior) is not None
@@ -93,7 +94,8 @@ class Fit:
             },
             "cov_type": settings.cov_type,
             "likelihood": likelihood,
-            "notes": notes,
+            "df": settings.degrees_of_freedom(problem),
+            "notes": [*notes, *cautions],
             "attrs": dict(attrs),
         }
         self.__dict__.update(_record=record, _source=(problem, settings), _origin=origin)
@@ -201,16 +203,22 @@ class Fit:
 
     @property
     def cov_type(self) -> str:
-        """``"HC0"`` or ``"HC1"``."""
+        """``"HC0"``, ``"HC1"`` or ``"HC3"``."""
         return self._record["cov_type"]
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the t intervals and F tests under HC3; otherwise infinite."""
+        return self._record.get("df", np.inf)
 
     @property
     def log_likelihood(self) -> float:
         """The log likelihood at the estimate, with rows counted by their weights. It needs ``loss="likelihood"``."""
         if self._record.get("likelihood") is None:
             raise AttributeError(
-                'Only a fit with loss="likelihood" has a log likelihood and an AIC: score matching has neither. '
-                'Refit with it, or compare fits by cross_validate(fits, score="log").'
+                'Only a fit with loss="likelihood" has a log likelihood and an AIC: score matching has neither, '
+                "nor has a fit with sampling weights. Refit with it, or "
+                'compare fits by cross_validate(fits, score="log").'
             )
         return self._record["likelihood"]["value"]
 
@@ -228,15 +236,15 @@ class Fit:
     def summary(self, var_names: str | Sequence[str] | None = None, *, ci_prob: float = 0.95) -> Summary:
         """Return a DataFrame of `estimate`, `se`, `z`, `p_value`, `ci_lower` and `ci_upper`.
 
-        `z` and `p_value` test against 0. The table prints with its loss, covariance and calibration.
+        `z` and `p_value` test against 0, by t under HC3. The table prints with its loss, covariance and calibration.
         """
         names = self._layout.select(self._record["dims"] if var_names is None else var_names)
         value, se = flatten(self._record["values"], names), self._se(names)
         z = value / np.where(se > 1e-14 * np.abs(value), se, np.nan)
-        margin = special.ndtri(interval_tails(ci_prob)[1]) * se
-        columns = {"estimate": value, "se": se, "z": z, "p_value": 2 * special.ndtr(-np.abs(z))}
+        margin = quantile(self.df, interval_tails(ci_prob)[1]) * se
+        columns = {"estimate": value, "se": se, "z": z, "p_value": 2 * tail(self.df, z)}
         columns |= {"ci_lower": value - margin, "ci_upper": value + margin}
-        notes = [*self._record["notes"], f"Intervals: {100 * ci_prob:g}% Wald"]
+        notes = [*self._record["notes"], f"Intervals: {100 * ci_prob:g}% Wald{describe_reference(self.df)}"]
         return summary_table(columns, self._layout.labels(names), notes)
 
     def __repr__(self) -> str:
@@ -264,6 +272,7 @@ class Fit:
             text,
             matrix @ flatten(self._record["values"], names)[used] - wanted,
             matrix @ self._root(names)[used],
+            self.df,
         )
 
     def to_arviz(self, draws: int = 1000, *, chains: int = 4, random_seed: Any = None) -> Any:

@@ -49,6 +49,11 @@ class Grouped:
                 "fit integrates out one varying intercept, as in (1 | g), and this formula has "
                 f"{'several groupings' if others else 'varying slopes'}. Use sample, which takes any group terms."
             )
+        if term.sampling is not None:
+            raise ValueError(
+                "With a group term, fit takes only frequencies: a row's sampling weight does not say how its group "
+                f"was sampled. Leave out the group term and pass cluster={first.name!r}, or use sample."
+            )
         if use_prior:
             raise ValueError("With a group term, fit uses no priors. Use sample, or pass use_prior=False.")
         effects = Layout({first.effect: first.layout.dims[first.effect]}, first.layout.coords)

@@ -38,7 +38,7 @@ class ItemRows(Rows):
         self.values, self.covariates = self.values | bounds, replace(self.covariates, **bounds)
         self._extras |= {key: bound[0].tolist() for key, bound in bounds.items()}
         self.levels = (self.y - bounds["lower"]).astype(np.int64)
-        self.counts = [np.bincount(column, self.weights) for column in self.levels.T]
+        self.counts = [np.bincount(column, self.copies) for column in self.levels.T]
         self._warn_of_unused_levels()
 
     def _read(self, data: Any, response: Design, *rest: Any) -> Any:

@@ -11,6 +11,7 @@ import scipy
 from scipy import special
 
 from pymc_scorematch.arrays import as_floats
+from pymc_scorematch.covariance import reference
 from pymc_scorematch.errors import DataError, check_choice, listing, suggestion
 from pymc_scorematch.fitting.hypotheses import WaldTest, wald
 from pymc_scorematch.fitting.result import Fit, source_of
@@ -65,14 +66,14 @@ def _columns(uncertainty: Uncertainty, quantity: Quantity, ci_prob: float) -> tu
     """Return the estimates with their intervals and two-sided p-values, and a note on how they were found."""
     if uncertainty.draws is None:
         columns, tail = uncertainty.linearised(quantity, ci_prob), 0.0
-        note = f"Intervals: {100 * ci_prob:g}% Wald, each on its own"
+        note = f"Intervals: {100 * ci_prob:g}% Wald{reference.describe_reference(uncertainty.df)}, each on its own"
     else:
         columns = uncertainty.sampled(quantity, ci_prob)
         positive = np.mean([quantity(variables) > 0 for variables in uncertainty.each_draw()], axis=0)
         tail = np.minimum(positive, 1 - positive)
         note = f"Intervals: {100 * ci_prob:g}% equal-tailed, about the posterior median; p-values are posterior tails"
     # Draws cannot resolve the far tail that an adjustment needs, and a normal one misses a spike at zero.
-    normal = special.ndtr(-np.abs(columns["estimate"]) / np.maximum(columns["se"], 1e-300))
+    normal = reference.tail(uncertainty.df, columns["estimate"] / np.maximum(columns["se"], 1e-300))
     return columns | {"p_value": 2 * np.maximum(normal, tail)}, note
 
 
@@ -111,8 +112,8 @@ class HotellingTest(WaldTest):
     units: float
 
     def __repr__(self) -> str:
-        reference = f"T2({self.df}, {self.units:g})"
-        return f"Wald test of {self.hypothesis}: {reference} = {self.statistic:.4g}, p = {self.p_value:.3g}"
+        law = f"T2({self.df}, {self.units:g})"
+        return f"Wald test of {self.hypothesis}: {law} = {self.statistic:.4g}, p = {self.p_value:.3g}"
 
 
 def _contrasts(rows: Rows, names: Sequence[str]) -> np.ndarray:

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_scorematch.errors import ApproximationWarning, DataError, suggestion, warn
+from pymc_scorematch.covariance.reference import describe_reference
+from pymc_scorematch.errors import ApproximationWarning, DataError, describe_rows, suggestion, warn, warn_and_note
+from pymc_scorematch.fitting.reliability import far_outside
 from pymc_scorematch.formula.family import BaseFamily
 from pymc_scorematch.formula.rows import Covariates, Rows
 from pymc_scorematch.formula.slopes import step_ends, why_no_slope
@@ -118,7 +120,7 @@ class Predictions:
         quantity = by_row if shares is None else lambda variables: np.average(by_row(variables), 1, shares)
         if self.uncertainty.draws is None or smooth:
             columns = self.uncertainty.linearised(quantity, ci_prob, floor, self._own_variance(by_row, shares))
-            return columns, f"Intervals: {100 * ci_prob:g}%, delta method"
+            return columns, f"Intervals: {100 * ci_prob:g}%, delta method{describe_reference(self.uncertainty.df)}"
         return self.uncertainty.sampled(
             quantity, ci_prob
         ), f"Intervals: {100 * ci_prob:g}% equal-tailed, about the posterior median"
@@ -149,7 +151,18 @@ class Predictions:
         floor = np.where(self.family.discrete & np.isinf(covariates.upper), covariates.lower, -np.inf)
         columns, note = self._summarise(self._means(covariates)[0], ci_prob, self._several, floor)
         columns |= {end: np.clip(columns[end], covariates.lower, covariates.upper) for end in ("ci_lower", "ci_upper")}
-        return self._table(columns, self.index, ["Mean response", note])
+        return self._table(columns, self.index, ["Mean response", note, *self._warn_if_far(columns["estimate"])])
+
+    def _warn_if_far(self, means: np.ndarray) -> list[str]:
+        y = self.rows.y
+        if not (far := far_outside(means, y)).any():
+            return []
+        caution = (
+            f"The prediction lies far outside all observed responses ({y.min():g} to {y.max():g}) in "
+            f"{describe_rows(far)}, reaching {means[far][np.abs(means[far]).argmax()]:.3g}. Those rows are an "
+            "extrapolation, or the fit does not describe them. Check their covariates and offset"
+        )
+        return warn_and_note([caution + '; for counts, prefer "cmp_mean" to "cmp"' * self.family.discrete + "."])
 
     def draws(self, count: int, progressbar: bool) -> np.ndarray:
         density, rows = partial(self.family.density, self._covariates()), len(self.frame)

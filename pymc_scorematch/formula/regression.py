@@ -1,5 +1,6 @@
 """A regression from a formula and a data frame."""
 
+import copy
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
@@ -10,6 +11,7 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
+from pymc_scorematch.arrays import check_weight_type
 from pymc_scorematch.compat import has_group
 from pymc_scorematch.covariance.meat import Clusters
 from pymc_scorematch.covariance.sandwich import Settings
@@ -30,7 +32,9 @@ from pymc_scorematch.formula.rows import Covariates
 from pymc_scorematch.formula.shrinkage import Stretch, sample_network
 from pymc_scorematch.formula.uncertainty import Uncertainty, attrs_of
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.losses.choice import choose_loss_for
+from pymc_scorematch.losses.choice import choose_loss_for, with_window
+from pymc_scorematch.losses.continuous import ContinuousLoss
+from pymc_scorematch.losses.robust import RobustLoss, window_of, within
 from pymc_scorematch.losses.trials import Trials
 from pymc_scorematch.posterior.sampling import sample
 from pymc_scorematch.problems.groups import GroupProblem
@@ -90,10 +94,12 @@ class Regression:
         Added to the linear predictor. For ``"cmp"`` this is log lambda, so an offset is not an exposure;
         for the other families of one count it is.
     weights : column name or array, optional
-        Frequencies. Rows of weight 0 are set aside, whatever they hold.
+        Rows of weight 0 are set aside, whatever they hold.
+    weight_type : {"frequency", "sampling"}, optional
+        Whether the weights count repeated rows, or are survey weights; see `score_matching`.
     cluster : column name or array, optional
         Labels of dependent rows, for `fit` and `sample`.
-    loss : None, "efficient", "likelihood", DiscreteLoss or ContinuousLoss
+    loss : None, "efficient", "robust", "paper", "likelihood", DiscreteLoss or ContinuousLoss
         None is the paper's loss for ``"cmp"``, ``"truncated_normal"`` and ``"count_graph"``. It is
         ``"efficient"`` for the other families, with a model for the zeros, and with a group term.
     priors : dict, optional
@@ -131,6 +137,7 @@ class Regression:
         log_weight: Callable[..., TensorVariable] | None = None,
         offset: Any = None,
         weights: Any = None,
+        weight_type: str | None = None,
         cluster: Any = None,
         loss: Loss | str | None = None,
         priors: Mapping[str, Any] | None = None,
@@ -141,11 +148,14 @@ class Regression:
         request = Request(family, sides, formulas)
         if priors is not None and not isinstance(priors, Mapping):
             raise TypeError('priors must be a dict such as {"beta": pm.Normal.dist(0, 1)}; {} asks for the defaults.')
+        check_weight_type(weight_type, weights)
         lower, upper = request.bounds(lower, upper)
         extras = {"offset": offset, "lower": lower, "upper": upper, "weights": weights, "cluster": cluster}
         data, extras = snapshot(data), {key: copied(value) for key, value in extras.items()}
         context = {name: copied(value) for name, value in (context or {}).items()}
-        self._rows = rows = request.reader(formula, request.formulas, data, extras, dropna, context, self._prunes)
+        self._rows = rows = request.reader(
+            formula, request.formulas, data, extras, dropna, context, self._prunes, weight_type
+        )
         self._data, self._priors, self.n_dropped = data, priors, rows.n_dropped
         self._options = {
             **extras,
@@ -154,6 +164,7 @@ class Regression:
             "formulas": None if formulas is None else dict(formulas),
             "log_weight": log_weight,
             "loss": loss,
+            "weight_type": weight_type,
             "dropna": dropna,
             "context": context,
         }
@@ -168,10 +179,17 @@ class Regression:
             trials.check(loss)
         default = "efficient" if rows.groups else request.default_loss
         loss, support = default if loss is None else loss, request.support(rows.covariates)
-        self.loss = choose_loss_for(
-            loss, trial, rows.y, rows.weights, rows.covariates.columns, trials.has_pole, support
-        )
-        self._family.prepare(rows, self.loss)
+        loss = choose_loss_for(loss, trial, rows.y, rows.weights, rows.covariates.columns, trials.has_pole, support)
+        loss = with_window(loss, rows.y, rows.weights, rows.covariates.columns)
+        self.loss, self._window = within(loss, None), window_of(loss)
+        if isinstance(loss, RobustLoss):
+            # A gross error would throw the first guesses out to where the loss is flat.
+            rows = copy.copy(rows)
+            rows.y = loss.drawn_in(rows.y, rows.covariates.lower, rows.covariates.upper)
+            self._family = request.family(rows, self._family.size_bias)
+            self._grouped = self._grouped and Grouped(self._family, self._rows)
+            loss = ContinuousLoss(loss.weight, loss.scale, loss.standardize)
+        self._family.prepare(rows, loss)
         self._description = (
             repr(trial)
             if len(rows.covariates.lower) + len(rows.covariates.upper) == 2
@@ -202,6 +220,10 @@ class Regression:
         taken = {*layout.dims, *layout.coords, "obs", "chain", "draw"}
         return name if self._rows.y.ndim == 1 and name not in taken and not {"/", ":"} & set(name) else "y"
 
+    @property
+    def _weighting(self) -> dict[str, Any]:
+        return {"weights": self._rows.weights, "weight_type": self._options["weight_type"]}
+
     @cached_property
     def model(self) -> pm.Model:
         """The regression as an ordinary PyMC model. The coefficients are `beta`, on the dimension `coef`."""
@@ -217,10 +239,10 @@ class Regression:
                 self._name,
                 density,
                 observed=rows.y,
-                loss=self.loss,
+                loss=within(self.loss, self._window),
                 learning_rate=rate,
-                weights=rows.weights,
                 dims=dims,
+                **self._weighting,
             )
         return model
 
@@ -239,7 +261,7 @@ class Regression:
         rows = self._rows
         if not rows.groups and (use_prior or not (self._plain or rows.y.ndim == 1)):
             return ModelProblem(self.model)
-        term = TermData(self._name, self._description, self.loss, rows.y, rows.weights)
+        term = TermData(self._name, self._description, self.loss, rows.y, window=self._window, **self._weighting)
         nodes, densities = (
             partial(_nodes, self._family, rows.covariates),
             partial(self._family.density, rows.covariates),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_scorematch.arrays import as_floats, as_labels, check_finite, check_weights
+from pymc_scorematch.arrays import as_floats, as_labels, averaging_one, check_finite, check_weights
 from pymc_scorematch.errors import DataError, listing, warn
 from pymc_scorematch.formula.cells import FEW
 from pymc_scorematch.formula.design import Design, undefined
@@ -118,6 +118,7 @@ class Rows:
         dropna: bool,
         context: Mapping[str, Any],
         prune: bool = True,
+        weight_type: str | None = None,
     ) -> None:
         available = column_names(data)
         formula, self.groups = split_groups(formula)
@@ -148,11 +149,13 @@ class Rows:
         self.weights, self.cluster = values.pop("weights", None), values.pop("cluster", None)
         if self.weights is not None:
             check_weights(self.weights, len(self.frame))
+        # How many observations each row stands for, if not one.
+        self.copies = None if weight_type == "sampling" else self.weights
+        if weight_type == "sampling":
+            self.weights = averaging_one(self.weights)
         is_plain = self._width == 1 and not self.groups
         x, *matrices = (
-            design.count_cells(
-                design.settle(len(self.frame), is_plain and design is self.location), self.weights, prune
-            )
+            design.count_cells(design.settle(len(self.frame), is_plain and design is self.location), self.copies, prune)
             for design in self.designs
         )
         self.values, self.covariates = values, self._covariates(x, matrices, values)

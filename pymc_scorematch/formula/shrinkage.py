@@ -16,10 +16,10 @@ import pytensor.tensor as pt
 
 from pymc_scorematch.calibration.notes import posterior_attrs
 from pymc_scorematch.compat import has_group
-from pymc_scorematch.covariance.cautions import warn_of_limits
+from pymc_scorematch.covariance.cautions import covariance_cautions, warn_of_limits
 from pymc_scorematch.covariance.meat import Clusters
 from pymc_scorematch.covariance.sandwich import Settings
-from pymc_scorematch.errors import ConvergenceError
+from pymc_scorematch.errors import ConvergenceError, warn_and_note
 from pymc_scorematch.fitting.estimate import Estimate, estimate
 from pymc_scorematch.posterior.sampling import sample
 from pymc_scorematch.problems.model import ModelProblem
@@ -66,13 +66,14 @@ def sample_network(
     if found is None or (not crowded and {rv.name for rv in model.free_RVs} == set(problem.slices)):
         return sample(draws, cluster=cluster, model=model, **options)
     warn_of_limits(problem, found.theta, found.unmeasured)
-    rates = found.adjustment.rates
+    rates, cautions = found.adjustment.rates, warn_and_note(covariance_cautions(problem, settings, found.sandwich))
     defaults = {"chains": 4} | ({} if "nuts" in kwargs else {"target_accept": 0.9})
     idata = sample(
         draws, calibration=None, model=build(priors, _stretch(problem, found), rates[0]), **defaults | kwargs
     )
     if has_group(idata, "posterior"):
-        attrs = posterior_attrs(problem.terms, replace(settings, calibration=found.adjustment.method), rates)
+        cautions += [line for line in idata.posterior.attrs["notes"].splitlines() if line.startswith("Warning")]
+        attrs = posterior_attrs(problem.terms, replace(settings, calibration=found.adjustment.method), rates, cautions)
         if found.leans:
             attrs["notes"] = attrs["notes"].replace("the loss's minimum", "the mode under the default priors")
         idata.posterior.attrs.update(attrs)

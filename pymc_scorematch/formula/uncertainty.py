@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from pymc_scorematch.compat import get_group
+from pymc_scorematch.covariance.reference import quantile
 from pymc_scorematch.errors import interval_tails
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.labels import Layout
@@ -29,6 +30,7 @@ class Uncertainty:
 
     def __init__(self, result: Any, layout: Layout, names: Sequence[str], draws: int | None) -> None:
         self._unpack = partial(layout.unflatten, names=names)
+        self.df = result.df if isinstance(result, Fit) else np.inf
         source = result.params if isinstance(result, Fit) else thin(get_group(result, "posterior"), draws)
         for name in names:
             found = [
@@ -81,7 +83,7 @@ class Uncertainty:
         """
         value = quantity(self.centre)
         se = np.sqrt(extra + sum(self._slope(quantity, direction, value) ** 2 for direction in self._root.T))
-        margins = [special.ndtri(tail) * se for tail in interval_tails(ci_prob)]
+        margins = [quantile(self.df, tail) * se for tail in interval_tails(ci_prob)]
         with np.errstate(all="ignore"):
             above = value - floor
             ends = [

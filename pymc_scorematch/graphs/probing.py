@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pytensor.tensor as pt
 from pymc.distributions.transforms import simplex
 from pytensor.graph import Variable
 
 from pymc_scorematch.compat import default_transform, support_points
 from pymc_scorematch.graphs.program import evaluate, program_of
-from pymc_scorematch.graphs.structure import is_random, unknowns
+from pymc_scorematch.graphs.structure import is_random, labelled_like, substitute, unknowns
 
 
 def is_probeable(outputs: Sequence[Variable]) -> bool:
@@ -41,13 +42,21 @@ class Probe:
     """
 
     def __init__(self, outputs: Sequence[Variable]) -> None:
-        inputs = unknowns(outputs)
+        self._inputs = inputs = unknowns(outputs)
+        self._outputs = list(outputs)
         self._centres = list(zip(_centres(inputs), map(_on_simplex, inputs), strict=True))
         self._program = program_of(inputs, outputs)
         self.size = sum(centre.size for centre, _ in self._centres)
 
+    def _point(self, index: int) -> list[np.ndarray]:
+        rng = np.random.default_rng(index)
+        return [_near(centre, on_simplex, rng) for centre, on_simplex in self._centres]
+
     def __call__(self, index: int = 0) -> list[np.ndarray]:
         """Return the outputs at the point numbered `index`, which is the same in every run."""
-        rng = np.random.default_rng(index)
-        values = [_near(centre, on_simplex, rng) for centre, on_simplex in self._centres]
-        return [np.asarray(value) for value in self._program(*values)]
+        return [np.asarray(value) for value in self._program(*self._point(index))]
+
+    def frozen(self, index: int) -> list[Variable]:
+        """Return the outputs at that point as graphs, which still follow the data."""
+        pairs = zip(self._inputs, self._point(index), strict=True)
+        return substitute(self._outputs, {v: labelled_like(v, pt.constant(x, dtype=v.dtype)) for v, x in pairs})

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.discrete import DiscreteLoss
 from pymc_scorematch.losses.likelihood import LikelihoodLoss
+from pymc_scorematch.losses.pilot import Pilot
+from pymc_scorematch.losses.robust import RobustLoss
 from pymc_scorematch.losses.zeros import ZeroApartLoss
 from pymc_scorematch.supports import Support
 
@@ -72,7 +75,7 @@ def choose_loss(
         if support.discrete:
             return DiscreteLoss("brier" if loss == "robust" else "log", _doubling_steps(y, weights, support))
         if loss == "robust":
-            raise ValueError('loss="robust" is for counts.')
+            return RobustLoss("squared") if has_pole() else RobustLoss("bounded", standardize=y.ndim == 2)
         if has_pole():
             return ContinuousLoss("squared")
         return ContinuousLoss("bounded", _residual_sd(y, weights, predictors()), standardize=y.ndim == 2)
@@ -83,6 +86,8 @@ def choose_loss(
             'The score of this density grows without limit at a bound, where the "bounded" weight can give a '
             'biased estimate and wrong standard errors. Use weight="squared".'
         )
+    if loss.scale is None and isinstance(loss, RobustLoss):
+        return loss
     if loss.scale is None:
         return replace(loss, scale=_residual_sd(y, weights, predictors()))
     if np.size(loss.scale) not in (1, y[0].size):
@@ -115,3 +120,25 @@ def choose_loss_for(
             raise ValueError("This loss was chosen for a model of the zeros, and this density has none. Name a loss.")
         return replace(loss, inflated=isinstance(density, ZeroInflated))
     return choose_loss(loss, support, y, weights, predictors, has_pole)
+
+
+def with_window(
+    loss: Loss,
+    y: np.ndarray,
+    weights: np.ndarray | None,
+    predictors: Callable[[], np.ndarray],
+    graphs: Callable[[np.ndarray], Any] | None = None,
+) -> Loss:
+    """Complete a robust loss from its pilot regression on `predictors`, and lend it the window of these rows.
+
+    `graphs` gives some of those columns as a tensor that follows the model's data, or None if they cannot change.
+    """
+    if not isinstance(loss, RobustLoss) or loss.window is not None:
+        return loss
+    pilot = Pilot.fit(y, weights, columns := predictors())
+    if loss.weight == "bounded" and loss.scale is None:
+        loss = replace(loss, scale=pilot.scale)
+    if y.ndim == 2 and np.shape(loss.correlation) != pilot.correlation.shape:
+        loss = replace(loss, correlation=tuple(map(tuple, pilot.correlation.tolist())))
+    moving = graphs(pilot.used) if graphs and len(pilot.used) else None
+    return replace(loss, window=pilot.window(columns[:, pilot.used] if moving is None else moving))

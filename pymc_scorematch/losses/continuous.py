@@ -63,12 +63,16 @@ class ContinuousLoss(Loss):
 
     def _by_coordinate(self, density: BaseDensity, y: TensorVariable) -> TensorVariable:
         y = _off_the_bounds(y, density.support)
-        s, ds = density.score(y)
+        (s, ds), (h, dh) = density.score(y), self._weights(density, y)
+        return h * pt.sqr(s) + 2 * h * ds + 2 * s * dh
+
+    def _weights(self, density: BaseDensity, y: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+        """Return h and its derivative in each response."""
         free = y.type()
         h = self.weight_at(free, density.support)
         dh = own_derivative(h, free) if callable(self.weight) else gradient(h, free)
         h, dh = graph_replace([h, dh], {free: y}, strict=False)
-        return h * pt.sqr(s) + 2 * h * ds + 2 * s * dh
+        return h, dh
 
     def weight_at(self, y: TensorVariable, support: Support) -> TensorVariable:
         """Return h, shaped like y."""

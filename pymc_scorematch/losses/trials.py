@@ -1,15 +1,18 @@
 """Try a density out before there is a fit: its shapes, its assumptions, and what a choice of loss needs."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
+import pytensor.tensor as pt
 from pymc.logprob.utils import ParameterValueError
+from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import check_finite
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError
 from pymc_scorematch.graphs.probing import Probe, is_probeable
+from pymc_scorematch.graphs.structure import shared_inputs
 from pymc_scorematch.losses.assumptions import Inspection, check_assumptions
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.continuous import ContinuousLoss
@@ -59,13 +62,31 @@ class Trials:
         if isinstance(loss, ContinuousLoss) and callable(loss.weight) and not self._density.support.discrete:
             Inspection(self._at(0), self._y).check_weight(loss)
 
-    def predictors(self) -> np.ndarray:
-        """Return columns that span the covariates: the row-wise parameters at many trial values."""
-        rows, found = len(self._y), [np.empty((len(self._y), 0))]
+    @cached_property
+    def _columns(self) -> tuple[np.ndarray, list[tuple[int, int, int]]]:
+        """The row-wise parameters at many trial values, and each column's trial, parameter and place in it."""
+        rows, found, places = len(self._y), [np.empty((len(self._y), 0))], list[tuple[int, int, int]]()
         for index in range(min(self._probe.size + 1, 200) if self.available else 0):
-            found += [value.reshape(rows, -1) for value in self._probe(index)[:-2] if value.shape[:1] == (rows,)]
-        columns = np.hstack(found)
-        return columns[:, np.isfinite(columns).all(axis=0)]
+            for number, value in enumerate(self._probe(index)[:-2]):
+                if value.shape[:1] == (rows,):
+                    finite = np.flatnonzero(np.isfinite(value.reshape(rows, -1)).all(axis=0))
+                    found.append(value.reshape(rows, -1)[:, finite])
+                    places += [(index, number, int(place)) for place in finite]
+        return np.hstack(found), places
+
+    def predictors(self) -> np.ndarray:
+        """Return columns that span the covariates."""
+        return self._columns[0]
+
+    def predictor_graphs(self, columns: np.ndarray) -> TensorVariable | None:
+        """Return some of `predictors` as a tensor of the model's data, unless no data can change."""
+        if not shared_inputs(self._density.params):
+            return None
+        frozen, found = cache(self._probe.frozen), []
+        for index, number, place in (self._columns[1][column] for column in columns):
+            graph = pt.cast(frozen(index)[number], "float64")
+            found.append(graph if graph.ndim == 1 else graph.reshape((graph.shape[0], -1))[:, place])
+        return pt.stack(found, axis=1)
 
     def has_pole(self) -> bool:
         """Say whether the score may grow without limit at a bound. That of a built-in density never does."""

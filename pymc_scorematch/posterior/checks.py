@@ -1,11 +1,39 @@
 """Signs that a sampled generalized posterior should not be trusted."""
 
+from typing import Any
+
 import numpy as np
+import pymc as pm
 from scipy import special
 
 from pymc_scorematch.calibration.adjustment import Adjustment, CalibratedLoss
-from pymc_scorematch.errors import listing, warn
+from pymc_scorematch.errors import listing, warn, warn_and_note
+from pymc_scorematch.fitting.reliability import term_cautions
+from pymc_scorematch.graphs.program import program_of
+from pymc_scorematch.graphs.structure import unknowns
+from pymc_scorematch.problems.model import term_data
 from pymc_scorematch.problems.problem import Problem
+from pymc_scorematch.term import model_terms
+
+_CENTRE_DRAWS = 15
+
+
+def check_description(posterior: Any, model: pm.Model) -> None:
+    """Warn if a density at the posterior's centre does not describe its data, and keep that in the notes.
+
+    The centre is the median of the density's own parameters over some draws of one chain. That of the
+    variables need not be a value that they can take, and chains may label the same mode differently.
+    """
+    for term in model_terms(model):
+        inputs = unknowns(term.density.tensors)
+        if not all(rv.name in posterior for rv in inputs):
+            continue
+        program, arrays = program_of(inputs, term.density.tensors), [posterior[rv.name].to_numpy()[0] for rv in inputs]
+        draws = np.linspace(0, posterior.sizes["draw"] - 1, _CENTRE_DRAWS).astype(int)
+        values = zip(*(program(*(array[draw] for array in arrays)) for draw in draws), strict=True)
+        density = term.density.with_tensors([np.sort(each, axis=0)[_CENTRE_DRAWS // 2] for each in values])
+        for note in warn_and_note(term_cautions(term_data(term), density)):
+            posterior.attrs["notes"] += f"\n{note}"
 
 
 def check_plateau(problem: Problem, adjustment: Adjustment, mode: np.ndarray, thetas: np.ndarray) -> None:

@@ -102,7 +102,12 @@ def add_log_likelihood(idata: Any, model: pm.Model) -> None:
     posterior = get_group(idata, "posterior")
     for term in model_terms(model):
         kept = all(rv.name in posterior for rv in unknowns(term.tensors) if rv not in model.observed_RVs)
-        if isinstance(term.loss, LikelihoodLoss) and term.learning_rate == 1 and kept:
+        if (
+            isinstance(term.loss, LikelihoodLoss)
+            and term.learning_rate == 1
+            and term.weight_type != "sampling"
+            and kept
+        ):
             rho, weights = _at_each_draw([term.pointwise()], model, posterior), term.data()[1]
             values = -np.array([each for (each,) in rho])
             values = values if weights is None else np.where(weights > 0, values, 0) * weights

@@ -17,7 +17,7 @@ from pymc_scorematch.errors import ConvergenceError, check_choice
 from pymc_scorematch.fitting.estimate import Estimate, penalised
 from pymc_scorematch.graphs.program import program_of
 from pymc_scorematch.optimiser.search import sandwich
-from pymc_scorematch.posterior.checks import check_plateau, check_spread
+from pymc_scorematch.posterior.checks import check_description, check_plateau, check_spread
 from pymc_scorematch.posterior.predictive import add_log_likelihood, add_observed_data
 from pymc_scorematch.posterior.tuning import sampler_options, uses_defaults
 from pymc_scorematch.problems.coordinates import Coordinates
@@ -110,7 +110,8 @@ def sample(
 
     Unless `kwargs` choose a sampler, this runs four chains of PyMC's NUTS from the estimate, with the
     sandwich as their metric, 150 tuning steps and ``target_accept=0.9``. It warns if chains reach the plateau
-    of a bounded loss, or if the posterior's spread is far from the sandwich's.
+    of a bounded loss, if the posterior's spread is far from the sandwich's, or if the density at its centre
+    does not describe the data.
 
     Parameters
     ----------
@@ -154,6 +155,7 @@ def sample(
         idata = _sample_calibrated(draws, model, found, kwargs)
     if has_group(idata, "posterior"):
         add_observed_data(idata, model)
+        check_description(idata.posterior, model)
     return idata
 
 

@@ -23,6 +23,7 @@ from pymc_scorematch.graphs.function import Function, Transient
 from pymc_scorematch.graphs.program import Program
 from pymc_scorematch.graphs.structure import depends, shared_inputs, substitute
 from pymc_scorematch.losses.base import Loss
+from pymc_scorematch.losses.robust import RobustLoss, within
 from pymc_scorematch.problems.designs import Predictor, Rows, from_tangents, take
 from pymc_scorematch.problems.kernels import Kernel, kernel_of
 from pymc_scorematch.problems.source import Piece, Pieces, Slopes, Source, TermData
@@ -66,9 +67,13 @@ class TermGraphs(Transient):
         stand_ins = [tensor if isinstance(tensor, Constant) else tensor.type() for tensor in density.tensors]
         self._tensors = {new: old for new, old in zip(stand_ins, density.tensors, strict=True) if new is not old}
         self.moving = {new: read for new, read in zip(stand_ins, reads, strict=True) if read.any()}
-        self._rho = {each: each.pointwise(density.with_tensors(stand_ins), self._y) for each in (loss, loss.guide)}
+        window = pt.tensor(shape=(None,) * (self._y.ndim + 1), dtype="float64")
+        self._rho = {
+            each: within(each, window).pointwise(density.with_tensors(stand_ins), self._y)
+            for each in (loss, loss.guide)
+        }
         self.shared = shared_inputs([*self._rho.values(), *density.tensors])
-        self.inputs = [*self.shared, self._y]
+        self.inputs = [*self.shared, self._y, *([window] if isinstance(loss, RobustLoss) else [])]
 
     def in_theta(self, graphs: Sequence[TensorVariable]) -> list[TensorVariable]:
         return substitute(graphs, self._tensors)
@@ -133,12 +138,12 @@ class GraphSource(Source):
 
     def _jacobian(self, leaf: _Leaf, term: TermData, theta: np.ndarray, axes: int) -> list[Predictor]:
         directions = sparse.eye_array(len(theta), format="csc")[:, leaf.reads]
-        batches = leaf.function.tangents([*self.data, term.y], theta, directions)
+        batches = leaf.function.tangents([*self.data, *term.arrays], theta, directions)
         return from_tangents((_by_response(batch, 1, axes) for batch in batches), leaf.reads)
 
     def bind(self, term: TermData, blocks: Sequence[Rows]) -> Pieces:
         own: dict[_Leaf, list[Predictor]] = {}
-        values_in = cache(lambda form: form.program(*self.data, term.y))
+        values_in = cache(lambda form: form.program(*self.data, *term.arrays))
 
         def jacobian(leaf: _Leaf, theta: np.ndarray, axes: int) -> list[Predictor]:
             if not leaf.function.is_linear and self._linearised_at is None:
@@ -170,12 +175,16 @@ class GraphSource(Source):
         return self.graphs.density.with_tensors(self.graphs.tensors(*self.data)(theta))
 
     @property
+    def splits(self) -> bool:
+        return not any(map(self._is_whole, self.graphs.forms.values()))
+
+    @property
     def bends(self) -> bool:
         leaves = (leaf for form in self.graphs.forms.values() for leaf in form.leaves)
         return self._linearised_at is None and not all(leaf.function.is_linear for leaf in leaves)
 
     def bend(self, term: TermData, theta: np.ndarray, loss: Loss, slopes: Slopes, directions: Any) -> np.ndarray:
-        form, data, total = self.graphs.forms[loss], [*self.data, term.y], np.zeros(directions.shape)
+        form, data, total = self.graphs.forms[loss], [*self.data, *term.arrays], np.zeros(directions.shape)
         for place, leaf in enumerate(form.leaves):
             if leaf.function.is_linear:
                 continue
@@ -189,8 +198,7 @@ class GraphSource(Source):
         return total
 
     def linearised(self, theta: np.ndarray) -> "GraphSource":
-        whole = any(map(self._is_whole, self.graphs.forms.values()))
-        return self if whole else replace(self, _linearised_at=theta)
+        return replace(self, _linearised_at=theta) if self.splits else self
 
 
 def _check_shapes(values: Sequence[np.ndarray], term: TermData) -> None:

@@ -18,6 +18,7 @@ from pymc_scorematch.graphs.program import Program
 from pymc_scorematch.graphs.structure import signature, substitute
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.continuous import ContinuousLoss
+from pymc_scorematch.losses.robust import RobustLoss
 
 
 class Kernel(Transient):
@@ -90,7 +91,10 @@ class Recipe:
 
 @lru_cache(maxsize=_MOST_KERNELS)
 def _from_recipe(recipe: Recipe, loss: Loss) -> Kernel:
-    y, lower, upper, scale, *predictors = inputs = [pt.dvector() for _ in range(4 + recipe.predictors)]
+    data, predictors = (
+        [pt.dvector() for _ in range(n)] for n in (4 + 2 * isinstance(loss, RobustLoss), recipe.predictors)
+    )
+    y, lower, upper, scale, *shape = data
     density = recipe.make(*predictors)
     bounds = [
         b if has else far for b, has, far in zip((lower, upper), recipe.has_bound, (-np.inf, np.inf), strict=True)
@@ -98,13 +102,19 @@ def _from_recipe(recipe: Recipe, loss: Loss) -> Kernel:
     density = density.with_tensors([*density.params, *bounds])
     if isinstance(loss, ContinuousLoss) and loss.weight == "bounded":
         loss = replace(loss, scale=scale)
+    if isinstance(loss, RobustLoss):
+        loss = replace(loss, shape=shape)
     rho = loss.pointwise((density if recipe.wrap is None else recipe.wrap(density)).bind(None), y)
     parts = split([rho])
-    if not set(parts.leaves) <= set(inputs):
-        return Kernel(inputs[:4], predictors, rho, elementwise=False)
-    return Kernel(inputs[:4], predictors, substitute(parts.tops, dict(zip(parts.inputs, parts.leaves, strict=True)))[0])
+    if not set(parts.leaves) <= {*data, *predictors}:
+        return Kernel(data, predictors, rho, elementwise=False)
+    return Kernel(data, predictors, substitute(parts.tops, dict(zip(parts.inputs, parts.leaves, strict=True)))[0])
 
 
 def kernel(recipe: Recipe, loss: Loss) -> Kernel:
-    """Return the kernel of (y, lower, upper, scale, *predictors), built once in each process."""
+    """Return the kernel of (y, lower, upper, *settings, *predictors), built once in each process.
+
+    The settings are the loss's scale and, for a robust loss, its window's height and slope.
+    """
+    loss = replace(loss, correlation=None) if isinstance(loss, RobustLoss) else loss
     return _from_recipe(recipe, replace(loss, scale=None) if isinstance(loss, ContinuousLoss) else loss)

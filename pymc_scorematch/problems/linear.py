@@ -8,7 +8,8 @@ import numpy as np
 
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.problems.designs import Predictor, Rows
+from pymc_scorematch.losses.robust import within
+from pymc_scorematch.problems.designs import Predictor, Rows, take
 from pymc_scorematch.problems.kernels import Recipe, kernel
 from pymc_scorematch.problems.problem import Problem
 from pymc_scorematch.problems.source import Piece, Pieces, Source, TermData
@@ -25,9 +26,18 @@ class Node:
     upper: np.ndarray
     predictors: Sequence[Predictor]
 
-    def piece(self, theta: np.ndarray, loss: Loss, scale: np.ndarray) -> Piece:
+    def piece(self, theta: np.ndarray, loss: Loss, settings: Sequence[np.ndarray]) -> Piece:
         values = [predictor.value(theta) for predictor in self.predictors]
-        return Piece(kernel(self.recipe, loss), [self.y, self.lower, self.upper, scale, *values], self.predictors)
+        return Piece(kernel(self.recipe, loss), [self.y, self.lower, self.upper, *settings, *values], self.predictors)
+
+
+def loss_settings(term: TermData, rows: Rows) -> list[list[np.ndarray]]:
+    """Return what the kernel of each response reads of the loss, in some rows."""
+    scales = np.full(term.y[0].size, getattr(term.loss, "scale", None) or 1.0)[:, None]
+    if term.window is None:
+        return [[scale] for scale in scales]
+    shape = within(term.loss, take(term.window, rows)).shape_at(term.y[rows])
+    return [list(each) for each in zip(scales, *(np.atleast_2d(part.T) for part in shape), strict=True)]
 
 
 @dataclass(frozen=True)
@@ -41,13 +51,11 @@ class LinearSource(Source):
     def bind(self, term: TermData, blocks: Sequence[Rows]) -> Pieces:
         # A small problem keeps its nodes. A large one makes them anew, so that its memory does not grow with the rows.
         @lru_cache(maxsize=8 if len(blocks) <= 8 else 0)
-        def nodes(block: int) -> Sequence[Node]:
-            return self.nodes(term.y[blocks[block]], blocks[block])
+        def nodes(block: int) -> list[tuple[Node, list[np.ndarray]]]:
+            rows = blocks[block]
+            return list(zip(self.nodes(term.y[rows], rows), loss_settings(term, rows), strict=True))
 
-        scales = np.full(term.y[0].size, getattr(term.loss, "scale", None) or 1.0)[:, None]
-        return lambda theta, loss, _: (
-            lambda block: [node.piece(theta, loss, scale) for node, scale in zip(nodes(block), scales, strict=True)]
-        )
+        return lambda theta, loss, _: lambda block: [node.piece(theta, loss, given) for node, given in nodes(block)]
 
     def density(self, theta: np.ndarray) -> BaseDensity:
         return self.densities(self.space.variables(theta))

@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.errors import DataError, listing
 from pymc_scorematch.graphs.function import Function
+from pymc_scorematch.graphs.program import evaluate
 from pymc_scorematch.graphs.rewriting import stabilised
 from pymc_scorematch.graphs.structure import present_values, shared_inputs, unknowns
 from pymc_scorematch.losses.trials import check_parameters
@@ -34,7 +35,9 @@ def _refuse_noise(graphs: Sequence[TensorVariable], theta: TensorVariable) -> No
 def term_data(term: Term) -> TermData:
     """Return a term's data and settings as they are now."""
     row_dim = term.dims[0] if term.dims else None
-    return TermData(term.name, repr(term.density), term.loss, *term.data(), term.learning_rate, row_dim)
+    window = None if term.window is None else evaluate([term.window])[0]
+    settings = term.learning_rate, row_dim, window, term.weight_type
+    return TermData(term.name, repr(term.density), term.loss, *term.data(), *settings)
 
 
 def _term_graphs(term: Term, coordinates: Coordinates) -> TermGraphs:
@@ -122,8 +125,9 @@ class ModelProblem(Problem):
                     "a term's data together in pm.set_data."
                 ) from error
         for first, *others in self.row_sets():
-            if any(not np.array_equal(self.terms[first].frequencies, self.terms[i].frequencies) for i in others):
+            weights = [np.append(self.terms[i].frequencies, self.terms[i].copies) for i in (first, *others) if others]
+            if any(not np.array_equal(weights[0], each) for each in weights[1:]):
                 raise DataError(
                     f"The terms on the dimension {self.terms[first].row_dim!r} describe the same units, so they "
-                    "must have the same number of rows and the same weights."
+                    "must have the same number of rows and the same weights, of the same type."
                 )

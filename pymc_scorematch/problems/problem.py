@@ -113,6 +113,10 @@ class Problem(Transient):
         drawn = [np.unique(np.random.default_rng(0).integers(count, size=int(count * share))) for count in rows]
         return self._with(_chosen={i: self._chosen[i][some] if self._chosen else some for i, some in enumerate(drawn)})
 
+    def on_rows(self, term: int, rows: np.ndarray) -> Self:
+        """Return the problem with only some rows of one term, in a given order, and none of the others."""
+        return self._with(_chosen={index: rows if index == term else rows[:0] for index in range(len(self.terms))})
+
     def _blocks(self, index: int) -> list[Rows]:
         term, rows = self.terms[index], self._chosen.get(index)
         if term.weights is not None and not term.weights.all():
@@ -210,6 +214,21 @@ class Problem(Transient):
 
         return self._each_block(work, term, theta, guide, 1)
 
+    def row_expansions(self, term: int, theta: np.ndarray) -> Iterator[tuple[Any, list[tuple[Any, ...]]]]:
+        """Yield each block's rows and, for each piece, its m predictors with the loss's derivatives in them.
+
+        Those have the shapes (rows, m) and (rows, m, m), and no weights.
+        """
+
+        def expansion(piece: Piece, count: int) -> tuple[Any, ...]:
+            size, outputs = len(piece.predictors), piece.kernel(piece.inputs, 2, count)
+            curvatures = np.empty((count, size, size))
+            for (a, b), second in zip(piece.kernel.pairs, outputs[1 + size :], strict=True):
+                curvatures[:, a, b] = curvatures[:, b, a] = second
+            return piece.predictors, np.column_stack(outputs[1 : 1 + size]), curvatures
+
+        return self._each_block(lambda r, n, pieces: (r, [expansion(p, n) for p in pieces]), term, theta, False, 2)
+
     def density(self, term: int, theta: np.ndarray) -> BaseDensity:
         """Return a term's density with numeric parameters."""
         return self.sources[term].density(self.basis.natural(theta))
@@ -246,7 +265,7 @@ class Problem(Transient):
 
     def count_rows(self) -> float:
         """Count the independent rows, frequencies included."""
-        return float(sum(self.terms[first].frequencies.sum() for first, *_ in self.row_sets()))
+        return float(sum(self.terms[first].copies.sum() for first, *_ in self.row_sets()))
 
     def components(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Split the terms into sets that share no parameter: a mask of terms and their coordinates."""

@@ -24,10 +24,35 @@ class TermData:
     weights: np.ndarray | None = None
     learning_rate: float = 1.0
     row_dim: str | None = None
+    # The centres and log spreads of a robust loss, with a row for each row or one for all.
+    window: np.ndarray | None = None
+    weight_type: str | None = None
+    # Each row's sampling weight. It stays when a resample makes `weights` a multiple of it.
+    sampling: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        if self.weight_type == "sampling" and self.sampling is None:
+            object.__setattr__(self, "sampling", self.weights)
+
+    @property
+    def copies(self) -> np.ndarray:
+        """How many independent observations each row stands for."""
+        if self.sampling is None:
+            return self.frequencies
+        return np.round(self.frequencies / np.where(self.sampling > 0, self.sampling, 1))
+
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        """What the loss reads beside the density."""
+        return (
+            [self.y]
+            if self.window is None
+            else [self.y, np.broadcast_to(self.window, (len(self.y), *self.window.shape[1:]))]
+        )
 
     @property
     def frequencies(self) -> np.ndarray:
-        """The weights, or ones."""
+        """Each row's factor in the loss: its weight of either type, or 1."""
         return np.broadcast_to(1.0, len(self.y)) if self.weights is None else self.weights
 
 
@@ -55,6 +80,11 @@ class Source(ABC):
     @abstractmethod
     def density(self, theta: np.ndarray) -> BaseDensity:
         """Return the density of all rows, with numeric parameters."""
+
+    @property
+    def splits(self) -> bool:
+        """Whether the kernels hold the loss's curvature. If not, the whole loss is their one predictor."""
+        return True
 
     @property
     def bends(self) -> bool:

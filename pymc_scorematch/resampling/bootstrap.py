@@ -122,8 +122,12 @@ class _Replicate(Transient):
             )
         drawn: dict[int, np.ndarray] = {}
         for row_set in self.problem.row_sets():
-            counts = whole_frequencies(self.problem.terms[row_set[0]].frequencies, "The bootstrap")
-            drawn |= dict.fromkeys(row_set, rng.multinomial(counts.sum(), counts / counts.sum()).astype(float))
+            term = self.problem.terms[row_set[0]]
+            counts, each = (
+                whole_frequencies(term.copies, "The bootstrap"),
+                1.0 if term.sampling is None else term.sampling,
+            )
+            drawn |= dict.fromkeys(row_set, rng.multinomial(counts.sum(), counts / counts.sum()) * each)
         return self.problem.with_frequencies([drawn[term] for term in sorted(drawn)]), self.settings
 
     def __call__(self, seed: np.random.SeedSequence) -> np.ndarray | str:
@@ -137,7 +141,7 @@ class _Replicate(Transient):
 
 
 def _check_parametric(task: _Replicate) -> None:
-    if any(not np.isin(term.frequencies, (0, 1)).all() for term in task.problem.terms):
+    if any(not np.isin(term.copies, (0, 1)).all() for term in task.problem.terms):
         raise ValueError(
             "A row of weight w stands for w independent responses, and the parametric bootstrap draws one per row. "
             'Use kind="rows", or repeat the rows.'

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,9 @@ def _traits(source: Source, score: str) -> dict[str, list[Any]]:
     """List what must agree between two models for their losses to be on one scale."""
     problem, settings, theta = source
     supports = [problem.density(index, theta).support for index in range(len(problem.terms))]
-    traits: dict[str, list[Any]] = {"rows": [part for term in problem.terms for part in (term.y, term.frequencies)]}
+    traits: dict[str, list[Any]] = {
+        "rows": [part for term in problem.terms for part in (term.y, term.frequencies, term.copies)]
+    }
     if score == "log":
         # Probabilities and densities are not on one scale.
         traits["kinds of response, counts in one and continuous in the other"] = [s.discrete for s in supports]
@@ -89,11 +91,22 @@ class _Fold:
                 f"{job[0]!r} cannot be fitted without fold {job[1]}. Merge rare levels, or use more folds. {error}"
             ) from error
         if self.score == "loss":
+            problem = _with_common_windows(problem, self.sources)
             return [problem.pointwise(term, theta)[~kept[units]] for term, units in enumerate(self.units)]
         try:
             return [_log_loss(problem, term, theta, ~kept[units]) for term, units in enumerate(self.units)]
         except ValueError as error:
             raise ValueError(f"{job[0]!r} has no log score in fold {job[1]}, so leave it out. {error}") from error
+
+
+def _with_common_windows(problem: Problem, sources: Mapping[str, Source]) -> Problem:
+    """Each model has its own centres for a robust loss. Only losses about the same ones compare, so take their mean."""
+    terms = list(problem.terms)
+    for index, term in enumerate(terms):
+        if term.window is not None:
+            windows = [other.terms[index].arrays[1] for other, _, _ in sources.values()]
+            terms[index] = replace(term, window=np.mean(windows, axis=0))
+    return problem.with_terms(terms)
 
 
 def _log_loss(problem: Problem, term: int, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -175,13 +188,14 @@ def cross_validate(
         f"Held-out loss per row in {folds} folds; lower is better",
         *(f"Loss: {term.loss!r}" if score == "loss" else "Loss: minus the log probability" for term in problem.terms),
     ]
-    return _ranking(totals, np.asarray(sizes), settings.clusters is not None, notes)
+    copies = sum(np.bincount(units[first], problem.terms[first].copies, count) for first, *_ in problem.row_sets())
+    # A row of frequency w is w independent rows, and a cluster is one unit however large.
+    return _ranking(
+        totals, np.asarray(sizes), np.asarray(copies) if settings.clusters is None else np.sign(sizes), notes
+    )
 
 
-def _ranking(totals: dict[str, np.ndarray], sizes: np.ndarray, clustered: bool, notes: list[str]) -> Summary:
-    # A row of weight w is w independent rows, and a cluster is one unit however large.
-    copies = np.minimum(np.ceil(sizes), 1) if clustered else sizes
-
+def _ranking(totals: dict[str, np.ndarray], sizes: np.ndarray, copies: np.ndarray, notes: list[str]) -> Summary:
     def mean_and_se(total: np.ndarray) -> tuple[float, float]:
         mean = total.sum() / sizes.sum()
         squares = (total - mean * sizes)[copies > 0] ** 2 / copies[copies > 0]

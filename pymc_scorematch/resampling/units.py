@@ -37,5 +37,8 @@ def with_copies(problem: Problem, settings: Settings, copies: np.ndarray) -> tup
 def whole_frequencies(weights: np.ndarray, what: str) -> np.ndarray:
     """Return weights as counts of rows."""
     if (weights != np.round(weights)).any():
-        raise ValueError(f"{what} needs weights that are whole numbers, since each stands for that many rows.")
+        raise ValueError(
+            f"{what} needs weights that are whole numbers, since each stands for that many rows. For survey weights "
+            'pass weight_type="sampling".'
+        )
     return weights.astype(np.int64)

@@ -42,6 +42,7 @@ def on_glmmtmb_scales(params):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.filterwarnings("ignore:A few rows have so much leverage")
 def test_the_likelihood_gives_the_fit_of_glmmtmb(name):
     *arguments, options = MODELS[name]
     regression, wanted = pms.Regression(*arguments, loss="likelihood", **options), REFERENCES[name]
@@ -65,6 +66,7 @@ def test_zeros_far_below_the_other_counts_are_as_well_known_as_by_likelihood(key
     assert (fit["se"] / exact["se"]).between(0.95, 1.1).all()
 
 
+@pytest.mark.filterwarnings("ignore:A few rows have so much leverage")
 def test_an_offset_is_an_exposure():
     regression = pms.Regression("incidents ~ period", SHIPS, "cmp_mean", offset="log_service")
     fit = regression.fit()
@@ -85,6 +87,7 @@ def test_counts_without_extra_dispersion_end_at_poisson(loss):
     assert pms.bootstrap(fit, 10, random_seed=1, progressbar=False).summary().loc["alpha", "ci_upper"] == np.inf
 
 
+@pytest.mark.filterwarnings("ignore:A few rows have so much leverage")
 def test_a_zero_model_is_the_same_by_its_pymc_model_and_after_pickling():
     regression = pms.Regression(MODEL, ARTICLES, "cmp_mean", hurdle="~ ment", formulas={"nu": "~ fem"})
     fit = regression.fit()

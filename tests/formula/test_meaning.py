@@ -129,6 +129,7 @@ def test_a_step_or_an_infinite_slope_has_no_marginal_effect(term):
         *("np.log(x + 8 + z)", "np.sin(9 * x)", "I((x + 2000)**2)", "np.tanh(20 * x)"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:A few rows have so much leverage")
 def test_a_continuous_term_has_the_slope_of_its_predictions(term):
     reg = regression(f"y ~ {term}")
     fit, inner = reg.fit(), DATA[DATA.x.abs() < 2]

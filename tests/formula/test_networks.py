@@ -66,6 +66,7 @@ def test_covariates_and_edges_are_recovered(by_sex):
 
 @pytest.mark.parametrize("loss", ["efficient", pms.DiscreteLoss("brier", (1, 3))])
 @pytest.mark.parametrize("family", ["ordinal_graph", "count_graph"])
+@pytest.mark.filterwarnings("ignore:The fitted density does not describe")
 def test_the_fast_fit_equals_that_of_the_model(items, family, loss):
     reg = regression(items, "b + c ~ sex", family, edges="~ sex", offset="x", loss=loss)
     assert_same_fit(reg.fit(), pms.fit_map(reg.model, use_prior=False))

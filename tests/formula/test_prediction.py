@@ -34,7 +34,9 @@ def test_the_linear_predictor_is_not_the_truncated_mean():
     # These weighted nodes integrate Normal(-0.5, 1) on y > 0, so the fit is the truth.
     nodes, weights = special.roots_legendre(80)
     y = 5 * (nodes + 1)
-    regression = pms.Regression("y ~ 1", {"y": y}, "truncated_normal", weights=1e4 * weights * stats.norm.pdf(y, -0.5))
+    regression = pms.Regression(
+        "y ~ 1", {"y": y}, "truncated_normal", weights=1e4 * weights * stats.norm.pdf(y, -0.5), weight_type="frequency"
+    )
     fit = regression.fit()
     assert regression.predict(fit, kind="linear")["estimate"][0] == pytest.approx(-0.5, abs=1e-6)
     assert regression.predict(fit, kind="mean")["estimate"][0] == pytest.approx(0.641078, abs=1e-6)
@@ -76,7 +78,7 @@ def test_the_result_of_another_regression_is_refused():
 def test_a_fit_that_is_no_distribution_for_a_row_does_not_predict_it():
     data = COUNTS.assign(y=np.random.default_rng(0).negative_binomial(0.4, 0.4 / (0.4 + np.exp(COUNTS["x"] - 0.5))))
     regression = pms.Regression("y ~ x", data)
-    with pytest.warns(pms.BoundaryWarning):
+    with pytest.warns(pms.BoundaryWarning), pytest.warns(pms.ReliabilityWarning, match="no distribution"):
         fit = regression.fit()
     lam = np.exp(float(fit.params["beta"][0]))
     assert regression.predict(fit, {"x": [0.0]})["estimate"][0] == pytest.approx(lam / (1 - lam))
@@ -122,6 +124,7 @@ def test_a_threshold_has_contrasts_and_no_slope():
     assert effects.to_dict() == pytest.approx({"k: 2 - 1": 0, "k: 3 - 1": after - before, "k: 4 - 1": after - before})
 
 
+@pytest.mark.filterwarnings("ignore:The fitted density does not describe")
 def test_slopes_follow_a_skewed_column_through_its_log_and_its_offset():
     data = COUNTS.assign(u=np.exp(3 * COUNTS["x"] - 9))
     regression = pms.Regression("y ~ np.log(u)", data, offset="u")

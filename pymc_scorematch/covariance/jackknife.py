@@ -1,0 +1,169 @@
+"""HC3: the meat of the one-step jackknife.
+
+One Newton step without unit i moves the estimate by (H - H_i)^-1 g_i, and the covariance is the sum of those
+moves' outer products. The work is done in coordinates in which H is the identity. There a row has the gradient
+U's and the Hessian U'AU, where U has a line for each of its few predictors, so its move is U'(I - AUU')^-1 s.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pymc_scorematch.covariance.meat import Clusters
+from pymc_scorematch.matrices import Spectrum, block
+from pymc_scorematch.problems.designs import take
+from pymc_scorematch.problems.problem import Problem
+
+_CELLS = 2_000_000
+# A unit that holds all but this share of some direction's curvature determines that direction alone.
+_ALONE = 1e-5
+
+
+class _Rows(NamedTuple):
+    """Some rows' positions, with U of shape (n, m, p), s of shape (n, m, 1) and A of shape (n, m, m)."""
+
+    positions: np.ndarray
+    jacobians: np.ndarray
+    slopes: np.ndarray
+    curvatures: np.ndarray
+
+    def times(self, factors: np.ndarray) -> "_Rows":
+        factors = factors[:, None, None]
+        return self._replace(slopes=factors * self.slopes, curvatures=factors * self.curvatures)
+
+
+def _side_by_side(parts: list[_Rows]) -> _Rows:
+    """Join the predictors of several responses, or terms, in the same rows."""
+    if len(parts) == 1:
+        return parts[0]
+    positions, jacobians, slopes, curvatures = zip(*parts, strict=True)
+    filled = block_diag(*(np.ones(each.shape[1:], dtype=bool) for each in curvatures)).astype(bool)
+    joined = np.zeros((len(positions[0]), *filled.shape))
+    joined[:, filled] = np.hstack([each.reshape(len(each), -1) for each in curvatures])
+    return _Rows(positions[0], np.hstack(jacobians), np.hstack(slopes), joined)
+
+
+def _solve_without(shares: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """Return (I - B)^-1 g for a stack of symmetric B, with no move along a direction that one unit determines."""
+    heavy = np.einsum("nab,nab->n", shares, shares) > 0.8
+    moves = np.linalg.solve(np.eye(shares.shape[1]) - shares * ~heavy[:, None, None], gradients)
+    values, vectors = np.linalg.eigh(shares[heavy])
+    left = np.where(np.abs(1 - values) < _ALONE, np.inf, 1 - values)[:, :, None]
+    moves[heavy] = vectors @ (vectors.swapaxes(1, 2) @ gradients[heavy] / left)
+    return moves
+
+
+def _row_moves(rows: _Rows) -> np.ndarray:
+    _, jacobians, slopes, curvatures = rows
+    shares = curvatures @ np.einsum("nap,nbp->nab", jacobians, jacobians)
+    heavy = np.einsum("nab,nba->n", shares, shares) > 0.8
+    shares[heavy] = 0
+    moves = np.einsum("nap,na->np", jacobians, np.linalg.solve(np.eye(shares.shape[1]) - shares, slopes)[:, :, 0])
+    if heavy.any():
+        span, factor = np.linalg.qr(jacobians[heavy].swapaxes(1, 2))
+        within = _solve_without(factor @ curvatures[heavy] @ factor.swapaxes(1, 2), factor @ slopes[heavy])
+        moves[heavy] = (span @ within)[:, :, 0]
+    return moves
+
+
+def _add_by_cluster(shares: np.ndarray, gradients: np.ndarray, codes: np.ndarray, rows: _Rows) -> None:
+    """Add rows, sorted by cluster, to their clusters' sums. Clusters with equally many share one product."""
+    present, starts, sizes = np.unique(codes, return_index=True, return_counts=True)
+    bent = rows.curvatures @ rows.jacobians
+    for size in np.unique(sizes):
+        members = starts[sizes == size][:, None] + np.arange(size)
+        left, right, slopes = (
+            part[members].reshape(len(members), -1, part.shape[2]) for part in (rows.jacobians, bent, rows.slopes)
+        )
+        shares[present[sizes == size]] += left.swapaxes(1, 2) @ right
+        gradients[present[sizes == size]] += left.swapaxes(1, 2) @ slopes
+
+
+@dataclass(frozen=True)
+class _Jackknife:
+    """A problem at theta. The columns of `axes` are directions of theta along which H is the identity."""
+
+    problem: Problem
+    theta: np.ndarray
+    axes: np.ndarray
+
+    def _from_kernels(self, term: int, positions: np.ndarray, most: int) -> Iterator[_Rows]:
+        for rows, pieces in self.problem.on_rows(term, positions).row_expansions(term, self.theta):
+            for start in range(0, len(rows), most):
+                some, parts = slice(start, start + most), []
+                for predictors, slopes, curvatures in pieces:
+                    jacobians = np.empty((*slopes[some].shape, self.axes.shape[1]))
+                    for place, predictor in enumerate(predictors):
+                        jacobians[:, place] = take(predictor.design, some) @ self.axes[predictor.index]
+                    parts.append(_Rows(rows[some], jacobians, slopes[some, :, None], curvatures[some]))
+                yield _side_by_side(parts)
+
+    def _from_differences(self, term: int, positions: np.ndarray) -> _Rows:
+        """Where a loss has no few predictors, its rows' Hessians come from their gradients at nearby points."""
+        problem, size = self.problem.on_rows(term, positions), self.axes.shape[1]
+
+        def gradients(theta: np.ndarray) -> np.ndarray:
+            return np.vstack([each @ self.axes for _, each in problem.row_gradients(term, theta)])
+
+        here = gradients(self.theta)
+        step = 1e-5 * np.sqrt((here**2).mean() * len(problem.terms[term].y)) or 1e-8
+        changes = np.stack([gradients(self.theta + step * axis) - here for axis in self.axes.T], axis=2) / step
+        identity = np.broadcast_to(np.eye(size), changes.shape)
+        return _Rows(positions, identity, here[:, :, None], (changes + changes.swapaxes(1, 2)) / 2)
+
+    def _rows(self, terms: list[int], positions: np.ndarray) -> Iterator[_Rows]:
+        """Yield some rows, in their order, of terms that describe the same units."""
+        problem, size = self.problem, self.axes.shape[1]
+        if not (terms := [term for term in terms if problem.reads[term].any()]) or not len(positions):
+            return
+        if all(problem.sources[term].splits for term in terms):
+            width = 3 * sum(problem.terms[term].y[0].size for term in terms)
+            found = [self._from_kernels(term, positions, 1 + _CELLS // (width * max(size, width))) for term in terms]
+        else:
+            chunks = np.array_split(positions, min(len(positions), 1 + len(positions) * size**2 // (4 * _CELLS)))
+            found = [map(self._from_differences, [term] * len(chunks), chunks) for term in terms]  # type: ignore[misc]
+        rates = problem.learning_rates[terms, None]
+        for parts in zip(*found, strict=True):
+            yield _side_by_side([part.times(rate) for part, rate in zip(parts, rates, strict=True)])
+
+    def of_rows(self) -> Iterator[np.ndarray]:
+        """Yield the moves, each scaled by the root of how many times its row occurs."""
+        for terms in self.problem.row_sets():
+            data = self.problem.terms[terms[0]]
+            copies = data.copies
+            for rows in self._rows(terms, np.flatnonzero(copies)):
+                weighted = rows if data.sampling is None else rows.times(data.sampling[rows.positions])
+                yield _row_moves(weighted) * np.sqrt(copies[rows.positions])[:, None]
+
+    def of_clusters(self, clusters: Clusters) -> Iterator[np.ndarray]:
+        """Yield the same for clusters, as many at a time as memory allows."""
+        problem, size = self.problem, self.axes.shape[1]
+        orders = [np.argsort(codes, kind="stable") for codes in clusters.codes]
+        ordered = [codes[order] for codes, order in zip(clusters.codes, orders, strict=True)]
+        for first in range(0, len(clusters.copies), most := 1 + _CELLS // size**2):
+            copies = clusters.copies[first : first + most]
+            shares, gradients = np.zeros((len(copies), size, size)), np.zeros((len(copies), size, 1))
+            for term, data in enumerate(problem.terms):
+                positions = orders[term][slice(*np.searchsorted(ordered[term], [first, first + most]))]
+                for rows in self._rows([term], positions[data.frequencies[positions] > 0]):
+                    codes = clusters.codes[term][rows.positions] - first
+                    weighted = rows.times(data.frequencies[rows.positions] / copies[codes])
+                    _add_by_cluster(shares, gradients, codes, weighted)
+            yield _solve_without(shares, gradients)[:, :, 0] * np.sqrt(copies)[:, None]
+
+
+def jackknife_meat(problem: Problem, theta: np.ndarray, bread: np.ndarray, clusters: Clusters | None) -> np.ndarray:
+    """Return the sum over rows or clusters of the outer products of H (H - H_i)^-1 g_i.
+
+    H_i leaves out the predictors' own curvature, which is 0 in expectation and would make the result depend
+    on whether a parameter is written as nu or as log nu.
+    """
+    used, axes, total = problem.in_loss, np.zeros((len(theta), len(problem.in_loss))), np.zeros_like(bread)
+    axes[used] = Spectrum(block(bread, used)).whitener()
+    jackknife, back = _Jackknife(problem, theta, axes), np.linalg.inv(axes[used])
+    moves = jackknife.of_rows() if clusters is None else jackknife.of_clusters(clusters)
+    total[np.ix_(used, used)] = back.T @ sum(each.T @ each for each in moves) @ back
+    return total

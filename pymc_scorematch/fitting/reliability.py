@@ -1,0 +1,197 @@
+"""Say when a fitted density does not describe its data.
+
+Score matching never sees the normaliser, so its minimum may be no distribution at all, or have its mass far
+from the responses. The check takes a sample of the rows, and those in which a parameter is largest or smallest.
+"""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.densities.subset import Subsets
+from pymc_scorematch.errors import ReliabilityWarning, listing
+from pymc_scorematch.laws.base import LogDensity
+from pymc_scorematch.losses.robust import RobustLoss, within
+from pymc_scorematch.problems.problem import Problem
+from pymc_scorematch.problems.source import TermData
+
+_ROWS, _EXTREMES = 120, 4
+# A mean is far out if it lies beyond the responses' range by this many times that range.
+_FAR = 2.0
+
+
+def far_outside(values: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Mark the values that lie far outside all responses y."""
+    low, high = y.min(axis=0), y.max(axis=0)
+    margin = _FAR * np.where(high > low, high - low, np.maximum(np.abs(high), 1))
+    return (values < low - margin) | (values > high + margin)
+
+
+def _positions(rows: np.ndarray) -> str:
+    return f"positions {listing(np.sort(rows[:5]))}{' and others' * (len(rows) > 5)} among the fitted rows"
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """Some rows of a fitted term. `shares` says how much of the data each stands for."""
+
+    term: TermData
+    subsets: Subsets
+    rows: np.ndarray
+    shares: np.ndarray
+    observed: np.ndarray
+
+    @classmethod
+    def of(cls, term: TermData, density: BaseDensity) -> "_Sample":
+        counted = np.arange(len(term.y)) if term.weights is None else np.flatnonzero(term.weights)
+        everyone = len(counted) == len(term.y)
+        size = min(len(counted), _ROWS)
+        drawn, stride = counted[np.random.default_rng(0).choice(len(counted), size, replace=False)], len(counted) / size
+        extremes, subsets = [counted[:0]], Subsets(density, term.y)
+        for values in subsets.by_row if stride > 1 else ():
+            if values.ndim <= term.y.ndim:
+                # One from each of a few stretches, which is much quicker than a sort.
+                for part, rows in zip(
+                    *(np.array_split(a, _EXTREMES) for a in (values if everyone else values[counted], counted)),
+                    strict=True,
+                ):
+                    extremes += [rows[np.ravel(find(part, axis=0))[:_EXTREMES]] for find in (np.argmin, np.argmax)]
+        rows = np.union1d(drawn, np.concatenate(extremes))
+        shares = np.where(np.isin(rows, np.concatenate(extremes)), 1, stride) * term.frequencies[rows]
+        return cls(term, subsets, rows, shares / shares.sum(), term.y if everyone else term.y[counted])
+
+    def _improper(self, rows: np.ndarray) -> Iterator[int]:
+        """Find the rows without a law, by halving."""
+        try:
+            self.subsets.density(rows).law()
+        except ValueError:
+            if len(rows) == 1:
+                yield int(rows[0])
+            else:
+                for half in np.array_split(rows, 2):
+                    yield from self._improper(half)
+
+    def fault(self) -> str | None:
+        """Return what is wrong with the fitted density, if anything."""
+        part = self.subsets.density(self.rows)
+        if self.term.y.ndim == 2 and part.support.discrete and np.isfinite(part.support.limits()).all():
+            return None
+        if self.term.y.ndim == 2 or not part.signature:
+            if (logp := self.subsets.logp(self.rows)) is None:
+                return None
+            if self.term.y.ndim == 2:
+                return self._mass_far_out(part, logp)
+            rough = self._rough_means(part, logp)
+            if not (far_outside(rough, self.observed).any() or np.isnan(rough).any() or self._means_off(rough)):
+                return None
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", ReliabilityWarning)
+                means = np.broadcast_to(part.mean(), len(self.rows))
+        except (ValueError, ReliabilityWarning) as error:
+            if "no distribution" not in str(error):
+                return None  # A heavy tail may have no mean, and a wide law may be beyond the sums.
+            found = np.array([row for _, row in zip(range(6), self._improper(self.rows), strict=False)])
+            return f"it is no distribution at {_positions(found if len(found) else self.rows)}"
+        return self._means_far_out(part, means) or self._means_off(means)
+
+    def _rough_means(self, part: BaseDensity, logp: LogDensity) -> np.ndarray:
+        """Return the means on a coarse grid, which clear a sound fit at a hundredth of the cost of a quadrature."""
+        low, high = self.observed.min(), self.observed.max()
+        beyond = (high - low) * 4.0 ** np.arange(-2, 6)
+        inside = np.append(np.quantile(self.term.y[self.rows], np.linspace(0, 1, 16)), np.linspace(low, high, 12))
+        points = np.sort(np.concatenate([low - beyond, inside, high + beyond]))[:, None]
+        grid = np.clip(points.round() if part.support.discrete else points, *part.support.limits(self.rows.shape))
+        values = np.nan_to_num([logp(line) for line in grid], nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+        mass = np.exp(values - values.max(axis=0)) * np.gradient(grid, axis=0)
+        return (mass * grid).sum(axis=0) / mass.sum(axis=0)
+
+    def _means_far_out(self, part: BaseDensity, means: np.ndarray) -> str | None:
+        if not (far := far_outside(means, self.observed)).any():
+            return None
+        low, high = self.observed.min(), self.observed.max()
+        # The mean of a very heavy tail says nothing about where the mass is.
+        far &= part.cdf(high) - part.cdf(low - part.support.discrete) < 0.9
+        worst = np.argsort(-np.abs(means - low) * far)[: far.sum()]
+        if not far.any():
+            return None
+        return (
+            f"its mean is as far out as {means[worst[0]]:.3g} at {_positions(self.rows[worst])}, while the "
+            f"responses lie between {low:g} and {high:g}"
+        )
+
+    def _means_off(self, means: np.ndarray) -> str | None:
+        """Compare the means with a straight line through the responses against them, which they should match."""
+        y, shares = self.term.y[self.rows], self.shares
+        if not np.isfinite(means).all():
+            return None
+        errors, centred = y - means, means - shares @ means
+        slope = shares @ (errors * centred) / max(shares @ centred**2, 1e-300)
+        rest = errors - shares @ errors - slope * centred
+        ratio = np.sqrt(shares @ errors**2 / max(shares @ rest**2, 1e-300))
+        lopsided = self.observed.min() >= 0 and not 0.5 * shares @ y <= shares @ means <= 2 * shares @ y
+        # Only many rows that agree can pass this, so that outliers do not.
+        agreed = any(abs(part.sum()) > 4 * np.linalg.norm(part) for part in (errors, errors * centred))
+        if not (agreed and (ratio > 1.5 or lopsided)):
+            return None
+        worst = np.argsort(-np.abs(errors))
+        return (
+            f"its means average {shares @ means:.3g} where the responses average {shares @ y:.3g}, and are off by "
+            f"{np.sqrt(shares @ errors**2):.3g} in a typical row, most at {_positions(self.rows[worst])}"
+        )
+
+    def _mass_far_out(self, part: BaseDensity, logp: LogDensity) -> str | None:
+        """The means of several responses are costly, so look for a density that is higher far out than at the data."""
+        y = self.term.y[self.rows]
+        lower, upper = part.support.limits(y.shape)
+        span, far = np.ptp(self.observed, axis=0), np.zeros(len(y), dtype=bool)
+        best = np.max([logp(np.clip(np.roll(y, shift, axis=0), lower, upper)) for shift in range(4)], axis=0)
+        outward = (y - np.median(y, axis=0)) / np.maximum(span, 1e-300)
+        outward /= np.maximum(np.abs(outward).max(axis=1, keepdims=True), 1e-300)
+        for direction in (outward, np.ones(len(span)), *np.eye(len(span))):
+            for distance in (1 + _FAR, -1 - _FAR, 1e3, -1e3):
+                point = y + distance * span * direction
+                point = np.clip(point.round() if part.support.discrete else point, lower, upper)
+                if (out := (np.abs(point - y) > _FAR * span).any(axis=1)).any():
+                    far |= out & (logp(point) > best)
+        if not far.any():
+            return None
+        where = _positions(self.rows[far])
+        return f"it is higher far outside the responses than at them, and may be no distribution, at {where}"
+
+    def has_lost_its_window(self) -> bool:
+        """Say whether most responses are outliers to a robust loss, as after pm.set_data with other data."""
+        if not isinstance(self.term.loss, RobustLoss):
+            return False
+        residuals, _ = within(self.term.loss, self.term.arrays[1][self.rows]).residuals(self.term.y[self.rows])
+        return bool((self.shares @ (np.abs(residuals) > 3)).max() > 0.5)
+
+
+def _remedy(term: TermData, density: BaseDensity) -> str:
+    if not density.support.discrete or term.y.ndim == 2:
+        return 'Check those rows and the covariates\' scale, try loss="robust", or choose another density.'
+    return (
+        'For counts with a long tail use the family "cmp_mean" or "negative_binomial" (MeanCMP, NegativeBinomial) '
+        'with loss="efficient" or "robust", and take the log of a skewed covariate.'
+    )
+
+
+def term_cautions(term: TermData, density: BaseDensity) -> list[str]:
+    """Return a caution if a density with numeric parameters does not describe a term's data."""
+    with np.errstate(all="ignore"):
+        sample = _Sample.of(term, density)
+        if sample.has_lost_its_window():
+            return [
+                f"The robust loss of {term.name!r} was centred on other data, and takes most of these responses for "
+                "outliers. Build the model again on the present data."
+            ]
+        fault = sample.fault()
+    return [f"The fitted density does not describe {term.name!r}: {fault}. {_remedy(term, density)}"] if fault else []
+
+
+def reliability_cautions(problem: Problem, theta: np.ndarray) -> list[str]:
+    """Return the cautions of all terms at theta."""
+    return [c for index, term in enumerate(problem.terms) for c in term_cautions(term, problem.density(index, theta))]
