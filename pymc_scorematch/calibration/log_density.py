@@ -32,7 +32,7 @@ def _is_data(variable: Variable) -> bool:
     if not isinstance(variable, TensorVariable):
         return False
     if not variable.dtype.startswith("float"):
-        return variable.ndim > 0 and (variable.type.shape[0] or 9) > 8
+        return (variable.ndim > 0 and (variable.type.shape[0] or 9) > 8) or bool(shared_inputs([variable]))
     return not isinstance(variable, Constant) or variable.data.size > 1 or 2 * variable.data.item() not in range(-4, 5)
 
 
