@@ -16,18 +16,26 @@ ROWS = {
         ("first fit_map", "First `fit_map` of the hand-written model, empty cache", "one glmmTMB fit", "s"),
         ("repeat fit_map", "`fit_map` again after `pm.set_data`", "one glmmTMB fit", "s"),
         ("bootstrap", "1,000 bootstrap replicates", "one glmmTMB fit", "s"),
+        ("first sample", "First default `sample` in a process, empty cache", "one glmmTMB fit", "s"),
+        ("later sample", "`sample` again, on new data", "one glmmTMB fit", "s"),
     ],
     "large": [
-        ("million", "n = 1,000,000", "Poisson GLM", "s"),
-        ("million efficient", 'n = 1,000,000, `loss="efficient"`', "Poisson GLM", "s"),
-        ("mean 400", "n = 1,000,000, mean count 400", "mean count 1.4", "s"),
-        ("mean 500,000", "n = 1,000,000, mean count 500,000", "mean count 1.4", "s"),
+        ("paper", '`"cmp"`, the paper\'s loss', "glum", "s"),
+        ("efficient", '`"cmp"`, `"efficient"`', "glum", "s"),
+        ("robust", '`"cmp"`, `"robust"`', "glum", "s"),
+        ("cmp_mean", '`"cmp_mean"`', "glum", "s"),
+        ("family", "CMP as a user's `Family`", "glum", "s"),
+        ("vast counts", "Mean count 500,000", "mean count 1.4", "s"),
         ("ten million", "n = 10,000,000", "n = 1,000,000", "s"),
-        ("memory", "Extra peak memory, n = 10,000,000", "the design matrix", "MB"),
+        ("500 levels", "A factor of 500 levels, n = 200,000", "glum", "s"),
     ],
-    "sampling": [
-        ("sampling 1.4", "Time per effective draw, the case study", "normaliser of 100 terms", "s"),
-        ("sampling 400", "Time per effective draw, mean count 400", "normaliser of 1,000 terms", "s"),
+    "memory": [("4,900 levels", "Peak memory of the process", "a dense design matrix", "MB")],
+    "hand": [
+        ("hand 6", "`fit_map`, 1,000,000 rows by 6 columns", "Poisson GLM", "s"),
+        ("priors 6", "The same by `Regression(priors={})`", "Poisson GLM", "s"),
+        ("hand 50", "`fit_map`, 100,000 rows by 50 columns", "Poisson GLM", "s"),
+        ("priors 50", "The same by `Regression(priors={})`", "Poisson GLM", "s"),
+        ("ising", "`fit_map`, an Ising `Density` of 25 items and 2,400 rows", "25 logistic regressions", "s"),
     ],
     "wide": [
         ("count_graph", "`CountGraph`, d = 20, n = 10,000", "d = 10", "s"),
@@ -41,7 +49,7 @@ def cell(pairs, unit):
     own, peer = np.array(pairs, dtype=float).T
     ratio = np.median(own / peer)
     text = "peer absent" if np.isnan(ratio) else f"1/{1 / ratio:.0f}" if ratio < 0.1 else f"{ratio:.2f}"
-    return f"**{text}** ({np.median(own):.{4 if unit == 'MB' else 2}g} {unit})"
+    return f"**{text}** ({np.median(own):.{4 if unit == 'MB' else 3}g} {unit})"
 
 
 def main():

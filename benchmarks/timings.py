@@ -1,26 +1,22 @@
 """The jobs of the speed benchmark. Each returns, for each row of its table, one (ours, peer) pair per round."""
 
-import inspect
 import json
 import os
+import resource
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
 import warnings
 from collections import defaultdict
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import special
 
 import pymc_scorematch as pms
-from benchmarks import likelihoods
 from benchmarks.settings import PRINTED_ESTIMATES, publications, publications_design
 
 FORMULA = "y ~ fem + mar + scale(kid5) + scale(phd) + scale(ment)"
@@ -63,85 +59,108 @@ def glmmtmb():
     return None
 
 
-def cold(kind):
+def in_fresh_process(kind):
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
         command = [sys.executable, "-W", "ignore", "-m", "benchmarks.cold_start", kind]
-        return json.loads(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)
+        run = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE)
+        return json.loads(run.stdout.splitlines()[-1])
 
 
 def small(rounds, shrink):
     pairs, first = defaultdict(list), pms.Regression(FORMULA, publications()).fit()
     for index in range(rounds):
-        peer, by_hand = glmmtmb(), cold("hand")
+        peer, by_hand, formula = glmmtmb(), in_fresh_process("hand"), in_fresh_process("formula")
         later = np.median([seconds(fit, resampled(640, seed=10 * index + i)) for i in range(10)])
-        pairs["first formula"].append((cold("formula")["first"], peer))
-        pairs["later formula"].append((later, peer))
-        pairs["first fit_map"].append((by_hand["first"], peer))
-        pairs["repeat fit_map"].append((by_hand["repeat"], peer))
-        pairs["bootstrap"].append(
-            (seconds(pms.bootstrap, first, 1000 // shrink, random_seed=index, progressbar=False), peer)
-        )
+        bootstrap = seconds(pms.bootstrap, first, 1000 // shrink, random_seed=index, progressbar=False)
+        for key, own in {**by_hand, **formula, "later formula": later, "bootstrap": bootstrap}.items():
+            pairs[key].append((own, peer))
     return pairs
+
+
+def glum(data, formula=FORMULA):
+    from glum import GeneralizedLinearRegressor
+
+    model = GeneralizedLinearRegressor(family="poisson", alpha=0, formula=formula, drop_first=True, robust=True)
+    return model.fit(data, store_covariance_matrix=True).std_errors()
+
+
+def users_cmp(log_lam, nu):
+    return pms.Density(lambda y: y * log_lam - nu * pt.gammaln(y + 1), support=pms.Integers())
+
+
+def with_levels(data, count):
+    return data.assign(level=pd.Categorical(np.random.default_rng(0).integers(count, size=len(data))))
 
 
 def large(rounds, shrink):
-    import statsmodels.api as sm
-
-    def poisson():
-        return sm.GLM(data["y"].to_numpy(), x, sm.families.Poisson()).fit(cov_type="HC0").bse
-
-    pairs, frames = defaultdict(list), {mean: resampled(1_000_000 // shrink, mean) for mean in TRUTHS}
-    data, huge = frames["1.4"], resampled(10_000_000 // shrink)
-    x = publications_design(data)
-    fit(data[:1000]), fit(data[:1000], loss="efficient")
+    pairs, data = defaultdict(list), resampled(1_000_000 // shrink)
+    vast, huge = resampled(len(data), "500,000"), pd.concat([data] * 10, ignore_index=True)
+    wide = with_levels(data[: len(data) // 5], 500 // shrink)
+    kinds = {
+        "paper": {},
+        "efficient": {"loss": "efficient"},
+        "robust": {"loss": "robust"},
+        "cmp_mean": {"family": "cmp_mean"},
+        "family": {"family": pms.Family(users_cmp, log_lam="identity", nu="log")},
+    }
+    for options in kinds.values():
+        fit(data[:2000], **options)
+    glum(data[:2000])
     for _ in range(rounds):
-        own, peer = seconds(fit, data), seconds(poisson)
-        pairs["million"].append((own, peer))
-        pairs["million efficient"].append((seconds(fit, data, loss="efficient"), peer))
-        pairs["ten million"].append((seconds(fit, huge), own))
-        for mean in ("400", "500,000"):
-            pairs[f"mean {mean}"].append((seconds(fit, frames[mean]), own))
-    tracemalloc.start()
-    fit(huge)
-    pairs["memory"].append((tracemalloc.get_traced_memory()[1] / 1e6, len(huge) * x.shape[1] * 8 / 1e6))
+        peer = seconds(glum, data)
+        for key, options in kinds.items():
+            pairs[key].append((seconds(fit, data, **options), peer))
+        pairs["vast counts"].append((seconds(fit, vast), pairs["paper"][-1][0]))
+        pairs["ten million"].append((seconds(fit, huge), pairs["paper"][-1][0]))
+        pairs["500 levels"].append([seconds(each, wide, FORMULA + " + level") for each in (fit, glum)])
     return pairs
 
 
-def _sampler(data, truth, terms):
-    """Compile the model with a summed normaliser, or with the calibrated loss if `terms` is None."""
-    import nutpie
-
-    x, y = publications_design(data), data["y"].to_numpy()
-    start = likelihoods.cmp_exact(x, y, truth)[0]
-    with pm.Model() as model:
-        beta, nu = pm.Normal("beta", 0, 2.5, shape=6, initval=start[:-1]), pm.HalfNormal("nu", 2, initval=start[-1])
-        log_lam = x @ beta
-        if terms is None:
-            pms.score_matching("y", pms.CMP(log_lam, nu), observed=y)
-        else:
-            counts = np.arange(float(terms))
-            log_z = pt.logsumexp(log_lam[:, None] * counts - nu * special.gammaln(counts + 1), axis=1)
-            pm.Potential("y", y * log_lam - nu * special.gammaln(y + 1) - log_z)
-    compiled = nutpie.compile_pymc_model(pms.calibrate(model) if terms is None else model, jitter_rvs=set())
-
-    renamed = "adaptation" in inspect.signature(nutpie.sample).parameters
-    low_rank = {"adaptation": "low_rank"} if renamed else {"low_rank_modified_mass_matrix": True}
-
-    def seconds_per_effective_draw(draws, seed):
-        start = time.perf_counter()
-        idata = nutpie.sample(compiled, draws=draws, tune=draws, chains=1, seed=seed, **low_rank, progress_bar=False)
-        elapsed, effective = time.perf_counter() - start, az.ess(idata, var_names=["beta", "nu"])
-        return elapsed / min(float(effective[name].min()) for name in ("beta", "nu"))
-
-    return seconds_per_effective_draw
+def memory(rounds, shrink):
+    levels, data = 4900 // shrink, resampled(200_000 // shrink, "400")
+    elapsed = seconds(fit, with_levels(data, levels), FORMULA + " + level")
+    print(f"{levels} levels took {elapsed:.0f} s.", file=sys.stderr)
+    return {"4,900 levels": [(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3, len(data) * levels * 8 / 1e6)]}
 
 
-def sampling(rounds, shrink):
-    pairs = {}
-    for mean, data, terms in (("1.4", publications(), 100), ("400", resampled(640, "400"), 1000)):
-        samplers = [_sampler(data, TRUTHS[mean], count) for count in (None, terms)]
-        pairs[f"sampling {mean}"] = [[run(max(1000 // shrink, 50), seed) for run in samplers] for seed in range(rounds)]
+def _by_hand(x, y):
+    with pm.Model():
+        density = pms.CMP(x @ pm.Normal("beta", 0, 2.5, shape=x.shape[1]), pm.HalfNormal("nu", 2))
+        pms.score_matching("y", density, observed=y)
+        return pms.fit_map(progressbar=False).summary()
+
+
+def _ising(y):
+    items = y.shape[1]
+    with pm.Model():
+        field, pairs = pm.Normal("field", 0, 2.5, shape=items), pm.Normal("pair", shape=items * (items - 1) // 2)
+        coupling = pt.zeros((items, items))[np.triu_indices(items, 1)].set(pairs)
+        density = pms.Density(lambda y: y @ field + (y @ coupling * y).sum(axis=1), support=pms.Integers(0, 1))
+        pms.score_matching("y", density, observed=y)
+        return pms.fit_map(progressbar=False).summary()
+
+
+def hand(rounds, shrink):
+    import statsmodels.api as sm
+
+    def poisson(x, y):
+        return sm.GLM(y, x, sm.families.Poisson()).fit(cov_type="HC0").bse
+
+    def logits(y):
+        return [sm.Logit(y[:, j], sm.add_constant(np.delete(y, j, 1))).fit(disp=0).bse for j in range(y.shape[1])]
+
+    pairs, rng = defaultdict(list), np.random.default_rng(0)
+    for rows, columns in ((1_000_000 // shrink, 6), (100_000 // shrink, 50)):
+        options = _wide_problem("coefficients", columns, rows)
+        x, y = sm.add_constant(options["data"].drop(columns="y").to_numpy()), options["data"]["y"].to_numpy()
+        _by_hand(x[:2000], y[:2000])
+        for _ in range(rounds):
+            peer = seconds(poisson, x, y)
+            pairs[f"hand {columns}"].append((seconds(_by_hand, x, y), peer))
+            pairs[f"priors {columns}"].append((seconds(fit, **options, priors={}), peer))
+    items = 1.0 * (rng.normal(size=(2400, 25 if shrink == 1 else 5)) + rng.normal(0, 0.6, (2400, 1)) > 0)
+    pairs["ising"].append((seconds(_ising, items), seconds(logits, items)))
     return pairs
 
 
@@ -177,7 +196,7 @@ def wide(rounds, shrink):
     return pairs
 
 
-JOBS = {job.__name__: job for job in (small, large, sampling, wide)}
+JOBS = {job.__name__: job for job in (small, large, memory, hand, wide)}
 
 if __name__ == "__main__":
     job, rounds, shrink = sys.argv[1:]
