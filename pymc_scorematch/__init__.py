@@ -35,7 +35,7 @@ from pymc_scorematch.simulation import simulate
 from pymc_scorematch.supports import Integers, Interval, Reals
 from pymc_scorematch.term import pointwise_loss, score_matching
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CMP",

@@ -13,7 +13,10 @@ from pymc_scorematch.errors import listing, suggestion
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SIGNS = {1: {"color": "#2166ac", "linestyle": "-"}, -1: {"color": "#d6604d", "linestyle": (0, (2.5, 1))}}
+_SIGNS: dict[int, dict[str, Any]] = {
+    1: {"color": "#2166ac", "linestyle": "-"},
+    -1: {"color": "#d6604d", "linestyle": (0, (2.5, 1))},
+}
 _WIDEST = 7.0
 
 
@@ -127,7 +130,8 @@ def plot_network(
         ax.plot(*ends, linewidth=_WIDEST * share, alpha=0.45 + 0.5 * share, **_SIGNS[1 if estimate > 0 else -1])
     box = {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": "0.3"}
     for name in names:
-        ax.text(*positions[name], name, ha="center", va="center", fontsize=9, bbox=box, parse_math=False)
+        across, up = positions[name]
+        ax.text(across, up, name, ha="center", va="center", fontsize=9, bbox=box, parse_math=False)
     ax.update_datalim([positions[name] for name in names])
     ax.margins(0.07)
     ax.set_axis_off()

@@ -170,7 +170,7 @@ def plot_pit(
     columns, data = values.reshape(len(values), -1).T, source_of(fit)[0].terms[term_index(fit, term)]
     weights = np.ones(len(values)) if data.sampling is None else data.sampling[data.sampling > 0]
     # Unequal weights leave the precision of fewer rows, by Kish's formula.
-    rows, shares = round(weights.sum() ** 2 / (weights @ weights)), weights / weights.sum()
+    rows, shares = round(float(weights.sum() ** 2 / (weights @ weights))), weights / weights.sum()
     uniform = (np.arange(len(values)) + 0.5) / len(values)
     margin = scipy.stats.kstwo.ppf(ci_prob, rows) - 0.5 / rows
     ax = _axes(ax)

@@ -34,7 +34,7 @@ class Averages:
 
     @classmethod
     def of(cls, parts: Sequence["Averages"]) -> "Averages":
-        return cls(*(sum(vars(part)[name] for part in parts) / len(parts) for name in vars(parts[0])))
+        return cls(*(np.mean([vars(part)[name] for part in parts], axis=0) for name in vars(parts[0])))
 
 
 class Pooling:

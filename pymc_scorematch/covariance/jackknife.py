@@ -124,7 +124,7 @@ class _Jackknife:
             found = [self._from_kernels(term, positions, 1 + _CELLS // (width * max(size, width))) for term in terms]
         else:
             chunks = np.array_split(positions, min(len(positions), 1 + len(positions) * size**2 // (4 * _CELLS)))
-            found = [map(self._from_differences, [term] * len(chunks), chunks) for term in terms]  # type: ignore[misc]
+            found = [map(self._from_differences, [term] * len(chunks), chunks) for term in terms]
         rates = problem.learning_rates[terms, None]
         for parts in zip(*found, strict=True):
             yield _side_by_side([part.times(rate) for part, rate in zip(parts, rates, strict=True)])

@@ -33,7 +33,10 @@ class ItemRows(Rows):
             raise ValueError('The family "ordinal_graph" needs several items, as in "a + b + c ~ x".')
         for name, column in zip(self.responses, self.y.T, strict=True):
             Integers(None, None).check(column, f"The item {name!r}")
-        bounds = {"lower": self.y.min(axis=0, keepdims=True), "upper": self.y.max(axis=0, keepdims=True)}
+        bounds: dict[str, Any] = {
+            "lower": self.y.min(axis=0, keepdims=True),
+            "upper": self.y.max(axis=0, keepdims=True),
+        }
         self._check_ranges((bounds["upper"] - bounds["lower"])[0])
         self.values, self.covariates = self.values | bounds, replace(self.covariates, **bounds)
         self._extras |= {key: bound[0].tolist() for key, bound in bounds.items()}

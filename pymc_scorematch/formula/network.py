@@ -65,7 +65,7 @@ def _edge_row(rows: Rows, at: Mapping[str, Any]) -> np.ndarray:
 def _columns(uncertainty: Uncertainty, quantity: Quantity, ci_prob: float) -> tuple[dict[str, np.ndarray], str]:
     """Return the estimates with their intervals and two-sided p-values, and a note on how they were found."""
     if uncertainty.draws is None:
-        columns, tail = uncertainty.linearised(quantity, ci_prob), 0.0
+        columns, tail = uncertainty.linearised(quantity, ci_prob), np.zeros(())
         note = f"Intervals: {100 * ci_prob:g}% Wald{reference.describe_reference(uncertainty.df)}, each on its own"
     else:
         columns = uncertainty.sampled(quantity, ci_prob)

@@ -17,8 +17,9 @@ from pymc_scorematch.formula.family import SizeBias
 from pymc_scorematch.formula.items import ItemRows
 from pymc_scorematch.formula.pairs import GraphFamily, for_response
 from pymc_scorematch.formula.priors import Prior, coefficient_prior, unit_moves
-from pymc_scorematch.formula.rows import Covariates
+from pymc_scorematch.formula.rows import Covariates, Rows
 from pymc_scorematch.laws.ordinal import MOST_STATES
+from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.discrete import DiscreteLoss
 from pymc_scorematch.problems.designs import Predictor
 from pymc_scorematch.problems.kernels import Recipe
@@ -38,13 +39,15 @@ class OrdinalGraphFamily(GraphFamily):
 
     reader = ItemRows
     default_loss = "efficient"
+    _steps: tuple[int, ...]
 
     def __init__(self, rows: ItemRows, size_bias: SizeBias | None) -> None:
         x, names = rows.covariates.x, rows.location.names
         self._columns = np.flatnonzero([name != "Intercept" for name in names])
         used = [np.flatnonzero(counts)[1:] for counts in rows.counts]
         labels = [label for j, levels in enumerate(used) for label in rows.level_labels(j, levels)]
-        dims = {"threshold": ("level",)} | ({"beta": ("response", "coef")} if len(self._columns) else {})
+        dims: dict[str, tuple[str, ...]] = {"threshold": ("level",)}
+        dims |= {"beta": ("response", "coef")} if len(self._columns) else {}
         coords = {"level": labels, "coef": [names[column] for column in self._columns]}
         super().__init__(rows, size_bias, dims, coords, np.column_stack([np.ones(len(x)), x]))
         # Where each item's levels lie in the thresholds, followed by 0 and _NEVER.
@@ -57,11 +60,13 @@ class OrdinalGraphFamily(GraphFamily):
         start = [log_odds, *(np.zeros(self.layout.shape(name)) for name in self.free[1:])]
         self._set_box(self.layout.labels(self.free), start, positive=slice(0))
 
-    def prepare(self, rows: ItemRows, loss: DiscreteLoss) -> None:
+    def prepare(self, rows: Rows, loss: Loss) -> None:
+        assert isinstance(rows, ItemRows) and isinstance(loss, DiscreteLoss)
         rows.check_reach(loss.steps)
         self._steps = tuple(loss.steps)
 
-    def check_estimable(self, rows: ItemRows, use_prior: bool) -> None:
+    def check_estimable(self, rows: Rows, use_prior: bool) -> None:
+        assert isinstance(rows, ItemRows)
         if not (separated := rows.separated_pairs()).any():
             return
         pairs = listing(np.array(self.layout.coords["pair"])[separated])
@@ -94,13 +99,15 @@ class OrdinalGraphFamily(GraphFamily):
         mean = np.average(rows.levels, axis=0, weights=rows.weights)
         return mean, np.maximum(np.average((rows.levels - mean) ** 2, axis=0, weights=rows.weights) ** 0.5, 1)
 
-    def _pair_spread(self, rows: ItemRows) -> np.ndarray:
+    def _pair_spread(self, rows: Rows) -> np.ndarray:
+        assert isinstance(rows, ItemRows)
         unit = self._moments(rows)[1]
         # With few rows for each item, a wide prior would let the other items predict it perfectly.
         count = rows.counts[0].sum()
         return min(2, np.sqrt(count / (2 * len(unit)))) / np.outer(unit, unit)[np.triu_indices(len(unit), 1)]
 
-    def _default_priors(self, rows: ItemRows) -> dict[str, Prior]:
+    def _default_priors(self, rows: Rows) -> dict[str, Prior]:
+        assert isinstance(rows, ItemRows)
         (mean, unit), x = self._moments(rows), rows.covariates.x[:, self._columns]
         # Levels count from the lowest, so an item's own parameters must be free to undo the average pull of the
         # other items, and its thresholds that of the covariates and the offset too.
@@ -108,7 +115,7 @@ class OrdinalGraphFamily(GraphFamily):
         spread = np.sqrt((2.5 / unit) ** 2 + pull * ("edges" in rows.others))
         shift = spread**2 * max(unit_moves(np.column_stack([np.ones(len(x)), x]))[0] ** 2 - 1, 0)
         slope = np.sqrt(pull + shift + 4 * rows.covariates.offset.mean(axis=0) ** 2)
-        priors = {
+        priors: dict[str, Prior] = {
             "threshold": partial(pm.Normal, mu=0, sigma=np.hypot(5, self._levels * slope[self._items])),
             "beta": coefficient_prior(x - x.mean(axis=0), spread[:, None], 0.0),
             "interaction": self._interaction_prior(rows),

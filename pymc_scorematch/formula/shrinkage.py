@@ -67,7 +67,7 @@ def sample_network(
         return sample(draws, cluster=cluster, model=model, **options)
     warn_of_limits(problem, found.theta, found.unmeasured)
     rates, cautions = found.adjustment.rates, warn_and_note(covariance_cautions(problem, settings, found.sandwich))
-    defaults = {"chains": 4} | ({} if "nuts" in kwargs else {"target_accept": 0.9})
+    defaults: dict[str, Any] = {"chains": 4} | ({} if "nuts" in kwargs else {"target_accept": 0.9})
     idata = sample(
         draws, calibration=None, model=build(priors, _stretch(problem, found), rates[0]), **defaults | kwargs
     )

@@ -55,7 +55,8 @@ def _from_afar(loss: TotalLoss, free: np.ndarray, theta: np.ndarray) -> Minimum:
     problem = loss.problem
     if all(term.loss.guide == term.loss for term in problem.terms):
         return _descend(loss, free, theta)
-    found, errors = [], []
+    found: list[Minimum] = []
+    errors = []
     extreme = extreme_rows(problem, theta)
     # A bounded loss can give up on a row. A row with a wild covariate drags the guide to where it is fitted, and
     # that is a local minimum, so the search also starts from the minimum without such rows.

@@ -192,9 +192,9 @@ class GraphSource(Source):
             for rows, pieces in slopes:
                 weights[rows] = np.column_stack([piece[place] for piece in pieces])
             shape = _by_response(value, 0, self._axes(form, term)).shape
-            weights = weights.sum(axis=tuple(axis for axis in (0, 1) if shape[axis] == 1)).reshape(value.shape)
+            summed = weights.sum(axis=tuple(axis for axis in (0, 1) if shape[axis] == 1)).reshape(value.shape)
             used = np.unique(directions.tocsr()[leaf.reads].indices)
-            total[:, used] += leaf.function.bend(data, theta, weights, directions[:, used])
+            total[:, used] += leaf.function.bend(data, theta, summed, directions[:, used])
         return total
 
     def linearised(self, theta: np.ndarray) -> "GraphSource":

@@ -74,8 +74,10 @@ def kernel_of(parts: Split, top: TensorVariable, moving: Sequence[bool]) -> Kern
     if (found := _BY_FORM.get(key)) is None:
         if len(_BY_FORM) >= _MOST_KERNELS:
             _BY_FORM.clear()
-        groups = ([v for v, moves in zip(parts.inputs, moving, strict=True) if moves == kind] for kind in (False, True))
-        found = _BY_FORM[key] = Kernel(*groups, top)
+        data, predictors = (
+            [v for v, moves in zip(parts.inputs, moving, strict=True) if moves == kind] for kind in (False, True)
+        )
+        found = _BY_FORM[key] = Kernel(data, predictors, top)
     return found
 
 

@@ -36,8 +36,10 @@ def term_data(term: Term) -> TermData:
     """Return a term's data and settings as they are now."""
     row_dim = term.dims[0] if term.dims else None
     window = None if term.window is None else evaluate([term.window])[0]
-    settings = term.learning_rate, row_dim, window, term.weight_type
-    return TermData(term.name, repr(term.density), term.loss, *term.data(), *settings)
+    (y, weights), description = term.data(), repr(term.density)
+    return TermData(
+        term.name, description, term.loss, y, weights, term.learning_rate, row_dim, window, term.weight_type
+    )
 
 
 def _term_graphs(term: Term, coordinates: Coordinates) -> TermGraphs:
