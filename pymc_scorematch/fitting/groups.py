@@ -145,6 +145,8 @@ def fit_groups(
         found = solve(problem)
         sandwich = group_sandwich(problem, settings, found.theta, found.equations)
     _warn_of_limits(problem, settings, found, sandwich)
-    density = problem.density_given(found.theta, found.theta[-1] * found.equations.mean)
+    # The effects' means would follow the rows too closely for this check.
+    effects = np.random.default_rng(0).normal(found.theta[-1] * found.equations.mean, sandwich.own)
+    density = problem.density_given(found.theta, effects[problem.codes])
     cautions = term_cautions(problem.terms[0], density) + weight_cautions(problem)
     return GroupFit(problem, settings, found, sandwich, attrs, origin, warn_and_note(cautions))

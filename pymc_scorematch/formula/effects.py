@@ -70,7 +70,7 @@ class Effects:
             raise ValueError(f"The regression needs the name {twice[0]!r} twice. Rename the column {self.name!r}.")
 
     def design(self, covariates: Covariates) -> np.ndarray:
-        return covariates.others[self._key]
+        return np.asarray(covariates.others[self._key])
 
     def codes_of(self, frame: pd.DataFrame) -> np.ndarray:
         """Number other rows by their group. Those of an unseen group get numbers beyond the fitted ones."""

@@ -4,7 +4,7 @@ import copy
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import cloudpickle
 import numpy as np
@@ -287,16 +287,16 @@ class Regression:
         arguments are those of `fit_map`, and `cluster` may be a column's name.
 
         One varying intercept is integrated out, and its groups are the clusters unless larger ones are given.
-        `cov_type` is then ``"HC1"`` by default, and otherwise ``"HC0"``.
+        `cov_type` is then ``"HC3"`` by default, and otherwise ``"HC0"``.
         """
         regression = self._with_cluster(cluster)
         use_prior = self._priors is not None if use_prior is None else use_prior
         regression._family.check_estimable(regression._rows, use_prior)
         problem = regression._problem(use_prior)
-        cluster, default, fitter = regression._rows.cluster, "HC0", fit_problem
+        cluster, fitter = regression._rows.cluster, cast(Any, fit_problem)
         if isinstance(problem, GroupProblem):
-            cluster, default, fitter = problem.codes if cluster is None else cluster, "HC1", fit_groups  # type: ignore[assignment]
-        settings = Settings(use_prior, calibration, cov_type or default, Clusters.of(cluster, problem))
+            cluster, cov_type, fitter = problem.codes if cluster is None else cluster, cov_type or "HC3", fit_groups
+        settings = Settings(use_prior, calibration, cov_type or "HC0", Clusters.of(cluster, problem))
         fit = fitter(problem, settings, progressbar, regression._attrs, regression)
         regression._rows.warn_of_rare_levels()
         return fit

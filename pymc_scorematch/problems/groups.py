@@ -1,7 +1,7 @@
 """A term whose first predictor also holds a normal effect for each group of rows."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.labels import Layout
-from pymc_scorematch.problems.designs import Predictor, Rows
+from pymc_scorematch.problems.designs import Predictor, Rows, dense
 from pymc_scorematch.problems.linear import LinearProblem, Node
 from pymc_scorematch.problems.source import Piece, TermData
 from pymc_scorematch.problems.space import Space
@@ -112,7 +112,7 @@ class GroupProblem(LinearProblem):
         return list(np.split(rows, starts[1:][np.diff(starts // _BLOCK) > 0]))
 
     @cached_property
-    def _members(self) -> list[tuple[np.ndarray, ...]]:
+    def _members(self) -> list[Any]:
         found = []
         for rows in self._bound[0][0]:
             groups, starts, member = np.unique(self.codes[rows], return_index=True, return_inverse=True)
@@ -122,8 +122,12 @@ class GroupProblem(LinearProblem):
 
     def blocks(self, theta: np.ndarray, guide: bool = False) -> Iterator[Block]:
         """Yield the groups that have a weight, a block at a time, under the loss or its guide."""
-        pieces = self._each_block(lambda _, __, found: found[0], 0, theta, guide, 1)
-        return (Block(*members, piece) for members, piece in zip(self._members, pieces, strict=True))  # type: ignore[call-arg]
+
+        def piece(rows: Rows, count: int, found: Sequence[Piece]) -> Piece:
+            return found[0]._replace(predictors=[replace(p, design=dense(p.design)) for p in found[0].predictors])
+
+        pieces = self._each_block(piece, 0, theta, guide, 1)
+        return (Block(*members, piece=each) for members, each in zip(self._members, pieces, strict=True))
 
     @property
     def sizes(self) -> np.ndarray:

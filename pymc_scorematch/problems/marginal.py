@@ -61,17 +61,17 @@ def _modes(block: Block, sigma: float, rate: float, z: np.ndarray) -> tuple[np.n
         found = np.array([value + z**2 / 2, sigma * slope + z, np.maximum(sigma**2 * bend, 0) + 1])
         return np.where(np.isfinite(found).all(axis=0), found, [[np.inf], [0], [1]])
 
-    here, length = expand(z), np.ones(len(z))
+    here, low, high = expand(z), np.full(len(z), -np.inf), np.full(len(z), np.inf)
     if np.isinf(here[0]).any():
         here = expand(z := np.where(np.isinf(here[0]), 0, z))
     for _ in range(60):
-        step = -length * np.clip(here[1] / here[2], -3, 3)
-        if not (moving := step**2 * here[2] > 1e-4).any():
+        # Far out a loss may be straight, so a step goes only half way to the nearest point known to be higher.
+        step = np.clip(-here[1] / here[2], np.maximum((low - z) / 2, -3), np.minimum((high - z) / 2, 3))
+        if not (-step * here[1] > 1e-4).any():
             break
-        there = expand(z + step)
-        better = there[0] <= here[0]
-        z, here = np.where(better, z + step, z), np.where(better, there, here)
-        length = np.where(better, np.minimum(2 * length, 1), np.where(moving, length / 4, length))
+        better = (there := expand(z + step))[0] <= here[0]
+        z, higher, here = np.where(better, z + step, z), np.where(better, z, z + step), np.where(better, there, here)
+        low, high = np.where(higher < z, higher, low), np.where(higher > z, higher, high)
     return z + step, here[2] ** -0.5
 
 
