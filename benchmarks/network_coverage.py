@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import nutpie
 import pymc as pm
+from pymc.step_methods.hmc.quadpotential import QuadPotentialFullInv
 
 import pymc_scorematch as pms
 from benchmarks import harness
 from benchmarks.network_settings import Network, exact_fit
-from pymc_scorematch.calibration.calibrated_model import calibration_of
+from pymc_scorematch.calibration.calibrated_model import calibration_of, set_constants
 from pymc_scorematch.graphs.function import Transient
 
 
@@ -72,15 +72,26 @@ class Posterior(Transient):
     @cached_property
     def compiled(self):
         """Compiling takes longer than sampling, so each replicate swaps in its response and its calibration."""
-        return nutpie.compile_pymc_model(pms.calibrate(self.model))
+        model = pms.calibrate(self.model)
+        function = model.logp_dlogp_function(ravel_inputs=True)
+        function.trust_input = True
+        return model, function
 
     def __call__(self, seed):
-        rng = np.random.default_rng(seed)
-        pm.set_data({"response": (y := self.draw(rng).astype(float))}, model=self.model)
-        constants = calibration_of(pms.calibrate(self.model, cluster=self.cluster)).constants()
-        options = {"draws": 800, "tune": 200, "chains": 1, "progress_bar": False, "seed": int(rng.integers(2**31))}
-        posterior = nutpie.sample(self.compiled.with_data(response=y, **constants), **options).posterior
-        lower, upper = np.quantile(posterior["interaction"], [0.025, 0.975], axis=(0, 1))
+        (model, function), rng = self.compiled, np.random.default_rng(seed)
+        y = self.draw(rng).astype(float)
+        for each in (self.model, model):
+            each["response"].set_value(y)
+        calibration = calibration_of(pms.calibrate(self.model, cluster=self.cluster))
+        set_constants(model, calibration)
+        # As in `sample`, NUTS starts at the estimate and has the sandwich as its metric.
+        metric, point, draws = QuadPotentialFullInv(calibration.adjustment.bread, rng=rng), calibration.start, []
+        given = {"potential": metric, "logp_dlogp_func": function, "initial_point": point, "rng": rng}
+        step = pm.NUTS(model.value_vars, model=model, step_scale=1.5, adapt_step_size=False, **given)
+        for _ in range(420):
+            point, _ = step.step(point)
+            draws.append(point["interaction"])
+        lower, upper = np.quantile(draws[20:], [0.025, 0.975], axis=0, method="weibull")
         return ((lower <= self.network.truth) & (self.network.truth <= upper)).mean()
 
 
