@@ -12,7 +12,7 @@ data = data.dropna(subset=items).assign(sex=data["gender"].map({1: "male", 2: "f
 
 whole = pms.Regression(" + ".join(items) + " ~ sex + scale(age)", data, "ordinal_graph")
 table = whole.network(whole.fit())
-print(table.sort_values("p_adjusted").head(10), end="\n\n")
+print(table.nsmallest(10, "p_adjusted")[["estimate", "se", "p_adjusted"]], end="\n\n")
 pms.plot_network(table).figure.savefig("network.png", dpi=100)
 
 by_sex = pms.Regression("N1 + N2 + N3 + N4 + N5 ~ sex + scale(age)", data, "ordinal_graph", edges="~ sex")
