@@ -18,7 +18,7 @@ from pymc_scorematch.losses.robust import RobustLoss, within
 from pymc_scorematch.problems.problem import Problem
 from pymc_scorematch.problems.source import TermData
 
-_ROWS, _EXTREMES = 120, 4
+_ROWS, _DRAWN, _COLUMNS = 120, 10_000, 8
 # A mean is far out if it lies beyond the responses' range by this many times that range.
 _FAR = 2.0
 
@@ -34,6 +34,19 @@ def _positions(rows: np.ndarray) -> str:
     return f"positions {listing(np.sort(rows[:5]))}{' and others' * (len(rows) > 5)} among the fitted rows"
 
 
+def _choose_rows(count: int, parameters: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return some rows, and how many each stands for. They crowd toward both ends of the first parameter."""
+    if count <= _ROWS:
+        return np.arange(count), np.ones(count)
+    drawn = np.random.default_rng(0).choice(count, min(count, _DRAWN), replace=False)
+    drawn = drawn[np.argsort(parameters[0][drawn, 0])] if parameters else drawn
+    edges = np.unique(np.round(len(drawn) * np.sin(np.linspace(0, np.pi / 2, _ROWS)) ** 2).astype(int))
+    rows, shares = drawn[(edges[:-1] + edges[1:]) // 2], np.diff(edges) * count / len(drawn)
+    ends = [find(values[:, :_COLUMNS], axis=0) for values in parameters for find in (np.argmin, np.argmax)]
+    extremes = np.setdiff1d(np.concatenate([rows[:0], *ends]), rows)
+    return np.append(rows, extremes), np.append(shares, np.ones(len(extremes)))
+
+
 @dataclass(frozen=True)
 class _Sample:
     """Some rows of a fitted term. `shares` says how much of the data each stands for."""
@@ -47,21 +60,11 @@ class _Sample:
     @classmethod
     def of(cls, term: TermData, density: BaseDensity) -> "_Sample":
         counted = np.arange(len(term.y)) if term.weights is None else np.flatnonzero(term.weights)
-        everyone = len(counted) == len(term.y)
-        size = min(len(counted), _ROWS)
-        drawn, stride = counted[np.random.default_rng(0).choice(len(counted), size, replace=False)], len(counted) / size
-        extremes, subsets = [counted[:0]], Subsets(density, term.y)
-        for values in subsets.by_row if stride > 1 else ():
-            if values.ndim <= term.y.ndim:
-                # One from each of a few stretches, which is much quicker than a sort.
-                for part, rows in zip(
-                    *(np.array_split(a, _EXTREMES) for a in (values if everyone else values[counted], counted)),
-                    strict=True,
-                ):
-                    extremes += [rows[np.ravel(find(part, axis=0))[:_EXTREMES]] for find in (np.argmin, np.argmax)]
-        rows = np.union1d(drawn, np.concatenate(extremes))
-        shares = np.where(np.isin(rows, np.concatenate(extremes)), 1, stride) * term.frequencies[rows]
-        return cls(term, subsets, rows, shares / shares.sum(), term.y if everyone else term.y[counted])
+        everyone, subsets = len(counted) == len(term.y), Subsets(density, term.y)
+        arrays = [each if everyone else each[counted] for each in subsets.by_row if each.ndim <= term.y.ndim]
+        places, shares = _choose_rows(len(counted), [each.reshape(len(each), -1) for each in arrays])
+        shares = shares * term.frequencies[counted[places]]
+        return cls(term, subsets, counted[places], shares / shares.sum(), term.y if everyone else term.y[counted])
 
     def _improper(self, rows: np.ndarray) -> Iterator[int]:
         """Find the rows without a law, by halving."""
@@ -124,7 +127,7 @@ class _Sample:
         )
 
     def _means_off(self, means: np.ndarray) -> str | None:
-        """Compare the means with a straight line through the responses against them, which they should match."""
+        """Compare the means with a constant, and with a straight line through the responses against them."""
         y, shares = self.term.y[self.rows], self.shares
         if not np.isfinite(means).all():
             return None
@@ -135,7 +138,9 @@ class _Sample:
         lopsided = self.observed.min() >= 0 and not 0.5 * shares @ y <= shares @ means <= 2 * shares @ y
         # Only many rows that agree can pass this, so that outliers do not.
         agreed = any(abs(part.sum()) > 4 * np.linalg.norm(part) for part in (errors, errors * centred))
-        if not (agreed and (ratio > 1.5 or lopsided)):
+        spread = max(shares @ (y - shares @ y) ** 2, self.observed[:: -(-len(self.observed) // _DRAWN)].var())
+        worse_than_constant = shares @ errors**2 > 1.5**2 * spread > 0
+        if not (worse_than_constant or (agreed and (ratio > 1.5 or lopsided))):
             return None
         worst = np.argsort(-np.abs(errors))
         return (

@@ -70,6 +70,20 @@ def test_means_that_are_off_in_most_rows_are_told_from_outliers():
     assert not cautions(pms.Poisson(1 + 0.5 * x), y + 10_000 * (np.arange(1000) % 48 == 0))
 
 
+def test_means_that_overshoot_in_a_few_rows_of_many_are_found():
+    x = design(5000)[:, 1]
+    y = pms.simulate(pms.NegativeBinomial(1 + 0.3 * x, 0.3), random_seed=0)
+    assert not cautions(pms.NegativeBinomial(1 + 0.3 * x, 0.3), y)
+    assert "means average" in cautions(pms.NegativeBinomial(np.where(x > 2.3, np.log(1.5 * y.max()), 1), 0.3), y)
+
+
+@pytest.mark.parametrize("alpha", [0.3, 1, 100])
+def test_the_true_density_is_never_at_fault(alpha):
+    for seed in range(20):
+        density = pms.NegativeBinomial(design([30, 300, 3000][seed % 3], seed) @ [0.5, 0.6], alpha)
+        assert not cautions(density, pms.simulate(density, random_seed=100 + seed))
+
+
 def test_a_tail_too_heavy_for_a_mean_is_no_fault():
     y = np.random.default_rng(0).standard_cauchy(300)
     assert not cautions(pms.Density(lambda y: -pt.log1p(y**2), support=pms.Reals()), y)
