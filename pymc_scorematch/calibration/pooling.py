@@ -88,21 +88,41 @@ class Pooling:
         own = np.diag(spread) if clusters is None else np.where(self._spans_clusters(centre), np.diag(spread), by_rows)
         return Averages(centre, bread / len(thetas), spread / len(thetas), own / len(thetas))
 
+    def _diagonals(self, found: Averages) -> tuple[np.ndarray, np.ndarray]:
+        """Return each coordinate's own bread and meat.
+
+        Where the shared parameters span much of an effect, as an intercept does an uncentred covariate under a
+        shrinkage prior, the data place it by the rest alone. Its bread and meat are then those of that rest.
+        """
+        shared, effects = self.roles.shared, self.roles.effects
+        bread, spread = np.diag(found.bread).copy(), found.own.copy()
+        if not len(shared) or not (spectrum := Spectrum(block(found.bread, shared))).definite:
+            return bread, spread
+        across = np.ix_(shared, effects)
+        slopes = spectrum.solve(found.bread[across])
+        explained = (slopes * found.bread[across]).sum(axis=0)
+        removed = (slopes * (2 * found.meat[across] - block(found.meat, shared) @ slopes)).sum(axis=0)
+        is_spanned = (explained > 0.25 * bread[effects]) & (explained < (1 - 1e-6) * bread[effects])
+        is_spanned &= np.isclose(spread, np.diag(found.meat), rtol=1e-9, atol=0)[effects]
+        bread[effects] -= is_spanned * explained
+        spread[effects] -= is_spanned * removed
+        return bread, spread
+
     def magnitude(self, found: Averages) -> Adjustment:
         """Return the calibration by one pooled rate for each set of terms that share parameters."""
-        problem, curvatures = self.problem, np.diag(found.bread)
+        problem, (curvatures, spreads) = self.problem, self._diagonals(found)
         factors, rates = np.ones(len(found.theta)), problem.learning_rates
         inflation = small_sample_factor(
             self.settings.cov_type, problem.count_rows(), len(self.roles.shared), self.settings.clusters
         )
         for terms, free in problem.components():
-            pools = [pool for pool in self.roles.pools if pool[0] in free and found.own[pool].any()]
+            pools = [pool for pool in self.roles.pools if pool[0] in free and spreads[pool].any()]
             if not pools or min(curvatures[pool].sum() for pool in pools) <= 0:
                 raise ConvergenceError(
                     f"The loss does not curve upward in {self._names(free)}, so no learning rate suits it. A bounded "
                     'loss does this on its plateau, where small groups can drive it. Use loss="efficient".'
                 )
-            ratios = [found.own[pool].sum() / curvatures[pool].sum() for pool in pools]
+            ratios = [spreads[pool].sum() / curvatures[pool].sum() for pool in pools]
             factors[free] = 1 / (inflation * np.average(ratios, weights=[len(pool) for pool in pools]))
             rates[terms] *= factors[free[0]]
         bread, spread = factors[:, None] * found.bread, inflation * np.outer(factors, factors) * found.meat

@@ -1,8 +1,8 @@
 """Sample a network under a shrinkage prior, or one that only its priors can place.
 
-The general calibration would pool one rate over the interactions, as it does over group effects, and ignore that
-each moves with two responses' levels; that leaves intervals too narrow. A network's loss can be calibrated in the
-family's own variables instead, whatever their prior is made of.
+The general calibration would pool one rate over the interactions, as it does over group effects, which is right
+only on average. A network's loss can be calibrated in each of the family's own variables instead, whatever their
+prior is made of.
 """
 
 from collections.abc import Callable, Mapping
