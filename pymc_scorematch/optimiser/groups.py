@@ -17,10 +17,10 @@ from pymc_scorematch.matrices import Spectrum, block
 from pymc_scorematch.optimiser.newton import Newton
 from pymc_scorematch.optimiser.search import minimise_loss
 from pymc_scorematch.problems.groups import GroupProblem
-from pymc_scorematch.problems.marginal import RULES, Equations, Marginal
+from pymc_scorematch.problems.marginal import RULES, Equations, Marginal, rough_start
 from pymc_scorematch.problems.objective import Expansion, Penalised
 
-_MOST_ROUNDS = 80
+_MOST_ROUNDS, _MOST_STEPS = 80, 20
 # In standard errors: the last step, and how far the next longer rule may move the estimate.
 _TOLERANCE, _QUADRATURE_TOLERANCE = 5e-3, 2e-2
 
@@ -35,19 +35,22 @@ class Solution:
     error: float = 0.0
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Leash:
-    """Half a quadratic form in the distance from a centre."""
+    """Half a quadratic form in the distance from a centre. It also ends a search that only crawls."""
 
     centre: np.ndarray
     matrix: np.ndarray
+    steps: int = 0
 
     def value(self, theta: np.ndarray) -> float:
-        return self.expand(theta).value
+        return float((theta - self.centre) @ self.matrix @ (theta - self.centre) / 2)
 
     def expand(self, theta: np.ndarray) -> Expansion:
-        gradient = self.matrix @ (theta - self.centre)
-        return Expansion(gradient @ (theta - self.centre) / 2, gradient, self.matrix)
+        self.steps += 1
+        if self.steps > _MOST_STEPS:
+            raise ConvergenceError().at(theta, np.arange(len(theta)))
+        return Expansion(self.value(theta), self.matrix @ (theta - self.centre), self.matrix)
 
 
 class _Step:
@@ -130,9 +133,12 @@ class _Search:
             theta = Newton(objective, self.space, np.arange(len(theta)), tolerance=0.5).run(theta).theta
         except ConvergenceError as error:
             # A short rule may be too rough for the line search. What has no estimate shows in later rounds too.
-            if error.reached is None or self.marginal.nodes > RULES[2]:
+            if error.reached is None:
                 raise
-            theta, self.marginal.nodes = error.reached, RULES[RULES.index(self.marginal.nodes) + 1]
+            if self.marginal.nodes > RULES[4]:
+                self._fail([theta, error.reached])
+            theta = error.reached
+            self.marginal.lengthen()
         return theta, self.at(theta)
 
     def run(self, theta: np.ndarray, here: Equations, tolerance: float) -> tuple[np.ndarray, Equations]:
@@ -148,15 +154,15 @@ class _Search:
             path.append(theta)
         self._fail(path)
 
-    def lengthen(self, theta: np.ndarray) -> tuple[np.ndarray, Equations, np.ndarray, float]:
+    def lengthen(self, theta: np.ndarray, here: Equations) -> tuple[np.ndarray, Equations, np.ndarray, float]:
         """Take longer rules until one leaves a root where it is. Also return the last step, and its size."""
-        for nodes in RULES[min(RULES.index(self.marginal.nodes) + 1, len(RULES) - 1) :]:
-            self.marginal.nodes = max(nodes, self.marginal.nodes)
+        error = np.inf
+        while self.marginal.lengthen():
             step = self.step(theta, here := self.at(theta))
             error = np.inf if step is None else step.size(step.step)
             if step is not None and error < _QUADRATURE_TOLERANCE:
                 return theta, here, step.step, error
-            if step is not None and error < 0.3 and nodes < RULES[-1]:
+            if step is not None and error < 0.3 and self.marginal.nodes < RULES[-1]:
                 theta = self.moved(theta, step.step)
             else:
                 theta, here = self.run(theta, here, _TOLERANCE)
@@ -181,6 +187,8 @@ class _Search:
             "a response that is constant within each group, and a factor level whose counts are all 0. Simplify the "
             "model, or use sample."
         )
+        if self.marginal.nodes > RULES[4] and not problem.has_plateau:
+            advice += ' For very large counts, use loss="likelihood" or loss=DiscreteLoss("log"), which are smoother.'
         raise ConvergenceError(
             f"With the effects of {problem.name} integrated out, no finite estimate was found for "
             f"{listing(f'{self.space.labels[i]} (now {now[i]:.3g})' for i in suspects)}. {advice}"
@@ -201,32 +209,31 @@ def _without_effects(problem: GroupProblem) -> np.ndarray:
     return problem.space.start.copy() if problem.space.at_bound(theta).any() else theta
 
 
-def _rough_sd_and_rate(problem: GroupProblem, theta: np.ndarray) -> tuple[float, float]:
-    """Let each group take one Newton step in its effect. Return the steps' spread, and the rate before them."""
-    steps, bend, square = [], 0.0, 0.0
-    for each in problem.blocks(theta, guide=True):
-        outputs = each.evaluate(np.zeros((1, len(each.groups))), 2)
-        slopes, bends = outputs[1][0], np.abs(outputs[1 + len(each.piece.predictors)][0])
-        steps.append(each.by_group(slopes) / each.by_group(bends))
-        bend, square = bend + bends.sum(), square + (slopes**2 / each.weights).sum()
-    sd = np.nanmedian(np.abs(np.concatenate(steps)))
-    return float(max(sd, 0.1 * np.sqrt(square * problem.within.sum()) / bend)), bend / square
+def _begin(problem: GroupProblem, near: np.ndarray | None) -> tuple[_Search, np.ndarray, Equations]:
+    """Return a search under the loss's guide, its start, and the equations there."""
+    theta, term = _without_effects(problem) if near is None else near.copy(), problem.terms[0]
+    sd, rate = rough_start(problem, theta)
+    theta[-1] = sd if near is None or not near[-1] else near[-1]
+    search = _Search(problem, Marginal(problem, rate, RULES[0], term.loss.guide != term.loss))
+    here = search.at(theta)
+    if near is None and search.marginal.nodes > RULES[2] and len(getattr(term.loss, "steps", ())) > 1:
+        # Where groups differ far more than their rows, long steps make the loss kinked away from its minimum.
+        with suppress(ConvergenceError):
+            smooth = replace(term, loss=replace(term.loss, rule="log", steps=(1,)))  # type: ignore[type-var]
+            return _begin(problem, solve(problem.with_terms([smooth])).theta)
+    return search, theta, here
 
 
 def solve(problem: GroupProblem, near: np.ndarray | None = None) -> Solution:
     """Find the estimate and its rate, with a rule so long that the next would not move them."""
     with np.errstate(all="ignore"):
-        theta = _without_effects(problem) if near is None else near.copy()
-        sd, rate = _rough_sd_and_rate(problem, theta)
-        theta[-1] = sd if near is None or not near[-1] else near[-1]
-        loss = problem.terms[0].loss
-        marginal = Marginal(problem, 1.0 if isinstance(loss, LikelihoodLoss) else rate, RULES[0], loss.guide != loss)
-        search = _Search(problem, marginal)
-        theta, here = search.run(theta, search.at(theta), 0.3 if marginal.guide else _TOLERANCE)
+        search, theta, here = _begin(problem, near)
+        marginal, sd = search.marginal, theta[-1]
+        theta, here = search.run(theta, here, 0.3 if marginal.guide else _TOLERANCE)
         if marginal.guide:
             marginal.guide, marginal.nodes = False, max(marginal.nodes, RULES[2])
             theta, here = search.run(theta, search.at(theta), _TOLERANCE)
-        theta, here, last, error = search.lengthen(theta)
+        theta, here, last, error = search.lengthen(theta, here)
         # The loss is even in the sd, so near a root at 0 Newton's step goes much of the way there.
         is_zero, theta = abs(theta[-1] + last[-2]) <= 0.7 * abs(theta[-1]) + 1e-12 * sd, search.moved(theta, last)
         if is_zero or theta[-1] < 0:

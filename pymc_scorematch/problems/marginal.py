@@ -52,7 +52,9 @@ def _rule(mode: np.ndarray, sd: np.ndarray, count: int) -> tuple[np.ndarray, np.
     return z, log_weights - (z**2 + np.log(2 * np.pi)) / 2
 
 
-def _modes(block: Block, sigma: float, rate: float, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _modes(
+    block: Block, sigma: float, rate: float, z: np.ndarray, tolerance: float = 1e-4
+) -> tuple[np.ndarray, np.ndarray]:
     """Return each group's posterior mode of z and the sd that its curvature gives, by damped Newton."""
 
     def expand(z: np.ndarray) -> np.ndarray:
@@ -67,7 +69,7 @@ def _modes(block: Block, sigma: float, rate: float, z: np.ndarray) -> tuple[np.n
     for _ in range(60):
         # Far out a loss may be straight, so a step goes only half way to the nearest point known to be higher.
         step = np.clip(-here[1] / here[2], np.maximum((low - z) / 2, -3), np.minimum((high - z) / 2, 3))
-        if not (-step * here[1] > 1e-4).any():
+        if not (-step * here[1] > tolerance).any():
             break
         better = (there := expand(z + step))[0] <= here[0]
         z, higher, here = np.where(better, z + step, z), np.where(better, z, z + step), np.where(better, there, here)
@@ -108,6 +110,8 @@ class Equations:
     variance: np.ndarray
     slopes: np.ndarray
     curvature: np.ndarray
+    # Two forms of the information about z, which agree in an exact integral, differ by this much.
+    roughness: float = 0.0
 
     def is_finite(self) -> bool:
         return Expansion(self.value, self.total, self.jacobian).is_finite()
@@ -155,7 +159,22 @@ class Marginal:
         return Expansion(found.value, found.total[:-1], found.jacobian[:-1, :-1])
 
     def equations(self, theta: np.ndarray, with_rate: bool) -> Equations:
-        """Return the equations. Without the rate's, its row says only that the rate stays."""
+        """Return the equations, after lengthening a rule that is too rough for their Jacobian.
+
+        Without the rate's equation, its row says only that the rate stays.
+        """
+        while True:
+            found = self._equations(theta, with_rate)
+            if self.nodes >= RULES[4] or not found.roughness > 0.1 * np.abs(1.01 - found.variance).sum():
+                return found
+            self.lengthen()
+
+    def lengthen(self) -> bool:
+        """Take the next rule, and say whether there was one."""
+        before, self.nodes = self.nodes, next((nodes for nodes in RULES if nodes > self.nodes), self.nodes)
+        return self.nodes > before
+
+    def _equations(self, theta: np.ndarray, with_rate: bool) -> Equations:
         size, groups = len(theta) + 1, self.problem.count
         shapes = [size, (size, size), (size, size), (groups, size), groups, groups, (groups, size)]
         found = Equations(0.0, *map(np.zeros, shapes), np.zeros(len(self.problem.codes)))  # type: ignore[call-arg]
@@ -191,6 +210,10 @@ class Marginal:
             -posterior.mean(apart[..., None] * tilts),
         )
 
+        push = sigma * rate * block.by_group(slopes[0]) + z
+        bend = sigma**2 * rate * block.by_group(bends[0]) + 1
+        found.roughness += np.abs(posterior.mean(bend - push**2)).sum()
+
         by_row, z_by_row = rate * mass[:, block.member], z[:, block.member]
         found.curvature[block.rows] = (by_row * bends[0]).sum(axis=0)
         for (a, b), bend in zip(block.piece.kernel.pairs, bends, strict=True):
@@ -213,7 +236,7 @@ class Marginal:
         found.complete[:-2, -2] += of_sd[:-2]
         if with_rate:
             # Integration by parts stands in for third derivatives: E[df / dz] = E[f (w sigma S' + z)].
-            push = (sigma * rate * block.by_group(slopes[0]) + z)[:, block.member]
+            push = push[:, block.member]
             changes = [(bend - bend[len(z) // 2]) / (sigma or 1) for bend in firsts]
             found.complete[-1] += derivative(
                 [by_row * (2 * rate * own * bend - push * change) for bend, change in zip(firsts, changes, strict=True)]
@@ -222,15 +245,24 @@ class Marginal:
             found.complete[-1, -1] += rate * (by_row * own * slopes[0]).sum()
 
 
-def rate_for(problem: GroupProblem, theta: np.ndarray) -> float:
-    """Return roughly the rate that suits a loss's guide at some theta, by a few rounds of its ratio."""
-    marginal = Marginal(problem, 1.0, RULES[0], guide=True)
-    for _ in range(0 if isinstance(problem.terms[0].loss, LikelihoodLoss) else 30):
-        found = marginal.equations(theta, with_rate=True)
-        marginal.rate *= (factor := np.clip(1 - found.total[-1] / found.complete[-1, -1], 1e-3, 1e3))
-        if not abs(factor - 1) > 0.05:
-            break
-    return marginal.rate
+def rough_start(problem: GroupProblem, theta: np.ndarray) -> tuple[float, float]:
+    """Let each group choose its effect under the loss's guide. Return their typical size, and the rate at them."""
+
+    def sums(block: Block, effects: np.ndarray) -> np.ndarray:
+        outputs = block.evaluate(effects[None], 2)
+        bends, slopes = outputs[1 + len(block.piece.predictors)][0], outputs[1][0]
+        return block.by_group(np.array([np.abs(bends), slopes**2 / block.weights, block.weights]))
+
+    bend, square, rows = sum(sums(b, np.zeros(len(b.groups))).sum(axis=1) for b in problem.blocks(theta, guide=True))
+    # The prior's sd is three times the error of a single row's estimate of its effect.
+    rate, wide, found = bend / square, 3 * np.sqrt(square * rows) / bend, []
+    for block in problem.blocks(theta, guide=True):
+        effects = wide * _modes(block, wide, rate, np.zeros(len(block.groups)), 1e-10)[0]
+        found.append([effects, *sums(block, effects)])
+    effects, bends, squares, sizes = np.hstack(found)
+    if (several := sizes > 1).sum() >= min(5, len(sizes)):
+        rate = (bends * (1 - 1 / sizes))[several].sum() / squares[several].sum()
+    return np.median(np.abs(effects)) or wide / 30, 1.0 if isinstance(problem.terms[0].loss, LikelihoodLoss) else rate
 
 
 def draw_effects(problem: GroupProblem, theta: np.ndarray, rate: float, rng: np.random.Generator) -> np.ndarray:
@@ -251,7 +283,7 @@ def log_probabilities(problem: GroupProblem, theta: np.ndarray) -> np.ndarray:
     """
     nodes, log_mass, term = np.zeros((_FINE, problem.count)), np.zeros((_FINE, problem.count)), problem.terms[0]
     with np.errstate(all="ignore"):
-        for each in Marginal(problem, rate_for(problem, theta), _FINE, guide=True).posteriors(theta):
+        for each in Marginal(problem, rough_start(problem, theta)[1], _FINE, guide=True).posteriors(theta):
             nodes[:, each.block.groups], log_mass[:, each.block.groups] = each.z, each.log_weights
         rows = np.flatnonzero(term.frequencies)
         for some in np.array_split(rows, -(-len(rows) // 4096)):

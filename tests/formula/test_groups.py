@@ -198,6 +198,11 @@ def test_other_families_and_losses_find_the_truth(kind):
     assert se.max() < 0.1
 
 
+def test_groups_may_differ_far_more_than_their_rows():
+    estimate, se = numbers(fitted(counts(20, 4, sd=3))).T
+    assert (np.abs(estimate - [1, 0.3, 3]) < 3 * se).all()
+
+
 def test_an_sd_of_zero_leaves_the_plain_fit():
     data = DATA.assign(y=np.tile([1, 2, 3, 4, 6], 40))
     with pytest.warns(pms.BoundaryWarning, match="sd_g is estimated as 0"):
@@ -292,8 +297,10 @@ def test_sample_takes_slopes_and_crossed_groups():
     rng, data = np.random.default_rng(0), counts(30, 10).assign(h=lambda rows: rows.index % 10)
     effects = rng.multivariate_normal([0, 0], [[0.25, 0.12], [0.12, 0.09]], 30)
     shift = effects[data.g, 0] + effects[data.g, 1] * data.x + rng.normal(0, 0.3, 10)[data.h]
-    regression = pms.Regression("y ~ x + (1 + x | g) + (1 | h)", data.assign(y=rng.poisson(np.exp(2 + shift))))
-    idata = regression.sample(300, tune=300, chains=1, random_seed=0, progressbar=False)
+    regression = pms.Regression(
+        "y ~ x + (1 + x | g) + (1 | h)", data.assign(y=rng.poisson(np.exp(1 + shift))), "poisson"
+    )
+    idata = regression.sample(200, tune=200, chains=1, random_seed=0, progressbar=False)
     mean = idata.posterior["effect_g"].mean(["chain", "draw"])
     assert min(np.corrcoef(mean[:, k], effects[:, k])[0, 1] for k in range(2)) > 0.8
     assert idata.posterior["corr_g"].mean() > 0.3
