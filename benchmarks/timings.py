@@ -90,7 +90,7 @@ def users_cmp(log_lam, nu):
 
 
 def with_levels(data, count):
-    return data.assign(level=pd.Categorical(np.random.default_rng(0).integers(count, size=len(data))))
+    return data.assign(level=pd.Categorical(np.random.default_rng(1).integers(count, size=len(data))))
 
 
 def large(rounds, shrink):

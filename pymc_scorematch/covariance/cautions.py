@@ -10,18 +10,19 @@ from pymc_scorematch.problems.problem import Problem, TotalLoss
 from pymc_scorematch.problems.space import Space
 
 
-def _effective_rows(problem: Problem, theta: np.ndarray) -> np.ndarray:
+def _effective_rows(problem: Problem, theta: np.ndarray, found: Sandwich | None) -> np.ndarray:
     """Return how many equally influential rows would make up each variance as unevenly as the data do."""
     used, rates = problem.in_loss, problem.learning_rates
-    bread = Spectrum(block(TotalLoss(problem, rates).expand(theta).hessian, used))
-    outer = bread.solve(problem.space.natural(np.eye(len(theta)))[np.ix_(used, used)].T)
+    bread = Spectrum(block(TotalLoss(problem, rates).expand(theta).hessian if found is None else found.bread, used))
+    outer = np.zeros((len(theta), len(used)))
+    outer[used] = bread.solve(problem.space.natural(np.eye(len(theta)))[np.ix_(used, used)].T)
     second, fourth, counts = np.zeros(len(used)), np.zeros(len(used)), np.full(len(theta), np.inf)
     for index, term in enumerate(problem.terms):
         copies = term.copies
         for rows, gradients in problem.row_gradients(index, theta):
-            squares = (rates[index] * gradients[:, used] @ outer) ** 2
+            squares = (gradients @ (rates[index] * outer)) ** 2
             squares *= 1 if term.sampling is None else term.sampling[rows, None] ** 2
-            second, fourth = second + copies[rows] @ squares, fourth + copies[rows] @ squares**2
+            second, fourth = second + copies[rows] @ squares, fourth + copies[rows] @ (squares * squares)
     counts[used] = second**2 / np.maximum(fourth, 1e-300)
     return counts
 
@@ -42,8 +43,8 @@ def warn_of_edges(space: Space, theta: np.ndarray, held: np.ndarray) -> None:
         )
 
 
-def warn_of_limits(problem: Problem, theta: np.ndarray, unmeasured: np.ndarray) -> None:
-    """Say what a reader of this estimate must know."""
+def warn_of_limits(problem: Problem, theta: np.ndarray, unmeasured: np.ndarray, found: Sandwich | None = None) -> None:
+    """Say what a reader of this estimate must know. `found` is the loss at its own minimum, if that is at hand."""
     space = problem.space
     warn_of_edges(space, theta, np.flatnonzero(space.at_bound(theta)))
     if unmeasured.any():
@@ -53,7 +54,9 @@ def warn_of_limits(problem: Problem, theta: np.ndarray, unmeasured: np.ndarray) 
             "it rests on a single row or cluster, or the loss is flat there. Its standard error borrows the average "
             "spread of the other parameters and is only a guide. Merge rare levels, or fix the parameter."
         )
-    if problem.has_own_density and (thin := np.flatnonzero((_effective_rows(problem, theta) < 3) & ~unmeasured)).size:
+    if not problem.has_own_density:
+        return
+    if (thin := np.flatnonzero((_effective_rows(problem, theta, found) < 3) & ~unmeasured)).size:
         warn(
             f"The standard error of {listing(space.labels[i] for i in thin)} rests in effect on fewer than 3 rows, so "
             "neither it nor the estimate is reliable. The usual causes are a few extreme rows, and a parameter that "

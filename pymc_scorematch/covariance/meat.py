@@ -1,6 +1,6 @@
 """The meat of the sandwich: the covariance of the loss's gradient."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pymc_scorematch.arrays import as_labels
 from pymc_scorematch.errors import DataError, describe_rows, listing
-from pymc_scorematch.problems.designs import Predictor, Rows, add_block, dense
+from pymc_scorematch.problems.designs import Predictor, add_block, dense, half_products
 from pymc_scorematch.problems.problem import Problem, TotalLoss
 
 
@@ -54,35 +54,35 @@ def _labels(cluster: Any, rows: int) -> pd.Series:
     return pd.Series(labels.ravel())
 
 
-def unit_gradients(loss: TotalLoss, theta: np.ndarray) -> Iterator[tuple[int, Rows, Any]]:
-    """Yield a term, some of its rows, and their gradients, summed over the terms that describe the same units."""
-    problem = loss.problem
+def _of_rows(loss: TotalLoss, theta: np.ndarray) -> np.ndarray:
+    """A frequency repeats a row's product. A sampling weight scales its gradient, and so enters squared."""
+    problem, half, everything = loss.problem, np.zeros((len(theta), len(theta))), np.arange(len(theta))
     for row_set in problem.row_sets():
-        terms = [term for term in row_set if loss.rates[term]]
+        terms, data = [term for term in row_set if loss.rates[term]], problem.terms[row_set[0]]
+        weights = data.frequencies if data.sampling is None else data.frequencies * data.sampling
+        if len(terms) == 1:
+            problem.add_outer_products(half, terms[0], theta, loss.guide, weights * loss.rates[terms[0]] ** 2)
+            continue
         for blocks in zip(*(problem.row_gradients(term, theta, loss.guide) for term in terms), strict=True):
-            scaled = [g if loss.rates[t] == 1 else loss.rates[t] * g for t, (_, g) in zip(terms, blocks, strict=True)]
-            yield terms[0], blocks[0][0], scaled[0] if len(scaled) == 1 else sum(map(dense, scaled))
+            summed = sum(loss.rates[term] * dense(each) for term, (_, each) in zip(terms, blocks, strict=True))
+            for patch in half_products([Predictor(summed, everything)], [weights[blocks[0][0]]]):
+                add_block(half, *patch)
+    return half + half.T
+
+
+def _of_clusters(loss: TotalLoss, theta: np.ndarray, clusters: Clusters) -> np.ndarray:
+    sums = np.zeros((len(clusters.copies), len(theta)))
+    for term in map(int, np.flatnonzero(loss.rates)):
+        for rows, gradients in loss.problem.row_gradients(term, theta, loss.guide):
+            present, codes = np.unique(clusters.codes[term][rows], return_inverse=True)
+            weights = loss.rates[term] * loss.problem.terms[term].frequencies[rows]
+            sums[present] += dense(sparse.csr_array((weights, (codes, np.arange(len(codes))))) @ gradients)
+    return sums.T @ (sums / np.maximum(clusters.copies, 1)[:, None])
 
 
 def meat(loss: TotalLoss, theta: np.ndarray, clusters: Clusters | None = None) -> np.ndarray:
-    """Return the sum of the outer products of the gradients of rows, or of clusters.
-
-    A frequency repeats a row's product. A sampling weight scales its gradient, and so enters squared.
-    """
-    total = np.zeros((len(theta) if clusters is None else len(clusters.copies), len(theta)))
-    everything = np.arange(len(theta))
-    for term, rows, gradients in unit_gradients(loss, theta):
-        data, weighted = loss.problem.terms[term], gradients
-        if data.weights is not None:
-            again = data.sampling[rows] if data.sampling is not None and clusters is None else 1
-            weighted = Predictor(gradients, everything).scaled(data.weights[rows] * again)
-        if clusters is None:
-            add_block(total, everything, everything, gradients.T @ weighted)
-        else:
-            present, codes = np.unique(clusters.codes[term][rows], return_inverse=True)
-            members = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
-            total[present] += dense(members @ weighted)
-    return total if clusters is None else total.T @ (total / np.maximum(clusters.copies, 1)[:, None])
+    """Return the sum of the outer products of the gradients of clusters, or of the units that rows describe."""
+    return _of_rows(loss, theta) if clusters is None else _of_clusters(loss, theta, clusters)
 
 
 def small_sample_factor(cov_type: str, rows: float, parameters: float, clusters: Clusters | None) -> float:

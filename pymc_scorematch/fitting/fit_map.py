@@ -19,6 +19,7 @@ from pymc_scorematch.fitting.reliability import reliability_cautions
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.problems.model import ModelProblem
 from pymc_scorematch.problems.problem import Problem
+from pymc_scorematch.problems.threads import quiet_blas
 from pymc_scorematch.progress import progress
 from pymc_scorematch.term import model_terms
 
@@ -27,10 +28,10 @@ def fit_problem(
     problem: Problem, settings: Settings, progressbar: bool, attrs: Mapping[str, str], origin: Origin
 ) -> Fit:
     """Estimate, warn of the estimate's limits, and label the result."""
-    problem = problem.conditioned(None if settings.roles is None else settings.roles.shared)
-    with progress("Fitting", None, progressbar):
+    with progress("Fitting", None, progressbar), quiet_blas(len(problem.space.start)):
+        problem = problem.conditioned(None if settings.roles is None else settings.roles.shared)
         found = estimate(problem, settings)
-    warn_of_limits(problem, found.theta, found.unmeasured)
+    warn_of_limits(problem, found.theta, found.unmeasured, found.sandwich)
     if found.leans:
         warn(
             "The data alone cannot give these estimates and their errors: there is an empty cell, a collinear "

@@ -42,6 +42,7 @@ from pymc_scorematch.problems.linear import LinearProblem, Node
 from pymc_scorematch.problems.model import ModelProblem
 from pymc_scorematch.problems.problem import Problem
 from pymc_scorematch.problems.source import TermData
+from pymc_scorematch.problems.threads import quiet_blas
 from pymc_scorematch.tables import Summary
 from pymc_scorematch.term import score_matching
 
@@ -121,6 +122,7 @@ class Regression:
 
     _prunes = True
 
+    @quiet_blas()
     def __init__(
         self,
         formula: str,

@@ -17,6 +17,8 @@ from pytensor.tensor.type import TensorType
 
 # An operation that compiles a graph of its own keeps one set of buffers for all callers.
 _COMPILED = threading.RLock()
+_TABLED = 2048
+_LOG_GAMMA = scipy.special.gammaln(np.arange(_TABLED))
 
 
 def _sigmoid(x: np.ndarray) -> np.ndarray:
@@ -25,6 +27,18 @@ def _sigmoid(x: np.ndarray) -> np.ndarray:
 
 def _softplus(x: np.ndarray) -> np.ndarray:
     return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def _gammaln(x: np.ndarray) -> np.ndarray:
+    """Look up many small whole numbers, as counts are, which is ten times quicker and gives the same digits."""
+    if (
+        x.size > _TABLED
+        and x.dtype == np.float64
+        and 0 <= x.min() <= x.max() < _TABLED
+        and ((at := x.astype(int)) == x).all()
+    ):
+        return _LOG_GAMMA.take(at)
+    return scipy.special.gammaln(x)
 
 
 def _fill(model: np.ndarray, value: np.ndarray) -> np.ndarray:
@@ -39,6 +53,7 @@ _ELEMENTWISE: dict[type, Callable[..., Any]] = {
     scalar.Identity: np.asarray,
     scalar.Cast: np.asarray,
     scalar.Clip: np.clip,
+    scalar.math.GammaLn: _gammaln,
     scalar.math.TriGamma: partial(scipy.special.polygamma, 1),
     scalar.math.PolyGamma: scipy.special.polygamma,
 }

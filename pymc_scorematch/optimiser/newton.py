@@ -34,7 +34,7 @@ class Newton:
     standard error; without it the objective is taken to be a negative log posterior.
 
     A search of many rows is given the `unit` that a subsample found, and spares passes over them: it also
-    ends when its last step, which it takes, would change the curvature by less than the tolerance.
+    ends when its last step, which it takes, would change no standard error by more than 1 in 10,000.
     """
 
     objective: Objective
@@ -66,7 +66,7 @@ class Newton:
             before, decrement, meat = decrement, -here.gradient @ step, None
             if spectrum.definite and 0 < decrement < 0.01 * self.unit and decrement < 1e-3 * before:
                 change = _change(spectrum, block(previous, moving))
-                if change < 0.05 and change * np.sqrt(decrement / before) < 2 * self.tolerance:
+                if change < 0.05 and change * np.sqrt(decrement / before) < 20 * self.tolerance:
                     return Minimum(np.clip(theta + step, self.space.lower, self.space.upper), here.hessian, None, unit)
             if not decrement > self.tolerance**2 * unit or count % 8 == 7:
                 meat, unit = self._unit(theta, moving, spectrum)

@@ -61,9 +61,10 @@ def _from_afar(loss: TotalLoss, free: np.ndarray, theta: np.ndarray) -> Minimum:
     # A bounded loss can give up on a row. A row with a wild covariate drags the guide to where it is fitted, and
     # that is a local minimum, so the search also starts from the minimum without such rows.
     rest = [problem.with_frequencies([t.frequencies * ~e for t, e in zip(problem.terms, extreme, strict=True)])]
+    start = theta
     for guiding in [problem, *(rest if any(rows.any() for rows in extreme) else [])]:
         try:
-            start = _descend(TotalLoss(guiding, loss.rates, guide=True), free, theta, tolerance=0.3).theta
+            start = _descend(TotalLoss(guiding, loss.rates, guide=True), free, start, tolerance=0.3).theta
         except ConvergenceError as error:
             start = theta
             errors.append(error)

@@ -5,12 +5,16 @@ A design is a dense or a sparse matrix, with a row for each row of the data or a
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 Rows = slice | np.ndarray
+# The rows and the columns of a matrix, and what to add there.
+Patch = tuple[np.ndarray, np.ndarray, Any]
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,18 @@ class Predictor:
         values = design.data * np.repeat(weights, np.diff(design.indptr))
         return sparse.csr_array((values, design.indices, design.indptr), shape=design.shape)
 
+    @cached_property
+    def parts(self) -> list["Predictor"]:
+        """The predictor as a sum, with the well-filled columns of a sparse design apart: dense products are quicker."""
+        if not sparse.issparse(self.design):
+            return [self]
+        design = sparse.csr_array(self.design)
+        filled = np.bincount(design.indices, minlength=len(self.index)) > design.shape[0] / 8
+        if not filled.any():
+            return [self]
+        full = Predictor(design[:, filled].toarray(order="F"), self.index[filled])
+        return [full] if filled.all() else [full, Predictor(design[:, ~filled], self.index[~filled])]
+
 
 def take(values: Any, rows: Rows) -> Any:
     """Return some rows of an array, unless it has one row for all."""
@@ -50,8 +66,22 @@ def cross(left: Predictor, weights: np.ndarray, right: Predictor) -> Any:
     if right.design.shape[0] == 1:
         return left.pull(weights)[:, None] * right.design[0]
     if right.design.shape[1] > left.design.shape[1]:
-        return left.scaled(weights).T @ right.design
+        return (right.design.T @ left.scaled(weights)).T
     return left.design.T @ right.scaled(weights)
+
+
+def half_products(predictors: Sequence[Predictor], weights: Iterable[np.ndarray]) -> list[Patch]:
+    """Return patches of a matrix M, such that M + M' is the sum of J_a' diag(w_ab) J_b over all a and b.
+
+    `weights` gives w_ab for a <= b, in the order of `combinations_with_replacement`.
+    """
+    patches = []
+    for (a, b), each in zip(combinations_with_replacement(range(len(predictors)), 2), weights, strict=True):
+        for place, left in enumerate(predictors[a].parts):
+            for right in predictors[b].parts[place if a == b else 0 :]:
+                product = cross(left, each, right)
+                patches.append((left.index, right.index, product / 2 if a == b and left is right else product))
+    return patches
 
 
 def add_block(total: np.ndarray, rows: np.ndarray, columns: np.ndarray, values: Any) -> None:

@@ -17,6 +17,7 @@ from pymc_scorematch.problems.space import Space
 
 # Each row is evaluated at ten nodes or more.
 _BLOCK = 2048
+_Members = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 class GroupSpace(Space):
@@ -112,7 +113,7 @@ class GroupProblem(LinearProblem):
         return list(np.split(rows, starts[1:][np.diff(starts // _BLOCK) > 0]))
 
     @cached_property
-    def _members(self) -> list[Any]:
+    def _members(self) -> list[_Members]:
         found = []
         for rows in self._bound[0][0]:
             groups, starts, member = np.unique(self.codes[rows], return_index=True, return_inverse=True)
@@ -127,7 +128,7 @@ class GroupProblem(LinearProblem):
             return found[0]._replace(predictors=[replace(p, design=dense(p.design)) for p in found[0].predictors])
 
         pieces = self._each_block(piece, 0, theta, guide, 1)
-        return (Block(*members, piece=each) for members, each in zip(self._members, pieces, strict=True))
+        return (Block(*members, each) for members, each in zip(self._members, pieces, strict=True))
 
     @property
     def sizes(self) -> np.ndarray:

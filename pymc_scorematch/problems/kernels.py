@@ -68,17 +68,22 @@ _BY_FORM: dict[Any, Kernel] = {}
 _MOST_KERNELS = 64
 
 
-def kernel_of(parts: Split, top: TensorVariable, moving: Sequence[bool]) -> Kernel:
-    """Return the kernel of a split graph, on its data and then its `moving` leaves. Equal graphs share one."""
-    key = signature(parts.inputs, [top]), tuple(moving)
+def _shared(data: Sequence[TensorVariable], predictors: Sequence[TensorVariable], rho: TensorVariable) -> Kernel:
+    """Return an elementwise kernel. Equal graphs share one, and so are differentiated once."""
+    key = signature([*data, *predictors], [rho]), len(data)
     if (found := _BY_FORM.get(key)) is None:
         if len(_BY_FORM) >= _MOST_KERNELS:
             _BY_FORM.clear()
-        data, predictors = (
-            [v for v, moves in zip(parts.inputs, moving, strict=True) if moves == kind] for kind in (False, True)
-        )
-        found = _BY_FORM[key] = Kernel(data, predictors, top)
+        found = _BY_FORM[key] = Kernel(data, predictors, rho)
     return found
+
+
+def kernel_of(parts: Split, top: TensorVariable, moving: Sequence[bool]) -> Kernel:
+    """Return the kernel of a split graph, on its data and then its `moving` leaves."""
+    data, predictors = (
+        [v for v, moves in zip(parts.inputs, moving, strict=True) if moves == kind] for kind in (False, True)
+    )
+    return _shared(data, predictors, top)
 
 
 @dataclass(frozen=True)
@@ -110,7 +115,7 @@ def _from_recipe(recipe: Recipe, loss: Loss) -> Kernel:
     parts = split([rho])
     if not set(parts.leaves) <= {*data, *predictors}:
         return Kernel(data, predictors, rho, elementwise=False)
-    return Kernel(data, predictors, substitute(parts.tops, dict(zip(parts.inputs, parts.leaves, strict=True)))[0])
+    return _shared(data, predictors, substitute(parts.tops, dict(zip(parts.inputs, parts.leaves, strict=True)))[0])
 
 
 def kernel(recipe: Recipe, loss: Loss) -> Kernel:

@@ -50,7 +50,7 @@ class LinearSource(Source):
 
     def bind(self, term: TermData, blocks: Sequence[Rows]) -> Pieces:
         # A small problem keeps its nodes. A large one makes them anew, so that its memory does not grow with the rows.
-        @lru_cache(maxsize=8 if len(blocks) <= 8 else 0)
+        @lru_cache(maxsize=None if len(blocks) <= (16 if term.y.ndim == 1 else 8) else 0)
         def nodes(block: int) -> list[tuple[Node, list[np.ndarray]]]:
             rows = blocks[block]
             return list(zip(self.nodes(term.y[rows], rows), loss_settings(term, rows), strict=True))

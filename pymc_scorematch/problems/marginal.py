@@ -61,7 +61,7 @@ def _modes(
         outputs = block.evaluate(sigma * z[None], 2)
         value, slope, bend = (rate * block.by_group(outputs[k][0]) for k in (0, 1, 1 + len(block.piece.predictors)))
         found = np.array([value + z**2 / 2, sigma * slope + z, np.maximum(sigma**2 * bend, 0) + 1])
-        return np.where(np.isfinite(found).all(axis=0), found, [[np.inf], [0], [1]])
+        return np.where(np.isfinite(found).all(axis=0), found, np.array([[np.inf], [0], [1]]))
 
     here, low, high = expand(z), np.full(len(z), -np.inf), np.full(len(z), np.inf)
     if np.isinf(here[0]).any():
@@ -112,6 +112,20 @@ class Equations:
     curvature: np.ndarray
     # Two forms of the information about z, which agree in an exact integral, differ by this much.
     roughness: float = 0.0
+
+    @classmethod
+    def zeros(cls, size: int, groups: int, rows: int) -> "Equations":
+        return cls(
+            value=0.0,
+            total=np.zeros(size),
+            jacobian=np.zeros((size, size)),
+            complete=np.zeros((size, size)),
+            by_group=np.zeros((groups, size)),
+            mean=np.zeros(groups),
+            variance=np.zeros(groups),
+            slopes=np.zeros((groups, size)),
+            curvature=np.zeros(rows),
+        )
 
     def is_finite(self) -> bool:
         return Expansion(self.value, self.total, self.jacobian).is_finite()
@@ -175,9 +189,7 @@ class Marginal:
         return self.nodes > before
 
     def _equations(self, theta: np.ndarray, with_rate: bool) -> Equations:
-        size, groups = len(theta) + 1, self.problem.count
-        shapes = [size, (size, size), (size, size), (groups, size), groups, groups, (groups, size)]
-        found = Equations(0.0, *map(np.zeros, shapes), np.zeros(len(self.problem.codes)))  # type: ignore[call-arg]
+        found = Equations.zeros(len(theta) + 1, self.problem.count, len(self.problem.codes))
         try:
             for posterior in self.posteriors(theta, 2):
                 self._add(found, posterior, theta[-1], with_rate)
@@ -253,7 +265,8 @@ def rough_start(problem: GroupProblem, theta: np.ndarray) -> tuple[float, float]
         bends, slopes = outputs[1 + len(block.piece.predictors)][0], outputs[1][0]
         return block.by_group(np.array([np.abs(bends), slopes**2 / block.weights, block.weights]))
 
-    bend, square, rows = sum(sums(b, np.zeros(len(b.groups))).sum(axis=1) for b in problem.blocks(theta, guide=True))
+    at_zero = [sums(block, np.zeros(len(block.groups))) for block in problem.blocks(theta, guide=True)]
+    bend, square, rows = np.hstack(at_zero).sum(axis=1)
     # The prior's sd is three times the error of a single row's estimate of its effect.
     rate, wide, found = bend / square, 3 * np.sqrt(square * rows) / bend, []
     for block in problem.blocks(theta, guide=True):

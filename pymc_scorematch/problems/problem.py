@@ -8,6 +8,7 @@ import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import combinations_with_replacement
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -16,7 +17,7 @@ from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.graphs.function import Function, Transient
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.problems.basis import Basis, WorkingSpace, find_basis
-from pymc_scorematch.problems.designs import Predictor, Rows, add_block, cross, row_gradients
+from pymc_scorematch.problems.designs import Patch, Predictor, Rows, add_block, half_products, row_gradients
 from pymc_scorematch.problems.objective import UNDEFINED, Expansion, Objective
 from pymc_scorematch.problems.source import Piece, Pieces, Source, TermData
 from pymc_scorematch.problems.space import Space
@@ -24,7 +25,8 @@ from pymc_scorematch.problems.threads import in_order
 
 Result = TypeVar("Result")
 
-_BLOCK = 16_000
+# Long blocks let threads work side by side, and short ones keep the products of a wide design small.
+_LONG_BLOCK, _SHORT_BLOCK, _NARROW = 50_000, 16_000, 20
 _SUBSAMPLE = 30_000
 
 
@@ -121,9 +123,11 @@ class Problem(Transient):
         term, rows = self.terms[index], self._chosen.get(index)
         if term.weights is not None and not term.weights.all():
             rows = np.flatnonzero(term.weights) if rows is None else rows[term.weights[rows] > 0]
+        is_narrow = len(self.space.start) <= _NARROW and all(each.y.ndim == 1 for each in self.terms)
+        size = _LONG_BLOCK if is_narrow else _SHORT_BLOCK
         if rows is None:
-            return [slice(start, start + _BLOCK) for start in range(0, len(term.y), _BLOCK)]
-        return [rows[start : start + _BLOCK] for start in range(0, len(rows), _BLOCK)]
+            return [slice(start, start + size) for start in range(0, len(term.y), size)]
+        return [rows[start : start + size] for start in range(0, len(rows), size)]
 
     @cached_property
     def _bound(self) -> list[tuple[list[Rows], Pieces]]:
@@ -168,8 +172,9 @@ class Problem(Transient):
         for term in range(len(self.terms)):
             for _, count, predictors in self.designs(term, theta):
                 for predictor in predictors:
-                    add_block(total, predictor.index, predictor.index, cross(predictor, np.ones(count), predictor))
-        return total
+                    for patch in half_products([predictor], [np.ones(count)]):
+                        add_block(total, *patch)
+        return total + total.T
 
     def pointwise(self, term: int, theta: np.ndarray, guide: bool = False) -> np.ndarray:
         """Return a term's loss per row, or that of its `Loss.guide`."""
@@ -209,10 +214,24 @@ class Problem(Transient):
         """Yield the gradients of a term's rows, dense or sparse, a block at a time and without their weights."""
 
         def work(rows: Rows, count: int, pieces: Sequence[Piece]) -> tuple[Rows, Any]:
-            parts = [pair for p in pieces for pair in zip(p.predictors, p.kernel(p.inputs, 1, count)[1:], strict=True)]
-            return rows, row_gradients(parts, len(theta)) if parts else np.zeros((count, len(theta)))
+            return rows, row_gradients(parts, len(theta)) if (parts := _slopes(pieces, count)) else np.zeros(
+                (count, len(theta))
+            )
 
         return self._each_block(work, term, theta, guide, 1)
+
+    def add_outer_products(self, half: np.ndarray, term: int, theta: np.ndarray, guide: bool, weights: Any) -> None:
+        """Add to `half` such that half + half' gains the outer products of the rows' gradients, times their weights."""
+
+        def work(rows: Rows, count: int, pieces: Sequence[Piece]) -> list[Patch]:
+            if len(parts := _slopes(pieces, count)) > 3:
+                parts = [(Predictor(row_gradients(parts, len(theta)), np.arange(len(theta))), np.ones(count))]
+            products = (weights[rows] * a * b for (_, a), (_, b) in combinations_with_replacement(parts, 2))
+            return half_products([predictor for predictor, _ in parts], products)
+
+        for patches in self._each_block(work, term, theta, guide, 1):
+            for patch in patches:
+                add_block(half, *patch)
 
     def row_expansions(self, term: int, theta: np.ndarray) -> Iterator[tuple[Any, list[tuple[Any, ...]]]]:
         """Yield each block's rows and, for each piece, its m predictors with the loss's derivatives in them.
@@ -282,7 +301,7 @@ class _Sums:
 
     value: float
     gradients: list[tuple[np.ndarray, np.ndarray]]
-    blocks: list[tuple[np.ndarray, np.ndarray, Any]]
+    blocks: list[Patch]
     slopes: list[np.ndarray]
 
     def add_to(self, gradient: np.ndarray, hessian: np.ndarray) -> float:
@@ -298,11 +317,11 @@ def _sums(piece: Piece, count: int, weights: np.ndarray | None) -> _Sums:
     rho, *derivatives = outputs if weights is None else [weights * output for output in outputs]
     slopes, curvatures = derivatives[: len(predictors)], derivatives[len(predictors) :]
     gradients = [(predictor.index, predictor.pull(slope)) for predictor, slope in zip(predictors, slopes, strict=True)]
-    blocks = [
-        (predictors[a].index, predictors[b].index, cross(predictors[a], second, predictors[b]) * (0.5 if a == b else 1))
-        for (a, b), second in zip(piece.kernel.pairs, curvatures, strict=True)
-    ]
-    return _Sums(float(rho.sum()), gradients, blocks, slopes)
+    return _Sums(float(rho.sum()), gradients, half_products(predictors, curvatures), slopes)
+
+
+def _slopes(pieces: Sequence[Piece], count: int) -> list[tuple[Predictor, np.ndarray]]:
+    return [pair for p in pieces for pair in zip(p.predictors, p.kernel(p.inputs, 1, count)[1:], strict=True)]
 
 
 @dataclass(frozen=True)
