@@ -136,7 +136,10 @@ class _Jackknife:
             copies = data.copies
             for rows in self._rows(terms, np.flatnonzero(copies)):
                 weighted = rows if data.sampling is None else rows.times(data.sampling[rows.positions])
-                yield _row_moves(weighted) * np.sqrt(copies[rows.positions])[:, None]
+                # A frequency below 1 has no whole row to leave out.
+                held = np.minimum(copies[rows.positions], 1)[:, None, None]
+                moves = _row_moves(weighted._replace(curvatures=held * weighted.curvatures))
+                yield moves * np.sqrt(copies[rows.positions])[:, None]
 
     def of_clusters(self, clusters: Clusters) -> Iterator[np.ndarray]:
         """Yield the same for clusters, as many at a time as memory allows."""

@@ -103,3 +103,9 @@ def wald(text: str, difference: np.ndarray, root: np.ndarray, df: float = np.inf
         ratio = statistic / len(difference)
         return FTest(text, ratio, len(difference), float(special.fdtrc(len(difference), df, ratio)), df)
     return WaldTest(text, statistic, len(difference), float(special.chdtrc(len(difference), statistic)))
+
+
+def hotelling(test: WaldTest, units: float) -> float:
+    """Return the p-value that allows for the noise in a meat that sums over so many rows or clusters."""
+    statistic = test.statistic * (test.df if isinstance(test, FTest) else 1)
+    return float(special.fdtrc(test.df, units - test.df, statistic * (1 / test.df - 1 / units)))

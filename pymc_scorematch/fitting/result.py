@@ -15,7 +15,7 @@ from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import BoundaryWarning, check_count, interval_tails, listing, warn
 from pymc_scorematch.fitting.estimate import Estimate
-from pymc_scorematch.fitting.hypotheses import Hypothesis, WaldTest, parse, wald
+from pymc_scorematch.fitting.hypotheses import Hypothesis, WaldTest, hotelling, parse, wald
 from pymc_scorematch.fitting.origin import Origin, pack, unpack
 from pymc_scorematch.labels import Layout, flatten
 from pymc_scorematch.losses.base import Loss
@@ -93,6 +93,7 @@ class Fit:
                 term.name: float(rate) for term, rate in zip(problem.terms, adjustment.rates, strict=True)
             },
             "cov_type": settings.cov_type,
+            "clusters": None if settings.clusters is None else settings.clusters.count,
             "likelihood": likelihood,
             "df": settings.degrees_of_freedom(problem),
             "notes": [*notes, *cautions],
@@ -268,12 +269,15 @@ class Fit:
                 f"{listing(self.at_bound)} lies on the edge of its range, so this p-value is rough.",
                 BoundaryWarning,
             )
-        return wald(
-            text,
-            matrix @ flatten(self._record["values"], names)[used] - wanted,
-            matrix @ self._root(names)[used],
-            self.df,
-        )
+        difference = matrix @ flatten(self._record["values"], names)[used] - wanted
+        test = wald(text, difference, matrix @ self._root(names)[used], self.df)
+        clusters = self._record.get("clusters") or np.inf
+        if test.df > max(2, clusters / 10):
+            warn(
+                f"With {test.df} equations and only {clusters} clusters, this test rejects too often. Hotelling's T2, "
+                f"which allows for the noise in the covariance, gives p = {hotelling(test, clusters):.3g}."
+            )
+        return test
 
     def to_arviz(self, draws: int = 1000, *, chains: int = 4, random_seed: Any = None) -> Any:
         """Return independent draws from the normal approximation, as ArviZ's container.

@@ -187,8 +187,10 @@ class Factor:
 
     def on_new_rows(self, frame: pd.DataFrame) -> Values:
         """Return the values that some rows would have had in the fit."""
+        self.check_row_by_row()
+        if (values := self.evaluate(frame)).gaps.any():
+            return values
         self.check_row_by_row(frame)
-        values = self.evaluate(frame)
-        if self.levels is None or values.gaps.any():
+        if self.levels is None:
             return values
         return replace(values, data=with_levels(values.data, pd.CategoricalDtype(self.levels), self.label))

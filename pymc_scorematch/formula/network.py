@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy
-from scipy import special
 
 from pymc_scorematch.arrays import as_floats
 from pymc_scorematch.covariance import reference
 from pymc_scorematch.errors import DataError, check_choice, listing, suggestion
-from pymc_scorematch.fitting.hypotheses import WaldTest, wald
+from pymc_scorematch.fitting.hypotheses import WaldTest, hotelling, wald
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.formula.design import Design
 from pymc_scorematch.formula.family import BaseFamily
@@ -145,5 +144,4 @@ def equal_networks(rows: Rows, fit: Fit, columns: str | Sequence[str] | None) ->
     # The meat of independent binary rows is nearly a function of the estimates, so it adds no noise of its own.
     if settings.clusters is None and (np.ptp(rows.y, axis=0) == 1).all():
         return test
-    p_value = float(special.fdtrc(test.df, units - test.df, test.statistic * (1 / test.df - 1 / units)))
-    return HotellingTest(test.hypothesis, test.statistic, test.df, p_value, units)
+    return HotellingTest(test.hypothesis, test.statistic, test.df, hotelling(test, units), units)

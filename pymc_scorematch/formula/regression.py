@@ -1,6 +1,5 @@
 """A regression from a formula and a data frame."""
 
-import copy
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
@@ -20,22 +19,20 @@ from pymc_scorematch.fitting.fit_map import fit_problem
 from pymc_scorematch.fitting.groups import fit_groups
 from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.fitting.result import Fit
-from pymc_scorematch.formula.family import BaseFamily, SizeBias
+from pymc_scorematch.formula.family import BaseFamily
 from pymc_scorematch.formula.frames import copied, snapshot
 from pymc_scorematch.formula.group_prediction import GroupPredictions, choose
 from pymc_scorematch.formula.grouped import Grouped
 from pymc_scorematch.formula.links import Family
 from pymc_scorematch.formula.network import equal_networks, network_table
 from pymc_scorematch.formula.prediction import Predictions
+from pymc_scorematch.formula.preparation import prepared
 from pymc_scorematch.formula.request import UNSTATED, Request
 from pymc_scorematch.formula.rows import Covariates
 from pymc_scorematch.formula.shrinkage import Stretch, sample_network
 from pymc_scorematch.formula.uncertainty import Uncertainty, attrs_of
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.losses.choice import choose_loss_for, with_window
-from pymc_scorematch.losses.continuous import ContinuousLoss
-from pymc_scorematch.losses.robust import RobustLoss, window_of, within
-from pymc_scorematch.losses.trials import Trials
+from pymc_scorematch.losses.robust import window_of, within
 from pymc_scorematch.posterior.sampling import sample
 from pymc_scorematch.problems.groups import GroupProblem
 from pymc_scorematch.problems.linear import LinearProblem, Node
@@ -46,7 +43,6 @@ from pymc_scorematch.problems.threads import quiet_blas
 from pymc_scorematch.tables import Summary
 from pymc_scorematch.term import score_matching
 
-_TRIAL_ROWS = 500
 _IDENTITY = (
     "formula",
     "family",
@@ -122,7 +118,6 @@ class Regression:
 
     _prunes = True
 
-    @quiet_blas()
     def __init__(
         self,
         formula: str,
@@ -170,33 +165,12 @@ class Regression:
             "dropna": dropna,
             "context": context,
         }
-        self._family = request.family(rows, None if log_weight is None else SizeBias(log_weight))
+        self._plain = log_weight is None and not callable(getattr(loss, "weight", None))
+        with quiet_blas():
+            self._family, chosen, self._description = prepared(request, rows, log_weight, loss, self._plain)
+        self.loss, self._window = within(chosen, None), window_of(chosen)
         self._grouped = Grouped(self._family, rows) if rows.groups else None
         self._layout = (self._grouped or self._family).layout
-        some = slice(None, None, -(-len(rows.y) // _TRIAL_ROWS))
-        trial = self._family.trial_density(rows.covariates.take(some))
-        trials = Trials(trial.bind(rows.y.shape[1] if rows.y.ndim == 2 else None), rows.y[some])
-        self._plain = log_weight is None and not callable(getattr(loss, "weight", None))
-        if self._family.is_users or not self._plain:
-            trials.check(loss)
-        default = "efficient" if rows.groups else request.default_loss
-        loss, support = default if loss is None else loss, request.support(rows.covariates)
-        loss = choose_loss_for(loss, trial, rows.y, rows.weights, rows.covariates.columns, trials.has_pole, support)
-        loss = with_window(loss, rows.y, rows.weights, rows.covariates.columns)
-        self.loss, self._window = within(loss, None), window_of(loss)
-        if isinstance(loss, RobustLoss):
-            # A gross error would throw the first guesses out to where the loss is flat.
-            rows = copy.copy(rows)
-            rows.y = loss.drawn_in(rows.y, rows.covariates.lower, rows.covariates.upper)
-            self._family = request.family(rows, self._family.size_bias)
-            self._grouped = self._grouped and Grouped(self._family, self._rows)
-            loss = ContinuousLoss(loss.weight, loss.scale, loss.standardize)
-        self._family.prepare(rows, loss)
-        self._description = (
-            repr(trial)
-            if len(rows.covariates.lower) + len(rows.covariates.upper) == 2
-            else f"{type(trial).__name__} with bounds by row"
-        )
         self._attrs = {"formula": formula, "family": request.name, "fingerprint": rows.fingerprint()}
         written = "; ".join(f"{name} {text}" for name, text in sorted((formulas or {}).items())) or None
         for key, value in {**sides, "formulas": written, "offset": offset, "cluster": cluster}.items():

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import scipy.special
 from pytensor import scalar
-from pytensor.graph import Apply
+from pytensor.graph import Apply, Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Sum
+from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.shape import Shape
+from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subtensor
 from pytensor.tensor.type import TensorType
 
 # An operation that compiles a graph of its own keeps one set of buffers for all callers.
@@ -92,6 +94,24 @@ def _shuffle(node: Apply) -> Callable[..., Any]:
     return lambda x: np.asarray(x).transpose(order)[index]
 
 
+def _with_fixed_index(node: Apply) -> Callable[..., Any] | None:
+    """Work out a constant index once. A sampler's graph is mostly such slices of small vectors."""
+    given = node.inputs[1 if isinstance(node.op, Subtensor) else 2 :]
+    if not all(isinstance(variable, Constant) for variable in given):
+        return None
+    index = indices_from_subtensor([int(variable.data) for variable in given], node.op.idx_list)
+    if isinstance(node.op, Subtensor):
+        return lambda x, *_: np.asarray(x[index])
+    sets = node.op.set_instead_of_inc
+
+    def changed(x: np.ndarray, y: np.ndarray, *_: Any) -> np.ndarray:
+        x = np.array(x)
+        x[index] = y if sets else x[index] + y
+        return x
+
+    return changed
+
+
 def _through_perform(node: Apply) -> Callable[..., Any]:
     # Preparing a node writes to it, and to its inner graph if it has one.
     node = node.clone()
@@ -119,6 +139,12 @@ def implementation(node: Apply) -> Callable[..., Any]:
         return function
     if isinstance(op, DimShuffle):
         return _shuffle(node)
+    if isinstance(op, Subtensor | IncSubtensor) and (function := _with_fixed_index(node)) is not None:
+        return function
+    if type(op) is Dot:
+        return np.matmul
+    if isinstance(op, Shape):
+        return lambda x: np.array(x.shape, dtype=np.int64)
     if isinstance(op, Sum):
         axis, dtype = op.axis, node.outputs[0].dtype
         return lambda x: np.add.reduce(x, axis=axis, dtype=dtype)

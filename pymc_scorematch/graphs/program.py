@@ -33,6 +33,10 @@ class _Step:
     target: int
     spent: list[int] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        first, *others = self.sources
+        self.read = itemgetter(*self.sources) if others else itemgetter(slice(first, first + 1))
+
 
 class Program:
     """A graph as a curried function: ``program(*first)(*second)`` gives the list of outputs.
@@ -82,7 +86,7 @@ class Program:
             values[slot] = np.asarray(value) if isinstance(value, float | int | list) else value
         with np.errstate(all="ignore"):
             for step in self._steps[stage]:
-                values[step.target] = step.function(*[values[slot] for slot in step.sources])
+                values[step.target] = step.function(*step.read(values))
                 for slot in step.spent:
                     values[slot] = None
         if stage + 1 < len(self._steps):

@@ -47,4 +47,4 @@ def test_the_weight_of_modes_far_apart_brings_a_warning():
         w = pm.Uniform("w")
         density = pms.Density.from_dist(pm.NormalMixture.dist([1 - w, w], [-4.0, 4.0], 1.0))
         pms.score_matching("y", density, observed=rng.normal(rng.choice([-4, 4], 500, p=[0.3, 0.7])))
-        pms.fit_map()
+        pms.fit_map(cov_type="HC3")

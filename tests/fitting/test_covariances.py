@@ -196,3 +196,13 @@ def test_the_posterior_follows_hc3_and_sampling_weights():
     expected = regression.fit(cov_type="HC3", **SILENT).se["beta"]
     np.testing.assert_allclose(posterior["beta"].std(["chain", "draw"]), expected, rtol=0.15)
     assert "HC3" in posterior.attrs["notes"]
+
+
+def test_many_equations_in_few_clusters_bring_hotellings_p_value():
+    # The means of 6 levels in 20 balanced clusters: Wald's statistic is then Hotelling's, up to its divisor.
+    y = np.random.default_rng(0).normal(0.2, 1, (20, 6))
+    data = {"y": y.ravel(), "level": np.tile(list("abcdef"), 20), "g": np.arange(120) // 6}
+    fit = pms.Regression("y ~ 0 + level", data, "truncated_normal", lower=None).fit(cluster="g")
+    t2 = 20 * y.mean(axis=0) @ np.linalg.solve(np.cov(y.T), y.mean(axis=0))
+    with pytest.warns(pms.ReliabilityWarning, match=f"p = {stats.f.sf(t2 * 14 / (6 * 19), 6, 14):.3g}"):
+        fit.wald_test({f"beta[level[{level}]]": 0 for level in "abcdef"})

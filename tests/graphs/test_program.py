@@ -18,6 +18,7 @@ GRAPHS = [
     pt.switch(X > 0, X, 0.5).astype("float32").max() + pt.clip(X, -1, 1),
     pt.grad(pt.exp(X[[0, 0, 2]]).sum(), X),
     pt.linalg.solve_triangular(pt.linalg.cholesky(SQUARE), X, lower=True),
+    pt.grad((SQUARE[1:, 0] ** 2).sum() + SQUARE[::-1][0] @ X, X) + X[1:].set(X[0]) * X.shape[0],
     SQUARE.T.sum(axis=0)[None].squeeze(0) + pt.cumsum(X),
 ]
 

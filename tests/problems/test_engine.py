@@ -144,7 +144,9 @@ def test_exact_collinearity_is_named_beside_a_raw_year():
 def test_miscoded_covariates_do_not_hold_a_bounded_loss_in_a_local_minimum(rows):
     x, y = counts(800, (1, 0.3), 1)
     miscoded = np.vstack([np.tile([1, 999], (rows, 1)), x[rows:]])
-    assert_same_fit(pms.fit_map(cmp_model(miscoded, y)), pms.fit_map(cmp_model(x[rows:], y[rows:])))
+    with pytest.warns(pms.ReliabilityWarning, match="does not describe.*positions 0"):
+        fit = pms.fit_map(cmp_model(miscoded, y))
+    assert_same_fit(fit, pms.fit_map(cmp_model(x[rows:], y[rows:])))
 
 
 def test_miscoded_covariates_that_hold_the_lowest_minimum_are_named():

@@ -1,0 +1,67 @@
+"""What only large problems do (subsamples, blocks, threads, sparse designs) changes no result."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import pymc_scorematch as pms
+from pymc_scorematch.formula import design
+from pymc_scorematch.problems import threads
+from tests.support import assert_same_fit, count_frame
+
+
+def poisson_glm(x, y, weights):
+    """Return Poisson maximum likelihood and its HC0 errors, by iterated least squares."""
+    beta = np.zeros(x.shape[1])
+    for _ in range(15):
+        mu = np.exp(x @ beta)
+        bread = np.linalg.inv(x.T * (weights * mu) @ x)
+        beta = beta + bread @ (weights * (y - mu) @ x)
+    return beta, np.sqrt(np.diag(bread @ (x.T * (weights * (y - mu) ** 2) @ x) @ bread))
+
+
+@pytest.fixture(scope="module")
+def many_rows():
+    return count_frame(160_000).assign(w=np.arange(160_000) % 3)
+
+
+def test_many_rows_give_the_glm(many_rows):
+    table = pms.Regression("y ~ x", many_rows, "poisson", loss="likelihood", weights="w").fit().summary()
+    beta, se = poisson_glm(np.vander(many_rows["x"], 2, True), many_rows["y"].to_numpy(), many_rows["w"].to_numpy())
+    assert (np.abs(table["estimate"] - beta) < 1e-4 * se).all()
+    np.testing.assert_allclose(table["se"], se, rtol=2e-4)
+
+
+@pytest.mark.parametrize("loss", ["paper", "efficient"])
+def test_the_number_of_threads_changes_no_digit(many_rows, loss, monkeypatch):
+    def fit(count):
+        monkeypatch.setenv("OMP_NUM_THREADS", str(count))
+        monkeypatch.setattr(threads, "cores", lambda: count)
+        return pms.Regression("y ~ x", many_rows, loss=loss).fit().cov
+
+    pd.testing.assert_frame_equal(fit(2), fit(5), check_exact=True)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "fitting"),
+    [
+        ("y ~ x + level", {"weights": "w"}, {}),
+        ("y ~ year + I(year**2) + level", {"family": "poisson"}, {"cluster": "g"}),
+        ("y ~ x + C(level, contr.sum)", {"family": "truncated_normal", "lower": None, "loss": "robust"}, {}),
+        ("y ~ x + level", {"priors": {}}, {"cov_type": "HC3"}),
+    ],
+)
+def test_a_sparse_design_gives_the_fit_of_a_dense_one(formula, options, fitting, monkeypatch):
+    rows = np.arange(3000)
+    data = count_frame(3000, (1.5, 0.3), 1)
+    data = data.assign(level=pd.Categorical(rows % 60), year=2000 + rows % 7, w=1 + rows % 2, g=rows // 10)
+    plain = pms.Regression(formula, data, **options)
+    monkeypatch.setattr(design, "_MANY_CELLS", 0)
+    thin = pms.Regression(formula, data, **options)
+    assert sparse.issparse(thin._rows.covariates.x) and not sparse.issparse(plain._rows.covariates.x)
+    fits = thin.fit(**fitting), plain.fit(**fitting)
+    assert_same_fit(*fits)
+    np.testing.assert_allclose(thin.predict(fits[0], data[:5]), plain.predict(fits[1], data[:5]), rtol=1e-4)
+    slopes = [each.marginal_effects(fit, formula.split()[2]) for each, fit in zip((thin, plain), fits, strict=True)]
+    np.testing.assert_allclose(*slopes, rtol=1e-3, atol=1e-6)
