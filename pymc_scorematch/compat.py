@@ -27,6 +27,8 @@ from pymc_scorematch.graphs.structure import is_random
 
 # ArviZ takes seconds to import and a fit never needs it, so it is imported where it is used.
 _DATATREE = int(version("arviz").split(".")[0]) >= 1
+# PyTensor 2 counts some terms twice when it differentiates the gradient of a scan.
+SCAN_BENDS_WRONGLY = int(version("pytensor").split(".")[0]) < 3
 
 
 def has_group(idata: Any, name: str) -> bool:

@@ -4,9 +4,22 @@ import pytensor.tensor as pt
 from pytensor.graph import graph_replace
 from pytensor.tensor import TensorVariable
 
+from pymc_scorematch.compat import SCAN_BENDS_WRONGLY
+from pymc_scorematch.graphs.structure import readers
+
+
+def _passes_a_loops_gradient(cost: TensorVariable, wrt: TensorVariable) -> bool:
+    nodes = (variable.owner for variable in readers([cost], [wrt]) - {wrt})
+    return any(type(node.op).__name__ == "Scan" and node.op.info.n_mit_mot for node in nodes)
+
 
 def gradient(cost: TensorVariable, wrt: TensorVariable) -> TensorVariable:
     """Return the gradient of the sum of `cost`, which is zero where `cost` ignores `wrt`."""
+    if SCAN_BENDS_WRONGLY and _passes_a_loops_gradient(cost, wrt):
+        raise NotImplementedError(
+            "Under PyMC 5, PyTensor gives wrong second derivatives through scan, and this density needs them. "
+            "Write the loop in Python, or use PyMC 6."
+        )
     return pt.grad(cost.sum(), wrt, disconnected_inputs="ignore", return_disconnected="zero")
 
 

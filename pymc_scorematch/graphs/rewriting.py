@@ -10,10 +10,12 @@ from pytensor import scalar
 from pytensor.compile import optdb
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.rewriting.basic import register_stabilize
 
 from pymc_scorematch.graphs.structure import is_random, substitute
 
@@ -26,6 +28,23 @@ _PLUMBING = {"DimShuffle", "Reshape", "Shape", "SpecifyShape", "MakeVector", "Jo
 @cache
 def _rewriter(*steps: str) -> Any:
     return optdb.query(RewriteDatabaseQuery(include=steps))
+
+
+@register_stabilize
+@node_rewriter([pt.log1p])
+def scorematch_log_complement(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """Stabilise log1p(-1 * sigmoid(x)), which PyTensor 2 leaves to a stage that comes after differentiation.
+
+    It is registered with PyTensor, so that a logistic likelihood has a finite gradient under any sampler too.
+    """
+    product = node.inputs[0].owner
+    if product is None or product.op != pt.mul or len(product.inputs) != 2:
+        return None
+    factor, chance = product.inputs
+    if isinstance(factor, Constant) and (factor.data == -1).all() and chance.owner and chance.owner.op == pt.sigmoid:
+        stable = -pt.softplus(chance.owner.inputs[0])
+        return [stable] if stable.type == node.outputs[0].type else None
+    return None
 
 
 def _is_plain(node: Apply) -> bool:

@@ -13,7 +13,7 @@ from pytensor.graph import Apply, Op
 from scipy import special
 
 import pymc_scorematch as pms
-from tests.support import assert_same_fit, cmp_model, counts
+from tests.support import assert_same_fit, cmp_model, counts, value
 
 X, Y = counts()
 
@@ -166,3 +166,19 @@ def test_variables_with_named_dimensions_equal_plain_ones():
         log_lam = (pmd.Data("x", X, dims=("row", "coef")) * pmd.Normal("beta", 0, 2, dims="coef")).sum("coef")
         pms.score_matching("y", pms.CMP(log_lam, pmd.HalfNormal("nu", 2)), observed=Y)
         assert_same_fit(pms.fit_map(), pms.fit_map(cmp_model(X, Y, sd=2)))
+
+
+def test_a_loop_in_a_continuous_density_gives_the_right_loss_or_is_refused():
+    def looped(y):
+        totals = pytensor.scan(
+            lambda c, last, y: last * y + c, [np.array([-1.0, 0, 0, 0.5, 0])], [0 * y], [y], return_updates=False
+        )
+        return totals[-1]
+
+    y = np.linspace(-1, 1, 5)
+    try:
+        found = value(pms.pointwise_loss(pms.Density(looped, support=pms.Reals()), y))
+    except NotImplementedError as error:
+        assert pm.__version__.startswith("5") and "Write the loop in Python" in str(error)
+    else:
+        np.testing.assert_allclose(found, (0.5 - 4 * y**3) ** 2 - 24 * y**2)
