@@ -109,7 +109,7 @@ class Groups(Scenario):
     """Groups of given sizes, whose effects are drawn anew in each replicate."""
 
     names = ("intercept", "slope", "nu", "group sd")
-    loss, replicates = "efficient", 100
+    loss, replicates = "efficient", 250
 
     def __init__(self, sizes, centred):
         self.centred, self.count, self.group = centred, len(sizes), np.repeat(np.arange(len(sizes)), sizes)
@@ -132,7 +132,7 @@ class Groups(Scenario):
 
 
 class GroupsThroughSample(Groups):
-    replicates = 40
+    replicates = 100
 
     def posteriors(self, y, rng):
         logging.getLogger("pymc").setLevel(logging.ERROR)

@@ -96,11 +96,12 @@ def _has_settled(log_rates: Sequence[np.ndarray]) -> bool:
 def run_pilot(pooling: Pooling, chain: Chain, progressbar: bool) -> Adjustment:
     """Iterate the rate to its fixed point, and return the calibration there."""
     rounds: list[Averages] = []
-    log_rates = []
+    log_rates, draws = [], []
     with progress("Calibrating", None, progressbar):
         chain.advance(_ROUND)
         for count in range(1, _MOST + 1):
-            rounds = [*rounds[1 - _KEPT :], pooling.average(chain.advance(_ROUND)[_THIN - 1 :: _THIN])]
+            draws.append(chain.advance(_ROUND)[_THIN - 1 :: _THIN])
+            rounds = [*rounds[1 - _KEPT :], pooling.average(draws[-1])]
             chain.use(scalar := pooling.magnitude(rounds[-1]))
             log_rates.append(np.log(scalar.rates))
             if count >= _TUNING + _KEPT and _has_settled(log_rates):
@@ -110,5 +111,5 @@ def run_pilot(pooling: Pooling, chain: Chain, progressbar: bool) -> Adjustment:
                 "The learning rate was still changing at the end of the pilot run, so intervals may not cover. The "
                 "model probably has too many parameters for its rows: give its effects tighter priors, or fewer levels."
             )
-    chain.use(adjustment := pooling.adjustment(Averages.of(rounds)))
+    chain.use(adjustment := pooling.adjustment(Averages.of(rounds), np.vstack(draws[-_KEPT:])))
     return adjustment

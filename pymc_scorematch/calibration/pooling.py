@@ -12,10 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_scorematch.calibration.adjustment import Adjustment, curvature_matrix
+from pymc_scorematch.calibration.units import SMALL, Units
 from pymc_scorematch.covariance.meat import meat, small_sample_factor
 from pymc_scorematch.covariance.sandwich import Roles, Settings
 from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, listing
-from pymc_scorematch.matrices import Spectrum, block, positive_part
+from pymc_scorematch.matrices import Spectrum, block, positive_part, relative_spectrum
 from pymc_scorematch.optimiser.newton import Newton
 from pymc_scorematch.problems.objective import Objective, Penalised
 from pymc_scorematch.problems.problem import Problem, TotalLoss
@@ -131,11 +132,12 @@ class Pooling:
     def _prior_curvature(self, theta: np.ndarray, among: np.ndarray) -> np.ndarray:
         return positive_part(np.nan_to_num(block(self.prior.expand(theta).hessian, among), posinf=0, neginf=0))
 
-    def adjustment(self, found: Averages) -> Adjustment:
+    def adjustment(self, found: Averages, draws: np.ndarray | None = None) -> Adjustment:
         """Return the calibration that the settings ask for.
 
         With P the effects' prior curvature, A = [I, -H_su (H_uu + P)^-1] takes the effects out of the shared
-        parameters' gradient. Their bread is then A (H + P) A', and their meat A (K + P) A'.
+        parameters' gradient. Their bread is then A (H + P) A', and their meat A (K + P) A'. Where an effect has
+        few rows, `draws` of the posterior correct both.
         """
         scalar, shared, space = self.magnitude(found), self.roles.shared, self.problem.space
         if self.settings.calibration == "magnitude" or not len(shared):
@@ -148,11 +150,41 @@ class Pooling:
         taken = np.zeros((len(shared), len(found.theta)))
         taken[:, shared], taken[:, others] = np.eye(len(shared)), -removal
         bread, spread = (taken @ part @ taken.T + removal @ prior @ removal.T for part in (scalar.bread, scalar.meat))
+        if draws is not None and Spectrum(bread).definite:
+            bread, spread = self._for_small_groups(scalar, draws, taken, others, prior, bread, spread)
         if not (Spectrum(bread).definite and Spectrum(spread).definite):
             return replace(scalar, method="curvature")
         matrix = curvature_matrix(bread, spread, np.zeros(len(shared), dtype=bool))
         stretched = replace(scalar, method="curvature", moved=shared, matrix=matrix)
         return replace(stretched, bread=stretched.pulled(scalar.bread), meat=stretched.pulled(scalar.meat))
+
+    def _for_small_groups(
+        self,
+        scalar: Adjustment,
+        draws: np.ndarray,
+        taken: np.ndarray,
+        others: np.ndarray,
+        prior: np.ndarray,
+        bread: np.ndarray,
+        spread: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the bread and the meat over small independent units, if there are such.
+
+        If small groups are tied to each other, the rows' meat is known to run low, and may only widen the posterior.
+        """
+        problem, curvature = self.problem.linearised(scalar.centre), np.zeros_like(scalar.bread)
+        curvature[np.ix_(others, others)] = np.where(np.abs(prior) > 1e-9 * np.diag(prior), prior, 0)
+        units = Units.find(problem, self.settings, scalar.centre, curvature)
+        if units is not None and (own := Spectrum(block(curvature, units.local))).definite:
+            # The prior of the local effects also pulls on their mean, and on any other coordinate that it reads.
+            pulls = taken @ curvature
+            of_prior = own.solve(pulls[:, units.local].T).T
+            products, variance = units.moments(problem, scalar.rates, draws, taken, of_prior)
+            return bread - variance, products + pulls @ taken.T - of_prior @ pulls[:, units.local].T
+        if problem.count_rows() >= SMALL * len(self.roles.effects):
+            return bread, spread
+        values, _, dual = relative_spectrum(spread, bread)
+        return bread, dual * np.maximum(values, 1) @ dual.T
 
     def _laplace_draws(self, scalar: Adjustment, theta: np.ndarray, noise: np.ndarray) -> np.ndarray:
         bread = positive_part(block(scalar.bread, self.free))

@@ -66,7 +66,7 @@ class Newton:
             before, decrement, meat = decrement, -here.gradient @ step, None
             if spectrum.definite and 0 < decrement < 0.01 * self.unit and decrement < 1e-3 * before:
                 change = _change(spectrum, block(previous, moving))
-                if change < 0.05 and change * np.sqrt(decrement / before) < 20 * self.tolerance:
+                if change < 0.05 and change * np.sqrt(decrement / before) < 10 * self.tolerance:
                     return Minimum(np.clip(theta + step, self.space.lower, self.space.upper), here.hessian, None, unit)
             if not decrement > self.tolerance**2 * unit or count % 8 == 7:
                 meat, unit = self._unit(theta, moving, spectrum)

@@ -18,7 +18,7 @@ from pymc_scorematch.graphs.function import Function, Transient
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.problems.basis import Basis, WorkingSpace, find_basis
 from pymc_scorematch.problems.designs import Patch, Predictor, Rows, add_block, half_products, row_gradients
-from pymc_scorematch.problems.objective import UNDEFINED, Expansion, Objective
+from pymc_scorematch.problems.objective import UNDEFINED, Expansion
 from pymc_scorematch.problems.source import Piece, Pieces, Source, TermData
 from pymc_scorematch.problems.space import Space
 from pymc_scorematch.problems.threads import in_order
@@ -44,12 +44,15 @@ class Penalty:
         except UNDEFINED:
             return np.inf
 
+    def gradient(self, theta: np.ndarray) -> np.ndarray:
+        return self.basis.pulled(np.array(self.function.pull(self.data, self.basis.natural(theta), np.array(1.0))))
+
     def expand(self, theta: np.ndarray) -> Expansion:
         if not np.isfinite(value := self.value(theta)):
             return Expansion.constant(np.inf, len(theta))
         at = self.data, self.basis.natural(theta), np.array(1.0)
         hessian = self.basis.pulled(self.function.bend(*at, self.basis.directions(len(theta))))
-        return Expansion(value, self.basis.pulled(np.array(self.function.pull(*at))), (hessian + hessian.T) / 2)
+        return Expansion(value, self.gradient(theta), (hessian + hessian.T) / 2)
 
 
 class Problem(Transient):
@@ -252,7 +255,7 @@ class Problem(Transient):
         """Return a term's density with numeric parameters."""
         return self.sources[term].density(self.basis.natural(theta))
 
-    def penalty(self, use_prior: bool) -> Objective | None:
+    def penalty(self, use_prior: bool) -> Penalty | None:
         """Return what is minimised beside the terms: priors and ordinary likelihoods."""
         found = self._penalties.get("posterior" if use_prior else "likelihood")
         return None if found is None else Penalty(*found, self.basis)

@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 
 import pymc_scorematch as pms
@@ -8,6 +9,7 @@ from pymc_scorematch.calibration.roles import Structure
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.optimiser.search import sandwich
 from pymc_scorematch.problems.model import ModelProblem
+from tests.support import QUICK, design
 
 
 def test_effects_that_the_intercepts_partly_span_get_the_rate_of_their_sandwich():
@@ -19,3 +21,19 @@ def test_effects_that_the_intercepts_partly_span_get_the_rate_of_their_sandwich(
     pooling = Pooling(problem, Settings(roles=structure.roles(Settings(), pairs)))
     right = np.diag(outer)[pairs] / np.diag(outer @ found.meat @ outer)[pairs]
     assert pooling.magnitude(pooling.average(found.theta[None])).rates[0] == pytest.approx(right.mean(), rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("centred", [True, False])
+def test_small_groups_get_the_spread_of_the_sandwich_by_quadrature(centred):
+    # Means of the rows' own products would leave the sd of nu a fifth too small.
+    rng, group, x = np.random.default_rng(0), np.arange(1200) // 3, design(1200)
+    y = pms.simulate(pms.CMP(x @ [0.5, 0.3] + rng.normal(0, 0.5, 400)[group], 0.8), random_seed=rng)
+    fit = pms.Regression("y ~ x + (1 | g)", {"y": y, "x": x[:, 1], "g": group}).fit(cov_type="HC0")
+    with pm.Model():
+        mean, sd = pm.Normal("mean", 0, 2.5), pm.HalfNormal("sd")
+        effects = pm.Normal("u", mean, sd, shape=400) if centred else mean + sd * pm.Normal("z", shape=400)
+        density = pms.CMP(effects[group] + pm.Normal("slope") * x[:, 1], pm.HalfNormal("nu", 2))
+        pms.score_matching("y", density, observed=y, loss="efficient")
+        posterior = pms.sample(1500, **{**QUICK, "chains": 1, "tune": 150}).posterior
+    assert float(posterior["nu"].std()) == pytest.approx(float(fit.se["nu"]), rel=0.13)

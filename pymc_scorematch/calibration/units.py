@@ -1,0 +1,107 @@
+"""The sandwich of the shared parameters where the effects split the rows into many small, independent units.
+
+The posterior of an effect that rests on a few rows is neither normal nor exactly calibrated, so means of the
+rows' own products understate the meat. With a_g a unit's share of the gradient of minus the log posterior,
+less the part that is linear in the effects, the meat is sum E[a_g] E[a_g]' and Louis's identity takes
+sum Var[a_g] off the bread. The moments are over posterior draws.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.problems.problem import Problem
+
+# Groups are small below this many rows.
+SMALL = 12
+_LEAST_UNITS = 20
+
+
+def _gradients(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, np.ndarray, Any]]:
+    """Yield a term, some rows' places among those of all terms, and their gradients."""
+    first = 0
+    for terms in problem.row_sets():
+        places = first + np.arange(len(problem.terms[terms[0]].y))
+        for term in terms:
+            yield from ((term, places[rows], gradients) for rows, gradients in problem.row_gradients(term, theta))
+        first += len(places)
+
+
+def _by_row(problem: Problem, arrays: Any) -> np.ndarray:
+    return np.concatenate([arrays[first] for first, *_ in problem.row_sets()])
+
+
+def _components(reads: Any, prior: np.ndarray, members: Any) -> list[np.ndarray]:
+    """Number the rows and the effects by the sets that the rows' reads, the prior and the clusters join."""
+    edges = sparse.block_array([[reads, members], [sparse.csr_array(prior), None]], format="coo")
+    rows, size = reads.shape[0], reads.shape[0] + edges.shape[1]
+    graph = sparse.coo_array((edges.data, (edges.row, rows + edges.col)), shape=(size, size))
+    labels = connected_components(graph, directed=False)[1][: edges.shape[0]]
+    return np.split(np.unique(labels, return_inverse=True)[1], [rows])
+
+
+@dataclass(frozen=True)
+class Units:
+    """The coordinates `local` to the units, and sparse maps from the rows and from those coordinates to the units."""
+
+    local: np.ndarray
+    of_rows: Any
+    of_local: Any
+
+    @classmethod
+    def find(cls, problem: Problem, settings: Settings, theta: np.ndarray, prior: np.ndarray) -> "Units | None":
+        """Return the units of as many variables of effects as leave them small, given the prior's curvature.
+
+        There are none if they would be few, or if many other effects cross them.
+        """
+        assert settings.roles is not None
+        roles, copies = settings.roles, _by_row(problem, [term.copies for term in problem.terms])
+        weights = _by_row(problem, [term.frequencies for term in problem.terms])
+        pairs = [(places[g.nonzero()[0]], g.nonzero()[1]) for _, places, g in _gradients(problem, theta)]
+        rows, columns = map(np.concatenate, zip(*pairs, strict=True))
+        reads = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(copies), len(theta)))
+        clusters = np.arange(len(copies)) if settings.clusters is None else _by_row(problem, settings.clusters.codes)
+        members = sparse.csr_array((np.ones(len(copies)), (np.arange(len(copies)), clusters)))
+        found, local = None, np.zeros(0, dtype=int)
+        for pool in sorted((np.intersect1d(pool, roles.effects) for pool in roles.pools), key=len, reverse=True):
+            tried = np.union1d(local, pool)
+            of_rows, of_local = _components(reads[:, tried], prior[np.ix_(tried, tried)], members)
+            has_effect = np.isin(of_rows, of_local)
+            count = len(np.unique(of_rows[has_effect]))
+            if count < max(_LEAST_UNITS, 5 * len(roles.shared)) or copies[has_effect].sum() >= SMALL * count:
+                continue
+            local, size = tried, max(of_rows.max(), of_local.max()) + 1
+            # The copies of a row that stands alone are units of their own.
+            alone = np.where(has_effect | (settings.clusters is not None), 1, np.maximum(copies, 1e-300))
+            if len(roles.effects) - len(local) <= count / 4:
+                found = cls(local, _summing(of_rows, weights / np.sqrt(alone), size), _summing(of_local, 1.0, size))
+        return found
+
+    def moments(
+        self, problem: Problem, rates: np.ndarray, draws: np.ndarray, of_loss: Any, of_prior: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return sum E[a_g] E[a_g]' and sum Var[a_g].
+
+        a_g is `of_loss` times the gradient of the unit's rows, plus `of_prior` times that of its effects' prior.
+        """
+        prior, shares = problem.penalty(use_prior=True), []
+        assert prior is not None
+        for theta in draws:
+            by_row = np.zeros((self.of_rows.shape[1], len(of_loss)))
+            for term, places, gradients in _gradients(problem, theta):
+                by_row[places] += rates[term] * (gradients @ of_loss.T)
+            shares.append(self.of_rows @ by_row + self.of_local @ (of_prior * prior.gradient(theta)[self.local]).T)
+        means = np.mean(shares, axis=0)
+        apart = (shares - means).reshape(-1, len(of_loss))
+        variance = apart.T @ apart / (len(draws) - 1)
+        inflation = len(means) / (len(means) - len(of_loss))
+        return inflation * (means.T @ means - variance / len(draws)), variance
+
+
+def _summing(units: np.ndarray, weights: Any, count: int) -> Any:
+    return sparse.csr_array((np.broadcast_to(weights, len(units)), (units, np.arange(len(units)))), (count, len(units)))
