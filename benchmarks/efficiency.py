@@ -3,10 +3,14 @@
 import numpy as np
 
 from benchmarks import harness
-from benchmarks.settings import Replicate, counts, covered, gaussians, paper_counts
+from benchmarks.settings import Replicate, counts, covered, gaussian, gaussians, paper_counts
 
 METHODS = ("paper", "efficient", "exact")
 ROWS = 1000
+HEADERS = {
+    "robust": ["Ratio of standard errors"],
+    "outliers": ["Paper's loss", '`"efficient"`', '`"robust"`', "Maximum likelihood"],
+}
 
 
 def _span(values, digits=2):
@@ -23,7 +27,6 @@ def _ratios(name, setting, results):
     # The Monte Carlo error of a log ratio of RMSEs, from the paired squared errors.
     squares = (complete[:, :, 0] - setting.truth) ** 2 / rmse**2
     error = (rmse[1] / rmse[2] * (squares[:, 1] - squares[:, 2]).std(axis=0)).max() / (2 * np.sqrt(len(complete)))
-    failed = "/".join(map(str, np.isnan(results).any(axis=(2, 3)).sum(axis=0)))
     coverage = covered(results, setting.truth).mean(axis=0)[1]
     return [
         name,
@@ -31,8 +34,22 @@ def _ratios(name, setting, results):
         _span(rmse[1] / rmse[2], 3),
         f"{error:.3f}",
         _span(coverage, 3),
-        failed,
+        _failed(results),
     ]
+
+
+def _failed(results):
+    return "/".join(map(str, np.isnan(results).any(axis=(2, 3)).sum(axis=0)))
+
+
+def _robust(name, results):
+    se = np.median(results[:, :, 1], axis=0)
+    return [name, _span(se[0] / se[1], 3), _failed(results)]
+
+
+def _outliers(name, setting, clean, dirty):
+    rmse = np.sqrt(np.nanmean((dirty[:, :, 0] - setting.truth) ** 2, axis=0))
+    return [name, *map(_span, rmse / _rmse(clean, setting.truth)), _failed(dirty)]
 
 
 def parts():
@@ -42,18 +59,21 @@ def parts():
         "CMP, nu = 0.5, mean 400": counts(ROWS, 0.5, 400),
         "Truncated Gaussian, the paper's setting": gaussians(ROWS),
     }
+    dispersion = {f"nu = {nu:g}": counts(ROWS, nu, 3) for nu in (0.1, 0.25, 0.5, 1, 3, 5)}
+    more = main | {"Truncated Gaussian, one response": gaussian(ROWS)}
     return {
         "main": main,
-        "dispersion": {f"nu = {nu:g}": counts(ROWS, nu, 3) for nu in (0.1, 0.25, 0.5, 1, 3, 5)},
+        "dispersion": dispersion,
         "truncation": {
             f"Means {abs(c)} sd {'inside' if c >= 0 else 'outside'}": gaussians(ROWS, c) for c in (2, 1, 0, -1, -2)
         },
-        "outliers": {name: setting for name, setting in main.items() if "400" not in name},
+        "robust": more | {f"CMP, {name}, mean 3": setting for name, setting in dispersion.items()},
+        "outliers": {name: setting for name, setting in more.items() if "400" not in name},
     }
 
 
 def main():
-    options = harness.study_options(__doc__, ["main", "dispersion", "truncation", "outliers"])
+    options = harness.study_options(__doc__, ["main", "dispersion", "truncation", "robust", "outliers"])
     with harness.workers(options) as executor:
 
         def run(name, setting, count, methods=METHODS):
@@ -61,21 +81,19 @@ def main():
                 harness.replicate(Replicate(setting, methods), 6 if options.quick else count, executor, name)
             )
 
+        def row(part, name, setting):
+            if part == "robust":
+                return _robust(name, run(name, setting, 40, ("robust", "exact")))
+            if part == "outliers":
+                dirty = run(name, setting.contaminated(), 100, ("paper", "efficient", "robust", "exact"))
+                return _outliers(name, setting, run(name, setting, 100, ("exact",)), dirty)
+            return _ratios(name, setting, run(name, setting, 1000 if part == "main" else 500))
+
         for part in options.only:
-            rows = []
-            for name, setting in parts()[part].items():
-                if part != "outliers":
-                    rows.append(_ratios(name, setting, run(name, setting, 1000 if part == "main" else 500)))
-                    continue
-                clean, dirty = run(name, setting, 200, ("exact",)), run(name, setting.contaminated(), 200)
-                ratios = np.sqrt(np.nanmean((dirty[:, :, 0] - setting.truth) ** 2, axis=0)) / _rmse(
-                    clean, setting.truth
-                )
-                failed = "/".join(map(str, np.isnan(dirty).any(axis=(2, 3)).sum(axis=0)))
-                rows.append([name, *(_span(ratio, 1) for ratio in ratios), failed])
-            middle = ["Maximum likelihood"] if part == "outliers" else ["Monte Carlo error", "Its coverage"]
-            header = ["Setting", "Paper's loss", '`"efficient"`', *middle, "Failed fits"]
-            harness.publish(options, "choosing-a-loss.md", f"efficiency {part}", harness.table(header, rows))
+            header = HEADERS.get(part, ["Paper's loss", '`"efficient"`', "Monte Carlo error", "Its coverage"])
+            rows = [row(part, name, setting) for name, setting in parts()[part].items()]
+            table = harness.table(["Setting", *header, "Failed fits"], rows)
+            harness.publish(options, "loss-studies.md", f"efficiency {part}", table)
 
 
 if __name__ == "__main__":

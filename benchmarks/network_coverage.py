@@ -102,7 +102,7 @@ PARTS = {
     "fit": [(setting, setting.covered, 200) for setting in (BINARY, CLUSTERED, *ORDINAL)],
     "posterior": [(setting, Posterior(setting), 16) for setting in (BINARY, CLUSTERED)],
     "priors": [(s, s.covered_with_priors, 20) for s in (Setting(Network(20), 150), Setting(Network(16), 50))],
-    "test": [(s, s.rejected, 400 if s.network.levels == 2 else 150) for s in (BINARY, CLUSTERED, *ORDINAL)],
+    "test": [(s, s.rejected, 600 if s.network.levels == 2 else 400) for s in (BINARY, CLUSTERED, *ORDINAL)],
 }
 
 

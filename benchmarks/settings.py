@@ -55,14 +55,15 @@ class Setting:
         formula = f"{' + '.join(responses)} ~ {' + '.join(columns)}"
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pms.BoundaryWarning)
+            warnings.simplefilter("ignore", pms.ReliabilityWarning)
             fit = pms.Regression(formula, columns | responses, self.family, loss=loss).fit(progressbar=False)
         return self.flatten(fit.params), self.flatten(fit.se)
 
     def estimate(self, method, y):
         """Return estimates and standard errors, which are NaN if the method finds none."""
         try:
-            if method in ("paper", "efficient"):
-                return self.score_matching(y, None if method == "paper" else "efficient")
+            if method not in self.baselines:
+                return self.score_matching(y, "likelihood" if method == "exact" else method)
             return self.baselines[method](self.x, y, self.truth)
         except (RuntimeError, np.linalg.LinAlgError):
             return np.full((2, len(self.truth)), np.nan)
@@ -90,6 +91,17 @@ class Gaussians(Setting):
         return np.append(values["beta"].to_numpy().T, values["tau"].to_numpy()[np.triu_indices(2)])
 
 
+class Gaussian(Setting):
+    family = "truncated_normal"
+    baselines = {}  # noqa: RUF012
+
+    def density(self):
+        return pms.TruncatedNormal(self.x @ self.truth[:-1], self.truth[-1])
+
+    def flatten(self, values):
+        return np.append(values["beta"], values["sigma"])
+
+
 def normal_design(rows):
     return np.column_stack([np.ones(rows), np.random.default_rng(SEED).standard_normal(rows)])
 
@@ -106,6 +118,11 @@ def counts(rows, nu, mean):
     intercept = optimize.brentq(lambda b: pms.CMP(b, nu).mean() - mean, -3, nu * np.log(mean + 2))
     slope = 0.3 / np.sqrt(pms.CMP(intercept, nu).variance())
     return Counts(normal_design(rows), np.array([intercept, slope, nu]), ["intercept", "slope", "nu"])
+
+
+def gaussian(rows):
+    """One response on y > 0, whose mean at x = 0 lies one sd within the support."""
+    return Gaussian(normal_design(rows), np.array([1, 0.5, 1]), ["intercept", "slope", "sigma"])
 
 
 def gaussians(rows, inside=None):

@@ -29,12 +29,15 @@ def elsewhere(tmp_path, monkeypatch):
     plt.close("all")
 
 
-def test_the_readme_prints_what_it_shows(capsys):
+@pytest.mark.slow
+def test_the_readme_prints_what_it_shows(capsys, monkeypatch):
+    monkeypatch.chdir(ROOT)
     namespace = run(blocks(ROOT / "README.md", "python"), "README.md")
     assert blocks(ROOT / "README.md", "text")[0] in capsys.readouterr().out
     assert namespace["table"]["sd_ratio"].between(0.9, 1.1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [page for page in sorted((ROOT / "docs").glob("*.md")) if blocks(page, "python")],
@@ -44,6 +47,7 @@ def test_the_manual_runs(page):
     assert run(blocks(page, "python"), page.name)["pms"] is pms
 
 
+@pytest.mark.slow
 def test_the_notebook_is_executed_and_its_code_runs(monkeypatch):
     cells = [
         cell
@@ -57,6 +61,7 @@ def test_the_notebook_is_executed_and_its_code_runs(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::pymc_scorematch.ApproximationWarning")
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
+@pytest.mark.slow
 def test_the_examples_run(script, capsys, tmp_path):
     runpy.run_path(str(script), run_name="__main__")
     assert re.search(r"\bse\b", capsys.readouterr().out)

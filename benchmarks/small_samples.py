@@ -1,0 +1,93 @@
+"""The coverage of 95% intervals with few rows or few clusters, and how often the default covariance warns."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special, stats
+
+import pymc_scorematch as pms
+from benchmarks import harness
+
+REPLICATES = 600
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Independent rows with one lognormal covariate, drawn anew in each replicate."""
+
+    family: str
+    rows: int
+    loss: str = "efficient"
+
+    @property
+    def truth(self):
+        return {"cmp": [1.0, 0.2, 1.2], "truncated_normal": [1.5, 0.5, 1.0]}[self.family]
+
+    def draw(self, rng):
+        x, (intercept, slope, other) = rng.lognormal(0, 0.75, self.rows) - 1, self.truth
+        kind = {"cmp": pms.CMP, "truncated_normal": pms.TruncatedNormal}[self.family]
+        return {"x": x, "y": pms.simulate(kind(intercept + slope * x, other), random_seed=rng)}, None
+
+
+@dataclass(frozen=True)
+class Clustered:
+    """Poisson counts in clusters of 20. A Gaussian copula correlates them by 0.3, and x is correlated by 0.5."""
+
+    clusters: int
+    family, loss, truth = "cmp", "efficient", (1.0, 0.3, 1.0)
+
+    def draw(self, rng):
+        labels = np.arange(20 * self.clusters) // 20
+
+        def normal(share):
+            return share**0.5 * rng.normal(size=self.clusters)[labels] + (1 - share) ** 0.5 * rng.normal(
+                size=len(labels)
+            )
+
+        x = normal(0.5)
+        return {"x": x, "y": stats.poisson.ppf(special.ndtr(normal(0.3)), np.exp(1 + 0.3 * x))}, labels
+
+
+@dataclass(frozen=True)
+class Replicate:
+    """Says whether each interval of HC0 and of HC3 covers, whether HC0 advised HC3, and whether a fit failed."""
+
+    setting: Rows | Clustered
+
+    def __call__(self, seed):
+        setting, found = self.setting, []
+        data, labels = setting.draw(np.random.default_rng(seed))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            regression = pms.Regression("y ~ x", data, setting.family, cluster=labels, loss=setting.loss)
+            for cov_type in ("HC0", "HC3"):
+                try:
+                    table = regression.fit(cov_type=cov_type, progressbar=False).summary()
+                except pms.ConvergenceError:
+                    return [False] * 7 + [True]
+                found += list((table["ci_lower"] <= setting.truth) & (table["ci_upper"] >= setting.truth))
+        return [*found, any("HC3" in str(each.message) for each in caught), False]
+
+
+SETTINGS = {
+    "CMP, 40 rows": Rows("cmp", 40),
+    "Truncated Gaussian, 40 rows": Rows("truncated_normal", 40),
+    "CMP, 15 clusters": Clustered(15),
+    'Truncated Gaussian, 40 rows, `"robust"`': Rows("truncated_normal", 40, "robust"),
+}
+
+
+def main():
+    options, rows = harness.study_options(__doc__, ["coverage"]), []
+    with harness.workers(options) as executor:
+        for name, setting in SETTINGS.items():
+            found = np.array(harness.replicate(Replicate(setting), 6 if options.quick else REPLICATES, executor, name))
+            shares = [f"{share:.3f}" for share in found.mean(axis=0)]
+            rows.append([name, ", ".join(shares[:3]), ", ".join(shares[3:6]), shares[6], found[:, 7].sum()])
+    table = harness.table(["Setting", "HC0", "HC3", "HC0 warned", "Failed fits"], rows)
+    harness.publish(options, "standard-errors.md", "small samples", table)
+
+
+if __name__ == "__main__":
+    main()
