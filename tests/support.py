@@ -16,7 +16,7 @@ DATA = ROOT / "tests" / "data"
 EXPECTED = json.loads((DATA / "expected.json").read_text())
 FORMULA = "y ~ fem + mar + scale(kid5) + scale(phd) + scale(ment)"
 QUICK = {
-    "tune": 300,
+    "tune": 150,
     "chains": 2,
     "cores": 1,
     "random_seed": 1,

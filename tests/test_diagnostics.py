@@ -25,6 +25,7 @@ def test_pit_values_are_uniform_under_a_right_model_only():
     ("formula", "file", "family"),
     [("y1 + y2 ~ x", "truncated_gaussian", "truncated_normal"), ("y1 + y2 + y3 ~ x", "count_graph", "count_graph")],
 )
+@pytest.mark.slow
 def test_residuals_of_several_responses_are_standard_normal(formula, file, family):
     fit = pms.Regression(formula, pd.read_csv(DATA / f"{file}.csv"), family, loss="efficient").fit()
     assert stats.kstest(pms.quantile_residuals(fit, random_seed=0), "norm").pvalue.min() > 0.01

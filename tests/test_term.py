@@ -25,6 +25,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_every_form_of_the_response_gives_the_same_fit(form):
     assert_same_fit(pms.fit_map(cmp_model(X, FORMS[form])), pms.fit_map(cmp_model(X, Y)))
 

@@ -29,6 +29,7 @@ def curvature(model, fit):
 
 
 @pytest.mark.parametrize("options", [{}, {"cluster": np.arange(300) // 6, "cov_type": "HC1"}])
+@pytest.mark.slow
 def test_the_calibrated_curvature_is_the_inverse_of_the_sandwich(options):
     model = cmp_model(X, Y, weights=1 + np.arange(300) % 3)
     fit, potential = pms.fit_map(model, **options), model["y"]
@@ -66,12 +67,16 @@ def calibrated():
 
 
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
+@pytest.mark.slow
 def test_any_sampler_runs_on_the_calibrated_model(calibrated, sampler):
     model, fit = calibrated
-    table = pms.compare_uncertainty(fit, pm.sample(700, model=model, nuts_sampler=sampler, **{**QUICK, "chains": 1}))
+    table = pms.compare_uncertainty(
+        fit, pm.sample(700, model=model, nuts_sampler=sampler, **QUICK | {"chains": 1, "tune": 300})
+    )
     assert table["sd_ratio"].between(0.75, 1.3).all()
 
 
+@pytest.mark.slow
 def test_variational_inference_runs_on_the_calibrated_model(calibrated):
     model, fit = calibrated
     approximation = pm.fit(

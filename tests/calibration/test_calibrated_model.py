@@ -10,7 +10,7 @@ import pymc_scorematch as pms
 from tests.support import QUICK, assert_same_fit, cmp_model, counts
 
 X, Y = counts()
-SHORT = {**QUICK, "chains": 1, "tune": 150}
+SHORT = {**QUICK, "chains": 1}
 
 
 def nested(x):
@@ -31,6 +31,7 @@ def test_a_term_in_a_sub_model_follows_an_intervention_on_its_data():
     )
 
 
+@pytest.mark.slow
 def test_a_copy_of_a_calibrated_model_keeps_the_calibration():
     model = nested(X[:, 1])
     calibrated = pms.calibrate(model)
@@ -65,6 +66,7 @@ def test_initial_values_may_be_keyed_by_the_variable():
     assert idata.posterior["nu"].item() > 2
 
 
+@pytest.mark.slow
 def test_an_angle_near_half_a_turn_is_calibrated_on_both_sides_of_it():
     time = np.linspace(0, 2 * np.pi, 300)
     y = np.random.default_rng(0).poisson(np.exp(1 + 0.7 * np.cos(time - np.pi)))
@@ -77,6 +79,7 @@ def test_an_angle_near_half_a_turn_is_calibrated_on_both_sides_of_it():
     assert abs(turned.mean()) < 0.25 and 0.8 < turned.std() < 1.2
 
 
+@pytest.mark.slow
 def test_single_precision_is_sampled():
     with pytensor.config.change_flags(floatX="float32"):
         model = cmp_model(X, Y, sd=2)
@@ -84,6 +87,7 @@ def test_single_precision_is_sampled():
     assert table["sd_ratio"].between(0.8, 1.25).all()
 
 
+@pytest.mark.slow
 def test_a_raw_year_and_its_square_are_sampled():
     year = np.random.default_rng(0).integers(2000, 2021, 300)
     model = cmp_model(np.vander(1.0 * year, 3), Y, sd=1e8)

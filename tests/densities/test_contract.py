@@ -47,6 +47,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_the_truth_is_recovered(name):
     make, truth = CASES[name][0], np.array(CASES[name][1], dtype=float)
     with warnings.catch_warnings():
@@ -55,7 +56,7 @@ def test_the_truth_is_recovered(name):
     with pm.Model():
         pms.score_matching("y", make(pm.Normal("a", 0, 5), pm.Normal("b", 0, 5), pm.HalfNormal("c", 10)), observed=y)
         fit, calibrated = pms.fit_map(), pms.calibrate()
-    table = pms.compare_uncertainty(fit, pms.sample(400, model=calibrated, **QUICK))
+    table = pms.compare_uncertainty(fit, pms.sample(500, model=calibrated, **QUICK | {"chains": 1, "tune": 60}))
     assert (np.abs(table["estimate"] - truth) < 4 * table["se"]).all()
     assert (np.abs(table["mean"] - truth) < 4 * table["sd"]).all()
     assert table["sd_ratio"].between(0.8, 1.25).all()

@@ -74,6 +74,7 @@ def test_the_law_and_the_likelihood_are_the_plain_sums(case):
     assert np.abs(np.bincount(draws.ravel(), minlength=len(Y)).cumsum() / 4000 - mass.cumsum()).max() < 0.035
 
 
+@pytest.mark.slow
 def test_log_ratios_are_those_of_the_mass(case):
     density, mass = case
     for step in (1, -2, 16, -16):

@@ -18,6 +18,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_a_regression_recovers_its_coefficients_and_can_be_redrawn(name):
     support = pms.Integers(0, 4) if name == "censored counts" else None
     y = pms.simulate(pms.Density.from_dist(CASES[name](X @ [0.8, 0.3]), support), random_seed=0)
@@ -41,6 +42,7 @@ def test_shares_of_a_whole_bring_a_warning():
         pms.pointwise_loss(pms.TruncatedMvNormal(0, np.eye(3), 0, 1), np.random.default_rng(0).dirichlet([2, 3, 4], 50))
 
 
+@pytest.mark.slow
 def test_the_weight_of_modes_far_apart_brings_a_warning():
     rng = np.random.default_rng(0)
     with pm.Model(), pytest.warns(pms.ReliabilityWarning, match="w rests in effect on fewer than 3 rows"):

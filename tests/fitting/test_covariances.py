@@ -163,6 +163,7 @@ def test_sampling_weights_enter_the_meat_squared_in_any_unit(unit):
         assert_same_fit(fit, pms.fit_map(cov_type="HC1", **SILENT))
 
 
+@pytest.mark.slow
 def test_resampling_and_diagnostics_take_a_sampled_row_as_one_observation():
     data, weights = count_frame(), np.random.default_rng(2).uniform(1, 30, 300)
     fit = pms.Regression("y ~ x", data, loss="efficient", weights=weights, weight_type="sampling").fit(**SILENT)

@@ -44,6 +44,7 @@ def test_counts_near_half_a_million(fit):
 
 @settings(max_examples=8)
 @given(st.sampled_from([1e-6, 1e6]) | st.floats(1e-3, 1e3))
+@pytest.mark.slow
 def test_rescaling_a_covariate_rescales_its_coefficient_only(factor):
     for fit in (by_hand, by_formula):
         scaled, plain = fit(X * [1, factor], Y).summary(), fit(X, Y).summary()

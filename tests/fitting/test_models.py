@@ -58,6 +58,7 @@ def test_a_simplex_gets_the_multinomial_estimates():
 
 @settings(max_examples=5)
 @given(st.integers(0, 1000), st.sampled_from(["HC0", "HC1"]), st.booleans())
+@pytest.mark.slow
 def test_frequency_weights_equal_repeated_rows(seed, cov_type, clustered):
     weights, cluster = np.random.default_rng(seed).integers(0, 4, 300), np.arange(300) // 3
     rows = np.repeat(np.arange(300), weights)

@@ -51,6 +51,7 @@ def test_clusters():
     ("name", "loss"),
     [("truncated_gaussian", None), ("truncated_gaussian_bounded_weight_scale_0.2", pms.ContinuousLoss("bounded", 0.2))],
 )
+@pytest.mark.slow
 def test_the_truncated_gaussian_through_a_cholesky_factor(name, loss):
     data = pd.read_csv(DATA / "truncated_gaussian.csv")
     with pm.Model():

@@ -33,6 +33,7 @@ def messages(action):
     return result, " ".join(str(each.message) for each in caught if each.category is pms.ReliabilityWarning)
 
 
+@pytest.mark.slow
 def test_a_fit_that_misses_long_tailed_counts_says_so_and_its_remedy_is_quiet():
     fit, said = messages(lambda: pms.Regression("y ~ x", long_tailed(), loss="efficient").fit(**SILENT))
     for text in (said, repr(pickle.loads(pickle.dumps(fit)))):
@@ -95,6 +96,7 @@ def test_several_counts_that_drive_each_other_away_are_found():
     assert "far outside" in cautions(pms.CountGraph(np.full(3, -0.5), 0.05, np.full((3, 3), 0.9)), y)
 
 
+@pytest.mark.slow
 def test_a_prediction_far_outside_the_responses_warns():
     regression = pms.Regression("y ~ x", count_frame(), "cmp_mean")
     fit = regression.fit(**SILENT)

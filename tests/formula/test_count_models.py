@@ -56,6 +56,7 @@ def test_the_likelihood_gives_the_fit_of_glmmtmb(name):
 
 
 @pytest.mark.parametrize(("key", "model"), [("hurdle", pms.Hurdle), ("zero_inflation", pms.ZeroInflated)])
+@pytest.mark.slow
 def test_zeros_far_below_the_other_counts_are_as_well_known_as_by_likelihood(key, model):
     y = pms.simulate(model(pms.MeanCMP(5.9 + 0.05 * X, 1.5), -1 + 0.5 * X), random_seed=1)
     fit, exact = (
@@ -75,6 +76,7 @@ def test_an_offset_is_an_exposure():
 
 
 @pytest.mark.parametrize("loss", [None, "likelihood"])
+@pytest.mark.slow
 def test_counts_without_extra_dispersion_end_at_poisson(loss):
     data = {"y": pms.simulate(pms.MeanCMP(1 + 0.3 * X, 1.5), random_seed=1), "x": X}
     regression = pms.Regression("y ~ x", data, "negative_binomial", loss=loss)
@@ -88,6 +90,7 @@ def test_counts_without_extra_dispersion_end_at_poisson(loss):
 
 
 @pytest.mark.filterwarnings("ignore:A few rows have so much leverage")
+@pytest.mark.slow
 def test_a_zero_model_is_the_same_by_its_pymc_model_and_after_pickling():
     regression = pms.Regression(MODEL, ARTICLES, "cmp_mean", hurdle="~ ment", formulas={"nu": "~ fem"})
     fit = regression.fit()

@@ -42,6 +42,7 @@ def test_the_multivariate_references():
     assert_matches("truncated_gaussian", table["estimate"], table["se"])
 
 
+@pytest.mark.slow
 def test_every_keyword_equals_its_hand_written_model():
     data, x = COUNTS[COUNTS["y"] > 0], np.column_stack([np.ones(500), COUNTS["x"]])[COUNTS["y"] > 0]
     options = {"dispersion": "~ x", "offset": "shift", "weights": "w", "lower": 1, "upper": "top", "log_weight": pt.log}
@@ -81,6 +82,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_the_fast_path_equals_the_general_one_and_default_priors_are_weak(name):
     formula, data, family, options, names = CASES[name]
     regression = pms.Regression(formula, data, family, offset="shift", weights="w", **options)
@@ -117,6 +119,7 @@ def test_given_priors_are_used():
         pms.Regression("y ~ x", COUNTS, priors={"betas": priors["beta"]}).fit()
 
 
+@pytest.mark.slow
 def test_a_cholesky_factor_is_sampled_with_clusters():
     regression = pms.Regression("y1 + y2 ~ x", GAUSSIAN.assign(g=np.arange(500) // 2), "truncated_normal", cluster="g")
     idata = regression.sample(300, **QUICK)

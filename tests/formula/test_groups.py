@@ -88,6 +88,7 @@ def test_group_terms_are_taken_out(formula, rest, terms):
         ("y ~ x + I(2 * x) + (1 | g)", DATA, {}, "collinear"),
     ],
 )
+@pytest.mark.slow
 def test_refusals_name_the_cause(formula, data, options, message):
     with pytest.raises(ValueError, match=message):
         fitted(data, formula, **{"family": "cmp", **options})
@@ -130,6 +131,7 @@ def test_likelihood_and_effects_are_their_integrals(exact):
 
 @settings(max_examples=8, derandomize=True, deadline=None)
 @given(size=st.integers(2, 6), sd=st.sampled_from([1.0, 30.0]), unit=st.sampled_from([1e-4, 1.0, 1e4]))
+@pytest.mark.slow
 def test_gaussians_give_the_analysis_of_variance(size, sd, unit):
     """At the pooled rate, score matching's equations for a Gaussian are the likelihood's."""
     rng = np.random.default_rng(size)
@@ -182,6 +184,7 @@ def gamma(mu, shape):
 
 
 @pytest.mark.parametrize("kind", ["negative_binomial", "zero_inflation", "hurdle", "robust", "gamma"])
+@pytest.mark.slow
 def test_other_families_and_losses_find_the_truth(kind):
     rng, data = np.random.default_rng(3), counts(60, 10)
     mu = np.exp(1.5 + 0.3 * data.x + rng.normal(0, 0.5, 60)[data.g])

@@ -67,6 +67,7 @@ def test_covariates_and_edges_are_recovered(by_sex):
 @pytest.mark.parametrize("loss", ["efficient", pms.DiscreteLoss("brier", (1, 3))])
 @pytest.mark.parametrize("family", ["ordinal_graph", "count_graph"])
 @pytest.mark.filterwarnings("ignore:The fitted density does not describe")
+@pytest.mark.slow
 def test_the_fast_fit_equals_that_of_the_model(items, family, loss):
     reg = regression(items, "b + c ~ sex", family, edges="~ sex", offset="x", loss=loss)
     assert_same_fit(reg.fit(), pms.fit_map(reg.model, use_prior=False))
@@ -144,6 +145,7 @@ def test_priors_place_an_empty_cell_without_a_tiny_error():
 
 @pytest.mark.filterwarnings("ignore:The data give no finite")
 @pytest.mark.parametrize(("rows", "cluster_size"), [(120, 1), (400, 4)])
+@pytest.mark.slow
 def test_priors_allow_more_parameters_than_rows_or_clusters(rows, cluster_size):
     network = Network(16)
     data = network.draw(rows, np.random.default_rng(0), cluster_size)
@@ -250,6 +252,7 @@ def test_a_network_without_covariates_predicts_each_row(items):
     np.testing.assert_allclose(reg.predict(fit).loc[899, "estimate"], items[list("abc")].mean(), atol=0.02)
 
 
+@pytest.mark.slow
 def test_means_of_many_states_are_drawn():
     data = pd.read_csv(ROOT / "examples" / "data" / "personality.csv").iloc[:, :7].dropna()
     fit = (reg := regression(data, " + ".join(data) + " ~ 1")).fit()
@@ -258,6 +261,7 @@ def test_means_of_many_states_are_drawn():
     np.testing.assert_allclose(found["estimate"], data.mean(), atol=0.2)
 
 
+@pytest.mark.slow
 def test_the_plot_draws_the_clear_pairs_between_labels_that_do_not_overlap():
     data = pd.read_csv(ROOT / "examples" / "data" / "personality.csv").iloc[:, :25].dropna() > 3
     data = data.rename(columns={"A1": "$x_$"})

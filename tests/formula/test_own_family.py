@@ -28,6 +28,7 @@ def quartic(tilt, steepness):
 GAMMA = pms.Family(gamma, mu="log", shape="log")
 
 
+@pytest.mark.slow
 def test_a_family_is_the_model_written_by_hand():
     regression = pms.Regression("y ~ x", POSITIVE, GAMMA, formulas={"shape": "~ x"})
     fit = regression.fit()
@@ -42,6 +43,7 @@ def test_a_family_is_the_model_written_by_hand():
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+@pytest.mark.slow
 def test_the_start_and_the_priors_suit_any_unit_and_any_first_parameter(unit):
     def by_rate(rate, shape):
         return gamma(shape / rate, shape)
@@ -70,6 +72,7 @@ def test_a_built_in_family_is_an_instance():
     assert_same_fit(*(pms.Regression("y ~ x", data, each, hurdle="~ x").fit() for each in (family, "cmp_mean")))
 
 
+@pytest.mark.slow
 def test_a_logit_link_gives_logistic_regression_its_estimate():
     y = np.random.default_rng(0).random(len(X)) < 0.3
     family = pms.Family(lambda p: pms.Density.from_dist(pm.Bernoulli.dist(p), pms.Integers(0, 1)), p="logit")

@@ -42,6 +42,7 @@ def test_the_linear_predictor_is_not_the_truncated_mean():
     assert regression.predict(fit, kind="mean")["estimate"][0] == pytest.approx(0.641078, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_one_new_row_uses_the_training_statistics_and_levels():
     regression = pms.Regression("y ~ scale(x) + C(k)", COUNTS, dispersion="~ g")
     fit = regression.fit()
@@ -86,6 +87,7 @@ def test_a_fit_that_is_no_distribution_for_a_row_does_not_predict_it():
         regression.predict(fit, {"x": [30.0]})
 
 
+@pytest.mark.slow
 def test_marginal_effects_match_the_variance_identity_and_brute_force():
     regression = pms.Regression("y ~ scale(x) + g", COUNTS)
     fit = regression.fit()

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -65,6 +66,7 @@ def assert_same(found, expected):
 
 
 @given(problems(AFFINE + ACROSS_ROWS + IN_ORDER), st.lists(st.integers(0, ROWS - 1), min_size=1, max_size=12))
+@pytest.mark.slow
 def test_fitted_rows_given_as_new_ones_are_predicted_alike_or_refused(problem, rows):
     frame, template = problem
     predict = predictor(frame, template)
@@ -78,6 +80,7 @@ def test_fitted_rows_given_as_new_ones_are_predicted_alike_or_refused(problem, r
 
 
 @given(problems(), st.integers(0, 99), st.permutations(NAMES))
+@pytest.mark.slow
 def test_shuffling_rows_and_renaming_columns_change_nothing(problem, seed, names):
     frame, template = problem
     order, names = np.random.default_rng(seed).permutation(ROWS), names[: len(COLUMNS)]
@@ -86,12 +89,14 @@ def test_shuffling_rows_and_renaming_columns_change_nothing(problem, seed, names
 
 
 @given(problems(), st.sampled_from([-50, 0, 2000]), st.sampled_from([1e-6, 1, 1e6]))
+@pytest.mark.slow
 def test_shifting_and_rescaling_a_covariate_change_nothing(problem, shift, unit):
     frame, template = problem
     assert_same(predictor(frame.assign(x=(frame["x"] + shift) * unit), template)(), predictor(frame, template)())
 
 
 @given(problems(AFFINE), st.sampled_from(LIBRARIES), st.sampled_from(LIBRARIES))
+@pytest.mark.slow
 def test_the_library_of_the_frame_changes_nothing(problem, fitted, new):
     frame, template = problem
     assert_same(predictor(fitted(frame), template)(new(frame[:9])), predictor(frame, template)()[:9])

@@ -24,6 +24,7 @@ GRAPHS = [
 
 
 @pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.slow
 def test_programs_agree_with_pytensor(graph):
     ours, theirs = Program([[X]], [graph]), pytensor.function([X], graph, mode=Mode("py", "minimum_compile"))
 
@@ -71,6 +72,7 @@ def test_a_stage_can_be_continued_many_times():
     np.testing.assert_allclose(along(np.array([0.0, 2.0]))[0], [0, 24])
 
 
+@pytest.mark.slow
 def test_loops_and_their_gradients_agree_with_pytensor():
     def step(item, older, last):
         return pt.tanh(item * last) + older / 2, item * older

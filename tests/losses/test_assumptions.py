@@ -52,6 +52,7 @@ SOUND = {
 
 @pytest.mark.filterwarnings("ignore:.*fewer than 3 rows:pymc_scorematch.ReliabilityWarning")
 @pytest.mark.parametrize("name", SOUND)
+@pytest.mark.slow
 def test_a_sound_density_passes_and_finds_the_centre(name):
     assert 3 < fit(*SOUND[name]).params["mu"] < 5.5
 

@@ -17,6 +17,7 @@ def test_steps_grow_with_the_logarithm_of_the_spread():
     assert steps((0, 0), upper=1) == (1,)
 
 
+@pytest.mark.slow
 def test_the_choice_is_shown_and_can_be_passed_back():
     x, y = counts()
     fit = pms.fit_map(cmp_model(x, y, loss="efficient"))

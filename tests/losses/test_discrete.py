@@ -40,6 +40,7 @@ def expected_gradient(make_density, truth, y, mass, loss):
 
 
 @pytest.mark.parametrize("loss", [None, pms.DiscreteLoss("log", (1, 2, 16)), pms.DiscreteLoss("brier", (3,))])
+@pytest.mark.slow
 def test_proposition_1_expected_gradient_vanishes_at_the_truth_only(loss):
     def gradient(theta):
         return expected_gradient(lambda t: pms.CMP(t[0], t[1]), theta, Y, cmp_mass(0.9, 0.5), loss)

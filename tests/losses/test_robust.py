@@ -75,6 +75,7 @@ def test_gross_errors_barely_move_a_gaussian(size):
 
 
 @pytest.mark.parametrize("family", ["cmp", "cmp_mean", "poisson"])
+@pytest.mark.slow
 def test_gross_errors_move_counts_far_less_than_under_the_efficient_loss(family):
     data = count_frame(500, (2.0, 0.3), 2.0) if family != "poisson" else count_frame(500, (1.0, 0.3), 1.0)
     robust, efficient = (
@@ -84,6 +85,7 @@ def test_gross_errors_move_counts_far_less_than_under_the_efficient_loss(family)
     assert efficient > 3
 
 
+@pytest.mark.slow
 def test_an_error_in_one_response_does_not_reach_the_other():
     x = design(500)
     y = pms.simulate(pms.TruncatedMvNormal(x @ [[1, 0.4], [-0.5, 0.2]], PRECISION), random_seed=1)

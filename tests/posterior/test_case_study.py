@@ -15,6 +15,7 @@ def idata(case_regression):
     return case_regression.sample(cores=1, random_seed=1, progressbar=False)
 
 
+@pytest.mark.slow
 def test_the_posterior_has_the_spread_of_the_sandwich(case_fit, idata):
     table = pms.compare_uncertainty(case_fit, idata)
     assert table["sd_ratio"].between(0.9, 1.1).all()
@@ -23,11 +24,13 @@ def test_the_posterior_has_the_spread_of_the_sandwich(case_fit, idata):
     assert "Posterior calibration: curvature" in repr(table)
 
 
+@pytest.mark.slow
 def test_the_loss_is_not_stored_as_a_likelihood(idata):
     assert not hasattr(idata, "log_likelihood")
     np.testing.assert_array_equal(idata.observed_data["y"], publications()["y"])
 
 
+@pytest.mark.slow
 def test_a_reloaded_posterior_keeps_its_record_and_predicts(case_regression, case_fit, idata, tmp_path):
     idata.to_netcdf(tmp_path / "posterior.nc")
     again = az.from_netcdf(tmp_path / "posterior.nc")
@@ -41,6 +44,7 @@ def test_a_reloaded_posterior_keeps_its_record_and_predicts(case_regression, cas
 
 
 @pytest.mark.filterwarnings("ignore:.*exceed 2.53:pymc_scorematch.ReliabilityWarning")
+@pytest.mark.slow
 def test_predictive_draws_resemble_the_data_and_suit_arviz(case_regression, idata):
     result = pms.sample_posterior_predictive(idata, case_regression.model, draws=10, random_seed=0, progressbar=False)
     assert not hasattr(idata, "posterior_predictive")
@@ -53,6 +57,7 @@ def test_predictive_draws_resemble_the_data_and_suit_arviz(case_regression, idat
 
 
 @pytest.mark.filterwarnings("ignore:`find_MAP` will:FutureWarning")
+@pytest.mark.slow
 def test_pymc_itself_runs_on_the_uncalibrated_model(case_model):
     fit, point = pms.fit_map(case_model, calibration=None), pm.find_MAP(model=case_model, progressbar=False)
     np.testing.assert_allclose(point["beta"], fit.params["beta"], atol=2e-3)

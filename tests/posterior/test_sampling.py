@@ -10,6 +10,7 @@ from tests.support import QUICK, cmp_model, counts, design
 X, Y = counts()
 
 
+@pytest.mark.slow
 def test_nu_on_its_bound_is_sampled():
     model = cmp_model(*overdispersed(), sd=2.5)
     with pytest.warns(pms.BoundaryWarning):
@@ -18,12 +19,14 @@ def test_nu_on_its_bound_is_sampled():
     assert (np.abs(table["mean"] - table["estimate"]) < table["se"]).all()
 
 
+@pytest.mark.slow
 def test_counts_near_half_a_million_are_sampled():
     model = cmp_model(*counts(500, (5.25, 0.05), 0.4), sd=10)
     table = pms.compare_uncertainty(pms.fit_map(model), pms.sample(300, model=model, **QUICK))
     assert table["sd_ratio"].between(0.75, 1.3).all()
 
 
+@pytest.mark.slow
 def test_collinear_columns_with_informative_priors_are_sampled():
     idata = pms.sample(400, model=cmp_model(X[:, [0, 1, 1]], Y, sd=0.5), **QUICK)
     beta, identified = idata.posterior["beta"].to_numpy(), pms.fit_map(cmp_model(X, Y))
@@ -39,6 +42,7 @@ def test_what_has_no_estimate_is_not_sampled(x, y, sd):
 
 
 @pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.slow
 def test_a_gaussian_hierarchy_gets_the_textbook_posterior(centred):
     rng, group = np.random.default_rng(0), np.repeat(np.arange(30), 20)
     y = 5 + rng.normal(0, 1, 30)[group] + rng.normal(0, 2, 600)
@@ -63,6 +67,7 @@ def test_chains_on_the_plateau_bring_a_warning():
     assert any("plateau" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_too_few_rows_bring_a_warning():
     x = design(12)
     with pytest.warns(pms.ReliabilityWarning) as caught:

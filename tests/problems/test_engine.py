@@ -107,6 +107,7 @@ def test_a_users_loop_is_left_as_it_was():
     assert model.dlogp().ndim == 1
 
 
+@pytest.mark.slow
 def test_threads_share_no_storage():
     covariance = np.array([[1, 0.5], [0.5, 1]])
     y = np.random.default_rng(0).multivariate_normal([1, 2], covariance, 60)

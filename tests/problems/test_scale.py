@@ -52,6 +52,7 @@ def test_the_number_of_threads_changes_no_digit(many_rows, loss, monkeypatch):
         ("y ~ x + level", {"priors": {}}, {"cov_type": "HC3"}),
     ],
 )
+@pytest.mark.slow
 def test_a_sparse_design_gives_the_fit_of_a_dense_one(formula, options, fitting, monkeypatch):
     rows = np.arange(3000)
     data = count_frame(3000, (1.5, 0.3), 1)

@@ -109,6 +109,7 @@ def twin(name):
 
 @pytest.mark.filterwarnings("ignore:The data cannot show the sampling error of x_unobserved")
 @pytest.mark.parametrize("name", ZOO)
+@pytest.mark.slow
 def test_the_mode_is_that_of_the_twin(name):
     mean, sd = twin(name)
     assert (np.abs(pms.fit_map(build(name), calibration=None).params["mean"] - mean) < 0.01 * sd).all()
@@ -126,6 +127,6 @@ def test_the_calibrated_fit_has_the_spread_of_the_twin(name):
 @pytest.mark.parametrize("name", [name for name in ZOO if name != "loop"])
 def test_the_posterior_is_that_of_the_twin(name):
     mean, sd = twin(name)
-    draws = pms.sample(400, model=build(name), **{**QUICK, "chains": 1, "tune": 150}).posterior["mean"][0]
+    draws = pms.sample(400, model=build(name), **{**QUICK, "chains": 1}).posterior["mean"][0]
     assert (np.abs(draws.mean("draw") - mean) < 0.5 * sd).all()
     np.testing.assert_allclose(draws.std("draw"), sd, rtol=0.35)

@@ -20,6 +20,7 @@ def test_bootstrap_errors_agree_with_the_sandwich(kind):
     assert result.summary().loc["nu", "ci_upper"] == pytest.approx(np.quantile(result.replicates["nu"], 0.975))
 
 
+@pytest.mark.slow
 def test_clusters_and_weights_are_resampled_as_what_they_stand_for():
     data = count_frame(500)
     single = pms.Regression("y ~ x", data).fit().summary()["se"]
@@ -62,6 +63,7 @@ def executor(request):
             yield pool
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_result_on_any_executor(executor, case_fit):
     for fit in (case_fit, pms.fit_map(cmp_model(*counts(), sd=2))):
         here, there = (pms.bootstrap(fit, 12, executor=where, **QUIET).replicates for where in (None, executor))

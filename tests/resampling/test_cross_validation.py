@@ -11,6 +11,7 @@ def fits(data=DATA, **options):
     return {formula: pms.Regression(formula, data, **options).fit() for formula in ("y ~ 1", "y ~ x")}
 
 
+@pytest.mark.slow
 def test_leaving_one_out_matches_refitting_by_hand():
     data, losses = DATA.head(40), {"y ~ 1": [], "y ~ x": []}
     for row in data.index:
