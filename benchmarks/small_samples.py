@@ -9,8 +9,6 @@ from scipy import special, stats
 import pymc_scorematch as pms
 from benchmarks import harness
 
-REPLICATES = 600
-
 
 @dataclass(frozen=True)
 class Rows:
@@ -19,6 +17,7 @@ class Rows:
     family: str
     rows: int
     loss: str = "efficient"
+    replicates = 600
 
     @property
     def truth(self):
@@ -35,7 +34,7 @@ class Clustered:
     """Poisson counts in clusters of 20. A Gaussian copula correlates them by 0.3, and x is correlated by 0.5."""
 
     clusters: int
-    family, loss, truth = "cmp", "efficient", (1.0, 0.3, 1.0)
+    family, loss, truth, replicates = "cmp", "efficient", (1.0, 0.3, 1.0), 2400
 
     def draw(self, rng):
         labels = np.arange(20 * self.clusters) // 20
@@ -82,7 +81,8 @@ def main():
     options, rows = harness.study_options(__doc__, ["coverage"]), []
     with harness.workers(options) as executor:
         for name, setting in SETTINGS.items():
-            found = np.array(harness.replicate(Replicate(setting), 6 if options.quick else REPLICATES, executor, name))
+            count = 6 if options.quick else setting.replicates
+            found = np.array(harness.replicate(Replicate(setting), count, executor, name))
             shares = [f"{share:.3f}" for share in found.mean(axis=0)]
             rows.append([name, ", ".join(shares[:3]), ", ".join(shares[3:6]), shares[6], found[:, 7].sum()])
     table = harness.table(["Setting", "HC0", "HC3", "HC0 warned", "Failed fits"], rows)

@@ -38,6 +38,11 @@ class Averages:
         return cls(*(np.mean([vars(part)[name] for part in parts], axis=0) for name in vars(parts[0])))
 
 
+def _at_least(matrix: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    values, _, dual = relative_spectrum(matrix, floor)
+    return dual * np.maximum(values, 1) @ dual.T
+
+
 class Pooling:
     """A problem whose settings have roles."""
 
@@ -136,8 +141,8 @@ class Pooling:
         """Return the calibration that the settings ask for.
 
         With P the effects' prior curvature, A = [I, -H_su (H_uu + P)^-1] takes the effects out of the shared
-        parameters' gradient. Their bread is then A (H + P) A', and their meat A (K + P) A'. Where an effect has
-        few rows, `draws` of the posterior correct both.
+        parameters' gradient. Their bread is then A (H + P) A', and their meat A (K + P) A'. That meat runs low,
+        which `draws` of the posterior correct.
         """
         scalar, shared, space = self.magnitude(found), self.roles.shared, self.problem.space
         if self.settings.calibration == "magnitude" or not len(shared):
@@ -151,14 +156,14 @@ class Pooling:
         taken[:, shared], taken[:, others] = np.eye(len(shared)), -removal
         bread, spread = (taken @ part @ taken.T + removal @ prior @ removal.T for part in (scalar.bread, scalar.meat))
         if draws is not None and Spectrum(bread).definite:
-            bread, spread = self._for_small_groups(scalar, draws, taken, others, prior, bread, spread)
+            bread, spread = self._over_units(scalar, draws, taken, others, prior, bread, spread)
         if not (Spectrum(bread).definite and Spectrum(spread).definite):
             return replace(scalar, method="curvature")
         matrix = curvature_matrix(bread, spread, np.zeros(len(shared), dtype=bool))
         stretched = replace(scalar, method="curvature", moved=shared, matrix=matrix)
         return replace(stretched, bread=stretched.pulled(scalar.bread), meat=stretched.pulled(scalar.meat))
 
-    def _for_small_groups(
+    def _over_units(
         self,
         scalar: Adjustment,
         draws: np.ndarray,
@@ -168,9 +173,10 @@ class Pooling:
         bread: np.ndarray,
         spread: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the bread and the meat over small independent units, if there are such.
+        """Return the bread and the meat over independent units, if there are such.
 
-        If small groups are tied to each other, the rows' meat is known to run low, and may only widen the posterior.
+        Large units may be few, so their meat only widens that of the rows. If small groups are tied to each other,
+        the rows' meat may only widen the posterior.
         """
         problem, curvature = self.problem.linearised(scalar.centre), np.zeros_like(scalar.bread)
         curvature[np.ix_(others, others)] = np.where(np.abs(prior) > 1e-9 * np.diag(prior), prior, 0)
@@ -180,11 +186,11 @@ class Pooling:
             pulls = taken @ curvature
             of_prior = own.solve(pulls[:, units.local].T).T
             products, variance = units.moments(problem, scalar.rates, draws, taken, of_prior)
-            return bread - variance, products + pulls @ taken.T - of_prior @ pulls[:, units.local].T
-        if problem.count_rows() >= SMALL * len(self.roles.effects):
-            return bread, spread
-        values, _, dual = relative_spectrum(spread, bread)
-        return bread, dual * np.maximum(values, 1) @ dual.T
+            products += pulls @ taken.T - of_prior @ pulls[:, units.local].T
+            if units.are_small:
+                return bread - variance, products
+            return bread, _at_least(products, spread) if Spectrum(spread).definite else spread
+        return bread, _at_least(spread, bread) if problem.count_rows() < SMALL * len(self.roles.effects) else spread
 
     def _laplace_draws(self, scalar: Adjustment, theta: np.ndarray, noise: np.ndarray) -> np.ndarray:
         bread = positive_part(block(scalar.bread, self.free))

@@ -1,4 +1,4 @@
-"""The sandwich of the shared parameters where the effects split the rows into many small, independent units.
+"""The sandwich of the shared parameters where the effects split the rows into many independent units.
 
 The posterior of an effect that rests on a few rows is neither normal nor exactly calibrated, so means of the
 rows' own products understate the meat. With a_g a unit's share of the gradient of minus the log posterior,
@@ -52,12 +52,13 @@ class Units:
     local: np.ndarray
     of_rows: Any
     of_local: Any
+    are_small: bool
 
     @classmethod
     def find(cls, problem: Problem, settings: Settings, theta: np.ndarray, prior: np.ndarray) -> "Units | None":
-        """Return the units of as many variables of effects as leave them small, given the prior's curvature.
+        """Return the units of the largest variable of effects, and of any others that leave them much as they are.
 
-        There are none if they would be few, or if many other effects cross them.
+        There are none if they would be few, or if many other effects cross them. `prior` is the prior's curvature.
         """
         assert settings.roles is not None
         roles, copies = settings.roles, _by_row(problem, [term.copies for term in problem.terms])
@@ -67,19 +68,21 @@ class Units:
         reads = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(copies), len(theta)))
         clusters = np.arange(len(copies)) if settings.clusters is None else _by_row(problem, settings.clusters.codes)
         members = sparse.csr_array((np.ones(len(copies)), (np.arange(len(copies)), clusters)))
-        found, local = None, np.zeros(0, dtype=int)
+        found, local, were_small = None, np.zeros(0, dtype=int), False
         for pool in sorted((np.intersect1d(pool, roles.effects) for pool in roles.pools), key=len, reverse=True):
             tried = np.union1d(local, pool)
             of_rows, of_local = _components(reads[:, tried], prior[np.ix_(tried, tried)], members)
             has_effect = np.isin(of_rows, of_local)
             count = len(np.unique(of_rows[has_effect]))
-            if count < max(_LEAST_UNITS, 5 * len(roles.shared)) or copies[has_effect].sum() >= SMALL * count:
+            are_small = bool(copies[has_effect].sum() < SMALL * count)
+            if count < max(_LEAST_UNITS, 5 * len(roles.shared)) or (were_small and not are_small):
                 continue
-            local, size = tried, max(of_rows.max(), of_local.max()) + 1
+            local, were_small, size = tried, are_small, max(of_rows.max(), of_local.max()) + 1
             # The copies of a row that stands alone are units of their own.
             alone = np.where(has_effect | (settings.clusters is not None), 1, np.maximum(copies, 1e-300))
             if len(roles.effects) - len(local) <= count / 4:
-                found = cls(local, _summing(of_rows, weights / np.sqrt(alone), size), _summing(of_local, 1.0, size))
+                sums = _summing(of_rows, weights / np.sqrt(alone), size), _summing(of_local, 1.0, size)
+                found = cls(local, *sums, are_small)
         return found
 
     def moments(
