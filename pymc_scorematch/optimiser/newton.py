@@ -80,10 +80,11 @@ class Newton:
                     break
             near = spectrum.definite and decrement < 1e3 * len(moving) * unit and count < 12
             found = self._advance(theta, here, step, near)
+            # Rounding can hide a decrease this small, which no standard error would show.
+            is_stuck = found is None or 0.99 * before < decrement < 1.01 * before
+            if is_stuck and spectrum.definite and decrement < 1e-6 * unit and not drifting:
+                return Minimum(theta, here.hessian, meat, unit)
             if found is None:
-                # Rounding can hide a decrease this small, which no standard error would show.
-                if spectrum.definite and decrement < 1e-6 * unit and not drifting:
-                    return Minimum(theta, here.hessian, meat, unit)
                 break
             previous, (theta, here) = here.hessian, found
             path.append(theta)

@@ -15,8 +15,11 @@ from pymc_scorematch.optimiser.newton import Minimum, Newton
 from pymc_scorematch.problems.objective import UNDEFINED
 from pymc_scorematch.problems.problem import Problem, TotalLoss
 
+# A point, and the meat of the losses' guides there if that is known.
+_Start = tuple[np.ndarray, np.ndarray | None]
 
-def _informative_start(problem: Problem) -> np.ndarray:
+
+def _informative_start(problem: Problem) -> _Start:
     """Return the start, or a point near it, at which every direction changes some row's loss; or refuse.
 
     A start can be special: a factor of 0 hides its partner, and PyMC's Beta ignores a shape of exactly 1.
@@ -28,9 +31,9 @@ def _informative_start(problem: Problem) -> np.ndarray:
             with np.errstate(all="ignore"):
                 spread = meat(loss, theta)
         except UNDEFINED:
-            return theta
+            return theta, None
         if not np.isfinite(spread).all() or (spectrum := Spectrum(block(spread, problem.in_loss))).definite:
-            return theta
+            return theta, spread
         if not attempt:
             size = np.minimum(np.sqrt(problem.count_rows() / np.maximum(np.diag(spread), 1e-300)), 1 + np.abs(theta))
             room = np.maximum(space.upper - theta, theta - space.lower)
@@ -45,16 +48,24 @@ def _informative_start(problem: Problem) -> np.ndarray:
 
 
 def _descend(
-    loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: float = 1e-5, unit: float = np.nan
+    loss: TotalLoss,
+    free: np.ndarray,
+    theta: np.ndarray,
+    tolerance: float = 1e-5,
+    unit: float = np.nan,
+    first: _Start | None = None,
 ) -> Minimum:
-    return Newton(loss, loss.problem.space, free, partial(meat, loss), tolerance, unit).run(theta)
+    def spread(at: np.ndarray) -> np.ndarray:
+        return first[1] if first is not None and first[1] is not None and at is first[0] else meat(loss, at)
+
+    return Newton(loss, loss.problem.space, free, spread, tolerance, unit).run(theta)
 
 
-def _from_afar(loss: TotalLoss, free: np.ndarray, theta: np.ndarray) -> Minimum:
+def _from_afar(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, first: _Start) -> Minimum:
     """Reach the minimum from any start, by way of the losses' guides."""
     problem = loss.problem
     if all(term.loss.guide == term.loss for term in problem.terms):
-        return _descend(loss, free, theta)
+        return _descend(loss, free, theta, first=first)
     found: list[Minimum] = []
     errors = []
     extreme = extreme_rows(problem, theta)
@@ -64,7 +75,7 @@ def _from_afar(loss: TotalLoss, free: np.ndarray, theta: np.ndarray) -> Minimum:
     start = theta
     for guiding in [problem, *(rest if any(rows.any() for rows in extreme) else [])]:
         try:
-            start = _descend(TotalLoss(guiding, loss.rates, guide=True), free, start, tolerance=0.3).theta
+            start = _descend(TotalLoss(guiding, loss.rates, guide=True), free, start, 0.3, first=first).theta
         except ConvergenceError as error:
             start = theta
             errors.append(error)
@@ -108,7 +119,8 @@ def minimise_loss(problem: Problem, near: np.ndarray | None = None) -> Minimum:
     if near is not None:
         with suppress(ConvergenceError):
             return _by_component(problem, near, partial(_descend, unit=unit))
-    return _by_component(problem, _informative_start(problem), _from_afar)
+    start = _informative_start(problem)
+    return _by_component(problem, start[0], partial(_from_afar, first=start))
 
 
 def _by_component(problem: Problem, theta: np.ndarray, search: Callable[..., Minimum]) -> Minimum:

@@ -228,7 +228,9 @@ class Problem(Transient):
 
         def work(rows: Rows, count: int, pieces: Sequence[Piece]) -> list[Patch]:
             if len(parts := _slopes(pieces, count)) > 3:
-                parts = [(Predictor(row_gradients(parts, len(theta)), np.arange(len(theta))), np.ones(count))]
+                root = np.sqrt(weights[rows] / 2)
+                gradients = row_gradients([(predictor, root * slope) for predictor, slope in parts], len(theta))
+                return [(np.arange(len(theta)), np.arange(len(theta)), gradients.T @ gradients)]
             products = (weights[rows] * a * b for (_, a), (_, b) in combinations_with_replacement(parts, 2))
             return half_products([predictor for predictor, _ in parts], products)
 

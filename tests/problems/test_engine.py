@@ -13,6 +13,9 @@ from pytensor.graph import Apply, Op
 from scipy import special
 
 import pymc_scorematch as pms
+from pymc_scorematch.optimiser.newton import Newton
+from pymc_scorematch.problems.model import ModelProblem
+from pymc_scorematch.problems.objective import Expansion
 from tests.support import assert_same_fit, cmp_model, counts, value
 
 X, Y = counts()
@@ -183,3 +186,18 @@ def test_a_loop_in_a_continuous_density_gives_the_right_loss_or_is_refused():
         assert pm.__version__.startswith("5") and "Write the loop in Python" in str(error)
     else:
         np.testing.assert_allclose(found, (0.5 - 4 * y**3) ** 2 - 24 * y**2)
+
+
+def test_rounding_that_hides_the_last_decrease_does_not_fail_the_search():
+    class Rounded:
+        """A parabola whose computed values err by a few parts in 1e11, the wrong way."""
+
+        def value(self, theta):
+            return 1e3 + theta @ theta / 2 - 2e-4 * theta[0]
+
+        def expand(self, theta):
+            return Expansion(self.value(theta), theta, np.eye(1))
+
+    space = ModelProblem(cmp_model(X[:, :1], Y)).space
+    space.lower, space.upper = np.array([[-np.inf], [np.inf]])
+    assert abs(Newton(Rounded(), space, np.arange(1)).run(np.array([1e-4])).theta[0]) <= 1e-4
