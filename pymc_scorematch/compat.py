@@ -1,5 +1,6 @@
 """What differs between PyMC 5 (ArviZ 0.23) and PyMC 6 (ArviZ 1), and the few PyMC internals in use."""
 
+import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -29,6 +30,12 @@ from pymc_scorematch.graphs.structure import is_random
 _DATATREE = int(version("arviz").split(".")[0]) >= 1
 # PyTensor 2 counts some terms twice when it differentiates the gradient of a scan.
 SCAN_BENDS_WRONGLY = int(version("pytensor").split(".")[0]) < 3
+
+
+def jax_is_running() -> bool:
+    """Say whether JAX may have started its threads, which makes a fork unsafe. PyMC 6 imports it without that."""
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    return bridge is not None and getattr(bridge, "backends_are_initialized", lambda: True)()
 
 
 def has_group(idata: Any, name: str) -> bool:

@@ -5,7 +5,6 @@ intercept and nu lie on a thin ridge, which defeats a diagonal metric.
 """
 
 import multiprocessing
-import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,7 +17,7 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.calibration.calibrate import Calibrated
 from pymc_scorematch.calibration.calibrated_model import calibrated_model
 from pymc_scorematch.calibration.log_density import nuts_function
-from pymc_scorematch.compat import RootPotential, step_for, step_kinds
+from pymc_scorematch.compat import RootPotential, jax_is_running, step_for, step_kinds
 from pymc_scorematch.graphs.program import program_of
 from pymc_scorematch.graphs.structure import unknowns
 from pymc_scorematch.matrices import root_of_draws
@@ -81,7 +80,7 @@ def _trace(model: pm.Model, point: Mapping[str, np.ndarray], var_names: Any) -> 
 def _cores() -> int | None:
     """Count the cores to run chains on, where forking is cheap and safe. PyMC takes half for hyperthreads."""
     forks = multiprocessing.get_all_start_methods()[0] == "fork" == (multiprocessing.get_start_method(True) or "fork")
-    if not forks or "jax" in sys.modules or multiprocessing.current_process().daemon:
+    if not forks or jax_is_running() or multiprocessing.current_process().daemon:
         return None
     return min(4, cores())
 
