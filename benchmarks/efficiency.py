@@ -14,7 +14,7 @@ HEADERS = {
 
 
 def _span(values, digits=2):
-    return f"{values.min():.{digits}f} to {values.max():.{digits}f}"
+    return "none" if np.isnan(values).all() else f"{values.min():.{digits}f} to {values.max():.{digits}f}"
 
 
 def _rmse(results, truth):
