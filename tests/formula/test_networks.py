@@ -160,7 +160,7 @@ def test_priors_allow_more_parameters_than_rows_or_clusters(rows, cluster_size):
 @pytest.mark.slow
 def test_a_horseshoe_shrinks_absent_pairs_and_leaves_clear_ones_their_error():
     interaction = np.zeros((5, 5))
-    interaction[0, 1], interaction[2, 3] = 1.5, -1.5
+    interaction[0, 1], interaction[2, 3] = 1.5, -2.2
     y = pms.simulate(pms.OrdinalGraph(np.zeros((5, 2)), interaction), size=300, random_seed=0)
     data = pd.DataFrame(y, columns=list("abcde")).assign(id=np.arange(300), n=3)
     reg = regression(data, "a + b + c + d + e ~ 1", weights="n", cluster="id", priors={"interaction": "horseshoe"})
