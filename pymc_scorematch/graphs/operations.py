@@ -32,7 +32,7 @@ def _softplus(x: np.ndarray) -> np.ndarray:
 
 
 def _gammaln(x: np.ndarray) -> np.ndarray:
-    """Look up many small whole numbers, as counts are, which is ten times quicker and gives the same digits."""
+    """Look up many small whole numbers, as counts are, which is quicker and gives the same digits."""
     if (
         x.size > _TABLED
         and x.dtype == np.float64
