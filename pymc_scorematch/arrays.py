@@ -1,5 +1,6 @@
 """Turn whatever a user passes into float64 arrays or tensors, losing nothing on the way."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -89,4 +90,10 @@ def as_tensor(values: Any, what: str) -> TensorVariable:
         values = pt.stack([as_tensor(item, what) for item in values])
     if isinstance(values, Variable):
         return pt.cast(unlabelled(values), "float64")
-    return pt.constant(as_floats(values, what).copy(), dtype="float64")
+    array = as_floats(values, what).copy()
+    return _float_type(array.shape).make_constant(array)
+
+
+@lru_cache
+def _float_type(shape: tuple[int, ...]) -> pt.TensorType:
+    return pt.TensorType("float64", shape)

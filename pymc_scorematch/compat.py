@@ -211,6 +211,7 @@ class RootPotential(QuadPotential):
     def __init__(self, root: np.ndarray, dtype: str) -> None:
         super().__init__()
         self._root, self.dtype = root, dtype
+        self._inverse = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
 
     def velocity(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = np.empty_like(x) if out is None else out
@@ -225,5 +226,4 @@ class RootPotential(QuadPotential):
         return whitened @ whitened / 2
 
     def random(self) -> np.ndarray:
-        noise = self.rng.standard_normal(len(self._root))
-        return linalg.solve_triangular(self._root.T, noise, check_finite=False).astype(self.dtype)
+        return (self.rng.standard_normal(len(self._root)) @ self._inverse).astype(self.dtype)

@@ -95,7 +95,8 @@ class Support:
                 "negative, and so outside its support,": (y < 0) & (lower >= 0),
                 **faults,
                 "fractional, though its support holds whole numbers only,": y != np.floor(y),
-                "above 2^53, the limit up to which whole numbers are held exactly,": np.abs(y) > LARGEST_COUNT,
+                "above 2^53, the limit up to which whole numbers are held exactly,": (y > LARGEST_COUNT)
+                | (y < -LARGEST_COUNT),
             }
         for fault, bad in faults.items():
             if bad.any():

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from scipy import sparse
 
 from pymc_scorematch.arrays import as_labels
 from pymc_scorematch.errors import DataError, describe_rows, listing
-from pymc_scorematch.problems.designs import Predictor, add_block, dense, half_products
+from pymc_scorematch.problems.designs import Predictor, add_patches, dense, outer_products
+from pymc_scorematch.problems.objective import Expansion
 from pymc_scorematch.problems.problem import Problem, TotalLoss
 
 
@@ -54,20 +56,26 @@ def _labels(cluster: Any, rows: int) -> pd.Series:
     return pd.Series(labels.ravel())
 
 
+def _whole(half: np.ndarray, rate: float) -> np.ndarray:
+    half *= rate**2
+    return half + half.T
+
+
 def _of_rows(loss: TotalLoss, theta: np.ndarray) -> np.ndarray:
-    """A frequency repeats a row's product. A sampling weight scales its gradient, and so enters squared."""
-    problem, half, everything = loss.problem, np.zeros((len(theta), len(theta))), np.arange(len(theta))
+    problem, everything, found = loss.problem, np.arange(len(theta)), []
     for row_set in problem.row_sets():
-        terms, data = [term for term in row_set if loss.rates[term]], problem.terms[row_set[0]]
-        weights = data.frequencies if data.sampling is None else data.frequencies * data.sampling
+        terms, half = [term for term in row_set if loss.rates[term]], np.zeros((len(theta), len(theta)))
         if len(terms) == 1:
-            problem.add_outer_products(half, terms[0], theta, loss.guide, weights * loss.rates[terms[0]] ** 2)
+            problem.add_outer_products(half, terms[0], theta, loss.guide)
+            found.append(_whole(half, loss.rates[terms[0]]))
             continue
         for blocks in zip(*(problem.row_gradients(term, theta, loss.guide) for term in terms), strict=True):
             summed = sum(loss.rates[term] * dense(each) for term, (_, each) in zip(terms, blocks, strict=True))
-            for patch in half_products([Predictor(summed, everything)], [weights[blocks[0][0]]]):
-                add_block(half, *patch)
-    return half + half.T
+            weights = problem.terms[row_set[0]].meat_weights(blocks[0][0])
+            parts = [(Predictor(summed, everything), np.ones(len(summed)))]
+            add_patches(half, outer_products(parts, weights, len(theta)))
+        found.append(_whole(half, 1))
+    return reduce(np.add, found)
 
 
 def _of_clusters(loss: TotalLoss, theta: np.ndarray, clusters: Clusters) -> np.ndarray:
@@ -83,6 +91,31 @@ def _of_clusters(loss: TotalLoss, theta: np.ndarray, clusters: Clusters) -> np.n
 def meat(loss: TotalLoss, theta: np.ndarray, clusters: Clusters | None = None) -> np.ndarray:
     """Return the sum of the outer products of the gradients of clusters, or of the units that rows describe."""
     return _of_rows(loss, theta) if clusters is None else _of_clusters(loss, theta, clusters)
+
+
+class MeasuredLoss:
+    """A loss that finds its rows' meat along with an expansion, where that costs less than a pass of its own.
+
+    The first expansion goes without if `from_second`.
+    """
+
+    def __init__(self, loss: TotalLoss, from_second: bool = False) -> None:
+        self._loss, self.value, self._waits = loss, loss.value, from_second
+        self._latest: tuple[np.ndarray, np.ndarray] | None = None
+
+    def expand(self, theta: np.ndarray) -> Expansion:
+        loss, waits, self._waits = self._loss, self._waits, False
+        term, *others = np.flatnonzero(loss.rates).tolist()
+        if waits or others or not loss.problem.is_narrow:
+            return loss.expand(theta)
+        found = loss.problem.expand(term, theta, loss.guide, half := np.zeros((len(theta), len(theta))))
+        self._latest = theta, _whole(half, loss.rates[term])
+        return found.times(loss.rates[term])
+
+    def meat(self, theta: np.ndarray) -> np.ndarray:
+        if self._latest is not None and np.array_equal(self._latest[0], theta):
+            return self._latest[1]
+        return meat(self._loss, theta)
 
 
 def small_sample_factor(cov_type: str, rows: float, parameters: float, clusters: Clusters | None) -> float:

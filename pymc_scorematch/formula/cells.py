@@ -50,11 +50,15 @@ def cells_of(term: Term, terms: Sequence[Term], values: Mapping[Factor, Values],
             slopes.append(own.data)
     if not splits:
         return Cells([], [])
-    shape, cell = [len(levels) for _, levels in splits.values()], np.zeros(1, dtype=np.intp)
-    for codes, levels in splits.values():
-        cell = cell * len(levels) + codes
+    shape = [len(levels) for _, levels in splits.values()]
+    cell, *further = (codes for codes, _ in splits.values())
+    for codes, size in zip(further, shape[1:], strict=True):
+        cell = cell * np.intp(size) + codes
     # A row in which the term's other factors are 0 says nothing about its cell's slope.
     rows = np.all([slope.any(axis=1) for slope in slopes], axis=0) if slopes else slice(None)
+    # The first rows often show that no cell is rare.
+    if not slopes and np.bincount(cell[:_BLOCK], minlength=np.prod(shape)).min() >= FEW:
+        return Cells([], [])
     counts = np.bincount(cell[rows], minlength=np.prod(shape))
     totals = counts if weights is None else np.bincount(cell[rows], weights[rows], len(counts))
 

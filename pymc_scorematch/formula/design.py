@@ -3,7 +3,8 @@
 import re
 import warnings
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from math import prod
 from typing import Any
 
@@ -114,7 +115,7 @@ class Design:
             f"{factor.label}[{level}]"
             for factor in term
             if factor.levels is not None
-            for level in self._spec.encoder_state[_KEY.format(self.factors.index(factor))][1].get("categories", ())
+            for level in self._spec.encoder_state[_KEY.format(self.factors.index(factor))][1].get("categories") or ()
             if level not in factor.levels
         ]
 
@@ -134,28 +135,45 @@ class Design:
 
     def _encode(self, values: Mapping[Factor, Values], rows: int) -> tuple[Any, ModelSpec]:
         if self._is_thin and rows * sum(len(f.levels) for f in self.factors if f.levels is not None) > _MANY_CELLS:
-            columns, spec = self._encode_block(values, rows, self._spec.update(output="sparse"))
+            with self._as_data_errors():
+                columns, spec = self._encode_block(values, rows, self._spec.update(output="sparse"))
             matrix: Any = SparseDesign(columns, dtype=np.float64)
             suspects = np.unique(matrix.indices[~np.isfinite(matrix.data)])
         else:
-            matrix, spec = None, self._spec.update(output="numpy")
-            for start in range(0, rows, _BLOCK):
-                some = slice(start, min(start + _BLOCK, rows))
-                block, spec = self._encode_block({f: v.take(some) for f, v in values.items()}, some.stop - start, spec)
-                matrix = np.empty((rows, block.shape[1]), order="F") if matrix is None else matrix
-                matrix[some] = block
-            suspects = np.flatnonzero(~np.isfinite([matrix.min(axis=0), matrix.max(axis=0)]).all(axis=0))
+            with self._as_data_errors():
+                matrix, spec = self._encode_dense(values, rows)
+                suspects = np.flatnonzero(~np.isfinite(matrix.sum(axis=0)))
         for index in suspects:
-            bad = ~np.isfinite(dense(matrix[:, index : index + 1]))
-            raise DataError(undefined(self._names(spec)[index], f"in {describe_rows(bad)}"))
+            if (bad := ~np.isfinite(dense(matrix[:, index : index + 1]))).any():
+                raise DataError(undefined(self._names(spec)[index], f"in {describe_rows(bad)}"))
+        return matrix, spec
+
+    def _encode_dense(self, values: Mapping[Factor, Values], rows: int) -> tuple[np.ndarray, ModelSpec]:
+        def encoded(start: int, spec: ModelSpec) -> tuple[np.ndarray, ModelSpec]:
+            some = values if rows <= _BLOCK else {f: v.take(slice(start, start + _BLOCK)) for f, v in values.items()}
+            return self._encode_block(some, min(_BLOCK, rows - start), spec)
+
+        first, spec = encoded(0, self._spec.update(output="numpy"))
+        matrix = np.empty((rows, first.shape[1]), order="F")
+
+        for start in range(0, rows, _BLOCK):
+            matrix[start : start + _BLOCK] = encoded(start, spec)[0] if start else first
         return matrix, spec
 
     def _encode_block(self, values: Mapping[Factor, Values], rows: int, spec: ModelSpec) -> tuple[Any, ModelSpec]:
         columns = {_KEY.format(index): values[factor].for_formulaic() for index, factor in enumerate(self.factors)}
+        # The values carry their fitted levels, so formulaic need not search them for others.
+        states = spec.encoder_state.items()
+        spec = spec.update(encoder_state={key: (kind, {**state, "categories": None}) for key, (kind, state) in states})
+        result = spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(rows)), context=columns)
+        return result.__wrapped__, result.model_spec
+
+    @contextmanager
+    def _as_data_errors(self) -> Iterator[None]:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
             try:
-                result = spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(rows)), context=columns)
+                yield
             except DataMismatchWarning as warning:
                 found = re.search(r"\{(.*)\}", str(warning), re.DOTALL)
                 levels = re.sub(r"np\.\w+\((.*?)\)", r"\1", found[1]) if found else warning
@@ -165,7 +183,6 @@ class Design:
             except (FormulaicError, ValueError) as error:
                 reason = self._spelt(first_line(error))
                 raise DataError(f"The formula cannot be evaluated on these data: {reason}") from error
-        return result.__wrapped__, result.model_spec
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """Return the (rows, columns) matrix of new rows, or refuse those of which the fit can say nothing."""

@@ -88,7 +88,8 @@ class BaseFamily(Space, ABC):
 
     def linear(self, variables: Mapping[str, Any], covariates: Covariates) -> Any:
         """Return the linear predictor. Here and below, variables may be arrays or tensors."""
-        linear = covariates.x @ variables["beta"].T + (covariates.offset if covariates.offset.any() else 0.0)
+        linear = covariates.x @ variables["beta"].T
+        linear = linear + covariates.offset if covariates.offset.any() else linear
         return linear + variables[SHIFT] if SHIFT in variables else linear
 
     def density(self, covariates: Covariates, variables: Mapping[str, Any]) -> BaseDensity:

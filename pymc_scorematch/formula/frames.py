@@ -18,6 +18,7 @@ _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 # The name that marks the levels of a column of text, which is held as a categorical for speed.
 _TEXT = "text"
+_GLANCE = 20_000
 _NUMBER_LIKE = re.compile(r"[-+\u2212(<>]?[$\u20ac\u00a3]?[-+]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[%$\u20ac\u00a3)]?")
 
 
@@ -84,6 +85,8 @@ def as_series(column: Any) -> pd.Series:
         return _from_list(as_labels(column).tolist())
     if isinstance(column, list | tuple):
         return _from_list(column)
+    if isinstance(column, pd.Series) and isinstance(column.dtype, np.dtype | pd.CategoricalDtype):
+        return pd.Series(column.values, dtype=column.dtype, copy=False)
     column = pd.Series(column.to_pandas() if hasattr(column, "to_pandas") else column, copy=False)
     if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type"):
         return column.array.__arrow_array__().to_pandas()
@@ -137,6 +140,10 @@ def warn_if_rounded(labels: Any, what: str) -> None:
             )
 
 
+def _as_type(column: pd.Series, dtype: str) -> pd.Series:
+    return column if column.dtype == dtype else column.astype(dtype)
+
+
 def _clean(column: pd.Series, name: str, is_label: bool) -> pd.Series:
     """Return flags, whole numbers, float64 or a categorical. The first two are nullable if they have gaps."""
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -144,19 +151,20 @@ def _clean(column: pd.Series, name: str, is_label: bool) -> pd.Series:
     if column.dtype.kind == "b":
         return column.astype("boolean" if column.hasnans else bool)
     if column.dtype.kind in "iu":
-        known = column.dropna() if column.hasnans else column
-        largest = max(int(known.max()), -int(known.min())) if len(known) else 0
+        has_gaps = not isinstance(column.dtype, np.dtype) and column.hasnans
+        known = (column.dropna() if has_gaps else column).to_numpy()
+        largest = max(int(known.max(initial=0)), -int(known.min(initial=0)))
         if largest > LARGEST_COUNT and not is_label:
             raise DataError(
                 f"The column {name!r} exceeds 2^53, the limit up to which whole numbers are held exactly. Rescale "
                 f"it, or write C({name}) if the values are labels."
             )
         kind = "UInt64" if largest >= 2**63 and column.dtype.kind == "u" else "Int64"
-        return column.astype(kind if column.hasnans else kind.lower())
+        return _as_type(column, kind if has_gaps else kind.lower())
     if column.dtype.kind == "f":
         if is_label:
             warn_if_rounded(column, f"The column {name!r}")
-        return column.astype(np.float64)
+        return _as_type(column, "float64")
     codes, levels = pd.factorize(column)
     if not is_label and any(isinstance(level, _TIMES) for level in levels[:2000]):
         raise DataError(
@@ -171,7 +179,7 @@ def _clean(column: pd.Series, name: str, is_label: bool) -> pd.Series:
     items = levels.tolist()
     filled = (i for i, item in enumerate(items) if not isinstance(item, str) or item.strip())
     order = sorted(filled, key=lambda i: (isinstance(items[i], str), items[i]))
-    ranks = np.full(len(items) + 1, -1, dtype=np.int32)
+    ranks = np.full(len(items) + 1, -1, dtype=np.min_scalar_type(-2 - len(items)))
     ranks[order] = np.arange(len(order))
     return pd.Series(pd.Categorical.from_codes(ranks[codes], pd.Index([items[i] for i in order], name=_TEXT)))
 
@@ -214,8 +222,12 @@ def settled(frame: pd.DataFrame, labels: Collection[str]) -> pd.DataFrame:
 
 def used_levels(values: pd.Categorical) -> pd.Categorical:
     """Drop the levels that have no rows."""
-    counts = np.bincount(values.codes.astype(np.intp) + 1, minlength=len(values.categories) + 1)
-    return values if counts[1:].all() else values.remove_unused_categories()
+    used = np.zeros(len(values.categories) + 1, dtype=bool)
+    for start in range(0, len(values), _GLANCE):
+        used[values.codes[start : start + _GLANCE]] = True
+        if used[:-1].all():
+            return values
+    return values.remove_unused_categories()
 
 
 def with_levels(values: Any, fitted: pd.CategoricalDtype, name: str) -> pd.Categorical:

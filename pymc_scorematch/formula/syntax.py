@@ -3,6 +3,7 @@
 import keyword
 import re
 from collections.abc import Collection, Iterator, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from formulaic import Formula, SimpleFormula
@@ -81,6 +82,13 @@ def _lost_powers(node: Any) -> Iterator[str]:
         yield from _lost_powers(argument)
 
 
+@lru_cache(maxsize=64)
+def _parsed(text: str, columns: tuple[str, ...], with_tree: bool) -> tuple[Any, Any]:
+    context = {"__formulaic_variables_available__": list(columns)}
+    parsed = Formula(text, _context=context)
+    return parsed, DefaultFormulaParser().get_ast(text, context=context) if with_tree else None
+
+
 def _parse(formula: str, available: Collection[str]) -> tuple[Any, dict[str, str]]:
     if not isinstance(formula, str):
         raise TypeError(f'A formula must be text, as in "y ~ x"; got {type(formula).__name__}.')
@@ -91,10 +99,9 @@ def _parse(formula: str, available: Collection[str]) -> tuple[Any, dict[str, str
             "main formula only. For effects on another parameter, write the model in PyMC with score_matching."
         )
     text, columns, names = _with_aliases(formula, available)
-    context, multiplies = {"__formulaic_variables_available__": columns}, re.search("[*^:]", outline)
+    multiplies = re.search("[*^:]", outline) is not None
     try:
-        parsed = Formula(text, _context=context)
-        tree = DefaultFormulaParser().get_ast(text, context=context) if multiplies else None
+        parsed, tree = _parsed(text, tuple(columns), multiplies)
     except (FormulaicError, SyntaxError) as error:
         hint = " Arithmetic belongs inside I(), as in I(x**0.5)." if multiplies else ""
         raise ValueError(f"Cannot read the formula {formula!r}: {as_typed(first_line(error), names)}{hint}") from error

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial, reduce
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ import scipy.special
 from pytensor import scalar
 from pytensor.graph import Apply, Constant
 from pytensor.graph.op import HasInnerGraph
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Shape
@@ -23,12 +26,14 @@ _TABLED = 2048
 _LOG_GAMMA = scipy.special.gammaln(np.arange(_TABLED))
 
 
-def _sigmoid(x: np.ndarray) -> np.ndarray:
-    return 1.0 / (1.0 + np.exp(-x))
+def sigmoid_from_exp(exp: np.ndarray) -> np.ndarray:
+    return np.reciprocal(np.reciprocal(exp) + 1.0)
 
 
-def _softplus(x: np.ndarray) -> np.ndarray:
-    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
+def softplus_from_exp(exp: np.ndarray, x: np.ndarray) -> np.ndarray:
+    result = np.log1p(exp)
+    # Where the exponential has overflowed, the softplus is x to every digit.
+    return result if (result.max(initial=0) if result.ndim else result) < np.inf else np.where(exp == np.inf, x, result)
 
 
 def _gammaln(x: np.ndarray) -> np.ndarray:
@@ -49,8 +54,8 @@ def _fill(model: np.ndarray, value: np.ndarray) -> np.ndarray:
 
 # PyTensor's Python backend runs these element by element, or through a slower SciPy function.
 _ELEMENTWISE: dict[type, Callable[..., Any]] = {
-    scalar.Sigmoid: _sigmoid,
-    scalar.Softplus: _softplus,
+    scalar.Sigmoid: lambda x: sigmoid_from_exp(np.exp(x)),
+    scalar.Softplus: lambda x: softplus_from_exp(np.exp(x), x),
     scalar.Second: _fill,
     scalar.Identity: np.asarray,
     scalar.Cast: np.asarray,
@@ -91,7 +96,9 @@ def _shuffle(node: Apply) -> Callable[..., Any]:
         *(None if axis == "x" else slice(None) for axis in node.op.new_order),
         *(0 for _ in node.op.drop),
     )
-    return lambda x: np.asarray(x).transpose(order)[index]
+    if list(node.op.shuffle) == sorted(node.op.shuffle) and not (node.op.drop and node.op.shuffle):
+        return itemgetter(index)
+    return lambda x: x.transpose(order)[index]
 
 
 def _with_fixed_index(node: Apply) -> Callable[..., Any] | None:
@@ -119,17 +126,21 @@ def _through_perform(node: Apply) -> Callable[..., Any]:
         node.op = node.op.clone()
     if isinstance(node.op, Elemwise):
         node.op.prepare_node(node, None, None, "py")
-    tensors = [type(variable.type) is TensorType for variable in node.inputs]
+    reads, writes = ([type(v.type) is TensorType for v in variables] for variables in (node.inputs, node.outputs))
     guard = _COMPILED if isinstance(node.op, HasInnerGraph) else nullcontext()
 
     def run(*values: Any) -> Any:
-        storage: list[list[Any]] = [[None] for _ in node.outputs]
-        inputs = [np.asarray(value) if tensor else value for value, tensor in zip(values, tensors, strict=True)]
+        storage: list[list[Any]] = [[None] for _ in writes]
         with guard:
-            node.op.perform(node, inputs, storage)
-        return [cell[0] for cell in storage] if len(storage) > 1 else storage[0][0]
+            node.op.perform(node, list(map(_as_stored, values, reads)), storage)
+        found = [_as_stored(cell[0], is_tensor) for cell, is_tensor in zip(storage, writes, strict=True)]
+        return found if len(found) > 1 else found[0]
 
     return run
+
+
+def _as_stored(value: Any, is_tensor: bool) -> Any:
+    return np.asarray(value) if is_tensor else value
 
 
 def implementation(node: Apply) -> Callable[..., Any]:
@@ -145,6 +156,8 @@ def implementation(node: Apply) -> Callable[..., Any]:
         return np.matmul
     if isinstance(op, Shape):
         return lambda x: np.array(x.shape, dtype=np.int64)
+    if isinstance(op, Alloc) and isinstance(value := node.inputs[0], Constant) and not value.data.any():
+        return lambda zero, *shape: np.zeros(shape, zero.dtype)
     if isinstance(op, Sum):
         axis, dtype = op.axis, node.outputs[0].dtype
         return lambda x: np.add.reduce(x, axis=axis, dtype=dtype)
@@ -152,4 +165,7 @@ def implementation(node: Apply) -> Callable[..., Any]:
     if type(op).__name__ == "IfElse":
         count = len(node.outputs)
         return lambda first, *values: values[not first] if count == 1 else values[:count] if first else values[count:]
+    if isinstance(op, CheckAndRaise):
+        fail = _through_perform(node)
+        return lambda value, *conditions: value if all(conditions) else fail(value, *conditions)
     return _through_perform(node)

@@ -8,37 +8,27 @@ A program runs a graph as it stands. Pass a user's graph through `rewriting.stab
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from functools import cache
+from itertools import chain
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
-from pytensor import scalar
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.blockwise import Blockwise
 
+from pymc_scorematch.graphs.arithmetic import Arithmetic
 from pymc_scorematch.graphs.loops import batched, scanned
 from pymc_scorematch.graphs.operations import implementation
 from pymc_scorematch.graphs.rewriting import stabilised
-from pymc_scorematch.graphs.structure import labelled_like, placeholder, substitute, unlabelled
+from pymc_scorematch.graphs.structure import is_fill, labelled_like, placeholder, substitute, unlabelled
+from pymc_scorematch.graphs.tape import Tape
 
 
-@dataclass
-class _Step:
-    function: Callable[..., Any]
-    sources: tuple[int, ...]
-    target: int
-    spent: list[int] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        first, *others = self.sources
-        self.read = itemgetter(*self.sources) if others else itemgetter(slice(first, first + 1))
-
-
-class Program:
+class Program(Tape):
     """A graph as a curried function: ``program(*first)(*second)`` gives the list of outputs.
 
     Each call does the work that its inputs allow, and keeps only what later calls need. Equal nodes
@@ -58,106 +48,36 @@ class Program:
     def __init__(
         self, stages: Sequence[Sequence[Variable]], outputs: Sequence[Variable], *, elementwise: bool = False
     ) -> None:
-        self._elementwise = elementwise
-        self._values: list[Any] = []
-        self._stage: list[int] = []
-        self._steps: list[list[_Step]] = [[] for _ in stages]
-        self._known: dict[Any, int] = {}
-        self._slots = {variable: self._add(index) for index, group in enumerate(stages) for variable in group}
-        self._inputs = [[self._slots[variable] for variable in group] for group in stages]
+        super().__init__([len(group) for group in stages])
+        slots = dict(zip(chain(*stages), chain(*self.inputs), strict=True))
+        arithmetic, written = Arithmetic(self), dict[Any, int]()
+
+        def slot(variable: Variable) -> int:
+            if variable not in slots:
+                slots[variable] = self.constant(_value_of(variable))
+            return slots[variable]
+
         with np.errstate(all="ignore"):
-            for node in toposort(outputs, blockers=list(self._slots)):
-                self._schedule(node)
-        self._outputs = [self._slot(variable) for variable in outputs]
-        self._prune()
-        del self._known, self._slots
+            for node in toposort(outputs, blockers=list(slots)):
+                sources = tuple(map(slot, node.inputs))
+                if (whole := written.get((node.op, sources))) is None:
+                    whole = sources[1] if elementwise and is_fill(node) else arithmetic.write(node, sources)
+                    whole = self.apply(_function_of(node), *sources) if whole is None else whole
+                    written[node.op, sources] = whole
+                for index, variable in enumerate(node.outputs):
+                    slots.setdefault(variable, self.apply(_item(index), whole) if node.outputs[1:] else whole)
+        self.close([slot(variable) for variable in outputs])
 
-    def __call__(self, *values: Any) -> Any:
-        return self._run(0, self._values, values)
 
-    @property
-    def size(self) -> int:
-        """The number of operations that depend on an input."""
-        return sum(map(len, self._steps))
+_item = cache(itemgetter)
 
-    def _run(self, stage: int, held: list[Any], given: Sequence[Any]) -> Any:
-        values = held.copy()
-        for slot, value in zip(self._inputs[stage], given, strict=True):
-            values[slot] = np.asarray(value) if isinstance(value, float | int | list) else value
-        with np.errstate(all="ignore"):
-            for step in self._steps[stage]:
-                values[step.target] = step.function(*step.read(values))
-                for slot in step.spent:
-                    values[slot] = None
-        if stage + 1 < len(self._steps):
-            return lambda *later: self._run(stage + 1, values, later)
-        return [values[slot] for slot in self._outputs]
 
-    def _add(self, stage: int, value: Any = None) -> int:
-        self._values.append(value)
-        self._stage.append(stage)
-        return len(self._values) - 1
-
-    def _constant(self, value: Any) -> int:
-        if not isinstance(value, np.ndarray | np.generic) or value.size > 1:
-            return self._add(-1, value)
-        key = (type(value), value.dtype, value.shape, value.tobytes())
-        if key not in self._known:
-            self._known[key] = self._add(-1, value)
-        return self._known[key]
-
-    def _slot(self, variable: Variable) -> int:
-        if variable not in self._slots:
-            if isinstance(variable, Constant):
-                self._slots[variable] = self._constant(variable.data)
-            elif isinstance(variable, SharedVariable):
-                self._slots[variable] = self._constant(variable.get_value(borrow=True))
-            else:
-                raise ValueError(f"The symbolic input {variable} has no value. Pass numbers or pm.Data.")
-        return self._slots[variable]
-
-    def _emit(self, function: Callable[..., Any], sources: tuple[int, ...]) -> int:
-        stage = max((self._stage[slot] for slot in sources), default=-1)
-        if stage < 0:
-            return self._constant(function(*[self._values[slot] for slot in sources]))
-        self._steps[stage].append(_Step(function, sources, self._add(stage)))
-        return len(self._values) - 1
-
-    def _schedule(self, node: Apply) -> None:
-        sources = tuple(self._slot(variable) for variable in node.inputs)
-        key = (node.op, sources)
-        if key not in self._known:
-            same = self._unchanged_input(node, sources) if self._elementwise else None
-            self._known[key] = self._emit(_function_of(node), sources) if same is None else same
-        for index, variable in enumerate(node.outputs):
-            whole = self._known[key]
-            slot = whole if len(node.outputs) == 1 else self._emit(itemgetter(index), (whole,))
-            self._slots.setdefault(variable, slot)
-
-    def _unchanged_input(self, node: Apply, sources: tuple[int, ...]) -> int | None:
-        """Find the input that a broadcast or a product with 1 passes on: gradients are full of both."""
-        operation = getattr(node.op, "scalar_op", None)
-        if isinstance(operation, scalar.Second):
-            return sources[1]
-        if isinstance(operation, scalar.Mul) and len(sources) == 2:
-            for mine, other in ((0, 1), (1, 0)):
-                is_one = self._stage[sources[other]] < 0 and np.all(self._values[sources[other]] == 1)
-                if is_one and node.inputs[mine].dtype == node.outputs[0].dtype:
-                    return sources[mine]
-        return None
-
-    def _prune(self) -> None:
-        """Drop the steps that no output needs, and free each value after its last use."""
-        needed = set(self._outputs)
-        for steps in reversed(self._steps):
-            kept = []
-            for step in reversed(steps):
-                if step.target in needed:
-                    step.spent = list(set(step.sources) - needed)
-                    needed.update(step.sources)
-                    kept.append(step)
-            steps[:] = reversed(kept)
-        self._values = [value if slot in needed else None for slot, value in enumerate(self._values)]
+def _value_of(variable: Variable) -> Any:
+    if isinstance(variable, Constant):
+        return variable.data
+    if isinstance(variable, SharedVariable):
+        return variable.get_value(borrow=True)
+    raise ValueError(f"The symbolic input {variable} has no value. Pass numbers or pm.Data.")
 
 
 def _function_of(node: Apply) -> Callable[..., Any]:

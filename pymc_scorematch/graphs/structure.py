@@ -87,20 +87,6 @@ def substitute(outputs: Sequence[Variable], swaps: Mapping[Variable, Variable]) 
     return [new.get(output, output) for output in outputs]
 
 
-def signature(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> tuple[Any, ...]:
-    """Return a value that is equal for graphs that compute the same function of their inputs."""
-    names: dict[Variable, Any] = {variable: (0, index) for index, variable in enumerate(inputs)}
-
-    def name(variable: Any) -> Any:
-        return names.get(variable) or variable.signature()
-
-    steps = []
-    for node in toposort(outputs, blockers=inputs):
-        steps.append((node.op, *map(name, node.inputs)))
-        names.update({output: (len(steps), index) for index, output in enumerate(node.outputs)})
-    return tuple(variable.type for variable in inputs), tuple(steps), tuple(map(name, outputs))
-
-
 def readers(outputs: Sequence[Variable], sources: Iterable[Variable]) -> set[Variable]:
     """Return `sources` and the variables under `outputs` that read them, if only their shapes."""
     found = set(sources)

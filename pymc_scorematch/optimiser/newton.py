@@ -11,6 +11,7 @@ from pymc_scorematch.matrices import Spectrum, block
 from pymc_scorematch.problems.objective import Expansion, Objective
 from pymc_scorematch.problems.space import Space
 
+TOLERANCE = 1e-5
 _MOST_STEPS = 300
 
 
@@ -24,6 +25,22 @@ class Minimum:
     unit: float = np.nan
 
 
+@dataclass(frozen=True)
+class Sketch:
+    """An objective on a subsample of its rows, and the `unit` of its minimum, which is the same for any number."""
+
+    objective: Objective
+    unit: float
+
+    def after(self, theta: np.ndarray, step: np.ndarray, whole: Expansion) -> tuple[np.ndarray, np.ndarray]:
+        """Foretell the gradient and the Hessian of the whole objective after a step, from its expansion before it."""
+        here, there = self.objective.expand(theta), self.objective.expand(theta + step)
+        scale = np.trace(whole.hessian) / np.trace(here.hessian)
+        unforeseen = there.gradient - here.gradient - here.hessian @ step
+        gradient = whole.gradient + whole.hessian @ step + scale * unforeseen
+        return gradient, whole.hessian + scale * (there.hessian - here.hessian)
+
+
 @dataclass
 class Newton:
     """A search over the coordinates `free`.
@@ -33,7 +50,7 @@ class Newton:
     divides the curvature by about e. `meat` gives the gradient's covariance, which sets the size of a
     standard error; without it the objective is taken to be a negative log posterior.
 
-    A search of many rows is given the `unit` that a subsample found, and spares passes over them: it also
+    A search of many rows is given a `sketch`, and spares passes over them. It corrects its first step, and also
     ends when its last step, which it takes, would change no standard error by more than 1 in 10,000.
     """
 
@@ -41,8 +58,8 @@ class Newton:
     space: Space
     free: np.ndarray
     meat: Callable[[np.ndarray], np.ndarray] | None = None
-    tolerance: float = 1e-5
-    unit: float = np.nan
+    tolerance: float = TOLERANCE
+    sketch: Sketch | None = None
 
     def run(self, start: np.ndarray) -> Minimum:
         """Return a local minimum, or raise `ConvergenceError`."""
@@ -57,38 +74,56 @@ class Newton:
                 "infinite covariates, and for log(0) or a power of 0 in logp at a row or its neighbour; or pass "
                 "initvals at which the density is positive in every row."
             )
-        path, previous, unit, drifting = [theta], here.hessian, self.unit, 0
+        known = np.nan if self.sketch is None else self.sketch.unit
+        path, previous, unit, drifting = [theta], here.hessian, known, 0
         units = np.sqrt(np.abs(np.diag(here.hessian)))
         units[units < 1e-140] = 1
         decrement = np.nan
         for count in range(_MOST_STEPS):
             moving, spectrum, step = self._direction(theta, here)
             before, decrement, meat = decrement, -here.gradient @ step, None
-            if spectrum.definite and 0 < decrement < 0.01 * self.unit and decrement < 1e-3 * before:
+            if spectrum.definite and 0 < decrement < 0.01 * known and decrement < 1e-3 * before:
                 change = _change(spectrum, block(previous, moving))
-                if change < 0.05 and change * np.sqrt(decrement / before) < 10 * self.tolerance:
-                    return Minimum(np.clip(theta + step, self.space.lower, self.space.upper), here.hessian, None, unit)
+                if change < 0.3 and change * np.sqrt(decrement / before) < 10 * self.tolerance:
+                    meat = None if self.meat is None else self.meat(theta)
+                    return Minimum(self._clipped(theta + step), here.hessian, meat, unit)
             if not decrement > self.tolerance**2 * unit or count % 8 == 7:
                 meat, unit = self._unit(theta, moving, spectrum)
             if decrement <= self.tolerance**2 * unit:
                 if spectrum.definite and (self.tolerance > 1e-2 or _change(spectrum, block(previous, moving)) < 0.05):
-                    return Minimum(np.clip(theta + step, self.space.lower, self.space.upper), here.hessian, meat, unit)
+                    return Minimum(self._clipped(theta + step), here.hessian, meat, unit)
                 drifting += 1
                 if not spectrum.definite and spectrum.values.min(initial=0) < -1e-8:
                     step[moving] += spectrum.vectors[:, 0] / spectrum.scale * np.sqrt(unit)
                 if drifting > 8:
                     break
+            if not count and spectrum.definite:
+                step = self._corrected(theta, here, step)
             near = spectrum.definite and decrement < 1e3 * len(moving) * unit and count < 12
-            found = self._advance(theta, here, step, near)
             # Rounding can hide a decrease this small, which no standard error would show.
-            is_stuck = found is None or 0.99 * before < decrement < 1.01 * before
-            if is_stuck and spectrum.definite and decrement < 1e-6 * unit and not drifting:
+            is_slight = spectrum.definite and decrement < 1e-6 * unit and not drifting
+            is_stuck = is_slight and 0.99 * before < decrement < 1.01 * before
+            found = None if is_stuck else self._advance(theta, here, step, near)
+            if found is None and is_slight:
                 return Minimum(theta, here.hessian, meat, unit)
             if found is None:
                 break
             previous, (theta, here) = here.hessian, found
             path.append(theta)
         self._fail(path, units, moving[spectrum.degenerate()])
+
+    def _clipped(self, theta: np.ndarray) -> np.ndarray:
+        return np.clip(theta, self.space.lower, self.space.upper)
+
+    def _corrected(self, theta: np.ndarray, here: Expansion, step: np.ndarray) -> np.ndarray:
+        """Add the next step as a sketch foretells it, if that is a small change and stays in the box."""
+        if self.sketch is None or (self._clipped(theta + step) != theta + step).any():
+            return step
+        if not (there := Expansion(0.0, *self.sketch.after(theta, step, here))).is_finite():
+            return step
+        both = step + (second := self._direction(theta + step, there)[2])
+        is_inside = (self._clipped(theta + both) == theta + both).all()
+        return both if is_inside and second @ there.gradient > 0.01 * (step @ here.gradient) else step
 
     def _unit(self, theta: np.ndarray, moving: np.ndarray, spectrum: Spectrum) -> tuple[np.ndarray | None, float]:
         """Return the meat, and the Newton decrement of a step of one standard error."""

@@ -2,24 +2,25 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from pymc_scorematch.covariance.meat import meat
+from pymc_scorematch.covariance.meat import MeasuredLoss, meat
 from pymc_scorematch.covariance.sandwich import Sandwich, Settings, check_counts, sandwich_at
 from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, describe_rows, listing, warn
 from pymc_scorematch.matrices import Spectrum, block
 from pymc_scorematch.optimiser.extremes import extreme_rows
-from pymc_scorematch.optimiser.newton import Minimum, Newton
+from pymc_scorematch.optimiser.newton import TOLERANCE, Minimum, Newton, Sketch
 from pymc_scorematch.problems.objective import UNDEFINED
 from pymc_scorematch.problems.problem import Problem, TotalLoss
 
-# A point, and the meat of the losses' guides there if that is known.
-_Start = tuple[np.ndarray, np.ndarray | None]
+# In standard errors: near enough for a minimum that is only the start of another search.
+_ROUGH = 0.3
 
 
-def _informative_start(problem: Problem) -> _Start:
+def _informative_start(problem: Problem) -> np.ndarray:
     """Return the start, or a point near it, at which every direction changes some row's loss; or refuse.
 
     A start can be special: a factor of 0 hides its partner, and PyMC's Beta ignores a shape of exactly 1.
@@ -31,9 +32,9 @@ def _informative_start(problem: Problem) -> _Start:
             with np.errstate(all="ignore"):
                 spread = meat(loss, theta)
         except UNDEFINED:
-            return theta, None
+            return theta
         if not np.isfinite(spread).all() or (spectrum := Spectrum(block(spread, problem.in_loss))).definite:
-            return theta, spread
+            return theta
         if not attempt:
             size = np.minimum(np.sqrt(problem.count_rows() / np.maximum(np.diag(spread), 1e-300)), 1 + np.abs(theta))
             room = np.maximum(space.upper - theta, theta - space.lower)
@@ -47,25 +48,23 @@ def _informative_start(problem: Problem) -> _Start:
     )
 
 
-def _descend(
-    loss: TotalLoss,
-    free: np.ndarray,
-    theta: np.ndarray,
-    tolerance: float = 1e-5,
-    unit: float = np.nan,
-    first: _Start | None = None,
-) -> Minimum:
-    def spread(at: np.ndarray) -> np.ndarray:
-        return first[1] if first is not None and first[1] is not None and at is first[0] else meat(loss, at)
-
-    return Newton(loss, loss.problem.space, free, spread, tolerance, unit).run(theta)
+def _descend(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: float = TOLERANCE) -> Minimum:
+    measured = MeasuredLoss(loss)
+    return Newton(measured, loss.problem.space, free, measured.meat, tolerance).run(theta)
 
 
-def _from_afar(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, first: _Start) -> Minimum:
+def _from_subsample(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, smaller: Problem, unit: float) -> Minimum:
+    """Go on from the minimum of a subsample, which then foretells how the curvature changes along the first step."""
+    measured = MeasuredLoss(loss, from_second=True)
+    sketch = Sketch(replace(loss, problem=smaller), unit)
+    return Newton(measured, loss.problem.space, free, measured.meat, sketch=sketch).run(theta)
+
+
+def _from_afar(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: float) -> Minimum:
     """Reach the minimum from any start, by way of the losses' guides."""
     problem = loss.problem
     if all(term.loss.guide == term.loss for term in problem.terms):
-        return _descend(loss, free, theta, first=first)
+        return _descend(loss, free, theta, tolerance)
     found: list[Minimum] = []
     errors = []
     extreme = extreme_rows(problem, theta)
@@ -75,14 +74,14 @@ def _from_afar(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, first: _Sta
     start = theta
     for guiding in [problem, *(rest if any(rows.any() for rows in extreme) else [])]:
         try:
-            start = _descend(TotalLoss(guiding, loss.rates, guide=True), free, start, 0.3, first=first).theta
+            start = _descend(TotalLoss(guiding, loss.rates, guide=True), free, start, _ROUGH).theta
         except ConvergenceError as error:
             start = theta
             errors.append(error)
         if found and _is_downhill(loss, start, found[0]):
             continue
         try:
-            found.append(_descend(loss, free, start))
+            found.append(_descend(loss, free, start, tolerance))
         except ConvergenceError as error:
             errors.append(error)
     if not found:
@@ -107,20 +106,18 @@ def _is_downhill(loss: TotalLoss, start: np.ndarray, minimum: Minimum) -> bool:
     return bool(0.7 * foretold < loss.value(start) - loss.value(minimum.theta) < 1.4 * foretold)
 
 
-def minimise_loss(problem: Problem, near: np.ndarray | None = None) -> Minimum:
+def minimise_loss(problem: Problem, near: np.ndarray | None = None, tolerance: float = TOLERANCE) -> Minimum:
     """Minimise the loss over the coordinates in it, from a point known to be near if there is one.
 
     Terms that share no parameter are minimised apart, since their scales may differ by any factor.
     """
-    unit = np.nan
-    if near is None and (smaller := problem.subsample()) is not None:
-        with suppress(ConvergenceError):
-            near, unit = (first := minimise_loss(smaller)).theta, first.unit
-    if near is not None:
-        with suppress(ConvergenceError):
-            return _by_component(problem, near, partial(_descend, unit=unit))
-    start = _informative_start(problem)
-    return _by_component(problem, start[0], partial(_from_afar, first=start))
+    with suppress(ConvergenceError):
+        if near is not None:
+            return _by_component(problem, near, _descend)
+        if (smaller := problem.subsample()) is not None:
+            first = minimise_loss(smaller, tolerance=_ROUGH)
+            return _by_component(problem, first.theta, partial(_from_subsample, smaller=smaller, unit=first.unit))
+    return _by_component(problem, _informative_start(problem), partial(_from_afar, tolerance=tolerance))
 
 
 def _by_component(problem: Problem, theta: np.ndarray, search: Callable[..., Minimum]) -> Minimum:

@@ -41,15 +41,19 @@ class Predictor:
         values = design.data * np.repeat(weights, np.diff(design.indptr))
         return sparse.csr_array((values, design.indices, design.indptr), shape=design.shape)
 
-    @cached_property
+    @property
     def parts(self) -> list["Predictor"]:
         """The predictor as a sum, with the well-filled columns of a sparse design apart: dense products are quicker."""
+        return self._apart or [self]
+
+    @cached_property
+    def _apart(self) -> list["Predictor"]:
         if not sparse.issparse(self.design):
-            return [self]
+            return []
         design = sparse.csr_array(self.design)
         filled = np.bincount(design.indices, minlength=len(self.index)) > design.shape[0] / 8
         if not filled.any():
-            return [self]
+            return []
         full = Predictor(design[:, filled].toarray(order="F"), self.index[filled])
         return [full] if filled.all() else [full, Predictor(design[:, ~filled], self.index[~filled])]
 
@@ -84,15 +88,26 @@ def half_products(predictors: Sequence[Predictor], weights: Iterable[np.ndarray]
     return patches
 
 
-def add_block(total: np.ndarray, rows: np.ndarray, columns: np.ndarray, values: Any) -> None:
-    """Add a dense or sparse block to some rows and columns of a matrix."""
-    if sparse.issparse(values):
-        values = values.tocoo()
-        total[rows[values.row], columns[values.col]] += values.data
-    elif len(rows) > 64 and _is_run(rows) and _is_run(columns):
-        total[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] += values
-    else:
-        total[rows[:, None], columns] += values
+def outer_products(parts: Sequence[tuple[Predictor, np.ndarray]], weights: np.ndarray | None, size: int) -> list[Patch]:
+    """Return patches of M, such that M + M' is the weighted sum of the outer products of the `row_gradients`."""
+    if len(parts) > 3:
+        root = np.sqrt((1 if weights is None else weights) / 2)
+        gradients = row_gradients([(predictor, root * slope) for predictor, slope in parts], size)
+        return [(np.arange(size), np.arange(size), gradients.T @ gradients)]
+    products = (a * b for (_, a), (_, b) in combinations_with_replacement(parts, 2))
+    return half_products([each for each, _ in parts], products if weights is None else (weights * p for p in products))
+
+
+def add_patches(total: np.ndarray, patches: Iterable[Patch]) -> None:
+    """Add dense or sparse blocks to some rows and columns of a matrix."""
+    for rows, columns, values in patches:
+        if not isinstance(values, np.ndarray):
+            values = values.tocoo()
+            total[rows[values.row], columns[values.col]] += values.data
+        elif len(rows) > 64 and _is_run(rows) and _is_run(columns):
+            total[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] += values
+        else:
+            total[rows[:, None], columns] += values
 
 
 def _is_run(index: np.ndarray) -> bool:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,9 +12,10 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.graphs.calculus import gradient
 from pymc_scorematch.graphs.elementwise import Split, split
+from pymc_scorematch.graphs.forms import ByForm
 from pymc_scorematch.graphs.function import Transient
 from pymc_scorematch.graphs.program import Program
-from pymc_scorematch.graphs.structure import signature, substitute
+from pymc_scorematch.graphs.structure import substitute
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.robust import RobustLoss
@@ -64,18 +64,13 @@ class Kernel(Transient):
         return [output if output.shape == (rows,) else np.full(rows, output) for output in outputs]
 
 
-_BY_FORM: dict[Any, Kernel] = {}
 _MOST_KERNELS = 64
+_KERNELS = ByForm[dict[int, Kernel]](_MOST_KERNELS)
 
 
 def _shared(data: Sequence[TensorVariable], predictors: Sequence[TensorVariable], rho: TensorVariable) -> Kernel:
     """Return an elementwise kernel. Equal graphs share one, and so are differentiated once."""
-    key = signature([*data, *predictors], [rho]), len(data)
-    if (found := _BY_FORM.get(key)) is None:
-        if len(_BY_FORM) >= _MOST_KERNELS:
-            _BY_FORM.clear()
-        found = _BY_FORM[key] = Kernel(data, predictors, rho)
-    return found
+    return _KERNELS.get([*data, *predictors], [rho], dict).setdefault(len(data), Kernel(data, predictors, rho))
 
 
 def kernel_of(parts: Split, top: TensorVariable, moving: Sequence[bool]) -> Kernel:

@@ -19,7 +19,7 @@ from scipy import special
 
 from pymc_scorematch.laws.base import first_reaching
 from pymc_scorematch.losses.likelihood import LikelihoodLoss
-from pymc_scorematch.problems.designs import add_block, cross
+from pymc_scorematch.problems.designs import add_patches, cross
 from pymc_scorematch.problems.groups import Block, GroupProblem
 from pymc_scorematch.problems.objective import UNDEFINED, Expansion
 
@@ -230,9 +230,9 @@ class Marginal:
         found.curvature[block.rows] = (by_row * bends[0]).sum(axis=0)
         for (a, b), bend in zip(block.piece.kernel.pairs, bends, strict=True):
             part = cross(predictors[a], (by_row * bend).sum(axis=0), predictors[b])
-            add_block(found.complete, predictors[a].index, predictors[b].index, part)
+            add_patches(found.complete, [(predictors[a].index, predictors[b].index, part)])
             if a != b:
-                add_block(found.complete, predictors[b].index, predictors[a].index, part.T)
+                add_patches(found.complete, [(predictors[b].index, predictors[a].index, part.T)])
 
         def derivative(parts: list[np.ndarray]) -> np.ndarray:
             """Carry an equation's weighted derivatives in the predictors to theta."""

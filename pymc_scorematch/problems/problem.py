@@ -8,7 +8,6 @@ import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from itertools import combinations_with_replacement
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -17,9 +16,17 @@ from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.graphs.function import Function, Transient
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.problems.basis import Basis, WorkingSpace, find_basis
-from pymc_scorematch.problems.designs import Patch, Predictor, Rows, add_block, half_products, row_gradients
+from pymc_scorematch.problems.designs import (
+    Patch,
+    Predictor,
+    Rows,
+    add_patches,
+    half_products,
+    outer_products,
+    row_gradients,
+)
 from pymc_scorematch.problems.objective import UNDEFINED, Expansion
-from pymc_scorematch.problems.source import Piece, Pieces, Source, TermData
+from pymc_scorematch.problems.source import Piece, Pieces, Source, Sums, TermData, slopes_of
 from pymc_scorematch.problems.space import Space
 from pymc_scorematch.problems.threads import in_order
 
@@ -115,7 +122,7 @@ class Problem(Transient):
         share = max(_SUBSAMPLE, 100 * len(self.space.start), max(rows) // 32) / max(rows)
         if share > 1 / 4 or min(rows) * share < _SUBSAMPLE / 10:
             return None
-        drawn = [np.unique(np.random.default_rng(0).integers(count, size=int(count * share))) for count in rows]
+        drawn = [_some_of(count, share) for count in rows]
         return self._with(_chosen={i: self._chosen[i][some] if self._chosen else some for i, some in enumerate(drawn)})
 
     def on_rows(self, term: int, rows: np.ndarray) -> Self:
@@ -126,8 +133,7 @@ class Problem(Transient):
         term, rows = self.terms[index], self._chosen.get(index)
         if term.weights is not None and not term.weights.all():
             rows = np.flatnonzero(term.weights) if rows is None else rows[term.weights[rows] > 0]
-        is_narrow = len(self.space.start) <= _NARROW and all(each.y.ndim == 1 for each in self.terms)
-        size = _LONG_BLOCK if is_narrow else _SHORT_BLOCK
+        size = _LONG_BLOCK if self.is_narrow else _SHORT_BLOCK
         if rows is None:
             return [slice(start, start + size) for start in range(0, len(term.y), size)]
         return [rows[start : start + size] for start in range(0, len(rows), size)]
@@ -175,39 +181,52 @@ class Problem(Transient):
         for term in range(len(self.terms)):
             for _, count, predictors in self.designs(term, theta):
                 for predictor in predictors:
-                    for patch in half_products([predictor], [np.ones(count)]):
-                        add_block(total, *patch)
+                    add_patches(total, half_products([predictor], [np.ones(count)]))
         return total + total.T
 
-    def pointwise(self, term: int, theta: np.ndarray, guide: bool = False) -> np.ndarray:
-        """Return a term's loss per row, or that of its `Loss.guide`."""
-
+    def _losses(self, term: int, theta: np.ndarray, guide: bool) -> Iterator[tuple[Rows, Any]]:
         def work(rows: Rows, count: int, pieces: Sequence[Piece]) -> tuple[Rows, Any]:
             return rows, sum(piece.kernel(piece.inputs, 0, count)[0] for piece in pieces)
 
-        rho = np.zeros(len(self.terms[term].y))
         try:
-            for rows, values in self._each_block(work, term, theta, guide, 0):
-                rho[rows] = values
+            yield from self._each_block(work, term, theta, guide, 0)
         except UNDEFINED:
-            rho[:] = np.inf
+            yield slice(None), np.inf
+
+    def pointwise(self, term: int, theta: np.ndarray, guide: bool = False) -> np.ndarray:
+        """Return a term's loss per row, or that of its `Loss.guide`."""
+        rho = np.zeros(len(self.terms[term].y))
+        for rows, values in self._losses(term, theta, guide):
+            rho[rows] = values
         return rho
 
-    def expand(self, term: int, theta: np.ndarray, guide: bool = False) -> Expansion:
-        """Return the weighted sum of a term's rows, with its derivatives."""
-        weights, source = self.terms[term].weights, self.sources[term]
+    def value(self, term: int, theta: np.ndarray, guide: bool = False) -> float:
+        """Return the weighted sum of a term's rows."""
+        weights, blocks = self.terms[term].weights, self._losses(term, theta, guide)
+        return float(sum(np.sum(rho if weights is None else weights[rows] * rho) for rows, rho in blocks))
 
-        def work(rows: Rows, count: int, pieces: Sequence[Piece]) -> tuple[Rows, list[_Sums]]:
-            return rows, [_sums(piece, count, None if weights is None else weights[rows]) for piece in pieces]
+    def expand(self, term: int, theta: np.ndarray, guide: bool = False, half: np.ndarray | None = None) -> Expansion:
+        """Return the weighted sum of a term's rows, with its derivatives. Given `half`, also `add_outer_products`."""
+        data, source = self.terms[term], self.sources[term]
+
+        def work(rows: Rows, count: int, pieces: Sequence[Piece]) -> tuple[Rows, list[Sums], list[Patch]]:
+            outputs = [piece.kernel(piece.inputs, 2, count) for piece in pieces]
+            weights = None if data.weights is None else data.weights[rows]
+            found = [Sums.of(piece, each, weights) for piece, each in zip(pieces, outputs, strict=True)]
+            if half is None:
+                return rows, found, []
+            return rows, found, outer_products(slopes_of(pieces, outputs), data.meat_weights(rows), len(theta))
 
         (value, gradient, hessian), slopes = Expansion.constant(0.0, len(theta)), []
         try:
-            for rows, found in self._each_block(work, term, theta, guide, 2):
+            for rows, found, patches in self._each_block(work, term, theta, guide, 2):
                 for sums in found:
                     value += sums.add_to(gradient, hessian)
+                if half is not None:
+                    add_patches(half, patches)
                 slopes += [(rows, [sums.slopes for sums in found])] if source.bends else []
             if source.bends:
-                at = self.terms[term], self.basis.natural(theta), self._loss(term, guide)
+                at = data, self.basis.natural(theta), self._loss(term, guide)
                 hessian += self.basis.pulled(source.bend(*at, slopes, self.basis.directions(len(theta)))) / 2
         except UNDEFINED:
             return Expansion.constant(np.inf, len(theta))
@@ -217,26 +236,19 @@ class Problem(Transient):
         """Yield the gradients of a term's rows, dense or sparse, a block at a time and without their weights."""
 
         def work(rows: Rows, count: int, pieces: Sequence[Piece]) -> tuple[Rows, Any]:
-            return rows, row_gradients(parts, len(theta)) if (parts := _slopes(pieces, count)) else np.zeros(
-                (count, len(theta))
-            )
+            parts = _slopes(pieces, count)
+            return rows, row_gradients(parts, len(theta)) if parts else np.zeros((count, len(theta)))
 
         return self._each_block(work, term, theta, guide, 1)
 
-    def add_outer_products(self, half: np.ndarray, term: int, theta: np.ndarray, guide: bool, weights: Any) -> None:
-        """Add to `half` such that half + half' gains the outer products of the rows' gradients, times their weights."""
+    def add_outer_products(self, half: np.ndarray, term: int, theta: np.ndarray, guide: bool) -> None:
+        """Add to `half` such that half + half' gains the meat of a term's rows."""
 
         def work(rows: Rows, count: int, pieces: Sequence[Piece]) -> list[Patch]:
-            if len(parts := _slopes(pieces, count)) > 3:
-                root = np.sqrt(weights[rows] / 2)
-                gradients = row_gradients([(predictor, root * slope) for predictor, slope in parts], len(theta))
-                return [(np.arange(len(theta)), np.arange(len(theta)), gradients.T @ gradients)]
-            products = (weights[rows] * a * b for (_, a), (_, b) in combinations_with_replacement(parts, 2))
-            return half_products([predictor for predictor, _ in parts], products)
+            return outer_products(_slopes(pieces, count), self.terms[term].meat_weights(rows), len(theta))
 
         for patches in self._each_block(work, term, theta, guide, 1):
-            for patch in patches:
-                add_block(half, *patch)
+            add_patches(half, patches)
 
     def row_expansions(self, term: int, theta: np.ndarray) -> Iterator[tuple[Any, list[tuple[Any, ...]]]]:
         """Yield each block's rows and, for each piece, its m predictors with the loss's derivatives in them.
@@ -261,6 +273,11 @@ class Problem(Transient):
         """Return what is minimised beside the terms: priors and ordinary likelihoods."""
         found = self._penalties.get("posterior" if use_prior else "likelihood")
         return None if found is None else Penalty(*found, self.basis)
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether the products of the designs cost little beside the kernels."""
+        return len(self.space.start) <= _NARROW and all(term.y.ndim == 1 for term in self.terms)
 
     @property
     def has_likelihood(self) -> bool:
@@ -300,33 +317,15 @@ class Problem(Transient):
         return [(linked[first], np.flatnonzero(self.reads[linked[first]].any(axis=0))) for first in firsts]
 
 
-@dataclass(frozen=True)
-class _Sums:
-    """A piece's loss, gradient and half of its Hessian, each on its predictors' own coordinates."""
-
-    value: float
-    gradients: list[tuple[np.ndarray, np.ndarray]]
-    blocks: list[Patch]
-    slopes: list[np.ndarray]
-
-    def add_to(self, gradient: np.ndarray, hessian: np.ndarray) -> float:
-        for index, part in self.gradients:
-            gradient[index] += part
-        for block in self.blocks:
-            add_block(hessian, *block)
-        return self.value
-
-
-def _sums(piece: Piece, count: int, weights: np.ndarray | None) -> _Sums:
-    outputs, predictors = piece.kernel(piece.inputs, 2, count), piece.predictors
-    rho, *derivatives = outputs if weights is None else [weights * output for output in outputs]
-    slopes, curvatures = derivatives[: len(predictors)], derivatives[len(predictors) :]
-    gradients = [(predictor.index, predictor.pull(slope)) for predictor, slope in zip(predictors, slopes, strict=True)]
-    return _Sums(float(rho.sum()), gradients, half_products(predictors, curvatures), slopes)
+def _some_of(count: int, share: float) -> np.ndarray:
+    """Return about a share of so many rows, in order."""
+    drawn = np.zeros(count, dtype=bool)
+    drawn[np.random.default_rng(0).integers(count, size=int(count * share))] = True
+    return np.flatnonzero(drawn)
 
 
 def _slopes(pieces: Sequence[Piece], count: int) -> list[tuple[Predictor, np.ndarray]]:
-    return [pair for p in pieces for pair in zip(p.predictors, p.kernel(p.inputs, 1, count)[1:], strict=True)]
+    return slopes_of(pieces, [piece.kernel(piece.inputs, 1, count) for piece in pieces])
 
 
 @dataclass(frozen=True)
@@ -338,11 +337,8 @@ class TotalLoss:
     guide: bool = False
 
     def value(self, theta: np.ndarray) -> float:
-        total = 0.0
-        for term in np.flatnonzero(self.rates):
-            rho, weights = self.problem.pointwise(int(term), theta, self.guide), self.problem.terms[term].weights
-            total += self.rates[term] * (rho if weights is None else weights * rho).sum()
-        return float(total)
+        terms = np.flatnonzero(self.rates)
+        return float(sum(self.rates[t] * self.problem.value(int(t), theta, self.guide) for t in terms))
 
     def expand(self, theta: np.ndarray) -> Expansion:
         terms = np.flatnonzero(self.rates)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.problems.designs import Predictor, Rows
+from pymc_scorematch.problems.designs import Patch, Predictor, Rows, add_patches, half_products
 from pymc_scorematch.problems.kernels import Kernel
 
 
@@ -41,6 +41,12 @@ class TermData:
             return self.frequencies
         return np.round(self.frequencies / np.where(self.sampling > 0, self.sampling, 1))
 
+    def meat_weights(self, rows: Rows) -> np.ndarray | None:
+        """A frequency repeats a row's product. A sampling weight scales its gradient, and so enters squared."""
+        if self.weights is None:
+            return None
+        return self.weights[rows] if self.sampling is None else self.weights[rows] * self.sampling[rows]
+
     @property
     def arrays(self) -> list[np.ndarray]:
         """What the loss reads beside the density."""
@@ -62,6 +68,33 @@ class Piece(NamedTuple):
     kernel: Kernel
     inputs: Sequence[np.ndarray]
     predictors: Sequence[Predictor]
+
+
+def slopes_of(pieces: Sequence[Piece], outputs: Sequence[Sequence[np.ndarray]]) -> list[tuple[Predictor, np.ndarray]]:
+    """Pair each predictor with the loss's derivative in it, from what the pieces' kernels gave."""
+    return [pair for p, each in zip(pieces, outputs, strict=True) for pair in zip(p.predictors, each[1:], strict=False)]
+
+
+class Sums(NamedTuple):
+    """A piece's loss, gradient and half of its Hessian, each on its predictors' own coordinates."""
+
+    value: float
+    gradients: list[tuple[np.ndarray, np.ndarray]]
+    patches: list[Patch]
+    slopes: list[np.ndarray]
+
+    @classmethod
+    def of(cls, piece: Piece, outputs: Sequence[np.ndarray], weights: np.ndarray | None) -> "Sums":
+        rho, *derivatives = outputs if weights is None else [weights * output for output in outputs]
+        slopes, curvatures = derivatives[: len(piece.predictors)], derivatives[len(piece.predictors) :]
+        gradients = [(each.index, each.pull(slope)) for each, slope in zip(piece.predictors, slopes, strict=True)]
+        return cls(float(rho.sum()), gradients, half_products(piece.predictors, curvatures), slopes)
+
+    def add_to(self, gradient: np.ndarray, hessian: np.ndarray) -> float:
+        for index, part in self.gradients:
+            gradient[index] += part
+        add_patches(hessian, self.patches)
+        return self.value
 
 
 # Takes theta, a loss, and whether Jacobians are needed; returns the pieces of a block, by its number.
