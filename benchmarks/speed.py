@@ -13,6 +13,7 @@ ROWS = {
     "small": [
         ("first formula", "First `Regression.fit()` in a process, empty cache", "one glmmTMB fit", "s"),
         ("later formula", "Each later `Regression(...).fit()`", "one glmmTMB fit", "s"),
+        ("first release", "The same", "version 0.1.0", "s"),
         ("first fit_map", "First `fit_map` of the hand-written model, empty cache", "one glmmTMB fit", "s"),
         ("repeat fit_map", "`fit_map` again after `pm.set_data`", "one glmmTMB fit", "s"),
         ("bootstrap", "1,000 bootstrap replicates", "one glmmTMB fit", "s"),

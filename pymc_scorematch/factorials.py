@@ -14,7 +14,13 @@ from pytensor.tensor import TensorVariable
 from scipy.special import gammaln
 
 _BY_PRODUCT = 8
-_SMALL = gammaln(np.arange(1, 4097))
+_TABLE = gammaln(np.arange(4098))
+
+
+def log_gamma(x: np.ndarray) -> np.ndarray:
+    """Look up small whole numbers, as counts are, which is quicker than SciPy and gives the same digits."""
+    is_small = 0 <= x.min(initial=0) <= x.max(initial=0) < len(_TABLE)
+    return _TABLE.take(at) if is_small and ((at := x.astype(int)) == x).all() else gammaln(x)
 
 
 def _stirling_remainder(x: Any) -> Any:
@@ -38,10 +44,7 @@ def log_rising(y: TensorVariable, step: int) -> TensorVariable:
 
 def log_factorial_ratio(y: np.ndarray, base: np.ndarray) -> np.ndarray:
     """Return log y! - log base! for arrays of counts, which need not be whole."""
-    if max(y.max(initial=0), base.max(initial=0)) < len(_SMALL):
-        at, at_base = y.astype(int), base.astype(int)
-        if (at == y).all() and (at_base == base).all():
-            return _SMALL[at] - _SMALL[at_base]
-        return gammaln(y + 1) - gammaln(base + 1)
+    if max(y.max(initial=0), base.max(initial=0)) + 1 < len(_TABLE):
+        return log_gamma(y + 1) - log_gamma(base + 1)
     large = np.minimum(y, base) > _BY_PRODUCT
     return np.where(large, _stirling_difference(np, base + 1, y - base), gammaln(y + 1) - gammaln(base + 1))

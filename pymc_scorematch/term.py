@@ -19,7 +19,7 @@ from pymc_scorematch.graphs.marker import Marker
 from pymc_scorematch.graphs.program import evaluate
 from pymc_scorematch.graphs.structure import placeholder, unknowns
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.losses.choice import choose_loss_for, with_window
+from pymc_scorematch.losses.choice import choose_loss, with_window
 from pymc_scorematch.losses.robust import window_of, within
 from pymc_scorematch.losses.trials import Trials
 
@@ -140,7 +140,7 @@ def _build_term(
     trials = Trials(density, y)
     if trials.available:
         trials.check(loss)
-    chosen = choose_loss_for(loss, density, y, frequencies, trials.predictors, trials.has_pole)
+    chosen = choose_loss(loss, density, y, frequencies, trials.predictors, trials.has_pole)
     chosen = with_window(chosen, y, frequencies, trials.predictors, trials.predictor_graphs)
     window = None if window_of(chosen) is None else as_tensor(window_of(chosen), "the loss's centres")
     return Term(name, density, within(chosen, None), observed, weights, window=window, weight_type=weight_type)

@@ -81,7 +81,7 @@ def find_calibration(
                 raise
             unplaced = error.suspects
         else:
-            warn_of_limits(problem, found.theta, found.unmeasured)
+            warn_of_limits(problem, found.theta, found.unmeasured, found)
             adjustment = adjust(problem, found, method)
             cautions = warn_and_note(covariance_cautions(problem, settings, found))
             attrs = posterior_attrs(problem.terms, settings, adjustment.rates, cautions)

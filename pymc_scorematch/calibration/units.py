@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.problems.designs import summing
 from pymc_scorematch.problems.problem import Problem
 
 # Groups are small below this many rows.
@@ -63,11 +64,12 @@ class Units:
         assert settings.roles is not None
         roles, copies = settings.roles, _by_row(problem, [term.copies for term in problem.terms])
         weights = _by_row(problem, [term.frequencies for term in problem.terms])
-        pairs = [(places[g.nonzero()[0]], g.nonzero()[1]) for _, places, g in _gradients(problem, theta)]
+        entries = ((places, *gradients.nonzero()) for _, places, gradients in _gradients(problem, theta))
+        pairs = [(places[rows], columns) for places, rows, columns in entries]
         rows, columns = map(np.concatenate, zip(*pairs, strict=True))
         reads = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(copies), len(theta)))
         clusters = np.arange(len(copies)) if settings.clusters is None else _by_row(problem, settings.clusters.codes)
-        members = sparse.csr_array((np.ones(len(copies)), (np.arange(len(copies)), clusters)))
+        members = summing(clusters).T
         found, local, were_small = None, np.zeros(0, dtype=int), False
         for pool in sorted((np.intersect1d(pool, roles.effects) for pool in roles.pools), key=len, reverse=True):
             tried = np.union1d(local, pool)
@@ -81,7 +83,7 @@ class Units:
             # The copies of a row that stands alone are units of their own.
             alone = np.where(has_effect | (settings.clusters is not None), 1, np.maximum(copies, 1e-300))
             if len(roles.effects) - len(local) <= count / 4:
-                sums = _summing(of_rows, weights / np.sqrt(alone), size), _summing(of_local, 1.0, size)
+                sums = summing(of_rows, weights / np.sqrt(alone), size), summing(of_local, 1.0, size)
                 found = cls(local, *sums, are_small)
         return found
 
@@ -104,7 +106,3 @@ class Units:
         variance = apart.T @ apart / (len(draws) - 1)
         inflation = len(means) / (len(means) - len(of_loss))
         return inflation * (means.T @ means - variance / len(draws)), variance
-
-
-def _summing(units: np.ndarray, weights: Any, count: int) -> Any:
-    return sparse.csr_array((np.broadcast_to(weights, len(units)), (units, np.arange(len(units)))), (count, len(units)))

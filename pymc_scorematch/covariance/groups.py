@@ -6,12 +6,12 @@ The rate's equation is stacked under those of theta, so the error of the rate is
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from pymc_scorematch.covariance.meat import small_sample_factor
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.errors import DataError
 from pymc_scorematch.matrices import Spectrum
+from pymc_scorematch.problems.designs import summing
 from pymc_scorematch.problems.groups import GroupProblem
 from pymc_scorematch.problems.marginal import Equations
 
@@ -51,10 +51,6 @@ def clusters_of_groups(problem: GroupProblem, settings: Settings) -> np.ndarray:
     return clusters
 
 
-def _summing(codes: np.ndarray) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
-
-
 def _jackknifed(
     problem: GroupProblem, theta: np.ndarray, curvature: np.ndarray, clusters: np.ndarray, moves: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -64,7 +60,7 @@ def _jackknifed(
     model's own covariance root in the directions that a single cluster determines, where g is 0, and the
     leverage of each group's mean.
     """
-    design, groups = np.zeros((len(curvature), moves.shape[1])), _summing(problem.codes)
+    design, groups = np.zeros((len(curvature), moves.shape[1])), summing(problem.codes)
     for block in problem.blocks(theta):
         design[block.rows] = block.piece.predictors[0].design
     sums = groups @ curvature
@@ -73,7 +69,7 @@ def _jackknifed(
     within = (design - centres[problem.codes]) * np.sqrt(curvature)[:, None]
     parts = np.vstack([within, centres * np.sqrt(sums / (1 + theta[-1] ** 2 * sums))[:, None]])
     whitener = Spectrum(parts.T @ parts).whitener()
-    parts, members = parts @ whitener, _summing(np.append(clusters[problem.codes], clusters))
+    parts, members = parts @ whitener, summing(np.append(clusters[problem.codes], clusters))
     moves, alone = np.linalg.solve(whitener, moves.T).T, [np.zeros((0, len(whitener)))]
     for first in range(0, len(moves), count := max(_CELLS // whitener.size, 1)):
         some = members[first : first + count]
@@ -95,7 +91,7 @@ def _solve(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
 def group_sandwich(problem: GroupProblem, settings: Settings, theta: np.ndarray, found: Equations) -> GroupSandwich:
     """Return the covariance. HC3 allows for few groups, through their leverages and a floor for the sd's error."""
     clusters, sd, curvature = clusters_of_groups(problem, settings), theta[-1], np.maximum(found.curvature, 0)
-    gradients = _summing(clusters) @ found.by_group
+    gradients = summing(clusters) @ found.by_group
     gradients -= gradients.mean(axis=0)
     count, free = len(gradients), np.flatnonzero(np.append(np.ones(len(theta) - 1), [sd, 1]))
     moves, first = np.zeros_like(gradients), next(problem.blocks(theta)).piece.predictors[0].index

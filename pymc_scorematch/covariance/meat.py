@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from pymc_scorematch.arrays import as_labels
 from pymc_scorematch.errors import DataError, describe_rows, listing
-from pymc_scorematch.problems.designs import Predictor, add_patches, dense, outer_products
+from pymc_scorematch.problems.designs import Predictor, add_patches, dense, outer_products, summing
 from pymc_scorematch.problems.objective import Expansion
 from pymc_scorematch.problems.problem import Problem, TotalLoss
 
@@ -72,7 +71,7 @@ def _of_rows(loss: TotalLoss, theta: np.ndarray) -> np.ndarray:
         for blocks in zip(*(problem.row_gradients(term, theta, loss.guide) for term in terms), strict=True):
             summed = sum(loss.rates[term] * dense(each) for term, (_, each) in zip(terms, blocks, strict=True))
             weights = problem.terms[row_set[0]].meat_weights(blocks[0][0])
-            parts = [(Predictor(summed, everything), np.ones(len(summed)))]
+            parts = [(Predictor(summed, everything), np.ones(np.shape(summed)[0]))]
             add_patches(half, outer_products(parts, weights, len(theta)))
         found.append(_whole(half, 1))
     return reduce(np.add, found)
@@ -84,7 +83,7 @@ def _of_clusters(loss: TotalLoss, theta: np.ndarray, clusters: Clusters) -> np.n
         for rows, gradients in loss.problem.row_gradients(term, theta, loss.guide):
             present, codes = np.unique(clusters.codes[term][rows], return_inverse=True)
             weights = loss.rates[term] * loss.problem.terms[term].frequencies[rows]
-            sums[present] += dense(sparse.csr_array((weights, (codes, np.arange(len(codes))))) @ gradients)
+            sums[present] += dense(summing(codes, weights) @ gradients)
     return sums.T @ (sums / np.maximum(clusters.copies, 1)[:, None])
 
 

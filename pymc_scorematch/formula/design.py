@@ -157,7 +157,8 @@ class Design:
         matrix = np.empty((rows, first.shape[1]), order="F")
 
         for start in range(0, rows, _BLOCK):
-            matrix[start : start + _BLOCK] = encoded(start, spec)[0] if start else first
+            # A frame lies in memory by column, as the matrix does.
+            matrix[start : start + _BLOCK] = encoded(start, spec.update(output="pandas"))[0] if start else first
         return matrix, spec
 
     def _encode_block(self, values: Mapping[Factor, Values], rows: int, spec: ModelSpec) -> tuple[Any, ModelSpec]:

@@ -90,7 +90,7 @@ class Factor:
         self.columns = list(dict.fromkeys(use.name for use in self.uses))
         self.levels: pd.Index | None = None
         self._memory: dict[Any, Any] = {}
-        self._frame = pd.DataFrame()
+        self._frame: pd.DataFrame
 
     def learn(self, frame: pd.DataFrame, fallback: Values | None = None) -> Values:
         """Fix the statistics and the levels on the fitted rows.
@@ -175,10 +175,14 @@ class Factor:
         expected = (alone, self._fitted, alone)
         return any(values.differs(joint.take(rows)).any() for values, rows in zip(expected, parts, strict=True))
 
-    def check_row_by_row(self, frame: pd.DataFrame | None = None) -> None:
-        """Refuse a factor whose value in one row depends on the others, among the fitted rows or with new ones."""
+    def check_row_by_row(self, frame: pd.DataFrame | None = None, alone: Values | None = None) -> None:
+        """Refuse a factor whose value in one row depends on the others, among the fitted rows or with new ones.
+
+        `alone` holds the new rows' values, if they are at hand.
+        """
         if not self.is_column and (
-            self._reads_other_rows or (frame is not None and self._changes_in_company(frame, self.evaluate(frame)))
+            self._reads_other_rows
+            or (frame is not None and self._changes_in_company(frame, alone or self.evaluate(frame)))
         ):
             raise ValueError(
                 f"{self.label} depends on which other rows are present, so it cannot be worked out for new ones. "
@@ -190,7 +194,7 @@ class Factor:
         self.check_row_by_row()
         if (values := self.evaluate(frame)).gaps.any():
             return values
-        self.check_row_by_row(frame)
+        self.check_row_by_row(frame, values)
         if self.levels is None:
             return values
         return replace(values, data=with_levels(values.data, pd.CategoricalDtype(self.levels), self.label))

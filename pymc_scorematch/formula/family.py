@@ -128,8 +128,7 @@ def log_count(y: np.ndarray) -> np.ndarray:
     return np.log(y + 0.5)
 
 
-def count_scales(covariates: Covariates, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the prior spread of log lambda and its rough level, both of which grow with nu."""
-    _, fitted, residuals = least_squares(covariates, log_count, y)
+def count_scales(covariates: Covariates, fitted: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the prior spread of log lambda and its rough level, which grow with nu, from a fit of the log counts."""
     nu = np.clip(1 / np.maximum((residuals**2 * np.exp(fitted)).mean(axis=0), 1e-9), 1, 50)
     return 2.5 * nu, nu * np.abs(fitted.mean(axis=0)) + np.abs(covariates.offset.mean(axis=0))

@@ -18,7 +18,7 @@ _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 # The name that marks the levels of a column of text, which is held as a categorical for speed.
 _TEXT = "text"
-_GLANCE = 20_000
+_MANY_ROWS = 20_000
 _NUMBER_LIKE = re.compile(r"[-+\u2212(<>]?[$\u20ac\u00a3]?[-+]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[%$\u20ac\u00a3)]?")
 
 
@@ -41,6 +41,10 @@ def _unknown_column(name: str, known: list[str]) -> DataError:
 
 def copied(value: Any) -> Any:
     """Return an argument that later edits to the caller's array, Series or list do not reach."""
+    if isinstance(value, pd.DataFrame) and not _COPIES_ON_WRITE and value.size and len(value) > _MANY_ROWS:
+        # The frame's own method also merges the columns, which copies each twice more.
+        columns = pd.concat([column.copy() for _, column in value.items()], axis=1, copy=False)
+        return columns.set_axis(value.columns, axis=1, copy=False)
     if isinstance(value, pd.Series | pd.DataFrame):
         return value.copy(deep=not _COPIES_ON_WRITE)
     if isinstance(value, list | tuple) and value and not np.isscalar(value[0]):
@@ -223,8 +227,8 @@ def settled(frame: pd.DataFrame, labels: Collection[str]) -> pd.DataFrame:
 def used_levels(values: pd.Categorical) -> pd.Categorical:
     """Drop the levels that have no rows."""
     used = np.zeros(len(values.categories) + 1, dtype=bool)
-    for start in range(0, len(values), _GLANCE):
-        used[values.codes[start : start + _GLANCE]] = True
+    for start in range(0, len(values), _MANY_ROWS):
+        used[values.codes[start : start + _MANY_ROWS]] = True
         if used[:-1].all():
             return values
     return values.remove_unused_categories()

@@ -36,8 +36,9 @@ class Guess:
 
 
 def cmp_guess(covariates: Covariates, y: np.ndarray) -> Guess:
-    spread, level = map(float, count_scales(covariates, y))
-    return Guess(least_squares(covariates, log_count, y)[0], spread, level, 0.0, [Level(1.0, spread, 1.0)])
+    beta, fitted, residuals = least_squares(covariates, log_count, y)
+    spread, level = map(float, count_scales(covariates, fitted, residuals))
+    return Guess(beta, spread, level, 0.0, [Level(1.0, spread, 1.0)])
 
 
 def normal_guess(covariates: Covariates, y: np.ndarray) -> Guess:

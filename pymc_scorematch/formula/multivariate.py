@@ -32,6 +32,10 @@ from pymc_scorematch.problems.linear import Node
 from pymc_scorematch.supports import Reals
 
 
+def _scales(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    return count_scales(rows.covariates, *least_squares(rows.covariates, log_count, rows.y)[1:])
+
+
 class CountGraphFamily(GraphFamily):
     """Counts with a linear log lambda and a nu each, and an interaction for each pair."""
 
@@ -49,10 +53,10 @@ class CountGraphFamily(GraphFamily):
         return CountGraph(self.linear(variables, covariates), variables["nu"], self._interaction(variables, covariates))
 
     def _pair_spread(self, rows: Rows) -> np.ndarray:
-        return np.full(len(self.layout.coords["pair"]), count_scales(rows.covariates, rows.y)[0].max())
+        return np.full(len(self.layout.coords["pair"]), _scales(rows)[0].max())
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
-        spread, level = count_scales(rows.covariates, rows.y)
+        spread, level = _scales(rows)
         # An interaction shifts log lambda by about half of itself, which the intercept must be free to undo.
         beta = coefficient_prior(rows.covariates.x, spread[:, None], level[:, None] + 1)
         return {"beta": beta, "nu": partial(pm.HalfNormal, sigma=spread), "interaction": self._interaction_prior(rows)}

@@ -9,7 +9,7 @@ from pymc_scorematch.formula.family import BaseFamily, SizeBias
 from pymc_scorematch.formula.request import Request
 from pymc_scorematch.formula.rows import Rows
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.losses.choice import choose_loss_for, with_window
+from pymc_scorematch.losses.choice import choose_loss, with_window
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.robust import RobustLoss
 from pymc_scorematch.losses.trials import Trials
@@ -37,7 +37,7 @@ def prepared(
     if asked is None:
         asked = "efficient" if rows.groups else request.default_loss
     support = request.support(covariates)
-    loss = choose_loss_for(asked, trial, rows.y, rows.weights, covariates.columns, trials.has_pole, support)
+    loss = choose_loss(asked, trial, rows.y, rows.weights, covariates.columns, trials.has_pole, support)
     loss = with_window(loss, rows.y, rows.weights, covariates.columns)
     if isinstance(loss, RobustLoss):
         # A gross error would throw the first guesses out to where the loss is flat.

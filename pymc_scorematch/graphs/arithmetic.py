@@ -1,12 +1,16 @@
 """Sums and products in fewer operations than a gradient's graph spells them with.
 
-Gradients are full of signs and factors of 2. Those pass through a sum or a product without changing a digit, so they
-are carried along and applied once. Then products that differed only by them become one.
+A second derivative repeats the same few products, in other orders and with other signs. So each result is known as a
+signed power of 2 times some factors. Those are multiplied in one order, and a sum sets aside what its terms share.
 """
 
 import math
 import operator
+from collections import Counter
 from collections.abc import Sequence
+from functools import reduce
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 from pytensor import scalar
@@ -16,10 +20,15 @@ from pytensor.tensor.elemwise import Elemwise
 from pymc_scorematch.graphs.operations import sigmoid_from_exp, softplus_from_exp
 from pymc_scorematch.graphs.tape import Tape
 
-# A signed power of 2, and the slot that it multiplies.
-Scaled = tuple[float, int]
-
+_MOST_FACTORS = 8
 _KNOWN = (scalar.Add, scalar.Sub, scalar.Neg, scalar.Mul, scalar.Sqr, scalar.Sigmoid, scalar.Softplus)
+
+
+class _Product(NamedTuple):
+    """A signed power of 2, and the slots that it multiplies."""
+
+    scale: float
+    factors: tuple[int, ...]
 
 
 def _as_float(value: np.ndarray) -> np.ndarray:
@@ -30,7 +39,7 @@ class Arithmetic:
     """Writes elementwise nodes to a tape. It writes each result in full, and the tape drops those that go unread."""
 
     def __init__(self, tape: Tape) -> None:
-        self._tape, self._scaled = tape, dict[int, Scaled]()
+        self._tape, self._products = tape, dict[int, _Product]()
 
     def write(self, node: Apply, sources: Sequence[int]) -> int | None:
         """Return the slot of a node's result, or None if the node is not arithmetic in double precision."""
@@ -48,46 +57,51 @@ class Arithmetic:
                 if kind is scalar.Sigmoid
                 else tape.apply(softplus_from_exp, exp, *slots)
             )
-        terms = [self._scaled.get(slot, (1.0, slot)) for slot in slots]
+        terms = list(map(self._product_in, slots))
         if kind in (scalar.Mul, scalar.Sqr):
-            return self._slot(*self._product(terms * 2 if kind is scalar.Sqr else terms))
+            return self._slot(_times(terms * 2 if kind is scalar.Sqr else terms))
         if kind is not scalar.Add:
-            terms[-1] = -terms[-1][0], terms[-1][1]
-        return self._slot(*self._sum(terms))
+            terms[-1] = terms[-1]._replace(scale=-terms[-1].scale)
+        return self._slot(self._sum(terms) if terms[1:] else terms[0])
 
-    def _slot(self, factor: float, slot: int) -> int:
-        if factor == 1:
-            return slot
-        if self._tape.is_constant(slot):
-            return self._tape.constant(factor * self._tape.value(slot))
-        result = self._tape.apply(operator.mul, self._tape.constant(np.float64(factor)), slot)
-        self._scaled[result] = factor, slot
-        return result
+    def _product_in(self, slot: int) -> _Product:
+        if self._tape.is_constant(slot) and self._tape.value(slot).size == 1:
+            mantissa, exponent = math.frexp(value := self._tape.value(slot).item())
+            if abs(mantissa) == 0.5 and abs(exponent) < 12:
+                return _Product(value, ())
+        return self._products.get(slot) or _Product(1.0, (slot,))
 
-    def _power_of_two(self, slot: int) -> float | None:
-        if not self._tape.is_constant(slot) or self._tape.value(slot).size != 1:
-            return None
-        mantissa, exponent = math.frexp(value := self._tape.value(slot).item())
-        return value if abs(mantissa) == 0.5 and abs(exponent) < 12 else None
+    def _multiplied(self, slots: Sequence[int]) -> int:
+        return reduce(lambda left, right: self._tape.apply(operator.mul, *sorted((left, right))), slots)
 
-    def _product(self, terms: Sequence[Scaled]) -> Scaled:
-        """Multiply first what is known first, which an earlier stage then does once."""
-        factor = math.prod(own * (self._power_of_two(slot) or 1) for own, slot in terms)
-        product, *others = sorted((slot for _, slot in terms if not self._power_of_two(slot)), key=self._tape.stage)
-        for slot in others:
-            product = self._tape.apply(operator.mul, *sorted((product, slot)))
-        return factor, product
+    def _slot(self, product: _Product) -> int:
+        """Multiply each stage's factors there. Those that read most inputs come first, being the most shared."""
+        tape = self._tape
+        factors = [*product.factors, *[tape.constant(np.float64(product.scale))] * (not product.factors)]
+        factors.sort(key=lambda slot: (tape.stage(slot), -tape.inputs_read(slot), slot))
+        slot = self._multiplied([self._multiplied(list(group)) for _, group in groupby(factors, tape.stage)])
+        if product.factors and product.scale != 1:
+            slot = self._multiplied([slot, tape.constant(np.float64(product.scale))])
+        if not tape.is_constant(slot) and len(product.factors) <= _MOST_FACTORS and 1e-9 < abs(product.scale) < 1e9:
+            self._products.setdefault(slot, product)
+        return slot
 
-    def _sum(self, terms: Sequence[Scaled]) -> Scaled:
-        sizes = [abs(factor) for factor, slot in terms if not self._tape.is_constant(slot)]
-        common = 1.0 if 1 in sizes else sizes[0]
-        (is_negative, total), *others = ((factor < 0, self._slot(abs(factor) / common, slot)) for factor, slot in terms)
+    def _sum(self, terms: Sequence[_Product]) -> _Product:
+        shared = reduce(operator.and_, (Counter(term.factors) for term in terms))
+        rests = [tuple((Counter(term.factors) - shared).elements()) for term in terms]
+        pairs = list(zip((term.scale for term in terms), rests, strict=True))
+        sizes = [abs(scale) for scale, rest in pairs if not all(map(self._tape.is_constant, rest))] or [1.0]
+        size = 1.0 if 1 in sizes else sizes[0]
+        (is_negative, total), *others = ((s < 0, self._slot(_Product(abs(s) / size, rest))) for s, rest in pairs)
         for subtracts, slot in others:
             if subtracts == is_negative:
                 total = self._tape.apply(operator.add, *sorted((total, slot)))
             else:
-                is_negative, total = (
-                    False,
-                    self._tape.apply(operator.sub, *((total, slot) if subtracts else (slot, total))),
-                )
-        return -common if is_negative else common, total
+                order = (total, slot) if subtracts else (slot, total)
+                is_negative = self._tape.has(operator.sub, *order[::-1])
+                total = self._tape.apply(operator.sub, *(order[::-1] if is_negative else order))
+        return _times([_Product(-size if is_negative else size, tuple(shared.elements())), self._product_in(total)])
+
+
+def _times(products: Sequence[_Product]) -> _Product:
+    return _Product(math.prod(each.scale for each in products), sum((each.factors for each in products), ()))

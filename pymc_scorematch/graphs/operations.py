@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial, reduce
+from itertools import pairwise
 from operator import itemgetter
 from typing import Any
 
@@ -13,17 +14,17 @@ from pytensor import scalar
 from pytensor.graph import Apply, Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.basic import Alloc
+from pytensor.tensor.basic import Alloc, Split
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Shape
 from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subtensor
 from pytensor.tensor.type import TensorType
 
+from pymc_scorematch.factorials import log_gamma
+
 # An operation that compiles a graph of its own keeps one set of buffers for all callers.
 _COMPILED = threading.RLock()
-_TABLED = 2048
-_LOG_GAMMA = scipy.special.gammaln(np.arange(_TABLED))
 
 
 def sigmoid_from_exp(exp: np.ndarray) -> np.ndarray:
@@ -37,15 +38,7 @@ def softplus_from_exp(exp: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def _gammaln(x: np.ndarray) -> np.ndarray:
-    """Look up many small whole numbers, as counts are, which is quicker and gives the same digits."""
-    if (
-        x.size > _TABLED
-        and x.dtype == np.float64
-        and 0 <= x.min() <= x.max() < _TABLED
-        and ((at := x.astype(int)) == x).all()
-    ):
-        return _LOG_GAMMA.take(at)
-    return scipy.special.gammaln(x)
+    return log_gamma(x) if x.size > 2048 and x.dtype == np.float64 else scipy.special.gammaln(x)
 
 
 def _fill(model: np.ndarray, value: np.ndarray) -> np.ndarray:
@@ -75,8 +68,8 @@ def _elementwise(node: Apply) -> Callable[..., Any] | None:
         if function is None or results != 1:
             return None
         if isinstance(operation, scalar.Add | scalar.Mul) and len(node.inputs) != arity:
-            pairwise = function
-            return _with_dtype(node, lambda *terms: reduce(pairwise, terms))
+            binary = function
+            return _with_dtype(node, lambda *terms: reduce(binary, terms))
     return _with_dtype(node, function)
 
 
@@ -119,6 +112,15 @@ def _with_fixed_index(node: Apply) -> Callable[..., Any] | None:
     return changed
 
 
+def _with_fixed_sizes(node: Apply) -> Callable[..., Any] | None:
+    """Split a vector at constant places, as the gradient of a join does."""
+    vector, *_, sizes = node.inputs
+    if len(node.outputs) < 2 or not isinstance(sizes, Constant) or vector.type.shape != (sizes.data.sum(),):
+        return None
+    parts = [slice(*ends) for ends in pairwise([0, *np.cumsum(sizes.data).tolist()])]
+    return lambda x, *_: [x[part] for part in parts]
+
+
 def _through_perform(node: Apply) -> Callable[..., Any]:
     # Preparing a node writes to it, and to its inner graph if it has one.
     node = node.clone()
@@ -151,6 +153,8 @@ def implementation(node: Apply) -> Callable[..., Any]:
     if isinstance(op, DimShuffle):
         return _shuffle(node)
     if isinstance(op, Subtensor | IncSubtensor) and (function := _with_fixed_index(node)) is not None:
+        return function
+    if isinstance(op, Split) and (function := _with_fixed_sizes(node)) is not None:
         return function
     if type(op) is Dot:
         return np.matmul

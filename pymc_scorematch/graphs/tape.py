@@ -1,7 +1,8 @@
 """A list of function calls that runs in stages, each call as soon as its inputs are known."""
 
-from collections.abc import Callable, Hashable, Sequence
-from operator import itemgetter
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import itemgetter, or_
 from typing import Any
 
 import numpy as np
@@ -16,17 +17,25 @@ class Tape:
         """Make slots for so many inputs in each stage."""
         self._values: list[Any] = []
         self._stages: list[int] = []
-        self._known: dict[Hashable, int] = {}
+        # For each slot, a bit for each input that it reads.
+        self._reads: list[int] = []
+        self._known: dict[Any, int] = {}
         self._calls: list[list[tuple[Callable[..., Any], Sequence[int], int]]] = [[] for _ in inputs]
-        self.inputs = [[self._add(stage) for _ in range(count)] for stage, count in enumerate(inputs)]
+        self.inputs = [
+            [self._add(stage, 1 << len(self._values)) for _ in range(count)] for stage, count in enumerate(inputs)
+        ]
 
-    def _add(self, stage: int, value: Any = None) -> int:
+    def _add(self, stage: int, reads: int, value: Any = None) -> int:
+        self._reads.append(reads)
         self._values.append(value)
         self._stages.append(stage)
         return len(self._values) - 1
 
     def stage(self, slot: int) -> int:
         return self._stages[slot]
+
+    def inputs_read(self, slot: int) -> int:
+        return self._reads[slot].bit_count()
 
     def is_constant(self, slot: int) -> bool:
         return self._stages[slot] == _CONSTANT
@@ -37,11 +46,14 @@ class Tape:
 
     def constant(self, value: Any) -> int:
         if not isinstance(value, np.ndarray | np.generic) or value.size > 1:
-            return self._add(_CONSTANT, value)
+            return self._add(_CONSTANT, 0, value)
         key = (type(value), value.dtype, value.shape, value.tobytes())
         if key not in self._known:
-            self._known[key] = self._add(_CONSTANT, value)
+            self._known[key] = self._add(_CONSTANT, 0, value)
         return self._known[key]
+
+    def has(self, function: Callable[..., Any], *sources: int) -> bool:
+        return (function, sources) in self._known
 
     def apply(self, function: Callable[..., Any], *sources: int) -> int:
         """Return the slot of a function's result."""
@@ -50,7 +62,7 @@ class Tape:
             if stage == _CONSTANT:
                 self._known[key] = self.constant(function(*map(self.value, sources)))
             else:
-                self._known[key] = self._add(stage)
+                self._known[key] = self._add(stage, reduce(or_, (self._reads[slot] for slot in sources)))
                 self._calls[stage].append((function, sources, self._known[key]))
         return self._known[key]
 
@@ -66,7 +78,7 @@ class Tape:
                     needed.update(sources)
             self._steps.insert(0, kept[::-1])
         self._values = [value if slot in needed else None for slot, value in enumerate(self._values)]
-        del self._known, self._calls
+        del self._known, self._calls, self._reads
 
     @property
     def size(self) -> int:

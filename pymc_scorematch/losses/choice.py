@@ -50,7 +50,7 @@ def _residual_sd(y: np.ndarray, weights: np.ndarray, predictors: np.ndarray) -> 
     return sd
 
 
-def choose_loss(
+def _for_support(
     loss: Loss | str | None,
     support: Support,
     y: np.ndarray,
@@ -58,11 +58,7 @@ def choose_loss(
     predictors: Callable[[], np.ndarray],
     has_pole: Callable[[], bool],
 ) -> Loss:
-    """Resolve `loss` against the data at hand. The result stays valid, if less precise, for other data.
-
-    `predictors` gives an (n, m) matrix that spans the rows' covariates, and `has_pole` says whether the
-    score grows without limit at a bound. They are called only when the choice needs them.
-    """
+    """Resolve a loss that needs to know nothing of the density but its support."""
     if not isinstance(loss, Loss):
         check_choice("loss, unless it is a DiscreteLoss or a ContinuousLoss,", loss, _NAMES)
     elif loss.discrete != support.discrete:
@@ -95,7 +91,7 @@ def choose_loss(
     return loss
 
 
-def choose_loss_for(
+def choose_loss(
     loss: Loss | str | None,
     density: BaseDensity,
     y: np.ndarray,
@@ -104,22 +100,25 @@ def choose_loss_for(
     has_pole: Callable[[], bool],
     support: Support | None = None,
 ) -> Loss:
-    """Resolve `loss` as `choose_loss` does, with what depends on the kind of density: its default, its
-    likelihood and its zeros. `support` is that of all rows, if the density has only some of them.
+    """Resolve `loss` against the data at hand. The result stays valid, if less precise, for other data.
+
+    `predictors` gives an (n, m) matrix that spans the rows' covariates, and `has_pole` says whether the
+    score grows without limit at a bound. They are called only when the choice needs them. `support` is that
+    of all rows, if the density has only some of them.
     """
     loss, support = density.default_loss if loss is None else loss, support or density.support
     if isinstance(loss, LikelihoodLoss) or (isinstance(loss, str) and loss == "likelihood"):
         density.log_normaliser()  # This refuses a density that has none.
         return LikelihoodLoss(isinstance(density, ZeroInflated))
     if isinstance(density, ZeroModel) and isinstance(loss, str) and loss != "paper" and (y > 0).any():
-        among = choose_loss(loss, support, y[y > 0], None if weights is None else weights[y > 0], predictors, has_pole)
+        among = _for_support(loss, support, y[y > 0], None if weights is None else weights[y > 0], predictors, has_pole)
         assert isinstance(among, DiscreteLoss)
         loss = ZeroApartLoss(among.rule, among.steps)
     if isinstance(loss, ZeroApartLoss):
         if not isinstance(density, ZeroModel):
             raise ValueError("This loss was chosen for a model of the zeros, and this density has none. Name a loss.")
         return replace(loss, inflated=isinstance(density, ZeroInflated))
-    return choose_loss(loss, support, y, weights, predictors, has_pole)
+    return _for_support(loss, support, y, weights, predictors, has_pole)
 
 
 def with_window(

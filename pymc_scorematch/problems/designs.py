@@ -129,6 +129,12 @@ def row_gradients(parts: Sequence[tuple[Predictor, np.ndarray]], size: int) -> A
     return sparse.csr_array((values, (rows, columns)), shape=(count, size))
 
 
+def summing(codes: np.ndarray, weights: Any = 1.0, count: int | None = None) -> sparse.csr_array:
+    """Return the matrix that adds up weighted rows by their codes."""
+    entries = np.broadcast_to(weights, len(codes)), (codes, np.arange(len(codes)))
+    return sparse.csr_array(entries, None if count is None else (count, len(codes)))
+
+
 def dense(matrix: Any) -> np.ndarray:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 

@@ -34,6 +34,8 @@ Result = TypeVar("Result")
 
 # Long blocks let threads work side by side, and short ones keep the products of a wide design small.
 _LONG_BLOCK, _SHORT_BLOCK, _NARROW = 50_000, 16_000, 20
+# Too few rows for threads go quickest in blocks that stay in the processor's cache.
+_CACHED_BLOCK = 8_000
 _SUBSAMPLE = 30_000
 
 
@@ -129,11 +131,15 @@ class Problem(Transient):
         """Return the problem with only some rows of one term, in a given order, and none of the others."""
         return self._with(_chosen={index: rows if index == term else rows[:0] for index in range(len(self.terms))})
 
+    def _is_threaded(self, index: int) -> bool:
+        return not self.is_narrow or len(self._chosen.get(index, self.terms[index].y)) > 2 * _LONG_BLOCK
+
     def _blocks(self, index: int) -> list[Rows]:
         term, rows = self.terms[index], self._chosen.get(index)
         if term.weights is not None and not term.weights.all():
             rows = np.flatnonzero(term.weights) if rows is None else rows[term.weights[rows] > 0]
-        size = _LONG_BLOCK if self.is_narrow else _SHORT_BLOCK
+        narrow = _LONG_BLOCK if self._is_threaded(index) else _CACHED_BLOCK
+        size = narrow if self.is_narrow else _SHORT_BLOCK
         if rows is None:
             return [slice(start, start + size) for start in range(0, len(term.y), size)]
         return [rows[start : start + size] for start in range(0, len(rows), size)]
@@ -167,7 +173,7 @@ class Problem(Transient):
                 found = [piece._replace(predictors=[*map(self.basis.rebased, piece.predictors)]) for piece in found]
             return work(rows, len(numbers[rows] if isinstance(rows, slice) else rows), found)
 
-        return in_order(run, len(blocks))
+        return in_order(run, len(blocks)) if self._is_threaded(term) else map(run, range(len(blocks)))
 
     def designs(self, term: int, theta: np.ndarray) -> Iterator[tuple[Rows, int, list[Predictor]]]:
         """Yield each block's rows, their number, and all its predictors."""

@@ -1,3 +1,5 @@
+from fractions import Fraction
+
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
@@ -6,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from pytensor.compile import Mode
+from scipy import special
 
 from pymc_scorematch.graphs.calculus import directional
 from pymc_scorematch.graphs.program import Program, program_of
@@ -33,6 +36,53 @@ def test_programs_agree_with_pytensor(graph):
         np.testing.assert_allclose(ours(x)[0], theirs(x), rtol=1e-6, atol=1e-12)
 
     check()
+
+
+OPERATIONS = {
+    "add": (2, lambda a, b: a + b),
+    "subtract": (2, lambda a, b: a - b),
+    "multiply": (2, lambda a, b: a * b),
+    "negate": (1, lambda a: -a),
+    "double": (1, lambda a: 2 * a),
+    "complement": (1, lambda a: 1 - a),
+    "triple": (1, lambda a: a * 3),
+    "share": (3, lambda a, b, c: a * b - 0.5 * c * a),
+}
+
+
+@settings(max_examples=150)
+@given(st.data())
+def test_sums_and_products_keep_their_values_in_any_stage(data):
+    """Small whole numbers and halves leave nothing to round, so fractions give the exact answer."""
+    symbols = [pt.dvector(), pt.dvector(), pt.dvector()]
+    numbers = data.draw(arrays(float, (3, 2), elements=st.integers(-3, 3)))
+    graphs, exact = list(symbols), [np.array([Fraction(x) for x in row]) for row in numbers]
+    for name in data.draw(st.lists(st.sampled_from(list(OPERATIONS)), min_size=1, max_size=7)):
+        arity, operation = OPERATIONS[name]
+        chosen = [data.draw(st.integers(0, len(graphs) - 1)) for _ in range(arity)]
+        graphs.append(operation(*(graphs[i] for i in chosen)))
+        exact.append(operation(*(exact[i] for i in chosen)))
+    found = Program([symbols[:1], symbols[1:]], graphs)(numbers[0])(*numbers[1:])
+    np.testing.assert_allclose(found, np.array(exact, dtype=float), rtol=1e-13)
+
+
+def test_products_that_differ_in_order_and_sign_are_worked_out_once():
+    y = pt.dvector()
+    assert Program([[X, y]], [X * y * X, (-y * X) * -X, y * pt.sqr(X)]).size == 2
+
+
+def test_sigmoid_and_softplus_hold_their_digits_far_out():
+    x = np.array([-np.inf, -800, -700, -40, 0, 1e-20, 40, 709, 710, 1e300, np.inf])
+    sigmoid, softplus = Program([[X]], [pt.sigmoid(X), pt.softplus(X)])(x)
+    np.testing.assert_allclose(sigmoid, special.expit(x), rtol=1e-15)
+    np.testing.assert_allclose(softplus, np.logaddexp(0, x), rtol=1e-15)
+
+
+def test_graphs_of_one_form_keep_their_own_numbers():
+    x = np.array([-900.0, 0.5, 900.0])
+    for scale, shift in ((0.3, np.arange(3.0)), (0.7, np.ones(3)), (2.0, np.ones(3)), (-1.0, np.ones(3))):
+        (found,) = program_of([X], [pt.log(1 + pt.exp(np.float64(scale) * X + shift))])(x)
+        np.testing.assert_allclose(found, np.logaddexp(0, scale * x + shift), rtol=1e-14)
 
 
 # Graphs that overflow, or lose every digit, unless PyTensor rewrites them.

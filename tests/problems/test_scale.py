@@ -1,5 +1,7 @@
 """What only large problems do (subsamples, blocks, threads, sparse designs) changes no result."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy import sparse
 import pymc_scorematch as pms
 from pymc_scorematch.formula import design
 from pymc_scorematch.problems import threads
+from pymc_scorematch.problems.problem import Problem
 from tests.support import assert_same_fit, count_frame
 
 
@@ -31,6 +34,35 @@ def test_many_rows_give_the_glm(many_rows):
     beta, se = poisson_glm(np.vander(many_rows["x"], 2, True), many_rows["y"].to_numpy(), many_rows["w"].to_numpy())
     assert (np.abs(table["estimate"] - beta) < 1e-4 * se).all()
     np.testing.assert_allclose(table["se"], se, rtol=2e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"loss": "robust", "weights": "w"}, {"family": "negative_binomial"}])
+def test_a_start_from_a_subsample_gives_the_fit_of_a_search_of_all_rows(many_rows, options, monkeypatch):
+    regression = pms.Regression("y ~ x + I(x**2)", many_rows, **options)
+    quick = regression.fit().summary()
+    monkeypatch.setattr(Problem, "subsample", lambda self: None)
+    full = regression.fit().summary()
+    assert (np.abs(quick["estimate"] - full["estimate"]) < 1e-4 * full["se"]).all()
+    np.testing.assert_allclose(quick["se"], full["se"], rtol=2e-4)
+
+
+def test_a_design_in_blocks_is_the_design_in_one_piece(many_rows, monkeypatch):
+    data = many_rows[:300].assign(level=np.repeat(["c", "a", "b"], 100), flag=np.arange(300) > 250)
+    formula = "y ~ level * scale(x) + flag + C(w, contr.sum, levels=[2, 0, 1]) + bs(x, df=4)"
+    whole = pms.Regression(formula, data)._rows
+    monkeypatch.setattr(design, "_BLOCK", 64)
+    in_blocks = pms.Regression(formula, data)._rows
+    assert in_blocks.location.names == whole.location.names
+    np.testing.assert_array_equal(in_blocks.covariates.x, whole.covariates.x)
+
+
+def test_later_edits_do_not_reach_a_long_frame(many_rows):
+    data = many_rows[:30_000].copy().set_axis(np.arange(30_000) // 2)
+    regression = pms.Regression("y ~ x", data, weights="w")
+    before = regression.fit().summary()
+    data.iloc[:, :] = 1
+    for each in (regression, pickle.loads(pickle.dumps(regression))):
+        pd.testing.assert_frame_equal(each.fit().summary(), before)
 
 
 @pytest.mark.parametrize("loss", ["paper", "efficient"])
