@@ -10,12 +10,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import join_nonshared_inputs
-from pytensor.graph import Variable, graph_inputs
+from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.compat import as_nuts_function
-from pymc_scorematch.graphs.forms import ByForm, is_data
+from pymc_scorematch.graphs.forms import ByForm
 from pymc_scorematch.graphs.function import UNSUPPORTED, Transient
 from pymc_scorematch.graphs.program import Program
 from pymc_scorematch.graphs.rewriting import stabilised
@@ -29,12 +29,20 @@ _MOST_COMPILED, _MOST_REMEMBERED = 8, 64
 _LOCAL = threading.local()
 
 
+def _is_data(variable: Variable) -> bool:
+    """Tell what may differ between data sets from the indices and simple numbers that shape a graph."""
+    if not isinstance(variable, TensorVariable):
+        return False
+    if not variable.dtype.startswith("float"):
+        return (variable.ndim > 0 and (variable.type.shape[0] or 9) > 8) or bool(shared_inputs([variable]))
+    return not isinstance(variable, Constant) or variable.data.size > 1 or 2 * variable.data.item() not in range(-4, 5)
+
+
 def _compiled(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., Any]:
     """Compile a graph with its data as further inputs, so that the same model on other data finds it ready."""
     moving = readers(outputs, inputs)
     nodes = (node for node in toposort(outputs) if node.outputs[0] in moving)
-    fixed = (v for node in nodes for v in node.inputs if v not in moving and isinstance(v, TensorVariable))
-    data = {v: v.type() for v in fixed if any(map(is_data, graph_inputs([v])))}
+    data = {v: v.type() for node in nodes for v in node.inputs if v not in moving and _is_data(v)}
     values = [np.array(value, v.dtype, order="C") for v, value in zip(data, Program([[]], list(data))(), strict=True)]
     stand_ins = [variable.type() for variable in inputs]
     graphs = substitute(outputs, data | dict(zip(inputs, stand_ins, strict=True)))

@@ -41,7 +41,8 @@ def _unknown_column(name: str, known: list[str]) -> DataError:
 
 def copied(value: Any) -> Any:
     """Return an argument that later edits to the caller's array, Series or list do not reach."""
-    if isinstance(value, pd.DataFrame) and not _COPIES_ON_WRITE and value.size and len(value) > _MANY_ROWS:
+    is_long = isinstance(value, pd.DataFrame) and value.size and len(value) > _MANY_ROWS
+    if is_long and not (_COPIES_ON_WRITE or value.attrs):
         # The frame's own method also merges the columns, which copies each twice more.
         columns = pd.concat([column.copy() for _, column in value.items()], axis=1, copy=False)
         return columns.set_axis(value.columns, axis=1, copy=False)

@@ -2,6 +2,9 @@
 
 A second derivative repeats the same few products, in other orders and with other signs. So each result is known as a
 signed power of 2 times some factors. Those are multiplied in one order, and a sum sets aside what its terms share.
+
+Another order could overflow where one factor is vast and another tiny. So a product is only taken apart again if all
+its factors but one are tame: masks, sigmoids, logs, and sums of those.
 """
 
 import math
@@ -21,7 +24,7 @@ from pymc_scorematch.graphs.operations import sigmoid_from_exp, softplus_from_ex
 from pymc_scorematch.graphs.tape import Tape
 
 _MOST_FACTORS = 8
-_KNOWN = (scalar.Add, scalar.Sub, scalar.Neg, scalar.Mul, scalar.Sqr, scalar.Sigmoid, scalar.Softplus)
+_KNOWN = (scalar.Add, scalar.Sub, scalar.Neg, scalar.Mul, scalar.Sqr, scalar.Sigmoid, scalar.Softplus, scalar.Log)
 
 
 class _Product(NamedTuple):
@@ -40,29 +43,36 @@ class Arithmetic:
 
     def __init__(self, tape: Tape) -> None:
         self._tape, self._products = tape, dict[int, _Product]()
+        self._tame: set[int] = set()
 
     def write(self, node: Apply, sources: Sequence[int]) -> int | None:
         """Return the slot of a node's result, or None if the node is not arithmetic in double precision."""
         tape, kind = self._tape, type(node.op.scalar_op) if isinstance(node.op, Elemwise) else None
-        if kind not in _KNOWN or node.outputs[0].dtype != "float64" or all(map(tape.is_constant, sources)):
+        is_mask = kind is scalar.Cast and node.inputs[0].dtype == "bool"
+        if not (kind in _KNOWN or is_mask) or node.outputs[0].dtype != "float64" or all(map(tape.is_constant, sources)):
             return None
-        slots = [
-            slot if variable.dtype == "float64" else tape.apply(_as_float, slot)
-            for variable, slot in zip(node.inputs, sources, strict=True)
-        ]
-        if kind in (scalar.Sigmoid, scalar.Softplus):
-            exp = tape.apply(np.exp, *slots)
-            return (
-                tape.apply(sigmoid_from_exp, exp)
-                if kind is scalar.Sigmoid
-                else tape.apply(softplus_from_exp, exp, *slots)
-            )
+        slots = [self._in_double(slot, variable.dtype) for variable, slot in zip(node.inputs, sources, strict=True)]
+        if is_mask:
+            return slots[0]
+        if kind is scalar.Log:
+            return self._tamed(tape.apply(np.log, *slots))
+        if kind is scalar.Sigmoid:
+            return self._tamed(tape.apply(sigmoid_from_exp, tape.apply(np.exp, *slots)))
+        if kind is scalar.Softplus:
+            return tape.apply(softplus_from_exp, tape.apply(np.exp, *slots), *slots)
         terms = list(map(self._product_in, slots))
         if kind in (scalar.Mul, scalar.Sqr):
             return self._slot(_times(terms * 2 if kind is scalar.Sqr else terms))
         if kind is not scalar.Add:
             terms[-1] = terms[-1]._replace(scale=-terms[-1].scale)
         return self._slot(self._sum(terms) if terms[1:] else terms[0])
+
+    def _tamed(self, slot: int) -> int:
+        self._tame.add(slot)
+        return slot
+
+    def _in_double(self, slot: int, dtype: str) -> int:
+        return slot if dtype == "float64" else self._tamed(self._tape.apply(_as_float, slot))
 
     def _product_in(self, slot: int) -> _Product:
         if self._tape.is_constant(slot) and self._tape.value(slot).size == 1:
@@ -80,10 +90,12 @@ class Arithmetic:
         factors = [*product.factors, *[tape.constant(np.float64(product.scale))] * (not product.factors)]
         factors.sort(key=lambda slot: (tape.stage(slot), -tape.inputs_read(slot), slot))
         slot = self._multiplied([self._multiplied(list(group)) for _, group in groupby(factors, tape.stage)])
+        is_open = len(factors) <= _MOST_FACTORS and sum(each not in self._tame for each in factors) <= 1
+        known = product if is_open else _Product(product.scale, (slot,))
         if product.factors and product.scale != 1:
             slot = self._multiplied([slot, tape.constant(np.float64(product.scale))])
-        if not tape.is_constant(slot) and len(product.factors) <= _MOST_FACTORS and 1e-9 < abs(product.scale) < 1e9:
-            self._products.setdefault(slot, product)
+        if not tape.is_constant(slot) and 1e-9 < abs(product.scale) < 1e9:
+            self._products.setdefault(slot, known)
         return slot
 
     def _sum(self, terms: Sequence[_Product]) -> _Product:
@@ -98,8 +110,11 @@ class Arithmetic:
                 total = self._tape.apply(operator.add, *sorted((total, slot)))
             else:
                 order = (total, slot) if subtracts else (slot, total)
-                is_negative = self._tape.has(operator.sub, *order[::-1])
+                # On its own, a difference keeps its order, and so the sign of its zero.
+                is_negative = bool(shared) and self._tape.has(operator.sub, *order[::-1])
                 total = self._tape.apply(operator.sub, *(order[::-1] if is_negative else order))
+        if all(self._tame.issuperset(rest) for rest in rests):
+            self._tame.add(total)
         return _times([_Product(-size if is_negative else size, tuple(shared.elements())), self._product_in(total)])
 
 

@@ -4,23 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
 import numpy as np
-from pytensor.graph import Constant, Variable
+from pytensor.graph import Variable
 from pytensor.graph.traversal import toposort
 
 Result = TypeVar("Result")
-
-_LONGEST_SHAPE = 8
-
-
-def is_data(leaf: Variable) -> bool:
-    """Tell what may differ between data sets from the indices and simple numbers that shape a graph."""
-    if not isinstance(leaf, Constant):
-        return True
-    if not isinstance(leaf.data, np.ndarray):
-        return hasattr(leaf.data, "nnz")
-    if leaf.data.dtype.kind != "f":
-        return leaf.data.size > _LONGEST_SHAPE
-    return leaf.data.size != 1 or bool(np.isfinite(leaf.data).all() and 2 * leaf.data.item() not in range(-8, 9))
 
 
 def _form(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> tuple[Any, ...]:
@@ -28,7 +15,11 @@ def _form(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> tuple[Any,
     names: dict[Variable, Any] = {variable: (0, index) for index, variable in enumerate(inputs)}
 
     def name(variable: Any) -> Any:
-        return names.get(variable) or variable.signature()
+        if variable in names:
+            return names[variable]
+        # A signature would hold the user's own array, which may change.
+        is_array = isinstance(variable.data, np.ndarray)
+        return (variable.type, variable.data.shape, variable.data.tobytes()) if is_array else variable.signature()
 
     steps = []
     for node in toposort(outputs, blockers=inputs):

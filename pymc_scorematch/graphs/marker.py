@@ -3,17 +3,14 @@
 PyMC copies and edits models node by node, so those tensors follow every such change. Compiling drops the node.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.rewriting.basic import node_rewriter
-from pytensor.graph.traversal import toposort
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
-
-from pymc_scorematch.graphs.structure import substitute
 
 
 class Marker(Op):
@@ -40,13 +37,6 @@ class Marker(Op):
         return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
 
     L_op = pullback  # Its name in PyTensor 2.
-
-
-def without_markers(outputs: Sequence[Variable], blockers: Collection[Variable]) -> list[Variable]:
-    """Return graphs with each marked value in the place of its marker."""
-    nodes = (node for node in toposort(outputs, blockers=blockers) if isinstance(node.op, Marker))
-    swaps = {node.outputs[0]: node.inputs[0] for node in nodes}
-    return substitute(outputs, swaps | {kept: kept for kept in blockers}) if swaps else list(outputs)
 
 
 _vectorize_node.register(Marker, lambda op, node, *inputs: op.make_node(*inputs))

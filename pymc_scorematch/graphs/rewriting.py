@@ -13,16 +13,14 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.rewriting.basic import register_stabilize
 
-from pymc_scorematch.graphs.forms import ByForm, is_data
-from pymc_scorematch.graphs.marker import without_markers
 from pymc_scorematch.graphs.structure import is_random, substitute
 
 # Rewrites change PyTensor's global settings while they run.
 _LOCK = threading.RLock()
-_REWRITTEN = ByForm[tuple[list[Variable], list[Variable]]](128)
 _ARITHMETIC = {"Add", "Sub", "Mul", "Neg", "Cast", "Identity", "Second", "Sum", "Dot", "LT", "LE", "GT", "GE"}
 _PLUMBING = {"DimShuffle", "Reshape", "Shape", "SpecifyShape", "MakeVector", "Join", "Alloc", "ViewOp"}
 
@@ -64,19 +62,17 @@ def stabilised(outputs: Sequence[Variable], keep: Sequence[Variable] = ()) -> li
     fixed = {*keep, *(variable for variable in ancestors(outputs, blockers=keep) if is_random(variable))}
     if all(map(_is_plain, toposort(outputs, blockers=fixed))):
         return list(outputs)
-    outputs = without_markers(outputs, fixed)
-    # Without its data, a model has the same form in every fit, and is rewritten once.
-    leaves = [v for v in ancestors(outputs, blockers=fixed) if v in fixed or (v.owner is None and is_data(v))]
-    stand_ins, rewritten = _REWRITTEN.get(leaves, outputs, lambda: _rewritten(leaves, outputs))
-    return substitute(rewritten, dict(zip(stand_ins, leaves, strict=True)))
-
-
-def _rewritten(leaves: Sequence[Variable], outputs: Sequence[Variable]) -> tuple[list[Variable], list[Variable]]:
-    stand_ins = {leaf: leaf.type() for leaf in leaves}
+    reached = ancestors(outputs, blockers=fixed)
+    # A large constant would be hashed and folded, at a cost that grows with the rows.
+    stand_ins = {v: v.type() for v in reached if v in fixed or (v.owner is None and not _is_small_constant(v))}
     with _LOCK:
         graph = FunctionGraph(outputs=substitute(outputs, stand_ins), clone=True, copy_inputs=False)
         _rewriter("lower_xtensor", "canonicalize", "stabilize").rewrite(graph)
-    return list(stand_ins.values()), graph.outputs
+    return substitute(graph.outputs, {stand_in: variable for variable, stand_in in stand_ins.items()})
+
+
+def _is_small_constant(variable: Variable) -> bool:
+    return isinstance(variable, Constant) and (not isinstance(variable, TensorVariable) or variable.data.size <= 64)
 
 
 def in_double_precision(outputs: Sequence[Variable], swaps: Mapping[Variable, Variable]) -> list[Any]:

@@ -85,9 +85,11 @@ class Newton:
             if spectrum.definite and 0 < decrement < 0.01 * known and decrement < 1e-3 * before:
                 change = _change(spectrum, block(previous, moving))
                 if change < 0.3 and change * np.sqrt(decrement / before) < 10 * self.tolerance:
-                    meat = None if self.meat is None else self.meat(theta)
-                    return Minimum(self._clipped(theta + step), here.hessian, meat, unit)
-            if not decrement > self.tolerance**2 * unit or count % 8 == 7:
+                    meat, unit = self._unit(theta, moving, spectrum)
+                    # Where one row alone places a parameter, its meat vanishes only at the minimum itself.
+                    if meat is None or Spectrum(block(meat - 1e-3 * unit * here.hessian, moving)).definite:
+                        return Minimum(self._clipped(theta + step), here.hessian, meat, unit)
+            if meat is None and (not decrement > self.tolerance**2 * unit or count % 8 == 7):
                 meat, unit = self._unit(theta, moving, spectrum)
             if decrement <= self.tolerance**2 * unit:
                 if spectrum.definite and (self.tolerance > 1e-2 or _change(spectrum, block(previous, moving)) < 0.05):

@@ -11,6 +11,7 @@ from pytensor.compile import Mode
 from scipy import special
 
 from pymc_scorematch.graphs.calculus import directional
+from pymc_scorematch.graphs.forms import ByForm
 from pymc_scorematch.graphs.program import Program, program_of
 
 X = pt.dvector("x")
@@ -46,6 +47,7 @@ OPERATIONS = {
     "double": (1, lambda a: 2 * a),
     "complement": (1, lambda a: 1 - a),
     "triple": (1, lambda a: a * 3),
+    "mask": (2, lambda a, b: a * (b > 0)),
     "share": (3, lambda a, b, c: a * b - 0.5 * c * a),
 }
 
@@ -68,7 +70,8 @@ def test_sums_and_products_keep_their_values_in_any_stage(data):
 
 def test_products_that_differ_in_order_and_sign_are_worked_out_once():
     y = pt.dvector()
-    assert Program([[X, y]], [X * y * X, (-y * X) * -X, y * pt.sqr(X)]).size == 2
+    s = pt.sigmoid(X)
+    assert Program([[X, y]], [s * y * s, (-y * s) * -s, y * pt.sqr(s)]).size == Program([[X]], [s]).size + 2
 
 
 def test_sigmoid_and_softplus_hold_their_digits_far_out():
@@ -78,11 +81,22 @@ def test_sigmoid_and_softplus_hold_their_digits_far_out():
     np.testing.assert_allclose(softplus, np.logaddexp(0, x), rtol=1e-15)
 
 
-def test_graphs_of_one_form_keep_their_own_numbers():
-    x = np.array([-900.0, 0.5, 900.0])
-    for scale, shift in ((0.3, np.arange(3.0)), (0.7, np.ones(3)), (2.0, np.ones(3)), (-1.0, np.ones(3))):
-        (found,) = program_of([X], [pt.log(1 + pt.exp(np.float64(scale) * X + shift))])(x)
-        np.testing.assert_allclose(found, np.logaddexp(0, scale * x + shift), rtol=1e-14)
+def test_a_vast_factor_still_meets_the_tiny_one_that_cancels_it():
+    near_one, x = pt.exp(X) * pt.exp(1 - X), np.array([400.0, -400.0])
+    np.testing.assert_allclose(Program([[X]], [pt.sqr(near_one), near_one * near_one])(x), np.exp(2))
+
+
+def test_a_difference_of_equal_numbers_is_a_positive_zero():
+    y = pt.dvector()
+    assert (np.array(Program([[X, y]], [1 / (X - y), 1 / (y - X)])(np.ones(1), np.ones(1))) == np.inf).all()
+
+
+def test_a_form_follows_its_constants_when_they_are_edited_in_place():
+    known, order = ByForm(4), np.array([1, 2, 3])
+    assert known.get([X], [X * pt.constant(order)], lambda: "first") == "first"
+    assert known.get([y := X.type()], [y * pt.constant(order)], lambda: "second") == "first"
+    order[:] = [3, 2, 1]
+    assert known.get([X], [X * pt.constant(order)], lambda: "third") == "third"
 
 
 # Graphs that overflow, or lose every digit, unless PyTensor rewrites them.

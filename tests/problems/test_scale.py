@@ -46,6 +46,16 @@ def test_a_start_from_a_subsample_gives_the_fit_of_a_search_of_all_rows(many_row
     np.testing.assert_allclose(quick["se"], full["se"], rtol=2e-4)
 
 
+def test_a_level_of_one_row_among_many_is_known_to_have_no_meat(many_rows):
+    plain = pms.Regression("y ~ x", many_rows)._problem(False)
+    drawn = plain.subsample()._chosen[0]
+    data = many_rows.assign(alone=np.arange(len(many_rows)) == drawn[many_rows["y"].to_numpy()[drawn] == 3][0])
+    with pytest.warns(pms.ReliabilityWarning) as caught:
+        fit = pms.Regression("y ~ x + alone", data, loss="efficient").fit()
+    assert any("cannot show the sampling error of beta[alone" in str(each.message) for each in caught)
+    assert fit.se["beta"][-1] > 0.1
+
+
 def test_a_design_in_blocks_is_the_design_in_one_piece(many_rows, monkeypatch):
     data = many_rows[:300].assign(level=np.repeat(["c", "a", "b"], 100), flag=np.arange(300) > 250)
     formula = "y ~ level * scale(x) + flag + C(w, contr.sum, levels=[2, 0, 1]) + bs(x, df=4)"
