@@ -24,7 +24,9 @@ class SparseDesign(sparse.csr_array):
 def solve_roughly(design: Any, values: np.ndarray) -> np.ndarray:
     """Return least-squares coefficients that are good enough to start from, whatever the columns' units."""
     if not sparse.issparse(design):
-        size = np.maximum(np.abs(design).max(axis=0), 1e-300)
+        size = np.abs(design).max(axis=0)
+        # These rows may lack a rare level, whose coefficient is then 0.
+        size[size == 0] = np.inf
         return np.linalg.lstsq(design / size, values, rcond=1e-10)[0].T / size
     size = np.sqrt(np.maximum(np.bincount(design.indices, design.data**2, design.shape[1]), 1e-300))
     return lsmr(sparse.csr_array(design) @ sparse.diags_array(1 / size), values, atol=1e-4, maxiter=100)[0] / size

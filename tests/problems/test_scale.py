@@ -56,6 +56,17 @@ def test_a_level_of_one_row_among_many_is_known_to_have_no_meat(many_rows):
     assert fit.se["beta"][-1] > 0.1
 
 
+@pytest.mark.parametrize("absent", range(1, 16, 2))
+def test_a_level_that_the_rows_of_the_first_guess_miss_is_fitted(many_rows, absent):
+    rows, common = np.arange(10_000), np.random.default_rng(0).choice(np.delete(range(16), absent), 10_000)
+    # The guess takes every second row.
+    level = np.where((rows % 2 == 1) & (rows < 200), absent, common)
+    data = many_rows[:10_000].assign(level=pd.Categorical(level))
+    found = pms.Regression("y ~ x + level", data, "truncated_normal", lower=None).fit().params["beta"]
+    x = np.column_stack([rows**0, data["x"], np.eye(16)[level, 1:]])
+    np.testing.assert_allclose(found, np.linalg.lstsq(x, data["y"], rcond=None)[0], atol=1e-5)
+
+
 def test_a_design_in_blocks_is_the_design_in_one_piece(many_rows, monkeypatch):
     data = many_rows[:300].assign(level=np.repeat(["c", "a", "b"], 100), flag=np.arange(300) > 250)
     formula = "y ~ level * scale(x) + flag + C(w, contr.sum, levels=[2, 0, 1]) + bs(x, df=4)"
