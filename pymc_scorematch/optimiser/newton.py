@@ -104,6 +104,8 @@ class Newton:
             near = spectrum.definite and decrement < 1e3 * len(moving) * unit and count < 12
             # Rounding can hide a decrease this small, which no standard error would show.
             is_slight = spectrum.definite and decrement < 1e-6 * unit and not drifting
+            # But a search that creeps along a bending valley makes as little headway, and there the curvature changes.
+            is_slight = is_slight and _change(spectrum, block(previous, moving)) < 0.05
             is_stuck = is_slight and 0.99 * before < decrement < 1.01 * before
             found = None if is_stuck else self._advance(theta, here, step, near)
             if found is None and is_slight:

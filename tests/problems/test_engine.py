@@ -201,3 +201,13 @@ def test_rounding_that_hides_the_last_decrease_does_not_fail_the_search():
     space = ModelProblem(cmp_model(X[:, :1], Y)).space
     space.lower, space.upper = np.array([[-np.inf], [np.inf]])
     assert abs(Newton(Rounded(), space, np.arange(1)).run(np.array([1e-4])).theta[0]) <= 1e-4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_search_that_creeps_towards_infinity_is_not_taken_to_have_stalled(seed):
+    """Outliers give these responses a longer tail than an exponential's, the limit of a truncated Gaussian."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=1000)
+    y = pms.simulate(pms.TruncatedNormal(1 + x / 2, 1), random_seed=rng) + 9 * (np.arange(1000) < 20)
+    with pytest.raises(pms.ConvergenceError, match="No finite estimate"):
+        pms.Regression("y ~ x", {"x": x, "y": y}, "truncated_normal").fit()
