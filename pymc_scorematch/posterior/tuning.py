@@ -19,7 +19,6 @@ from pymc_scorematch.calibration.calibrated_model import calibrated_model
 from pymc_scorematch.calibration.log_density import nuts_function
 from pymc_scorematch.compat import RootPotential, jax_is_running, step_for, step_kinds
 from pymc_scorematch.graphs.program import program_of
-from pymc_scorematch.graphs.structure import unknowns
 from pymc_scorematch.matrices import root_of_draws
 from pymc_scorematch.posterior.soft_bounds import SoftBounds
 from pymc_scorematch.problems.coordinates import Coordinates
@@ -66,17 +65,6 @@ def _metric(model: pm.Model, space: Space, normal: np.ndarray, soft: Mapping[Any
     return root if np.isfinite(root).all() and np.diag(root).all() else None
 
 
-def _trace(model: pm.Model, point: Mapping[str, np.ndarray], var_names: Any) -> Any:
-    """Return PyMC's own store of draws, with a function that needs no compiling."""
-    kept = [v for v in model.unobserved_value_vars if var_names is None or v.name in var_names]
-    program, names = program_of(model.value_vars, kept), [variable.name for variable in model.value_vars]
-
-    def record(*values: np.ndarray, **named: np.ndarray) -> list[np.ndarray]:
-        return [np.asarray(value) for value in program(*(values or map(named.get, names)))]
-
-    return pm.backends.NDArray(model=model, vars=kept, test_point=point, fn=record)
-
-
 def _cores() -> int | None:
     """Count the cores to run chains on, where forking is cheap and safe. PyMC takes half for hyperthreads."""
     forks = multiprocessing.get_all_start_methods()[0] == "fork" == (multiprocessing.get_start_method(True) or "fork")
@@ -120,8 +108,6 @@ def sampler_options(
     normal = normal if normal is not None and normal.shape[1] <= _MOST_DENSE else None
     soft = {} if normal is None or "initvals" in given else _soft_transforms(model, space, normal)
     options["model"] = copy = calibrated_model(model, found.calibration, soft)
-    if "trace" not in options and set(unknowns(copy.unobserved_value_vars)) <= set(copy.value_vars):
-        options["trace"] = _trace(copy, copy.initial_point(), options.get("var_names"))
     if found.chain is not None:
         return {**options, "step": found.chain.nuts(copy, **nuts) if found.chain.compiled else None}
     root = None if normal is None else _metric(model, space, normal, soft)
