@@ -17,12 +17,12 @@ from pymc_scorematch.calibration.adjustment import adjust
 from pymc_scorematch.calibration.calibrate import first_pilot
 from pymc_scorematch.calibration.calibrated_model import Calibration
 from pymc_scorematch.calibration.pilot import run_pilot
-from pymc_scorematch.calibration.roles import Structure
 from pymc_scorematch.covariance.meat import Clusters
 from pymc_scorematch.covariance.sandwich import Settings
-from pymc_scorematch.graphs.function import Transient
+from pymc_scorematch.effects.roles import Structure
+from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.optimiser.search import sandwich
-from pymc_scorematch.problems.model import ModelProblem
+from pymc_scorematch.symbolic.derivatives import Transient
 
 LEVELS = [0.025, 0.5, 0.975]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_scorematch.calibration.calibrated_model import calibrated_model
 from pymc_scorematch.calibration.pilot import unstretched
-from pymc_scorematch.graphs.structure import shared_inputs, substitute
+from pymc_scorematch.symbolic.structure import shared_inputs, substitute
 
 ROUND, TUNING = 30, 330
 

@@ -12,7 +12,7 @@ import pymc_scorematch as pms
 from benchmarks import harness
 from benchmarks.network_settings import Network, exact_fit
 from pymc_scorematch.calibration.calibrated_model import calibration_of, set_constants
-from pymc_scorematch.graphs.function import Transient
+from pymc_scorematch.symbolic.derivatives import Transient
 
 
 @dataclass(frozen=True)

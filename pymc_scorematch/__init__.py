@@ -1,15 +1,19 @@
 """Score matching for PyMC: regression without the normalising constant."""
 
 from pymc_scorematch.calibration.calibrate import calibrate
-from pymc_scorematch.densities.cmp import CMP, MeanCMP
-from pymc_scorematch.densities.count_graph import CountGraph
-from pymc_scorematch.densities.custom import Density
-from pymc_scorematch.densities.gaussian import TruncatedMvNormal, TruncatedNormal
-from pymc_scorematch.densities.negative_binomial import NegativeBinomial, Poisson
-from pymc_scorematch.densities.ordinal_graph import OrdinalGraph
-from pymc_scorematch.densities.weighted import Weighted
+from pymc_scorematch.densities.custom import Density, Weighted
+from pymc_scorematch.densities.simulation import simulate
 from pymc_scorematch.densities.zeros import Hurdle, ZeroInflated
-from pymc_scorematch.diagnostics import dispersion_test, pit, quantile_residuals
+from pymc_scorematch.diagnostics.network_plot import plot_network
+from pymc_scorematch.diagnostics.plots import (
+    plot_bootstrap,
+    plot_mean,
+    plot_pit,
+    plot_residuals,
+    plot_rootogram,
+    plot_uncertainty,
+)
+from pymc_scorematch.diagnostics.residuals import dispersion_test, pit, quantile_residuals
 from pymc_scorematch.errors import (
     ApproximationWarning,
     BoundaryWarning,
@@ -17,22 +21,26 @@ from pymc_scorematch.errors import (
     DataError,
     ReliabilityWarning,
 )
+from pymc_scorematch.families.cmp import CMP
+from pymc_scorematch.families.cmp_mean import MeanCMP
+from pymc_scorematch.families.count_graph import CountGraph
+from pymc_scorematch.families.negative_binomial import NegativeBinomial
+from pymc_scorematch.families.ordinal_graph import OrdinalGraph
+from pymc_scorematch.families.poisson import Poisson
+from pymc_scorematch.families.truncated_normal import TruncatedMvNormal, TruncatedNormal
 from pymc_scorematch.fitting.fit_map import fit_map
 from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.fitting.result import Fit
-from pymc_scorematch.formula.links import Family
 from pymc_scorematch.formula.regression import Regression
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.discrete import DiscreteLoss
-from pymc_scorematch.network_plot import plot_network
-from pymc_scorematch.plots import plot_bootstrap, plot_mean, plot_pit, plot_residuals, plot_rootogram, plot_uncertainty
 from pymc_scorematch.posterior.comparison import compare_uncertainty
 from pymc_scorematch.posterior.predictive import sample_posterior_predictive
 from pymc_scorematch.posterior.sampling import sample
+from pymc_scorematch.predictors.declaration import Family
 from pymc_scorematch.resampling.bootstrap import Bootstrap, bootstrap
 from pymc_scorematch.resampling.cross_validation import cross_validate
-from pymc_scorematch.simulation import simulate
-from pymc_scorematch.supports import Integers, Interval, Reals
+from pymc_scorematch.supports.base import Integers, Interval, Reals
 from pymc_scorematch.term import pointwise_loss, score_matching
 
 __version__ = "0.2.0"

@@ -10,9 +10,10 @@ from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.errors import DataError, check_choice, describe_rows
-from pymc_scorematch.graphs.structure import unlabelled
+from pymc_scorematch.symbolic.structure import unlabelled
 
 LARGEST_COUNT = 2.0**53
+MOST_PARAMETERS = 5000
 
 
 def as_floats(values: Any, what: str) -> np.ndarray:
@@ -97,3 +98,12 @@ def as_tensor(values: Any, what: str) -> TensorVariable:
 @lru_cache
 def _float_type(shape: tuple[int, ...]) -> pt.TensorType:
     return pt.TensorType("float64", shape)
+
+
+def check_size(parameters: int) -> None:
+    """Refuse a model whose dense covariance would not fit."""
+    if parameters > MOST_PARAMETERS:
+        raise DataError(
+            f"The model has {parameters:,} free parameters, and the limit for a dense covariance is "
+            f"{MOST_PARAMETERS:,} parameters. Use fewer, for instance by merging the levels of a factor."
+        )

@@ -20,11 +20,8 @@ from pymc.model.transform.conditioning import change_value_transforms
 from pymc.sampling.mcmc import assign_step_methods
 from pymc.step_methods import CompoundStep
 from pymc.step_methods.hmc.quadpotential import QuadPotential
-from pytensor.graph import ancestors
 from pytensor.tensor import TensorVariable
 from scipy import linalg
-
-from pymc_scorematch.graphs.structure import is_random
 
 # ArviZ takes seconds to import and a fit never needs it, so it is imported where it is used.
 _DATATREE = int(version("arviz").split(".")[0]) >= 1
@@ -169,13 +166,6 @@ def initial_values(
     return make_initial_point_expression(
         free_rvs=variables, rvs_to_transforms=transforms, initval_strategies=strategies, return_transformed=transformed
     )
-
-
-def support_points(variables: Sequence[TensorVariable]) -> list[TensorVariable]:
-    """Return graphs of a central value of each random variable, given central values of its named parents."""
-    named = [variable for variable in ancestors(variables) if is_random(variable) and variable.name]
-    everything = list(dict.fromkeys([*variables, *named]))
-    return initial_values(everything, {}, {}, False)[: len(variables)] if variables else []
 
 
 def step_kinds(model: pm.Model) -> dict[type, list[TensorVariable]]:

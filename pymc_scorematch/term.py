@@ -1,4 +1,4 @@
-"""The model term: a density, a loss and data, as a `pm.Potential`."""
+"""The model term: a density, a loss and data, as a `pm.Potential` that fits can find again."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,19 +9,58 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.data import MinibatchOp
 from pytensor.compile import SharedVariable
-from pytensor.graph import Constant, Variable, ancestors
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply, Constant, Op, Variable, ancestors
+from pytensor.graph.replace import _vectorize_node
+from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
 
 from pymc_scorematch.arrays import as_floats, as_tensor, averaging_one, check_weight_type, check_weights
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError
-from pymc_scorematch.graphs.marker import Marker
-from pymc_scorematch.graphs.program import evaluate
-from pymc_scorematch.graphs.structure import placeholder, unknowns
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.choice import choose_loss, with_window
 from pymc_scorematch.losses.robust import window_of, within
 from pymc_scorematch.losses.trials import Trials
+from pymc_scorematch.symbolic.program import evaluate
+from pymc_scorematch.symbolic.structure import placeholder, unknowns
+
+
+class Marker(Op):
+    """Passes on its first input."""
+
+    view_map = {0: [0]}  # noqa: RUF012
+
+    def __init__(self, note: Any) -> None:
+        self.note = note
+
+    def make_node(self, value: Variable, *others: Variable) -> Apply:
+        return Apply(self, [value, *others], [value.type()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
+        storage[0][0] = inputs[0]
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return arguments[-1][:1]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[index == 0] for index in range(len(node.inputs))]
+
+    def pullback(self, inputs: Sequence[Variable], outputs: Sequence[Variable], cotangents: Sequence[Any]) -> list[Any]:
+        return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
+
+    L_op = pullback  # Its name in PyTensor 2.
+
+
+_vectorize_node.register(Marker, lambda op, node, *inputs: op.make_node(*inputs))
+
+
+@register_canonicalize("fast_compile")
+@register_useless("fast_compile")
+@node_rewriter([Marker])
+def local_drop_scorematch_marker(fgraph: Any, node: Apply) -> list[Variable]:
+    return node.inputs[:1]
 
 
 @dataclass(frozen=True, eq=False)

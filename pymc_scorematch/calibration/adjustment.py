@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymc_scorematch.covariance.sandwich import Sandwich
-from pymc_scorematch.matrices import Spectrum, block, matching_root
-from pymc_scorematch.problems.objective import Expansion
-from pymc_scorematch.problems.problem import Problem, TotalLoss
+from pymc_scorematch.engine.objective import Expansion
+from pymc_scorematch.engine.problem import Problem, TotalLoss
+from pymc_scorematch.numerics.matrices import Spectrum, block, matching_root
 
 
 @dataclass(frozen=True)

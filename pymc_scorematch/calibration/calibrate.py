@@ -12,14 +12,13 @@ from pymc_scorematch.calibration.calibrated_model import Calibration, calibrated
 from pymc_scorematch.calibration.notes import posterior_attrs
 from pymc_scorematch.calibration.pilot import Chain, run_pilot, unstretched
 from pymc_scorematch.calibration.pooling import Pooling
-from pymc_scorematch.calibration.roles import Structure
-from pymc_scorematch.calibration.small_groups import warn_of_small_groups
-from pymc_scorematch.covariance.cautions import covariance_cautions, warn_of_limits
+from pymc_scorematch.checks.standard_errors import covariance_cautions, warn_of_limits, warn_of_small_groups
 from pymc_scorematch.covariance.meat import Clusters
 from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.effects.roles import Structure
+from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, check_choice, warn_and_note
 from pymc_scorematch.optimiser.search import sandwich
-from pymc_scorematch.problems.model import ModelProblem
 
 
 @dataclass(frozen=True)

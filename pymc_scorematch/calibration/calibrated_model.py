@@ -12,11 +12,11 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.calibration.adjustment import Adjustment
 from pymc_scorematch.compat import before_logp, copy_model, model_view, start_at
+from pymc_scorematch.engine.coordinates import Coordinates
+from pymc_scorematch.engine.problem import Problem
+from pymc_scorematch.engine.space import Basis
 from pymc_scorematch.errors import listing, warn
-from pymc_scorematch.graphs.structure import present_values, shared_inputs, unknowns
-from pymc_scorematch.problems.basis import Basis
-from pymc_scorematch.problems.coordinates import Coordinates
-from pymc_scorematch.problems.problem import Problem
+from pymc_scorematch.symbolic.structure import present_values, shared_inputs, unknowns
 from pymc_scorematch.term import Term, is_term, model_terms
 
 

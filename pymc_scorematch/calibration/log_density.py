@@ -15,12 +15,12 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.compat import as_nuts_function
-from pymc_scorematch.graphs.forms import ByForm
-from pymc_scorematch.graphs.function import UNSUPPORTED, Transient
-from pymc_scorematch.graphs.program import Program
-from pymc_scorematch.graphs.rewriting import stabilised
-from pymc_scorematch.graphs.structure import present_values, readers, shared_inputs, substitute
-from pymc_scorematch.problems.objective import UNDEFINED
+from pymc_scorematch.engine.kernels import ByForm
+from pymc_scorematch.engine.objective import UNDEFINED
+from pymc_scorematch.symbolic.derivatives import UNSUPPORTED, Transient
+from pymc_scorematch.symbolic.program import Program
+from pymc_scorematch.symbolic.rewriting import stabilised
+from pymc_scorematch.symbolic.structure import present_values, readers, shared_inputs, substitute
 
 # NumPy spends a microsecond or two on each operation, so this many take about as long as compiling.
 _MOST_OPERATIONS = 6_000_000

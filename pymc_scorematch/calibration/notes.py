@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.errors import listing
-from pymc_scorematch.problems.source import TermData
 
 POSTERIOR_FORMAT = 1
 

@@ -14,10 +14,10 @@ from pymc_scorematch.calibration.calibrated_model import Calibration, calibrated
 from pymc_scorematch.calibration.log_density import nuts_function
 from pymc_scorematch.calibration.pooling import Averages, Pooling
 from pymc_scorematch.compat import step_kinds
+from pymc_scorematch.engine.coordinates import Coordinates
 from pymc_scorematch.errors import warn
-from pymc_scorematch.graphs.program import program_of
-from pymc_scorematch.problems.coordinates import Coordinates
 from pymc_scorematch.progress import progress
+from pymc_scorematch.symbolic.program import program_of
 
 # The rate changes after each round, from the draws that `_THIN` leaves. It is the mean over the last `_KEPT`.
 _ROUND, _THIN, _TUNING, _KEPT, _MOST = 30, 5, 10, 6, 40

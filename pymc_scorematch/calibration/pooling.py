@@ -12,14 +12,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_scorematch.calibration.adjustment import Adjustment, curvature_matrix
-from pymc_scorematch.calibration.units import SMALL, Units
+from pymc_scorematch.calibration.units import SMALL, EffectUnits
 from pymc_scorematch.covariance.meat import meat, small_sample_factor
 from pymc_scorematch.covariance.sandwich import Roles, Settings
+from pymc_scorematch.engine.objective import Objective, Penalised
+from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, listing
-from pymc_scorematch.matrices import Spectrum, block, positive_part, relative_spectrum
+from pymc_scorematch.numerics.matrices import Spectrum, block, positive_part, relative_spectrum
 from pymc_scorematch.optimiser.newton import Newton
-from pymc_scorematch.problems.objective import Objective, Penalised
-from pymc_scorematch.problems.problem import Problem, TotalLoss
 
 _LEAST_CLUSTERS = 10
 
@@ -180,7 +180,7 @@ class Pooling:
         """
         problem, curvature = self.problem.linearised(scalar.centre), np.zeros_like(scalar.bread)
         curvature[np.ix_(others, others)] = np.where(np.abs(prior) > 1e-9 * np.diag(prior), prior, 0)
-        units = Units.find(problem, self.settings, scalar.centre, curvature)
+        units = EffectUnits.find(problem, self.settings, scalar.centre, curvature)
         if units is not None and (own := Spectrum(block(curvature, units.local))).definite:
             # The prior of the local effects also pulls on their mean, and on any other coordinate that it reads.
             pulls = taken @ curvature

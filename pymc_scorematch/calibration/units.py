@@ -15,8 +15,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_scorematch.covariance.sandwich import Settings
-from pymc_scorematch.problems.designs import summing
-from pymc_scorematch.problems.problem import Problem
+from pymc_scorematch.engine.problem import Problem
+from pymc_scorematch.numerics.jacobians import summing
 
 # Groups are small below this many rows.
 SMALL = 12
@@ -47,7 +47,7 @@ def _components(reads: Any, prior: np.ndarray, members: Any) -> list[np.ndarray]
 
 
 @dataclass(frozen=True)
-class Units:
+class EffectUnits:
     """The coordinates `local` to the units, and sparse maps from the rows and from those coordinates to the units."""
 
     local: np.ndarray
@@ -56,7 +56,7 @@ class Units:
     are_small: bool
 
     @classmethod
-    def find(cls, problem: Problem, settings: Settings, theta: np.ndarray, prior: np.ndarray) -> "Units | None":
+    def find(cls, problem: Problem, settings: Settings, theta: np.ndarray, prior: np.ndarray) -> "EffectUnits | None":
         """Return the units of the largest variable of effects, and of any others that leave them much as they are.
 
         There are none if they would be few, or if many other effects cross them. `prior` is the prior's curvature.

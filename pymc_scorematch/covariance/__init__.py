@@ -1,1 +1,1 @@
-"""The sandwich: the meat, the bread, and what a reader must know of them."""
+"""The independent units, the meat and the sandwich."""

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pymc_scorematch.covariance.meat import Clusters
-from pymc_scorematch.matrices import Spectrum, block
-from pymc_scorematch.problems.designs import take
-from pymc_scorematch.problems.problem import Problem
+from pymc_scorematch.engine.problem import Problem
+from pymc_scorematch.numerics.jacobians import take
+from pymc_scorematch.numerics.matrices import Spectrum, block
 
 _CELLS = 2_000_000
 # A unit that holds all but this share of some direction's curvature determines that direction alone.

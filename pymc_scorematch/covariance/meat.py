@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_scorematch.arrays import as_labels
+from pymc_scorematch.engine.objective import Expansion
+from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import DataError, describe_rows, listing
-from pymc_scorematch.problems.designs import Predictor, add_patches, dense, outer_products, summing
-from pymc_scorematch.problems.objective import Expansion
-from pymc_scorematch.problems.problem import Problem, TotalLoss
+from pymc_scorematch.numerics.jacobians import Predictor, add_patches, dense, outer_products, summing
 
 
 @dataclass(frozen=True, eq=False)

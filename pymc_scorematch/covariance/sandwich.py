@@ -1,15 +1,17 @@
-"""The bread and the meat of a loss at its minimum."""
+"""The bread and the meat of a loss at its minimum, and the t distribution to which estimates are referred."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pymc_scorematch.covariance.jackknife import jackknife_meat
 from pymc_scorematch.covariance.meat import Clusters, meat, small_sample_factor
+from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, check_choice, listing
-from pymc_scorematch.matrices import Spectrum, block, relative_spectrum
-from pymc_scorematch.problems.problem import Problem, TotalLoss
+from pymc_scorematch.numerics.matrices import Spectrum, block, relative_spectrum
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,3 +128,17 @@ def _mend(problem: Problem, found: Sandwich, free: np.ndarray) -> None:
     if (lost := values < least).any():
         found.meat[np.ix_(free, free)] += dual[:, lost] @ dual[:, lost].T * values[~lost].mean()
         found.unmeasured[free] = (vectors[:, lost] ** 2).sum(axis=1) > 0.01 * (vectors**2).sum(axis=1)
+
+
+def quantile(df: float, probability: float) -> float:
+    return float(special.ndtri(probability) if np.isinf(df) else special.stdtrit(df, probability))
+
+
+def tail(df: float, statistic: Any) -> Any:
+    """Return the chance of exceeding a statistic's absolute value."""
+    return special.ndtr(-np.abs(statistic)) if np.isinf(df) else special.stdtr(df, -np.abs(statistic))
+
+
+def describe_reference(df: float) -> str:
+    """Return what a table's note on its intervals adds."""
+    return "" if np.isinf(df) else f", t on {df:g} degrees of freedom"

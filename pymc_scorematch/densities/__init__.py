@@ -1,1 +1,1 @@
-"""Densities: each knows its unnormalised log density and its support, and nothing of losses."""
+"""What every density offers, and the densities that users write or that wrap another."""

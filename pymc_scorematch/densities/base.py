@@ -13,15 +13,15 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import as_floats
 from pymc_scorematch.errors import DataError, listing
-from pymc_scorematch.graphs.calculus import gradient, own_derivative
-from pymc_scorematch.graphs.program import Program, evaluate
-from pymc_scorematch.graphs.structure import unknowns
-from pymc_scorematch.graphs.tracing import response_placeholder
 from pymc_scorematch.laws.base import DiscreteLaw, Law, LogDensity, UnivariateLaw
 from pymc_scorematch.laws.joint import joint_law
 from pymc_scorematch.laws.quadrature import Quadrature
 from pymc_scorematch.laws.table import Table, tabulate
-from pymc_scorematch.supports import Integers, Interval, Support
+from pymc_scorematch.supports.base import Integers, Interval, Support
+from pymc_scorematch.symbolic.derivatives import gradient, own_derivative
+from pymc_scorematch.symbolic.program import Program, evaluate
+from pymc_scorematch.symbolic.structure import unknowns
+from pymc_scorematch.symbolic.tracing import response_placeholder
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_scorematch.calibration.adjustment import Adjustment, CalibratedLoss, adjust
-from pymc_scorematch.calibration.leaning import can_lean, leaning_adjustment
+from pymc_scorematch.calibration.penalised import can_lean, leaning_adjustment
 from pymc_scorematch.calibration.pooling import laplace_adjustment
 from pymc_scorematch.covariance.sandwich import Sandwich, Settings, chosen_meat
+from pymc_scorematch.engine.objective import Objective, Penalised
+from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, listing
-from pymc_scorematch.matrices import Spectrum, block, positive_part
+from pymc_scorematch.numerics.matrices import Spectrum, block, positive_part
 from pymc_scorematch.optimiser.newton import Newton
 from pymc_scorematch.optimiser.search import sandwich
-from pymc_scorematch.problems.objective import Objective, Penalised
-from pymc_scorematch.problems.problem import Problem, TotalLoss
 
 
 @dataclass(frozen=True)

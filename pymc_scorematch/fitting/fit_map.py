@@ -8,19 +8,19 @@ import numpy as np
 import pymc as pm
 
 from pymc_scorematch.calibration.calibrated_model import calibration_of
-from pymc_scorematch.calibration.roles import few_latent_values
-from pymc_scorematch.covariance.cautions import covariance_cautions, warn_of_limits
+from pymc_scorematch.checks.reliability import reliability_cautions
+from pymc_scorematch.checks.standard_errors import covariance_cautions, warn_of_limits
 from pymc_scorematch.covariance.meat import Clusters
 from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.effects.roles import few_latent_values
+from pymc_scorematch.engine.model import ModelProblem
+from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.errors import UnidentifiedError, listing, warn, warn_and_note
 from pymc_scorematch.fitting.estimate import estimate
-from pymc_scorematch.fitting.origin import ModelOrigin, Origin
-from pymc_scorematch.fitting.reliability import reliability_cautions
 from pymc_scorematch.fitting.result import Fit
-from pymc_scorematch.problems.model import ModelProblem
-from pymc_scorematch.problems.problem import Problem
-from pymc_scorematch.problems.threads import quiet_blas
+from pymc_scorematch.numerics.threads import quiet_blas
 from pymc_scorematch.progress import progress
+from pymc_scorematch.storage.source import ModelOrigin, Origin
 from pymc_scorematch.term import model_terms
 
 

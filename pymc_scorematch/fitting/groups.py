@@ -7,22 +7,20 @@ from typing import Any
 import numpy as np
 
 from pymc_scorematch.calibration.adjustment import Adjustment
-from pymc_scorematch.calibration.small_groups import warn_of_small_groups
-from pymc_scorematch.covariance.cautions import warn_of_edges, weight_cautions
-from pymc_scorematch.covariance.groups import GroupSandwich, clusters_of_groups, group_sandwich
-from pymc_scorematch.covariance.reference import quantile
-from pymc_scorematch.covariance.sandwich import Settings, check_counts
+from pymc_scorematch.checks.reliability import term_cautions
+from pymc_scorematch.checks.standard_errors import warn_of_edges, warn_of_small_groups, weight_cautions
+from pymc_scorematch.covariance.sandwich import Settings, check_counts, quantile
+from pymc_scorematch.effects.problem import GroupProblem
+from pymc_scorematch.effects.quadrature import draw_effects
+from pymc_scorematch.effects.sandwich import GroupSandwich, clusters_of_groups, group_sandwich
+from pymc_scorematch.effects.solver import Solution, solve
 from pymc_scorematch.errors import BoundaryWarning, interval_tails, listing, warn, warn_and_note
 from pymc_scorematch.fitting.estimate import Estimate
-from pymc_scorematch.fitting.origin import Origin
-from pymc_scorematch.fitting.reliability import term_cautions
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.labels import Layout
-from pymc_scorematch.losses.likelihood import LikelihoodLoss
-from pymc_scorematch.optimiser.groups import Solution, solve
-from pymc_scorematch.problems.groups import GroupProblem
-from pymc_scorematch.problems.marginal import draw_effects
+from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.progress import progress
+from pymc_scorematch.storage.source import Origin
 from pymc_scorematch.tables import Summary
 
 _FEW_GROUPS = 10

@@ -10,19 +10,19 @@ import xarray as xr
 
 from pymc_scorematch.calibration.notes import POSTERIOR_FORMAT, describe_calibration, describe_meat, describe_terms
 from pymc_scorematch.compat import from_groups
-from pymc_scorematch.covariance.reference import describe_reference, quantile, tail
-from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.covariance.sandwich import Settings, describe_reference, quantile, tail
 from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.engine.problem import Problem, TotalLoss
+from pymc_scorematch.engine.space import Basis
 from pymc_scorematch.errors import BoundaryWarning, check_count, interval_tails, listing, warn
 from pymc_scorematch.fitting.estimate import Estimate
 from pymc_scorematch.fitting.hypotheses import Hypothesis, WaldTest, hotelling, parse, wald
-from pymc_scorematch.fitting.origin import Origin, pack, unpack
 from pymc_scorematch.labels import Layout, flatten
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.losses.likelihood import LikelihoodLoss
-from pymc_scorematch.matrices import Spectrum
-from pymc_scorematch.problems.basis import Basis
-from pymc_scorematch.problems.problem import Problem, TotalLoss
+from pymc_scorematch.losses.zeros import LikelihoodLoss
+from pymc_scorematch.numerics.matrices import Spectrum
+from pymc_scorematch.storage.format_1 import unpack_source
+from pymc_scorematch.storage.source import Origin, pack, unpack
 from pymc_scorematch.tables import Summary, summary_table
 
 FORMAT_VERSION = 2
@@ -125,12 +125,8 @@ class Fit:
     @cached_property
     def _source(self) -> tuple[Problem, Settings]:
         try:
-            if self._record["format"] == 1:
-                from pymc_scorematch.format_1 import unpack_source
-
-                problem, settings = unpack_source(self._packed_source)
-            else:
-                problem, settings = unpack(self._packed_source)
+            read = unpack_source if self._record["format"] == 1 else unpack
+            problem, settings = read(self._packed_source)
         except Exception as error:
             raise RuntimeError(
                 "The model stored in this fit cannot be loaded with these versions of Python and PyMC. Its estimates, "

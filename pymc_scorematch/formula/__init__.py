@@ -1,1 +1,1 @@
-"""The formula front end: from a data frame to a model term."""
+"""`Regression`, and what it predicts."""

@@ -10,15 +10,15 @@ import pandas as pd
 import scipy
 
 from pymc_scorematch.arrays import as_floats
-from pymc_scorematch.covariance import reference
+from pymc_scorematch.covariance.sandwich import describe_reference, tail
+from pymc_scorematch.design.matrix import Design
+from pymc_scorematch.design.rows import Rows
 from pymc_scorematch.errors import DataError, check_choice, listing, suggestion
 from pymc_scorematch.fitting.hypotheses import WaldTest, hotelling, wald
 from pymc_scorematch.fitting.result import Fit, source_of
-from pymc_scorematch.formula.design import Design
-from pymc_scorematch.formula.family import BaseFamily
-from pymc_scorematch.formula.pairs import pair_labels
-from pymc_scorematch.formula.rows import Rows
 from pymc_scorematch.formula.uncertainty import Quantity, Uncertainty, Variables
+from pymc_scorematch.predictors.base import BaseFamily
+from pymc_scorematch.predictors.pairs import pair_labels
 from pymc_scorematch.tables import Summary, summary_table
 
 _ADJUSTMENTS = {"holm": "Holm's method", "fdr": "Benjamini and Hochberg's false discovery rate"}
@@ -64,16 +64,16 @@ def _edge_row(rows: Rows, at: Mapping[str, Any]) -> np.ndarray:
 def _columns(uncertainty: Uncertainty, quantity: Quantity, ci_prob: float) -> tuple[dict[str, np.ndarray], str]:
     """Return the estimates with their intervals and two-sided p-values, and a note on how they were found."""
     if uncertainty.draws is None:
-        columns, tail = uncertainty.linearised(quantity, ci_prob), np.zeros(())
-        note = f"Intervals: {100 * ci_prob:g}% Wald{reference.describe_reference(uncertainty.df)}, each on its own"
+        columns, share = uncertainty.linearised(quantity, ci_prob), np.zeros(())
+        note = f"Intervals: {100 * ci_prob:g}% Wald{describe_reference(uncertainty.df)}, each on its own"
     else:
         columns = uncertainty.sampled(quantity, ci_prob)
         positive = np.mean([quantity(variables) > 0 for variables in uncertainty.each_draw()], axis=0)
-        tail = np.minimum(positive, 1 - positive)
+        share = np.minimum(positive, 1 - positive)
         note = f"Intervals: {100 * ci_prob:g}% equal-tailed, about the posterior median; p-values are posterior tails"
     # Draws cannot resolve the far tail that an adjustment needs, and a normal one misses a spike at zero.
-    normal = reference.tail(uncertainty.df, columns["estimate"] / np.maximum(columns["se"], 1e-300))
-    return columns | {"p_value": 2 * np.maximum(normal, tail)}, note
+    normal = tail(uncertainty.df, columns["estimate"] / np.maximum(columns["se"], 1e-300))
+    return columns | {"p_value": 2 * np.maximum(normal, share)}, note
 
 
 def network_table(

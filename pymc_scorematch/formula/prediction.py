@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_scorematch.covariance.reference import describe_reference
+from pymc_scorematch.checks.reliability import far_outside
+from pymc_scorematch.covariance.sandwich import describe_reference
+from pymc_scorematch.densities.simulation import warn_if_approximate
+from pymc_scorematch.design.rows import Covariates, Rows
+from pymc_scorematch.design.slopes import step_ends, why_no_slope
 from pymc_scorematch.errors import ApproximationWarning, DataError, describe_rows, suggestion, warn, warn_and_note
-from pymc_scorematch.fitting.reliability import far_outside
-from pymc_scorematch.formula.family import BaseFamily
-from pymc_scorematch.formula.rows import Covariates, Rows
-from pymc_scorematch.formula.slopes import step_ends, why_no_slope
 from pymc_scorematch.formula.uncertainty import Quantity, Uncertainty, Variables
 from pymc_scorematch.posterior.predictive import as_responses, draw_from_each
-from pymc_scorematch.simulation import warn_if_approximate
+from pymc_scorematch.predictors.base import BaseFamily
 from pymc_scorematch.tables import Summary, summary_table
 
 _MONTE_CARLO_DRAWS = 1000
@@ -25,7 +25,6 @@ _MOST_LEVELS = 20
 _STRETCH = 50
 # Rows that repeat each other still get draws of their own up to this many, so that errors cancel in an average.
 _DRAWN_ROWS = 50
-
 # An effect's label, the mean after and before a change in a column, and the size of that change.
 Contrast = tuple[str, Quantity, Quantity, np.ndarray | float]
 

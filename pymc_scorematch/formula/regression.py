@@ -1,6 +1,5 @@
 """A regression from a formula and a data frame."""
 
-import pickle
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, cast
@@ -14,32 +13,32 @@ from pymc_scorematch.arrays import check_weight_type
 from pymc_scorematch.compat import has_group
 from pymc_scorematch.covariance.meat import Clusters
 from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.design.frames import copied, snapshot
+from pymc_scorematch.design.rows import Covariates
+from pymc_scorematch.effects.problem import GroupProblem
+from pymc_scorematch.engine.linear import LinearProblem, Node
+from pymc_scorematch.engine.model import ModelProblem
+from pymc_scorematch.engine.problem import Problem
+from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.errors import check_choice, check_count
 from pymc_scorematch.fitting.fit_map import fit_problem
 from pymc_scorematch.fitting.groups import fit_groups
 from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.fitting.result import Fit
-from pymc_scorematch.formula.family import BaseFamily
-from pymc_scorematch.formula.frames import copied, snapshot
 from pymc_scorematch.formula.group_prediction import GroupPredictions, choose
-from pymc_scorematch.formula.grouped import Grouped
-from pymc_scorematch.formula.links import Family
 from pymc_scorematch.formula.network import equal_networks, network_table
 from pymc_scorematch.formula.prediction import Predictions
-from pymc_scorematch.formula.preparation import prepared
-from pymc_scorematch.formula.request import UNSTATED, Request
-from pymc_scorematch.formula.rows import Covariates
+from pymc_scorematch.formula.request import UNSTATED, Request, prepared
 from pymc_scorematch.formula.shrinkage import Stretch, sample_network
 from pymc_scorematch.formula.uncertainty import Uncertainty, attrs_of
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.robust import window_of, within
+from pymc_scorematch.numerics.threads import quiet_blas
 from pymc_scorematch.posterior.sampling import sample
-from pymc_scorematch.problems.groups import GroupProblem
-from pymc_scorematch.problems.linear import LinearProblem, Node
-from pymc_scorematch.problems.model import ModelProblem
-from pymc_scorematch.problems.problem import Problem
-from pymc_scorematch.problems.source import TermData
-from pymc_scorematch.problems.threads import quiet_blas
+from pymc_scorematch.predictors.base import BaseFamily
+from pymc_scorematch.predictors.declaration import Family
+from pymc_scorematch.predictors.groups import Grouped
+from pymc_scorematch.storage.paths import Reader
 from pymc_scorematch.tables import Summary
 from pymc_scorematch.term import score_matching
 
@@ -188,7 +187,7 @@ class Regression:
         return cloudpickle.dumps({**arguments, **self._options, "priors": self._priors})
 
     def __setstate__(self, state: bytes) -> None:
-        Regression.__init__(self, **pickle.loads(state))
+        Regression.__init__(self, **Reader(state).load())
 
     @property
     def _name(self) -> str:

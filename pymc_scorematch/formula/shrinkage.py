@@ -15,14 +15,14 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_scorematch.calibration.notes import posterior_attrs
+from pymc_scorematch.checks.standard_errors import covariance_cautions, warn_of_limits
 from pymc_scorematch.compat import has_group
-from pymc_scorematch.covariance.cautions import covariance_cautions, warn_of_limits
 from pymc_scorematch.covariance.meat import Clusters
 from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.errors import ConvergenceError, warn_and_note
 from pymc_scorematch.fitting.estimate import Estimate, estimate
 from pymc_scorematch.posterior.sampling import sample
-from pymc_scorematch.problems.model import ModelProblem
 
 Stretch = Callable[[Mapping[str, Any]], Mapping[str, Any]]
 

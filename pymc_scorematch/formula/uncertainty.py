@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from pymc_scorematch.compat import get_group
-from pymc_scorematch.covariance.reference import quantile
+from pymc_scorematch.covariance.sandwich import quantile
 from pymc_scorematch.errors import interval_tails
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.labels import Layout
@@ -16,7 +16,6 @@ from pymc_scorematch.posterior.predictive import thin
 
 Variables = dict[str, np.ndarray]
 Quantity = Callable[[Variables], np.ndarray]
-
 _STEP = 1e-3  # In standard errors.
 
 

@@ -1,1 +1,1 @@
-"""Normalised distributions at numeric parameters. Simulation and prediction use them; fitting never does."""
+"""Normalised distributions that any density can use, for simulation, prediction and the likelihood."""

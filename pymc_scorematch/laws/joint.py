@@ -6,12 +6,10 @@ from itertools import islice, product
 import numpy as np
 
 from pymc_scorematch.errors import warn
-from pymc_scorematch.laws.base import Law, LogDensity, first_reaching
-from pymc_scorematch.laws.search import no_distribution
+from pymc_scorematch.laws.base import Law, LogDensity, first_reaching, no_distribution
 
 # Gives each row's change in log density when coordinate j of y takes new values.
 Change = Callable[[np.ndarray, int, np.ndarray], np.ndarray]
-
 MOST_STATES = 4096
 SWEEPS = 1000
 

@@ -10,8 +10,16 @@ from numpy.polynomial import legendre
 from scipy.special import expit, log_expit
 
 from pymc_scorematch.errors import warn
-from pymc_scorematch.laws.base import LogDensity, UnivariateLaw, first_reaching, on_grid
-from pymc_scorematch.laws.search import NEGLIGIBLE, find_peak, no_distribution, reach
+from pymc_scorematch.laws.base import (
+    NEGLIGIBLE,
+    LogDensity,
+    UnivariateLaw,
+    find_peak,
+    first_reaching,
+    no_distribution,
+    on_grid,
+    reach,
+)
 
 _NODES, _WEIGHTS = legendre.leggauss(10)
 # Maps the density at a panel's nodes to the Legendre series of its integral from the panel's start.

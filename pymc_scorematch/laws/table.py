@@ -4,8 +4,16 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_scorematch.laws.base import DiscreteLaw, LogDensity, first_reaching, on_grid
-from pymc_scorematch.laws.search import NEGLIGIBLE, find_peak, no_distribution, reach
+from pymc_scorematch.laws.base import (
+    NEGLIGIBLE,
+    DiscreteLaw,
+    LogDensity,
+    find_peak,
+    first_reaching,
+    no_distribution,
+    on_grid,
+    reach,
+)
 
 MOST_CELLS = 50_000_000
 

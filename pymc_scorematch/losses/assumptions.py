@@ -9,11 +9,11 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError, describe_rows, warn
-from pymc_scorematch.graphs.calculus import own_derivative
-from pymc_scorematch.graphs.program import Program
-from pymc_scorematch.graphs.structure import dependents
-from pymc_scorematch.graphs.tracing import response_placeholder
 from pymc_scorematch.losses.continuous import ContinuousLoss
+from pymc_scorematch.symbolic.derivatives import own_derivative
+from pymc_scorematch.symbolic.program import Program
+from pymc_scorematch.symbolic.structure import dependents
+from pymc_scorematch.symbolic.tracing import response_placeholder
 
 _COMPARISONS = (scalar.LT, scalar.LE, scalar.GT, scalar.GE, type(scalar.maximum), type(scalar.minimum))
 _DISTANCES = 4.0 ** np.arange(-3, 11)

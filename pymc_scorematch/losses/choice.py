@@ -12,11 +12,9 @@ from pymc_scorematch.errors import DataError, check_choice, warn
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.discrete import DiscreteLoss
-from pymc_scorematch.losses.likelihood import LikelihoodLoss
-from pymc_scorematch.losses.pilot import Pilot
-from pymc_scorematch.losses.robust import RobustLoss
-from pymc_scorematch.losses.zeros import ZeroApartLoss
-from pymc_scorematch.supports import Support
+from pymc_scorematch.losses.robust import Pilot, RobustLoss
+from pymc_scorematch.losses.zeros import LikelihoodLoss, ZeroApartLoss
+from pymc_scorematch.supports.base import Support
 
 # Steps double until they pass this many standard deviations of the response.
 _REACH = 3.0

@@ -12,9 +12,9 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import check_choice
-from pymc_scorematch.graphs.calculus import gradient, own_derivative
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.supports import Support, is_absent
+from pymc_scorematch.supports.base import Support, is_absent
+from pymc_scorematch.symbolic.derivatives import gradient, own_derivative
 
 
 @dataclass(frozen=True, repr=False)

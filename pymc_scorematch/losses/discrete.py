@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import check_choice
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.supports import is_absent
+from pymc_scorematch.supports.base import is_absent
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,25 @@
-"""Score matching for continuous responses that gives up on rows far from the others."""
+"""Score matching for continuous responses that gives up on far rows, and the regression that says where rows lie."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
+from scipy import linalg, special
+from scipy.sparse.linalg import LinearOperator, cg
 
 from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.errors import DataError
 from pymc_scorematch.losses.continuous import ContinuousLoss
 
 # The window's sd, in spreads. At 4, a few responses 10 sd away still break the fit.
 _WIDTH = 3.0
+_PILOT_ROWS, _FEW_ROWS, _WIDE = 10_000, 30, 100
+_BIWEIGHT = 4.685  # In standard deviations; it keeps 95% of the precision of least squares.
+_QUARTILE = special.ndtri(0.75)
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,3 +80,144 @@ def within(loss: Any, window: Any) -> Any:
 def window_of(loss: Any) -> Any:
     """Return the window that a loss has been lent, if any."""
     return loss.window if isinstance(loss, RobustLoss) else None
+
+
+def _median(values: np.ndarray, weights: np.ndarray) -> float:
+    order = np.argsort(values)
+    below = np.cumsum(weights[order])
+    return float(values[order[np.searchsorted(below, below[-1] / 2 * np.array([1 - 1e-9, 1 + 1e-9]))]].mean())
+
+
+def _spread(residuals: np.ndarray, weights: np.ndarray) -> float:
+    """Return the median absolute residual as a normal sd, or if most rows are fitted exactly, that of the others."""
+    size = np.abs(residuals)
+    if not size.any():
+        raise DataError("A response is constant, so no scale can be chosen for the loss. Check the data.")
+    if (typical := _median(size, weights)) <= 1e-6 * np.average(np.minimum(size, np.quantile(size, 0.9))):
+        off = size > max(1e3 * typical, 0) if size.max() > 1e3 * typical else size > 0
+        typical = _median(size[off], weights[off])
+    return typical / _QUARTILE
+
+
+def _least_squares(basis: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    if (size := basis.shape[1]) > _WIDE:
+        # The columns are orthonormal, so a few conjugate gradients do, at a cost that is linear in their number.
+        normal = LinearOperator((size, size), lambda step: weights * (basis @ step) @ basis, dtype=float)
+        return cg(normal, weights * y @ basis, rtol=1e-3, maxiter=10)[0]
+    weighted = basis.T * weights
+    return np.linalg.lstsq(weighted @ basis, weighted @ y, rcond=1e-12)[0]
+
+
+def biweight(basis: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the coefficients of Tukey's biweight regression, and the residuals' scale. Column 0 is all ones.
+
+    It starts from nearly the least absolute deviations, which no response can drag far.
+    """
+    coefficients = np.eye(basis.shape[1])[0] * _median(y, weights)
+    for has_start in (False, True):
+        for _ in range(30):
+            residuals = y - basis @ coefficients
+            scale = _spread(residuals, weights)
+            size = np.abs(residuals) / scale
+            trust = (1 - np.minimum(size / _BIWEIGHT, 1) ** 2) ** 2 if has_start else 1 / np.maximum(size, 0.3)
+            step = _least_squares(basis, residuals, weights * trust)
+            coefficients = coefficients + step
+            if np.abs(basis @ step).max() < 0.01 * scale:
+                break
+    return coefficients, _spread(y - basis @ coefficients, weights)
+
+
+def _centre_and_spread(basis: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the coefficients of the centre and of the log spread, which is constant unless it plainly is not."""
+    count, size = weights.sum(), basis.shape[1]
+    centre, scale = biweight(basis, y, weights)
+    slopes, relative = np.zeros(size), np.ones(len(y))
+    for _ in range(2 if size > 1 else 0):
+        logs = np.log(np.abs(y - basis @ centre) + 0.1 * scale * relative)
+        found, noise = biweight(basis, logs, weights)
+        found[0] = 0
+        # The other columns are orthonormal about their means, so this is a Wald test that their slopes are 0.
+        if count * (found @ found) / noise**2 < special.chdtri(size - 1, 1e-4):
+            break
+        slopes, relative = found, np.exp(np.clip(basis @ found, -20, 20))
+        # Rows of a small spread would otherwise decide the whole line, which for a curved mean loses the others.
+        centre = _least_squares(basis, y, weights * (np.abs(y - basis @ centre) < 6 * scale * relative) / relative)
+        scale = _spread((y - basis @ centre) / relative, weights)
+    slopes[0] = np.log(scale * np.sqrt(count / max(count - size, 1)))
+    return np.array([centre, slopes])
+
+
+def _correlation(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the correlation among the rows that are no outliers, shrunk a little so that it has an inverse."""
+    size, kept = residuals.shape[1], np.abs(residuals).max(axis=1) < _BIWEIGHT
+    products = (residuals[kept].T * weights[kept]) @ residuals[kept] + 1e-12 * np.eye(size)
+    scale, share = np.sqrt(np.diag(products)), size / (size + weights[kept].sum())
+    return (1 - share) * products / np.outer(scale, scale) + share * np.eye(size)
+
+
+def _rows_to_fit(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return evenly spaced rows, and some of each rare level, whose rows would otherwise all look like outliers."""
+    rows = np.flatnonzero(weights)
+    found = [some := rows[:: -(-len(rows) // _PILOT_ROWS)]]
+    for column in columns.T if len(some) < len(rows) else ():
+        if np.count_nonzero(column[some] != (usual := np.median(column[some]))) < _FEW_ROWS:
+            found.append(rows[column[rows] != usual][:_FEW_ROWS])
+    return np.unique(np.concatenate(found))
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """Each row's centre and log spread, as linear functions of the columns `used`.
+
+    `scale` is each response's typical spread, and `correlation` that of the responses' residuals. `limits`
+    keep the log spread within its usual range, so that a wild covariate cannot give its row all the weight.
+    """
+
+    used: np.ndarray
+    origin: np.ndarray
+    coefficients: np.ndarray
+    limits: np.ndarray
+    shape: tuple[int, ...]
+    scale: np.ndarray
+    correlation: np.ndarray
+
+    @classmethod
+    def fit(cls, y: np.ndarray, weights: np.ndarray | None, columns: np.ndarray) -> "Pilot":
+        weights = np.ones(len(y)) if weights is None else weights
+        rows = _rows_to_fit(columns, weights)
+        responses, weights, columns = y[rows].reshape(len(rows), -1), weights[rows], columns[rows]
+        used, origin, to_basis = _orthonormal(columns, weights)
+        basis = np.column_stack([np.ones(len(rows)), (columns[:, used] - origin) @ to_basis])
+        found = np.array(list(map(partial(_centre_and_spread, basis, weights=weights), responses.T))).T
+        centre, spread = basis @ found[:, 0], np.exp(np.clip(basis @ found[:, 1], -300, 300))
+        coefficients = linalg.block_diag(1.0, to_basis) @ found.reshape(len(found), -1)
+        correlation = _correlation((responses - centre) / spread, weights)
+        middle = np.array([_median(column, weights) for column in np.log(spread).T])
+        reach = 4 * np.array([_spread(d, weights) if d.any() else 0 for d in (np.log(spread) - middle).T])
+        limits = np.array([np.append(np.full(len(middle), side * np.inf), middle + side * reach) for side in (-1, 1)])
+        return cls(used, origin, coefficients, limits, y.shape[1:], np.exp(found[0, 1]), correlation)
+
+    def window(self, used: Any) -> Any:
+        """Return the (n, 2) or (n, 2, d) centres and log spreads, from an array or a tensor of the columns in use."""
+        if not len(self.used):
+            return self.coefficients.reshape((1, 2, *self.shape))
+        linear = (used - self.origin) @ self.coefficients[1:] + self.coefficients[0]
+        return linear.clip(*self.limits).reshape((-1, 2, *self.shape))
+
+
+def _orthonormal(columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return some independent columns, their means, and the matrix that makes them uncorrelated with variance 1.
+
+    With few rows for each column the pilot would follow the responses themselves, so it then uses none.
+    """
+    means, none = np.average(columns, axis=0, weights=weights), (np.zeros(0, dtype=int), np.zeros(0), np.zeros((0, 0)))
+    centred = (columns - means) * np.sqrt(weights / weights.sum())[:, None]
+    size = np.linalg.norm(centred, axis=0)
+    if not len(varying := np.flatnonzero(size > 1e-12 * np.abs(means))):
+        return none
+    factor, order = linalg.qr(centred[:, varying] / size[varying], mode="r", pivoting=True)
+    rank = np.count_nonzero(np.abs(np.diag(factor)) > 1e-8)
+    used = varying[order[:rank]]
+    if rank > weights.sum() / 4:
+        return none
+    return used, means[used], np.linalg.inv(factor[:rank, :rank]) / size[used, None]

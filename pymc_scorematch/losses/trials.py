@@ -11,11 +11,11 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.arrays import check_finite
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError
-from pymc_scorematch.graphs.probing import Probe, is_probeable
-from pymc_scorematch.graphs.structure import shared_inputs
 from pymc_scorematch.losses.assumptions import Inspection, check_assumptions
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.continuous import ContinuousLoss
+from pymc_scorematch.symbolic.probing import Probe, is_probeable
+from pymc_scorematch.symbolic.structure import shared_inputs
 
 
 def check_parameters(density: BaseDensity, values: Sequence[np.ndarray], y: np.ndarray) -> None:

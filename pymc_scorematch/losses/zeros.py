@@ -1,4 +1,4 @@
-"""Score matching for counts whose zeros have a model of their own."""
+"""The losses that a model of the zeros needs, and maximum likelihood."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -61,3 +61,18 @@ class ZeroApartLoss(DiscreteLoss):
         # rule half as much as the log rule. The event is weighted to match.
         weight = min(len(self.steps), 2) / (1 if self.rule == "log" else 2)
         return weight * event + positive * self.among_positives.pointwise(density.positives, pt.maximum(y, 1))
+
+
+@dataclass(frozen=True)
+class LikelihoodLoss(Loss):
+    """Minus the exact log likelihood, for the densities that know their normaliser."""
+
+    inflated: bool = field(default=False, compare=False, repr=False)
+    bounded = False
+
+    @property
+    def guide(self) -> Loss:
+        return InflationGuide(LikelihoodLoss()) if self.inflated else self
+
+    def _by_coordinate(self, density: BaseDensity, y: TensorVariable) -> TensorVariable:
+        return density.log_normaliser() - density.logp(y)

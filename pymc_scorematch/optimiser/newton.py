@@ -6,10 +6,10 @@ from typing import NoReturn
 
 import numpy as np
 
+from pymc_scorematch.engine.objective import Expansion, Objective
+from pymc_scorematch.engine.space import Space
 from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
-from pymc_scorematch.matrices import Spectrum, block
-from pymc_scorematch.problems.objective import Expansion, Objective
-from pymc_scorematch.problems.space import Space
+from pymc_scorematch.numerics.matrices import Spectrum, block
 
 TOLERANCE = 1e-5
 _MOST_STEPS = 300

@@ -1,4 +1,4 @@
-"""The minimum of the loss alone."""
+"""The minimum of the loss alone, which rows with extreme covariates must not hide."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -6,18 +6,51 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from pymc_scorematch.covariance.meat import MeasuredLoss, meat
 from pymc_scorematch.covariance.sandwich import Sandwich, Settings, check_counts, sandwich_at
+from pymc_scorematch.engine.objective import UNDEFINED
+from pymc_scorematch.engine.problem import Problem, TotalLoss
+from pymc_scorematch.engine.space import Basis
 from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, describe_rows, listing, warn
-from pymc_scorematch.matrices import Spectrum, block
-from pymc_scorematch.optimiser.extremes import extreme_rows
+from pymc_scorematch.numerics.matrices import Spectrum, block
 from pymc_scorematch.optimiser.newton import TOLERANCE, Minimum, Newton, Sketch
-from pymc_scorematch.problems.objective import UNDEFINED
-from pymc_scorematch.problems.problem import Problem, TotalLoss
 
+# In median absolute deviations, which makes it about 4 standard deviations of a normal column.
+_FAR = 6.0
+_LOOKED_AT = 512
 # In standard errors: near enough for a minimum that is only the start of another search.
 _ROUGH = 0.3
+
+
+def _far_out(design: np.ndarray) -> np.ndarray:
+    """Mark the far rows of the columns whose spread is mostly theirs."""
+    some = design[:: -(-len(design) // _LOOKED_AT)]
+    centre = np.median(some, axis=0)
+    deviations = np.sort(np.abs(some - centre), axis=0)
+    # Ties at the median are left out, so that a rare dummy is not far.
+    middle = np.minimum(((deviations == 0).sum(axis=0) + len(some)) // 2, len(some) - 1)
+    scale = deviations[middle, np.arange(design.shape[1])]
+    distance = np.abs(design - centre)
+    far = (distance > _FAR * scale) & (scale > 0)
+    columns = far.any(axis=0)
+    squares, far = distance[:, columns] ** 2, far[:, columns]
+    return far[:, (squares * far).sum(axis=0) > 0.25 * squares.sum(axis=0)].any(axis=1)
+
+
+def extreme_rows(problem: Problem, theta: np.ndarray) -> list[np.ndarray]:
+    """Return a mask of such rows for each term."""
+    natural, masks = problem.in_basis(Basis()), [np.zeros(len(term.y), dtype=bool) for term in problem.terms]
+    for row_set in problem.row_sets():
+        for term in row_set:
+            masks[term] = masks[row_set[0]]
+            for rows, count, predictors in natural.designs(term, problem.basis.natural(theta)):
+                for design in (predictor.design for predictor in predictors if predictor.design.shape[0] > 1):
+                    if sparse.issparse(design):
+                        design = design[:, np.bincount(design.indices, minlength=design.shape[1]) > count / 5].toarray()
+                    masks[term][rows] |= _far_out(design)
+    return masks
 
 
 def _informative_start(problem: Problem) -> np.ndarray:

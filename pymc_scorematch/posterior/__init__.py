@@ -1,1 +1,1 @@
-"""The generalized posterior: calibrate it, sample it, check it and predict from it."""
+"""The generalized posterior: sample it, check it and predict from it."""

@@ -7,12 +7,12 @@ import pymc as pm
 from scipy import special
 
 from pymc_scorematch.calibration.adjustment import Adjustment, CalibratedLoss
+from pymc_scorematch.checks.reliability import term_cautions
+from pymc_scorematch.engine.model import term_data
+from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.errors import listing, warn, warn_and_note
-from pymc_scorematch.fitting.reliability import term_cautions
-from pymc_scorematch.graphs.program import program_of
-from pymc_scorematch.graphs.structure import unknowns
-from pymc_scorematch.problems.model import term_data
-from pymc_scorematch.problems.problem import Problem
+from pymc_scorematch.symbolic.program import program_of
+from pymc_scorematch.symbolic.structure import unknowns
 from pymc_scorematch.term import model_terms
 
 _CENTRE_DRAWS = 15

@@ -12,14 +12,14 @@ import xarray as xr
 from pymc_scorematch.arrays import LARGEST_COUNT
 from pymc_scorematch.compat import get_group, has_group, model_view, set_group
 from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.densities.simulation import warn_if_approximate
 from pymc_scorematch.errors import check_count, listing, warn
-from pymc_scorematch.graphs.program import evaluate, program_of
-from pymc_scorematch.graphs.structure import unknowns
 from pymc_scorematch.labels import Layout
-from pymc_scorematch.losses.likelihood import LikelihoodLoss
 from pymc_scorematch.losses.trials import check_parameters
+from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.progress import progress
-from pymc_scorematch.simulation import warn_if_approximate
+from pymc_scorematch.symbolic.program import evaluate, program_of
+from pymc_scorematch.symbolic.structure import unknowns
 from pymc_scorematch.term import Term, model_terms
 
 

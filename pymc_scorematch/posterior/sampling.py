@@ -13,16 +13,16 @@ from pymc_scorematch.calibration.calibrated_model import calibration_of, check_f
 from pymc_scorematch.calibration.notes import posterior_attrs
 from pymc_scorematch.compat import get_group, has_group
 from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.engine.coordinates import Coordinates
+from pymc_scorematch.engine.model import ModelProblem, term_data
+from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.errors import ConvergenceError, check_choice
 from pymc_scorematch.fitting.estimate import Estimate, penalised
-from pymc_scorematch.graphs.program import program_of
 from pymc_scorematch.optimiser.search import sandwich
 from pymc_scorematch.posterior.checks import check_description, check_plateau, check_spread
 from pymc_scorematch.posterior.predictive import add_log_likelihood, add_observed_data
 from pymc_scorematch.posterior.tuning import sampler_options, uses_defaults
-from pymc_scorematch.problems.coordinates import Coordinates
-from pymc_scorematch.problems.model import ModelProblem, term_data
-from pymc_scorematch.problems.problem import Problem
+from pymc_scorematch.symbolic.program import program_of
 from pymc_scorematch.term import model_terms
 
 _MOST_CHECKED = 500

@@ -18,12 +18,12 @@ from pymc_scorematch.calibration.calibrate import Calibrated
 from pymc_scorematch.calibration.calibrated_model import calibrated_model
 from pymc_scorematch.calibration.log_density import nuts_function
 from pymc_scorematch.compat import RootPotential, jax_is_running, step_for, step_kinds
-from pymc_scorematch.graphs.program import program_of
-from pymc_scorematch.matrices import root_of_draws
+from pymc_scorematch.engine.coordinates import Coordinates
+from pymc_scorematch.engine.space import Space
+from pymc_scorematch.numerics.matrices import root_of_draws
+from pymc_scorematch.numerics.threads import cores
 from pymc_scorematch.posterior.soft_bounds import SoftBounds
-from pymc_scorematch.problems.coordinates import Coordinates
-from pymc_scorematch.problems.space import Space
-from pymc_scorematch.problems.threads import cores
+from pymc_scorematch.symbolic.program import program_of
 
 # Any of these means that the user has views on how the sampler should run.
 _OWN_SAMPLER = {"step", "init", "nuts", "nuts_sampler_kwargs", "backend", "compile_kwargs"}

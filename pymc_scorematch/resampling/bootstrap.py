@@ -11,28 +11,16 @@ import numpy as np
 import xarray as xr
 
 from pymc_scorematch.covariance.sandwich import Settings
-from pymc_scorematch.errors import (
-    ConvergenceError,
-    DataError,
-    check_choice,
-    check_count,
-    interval_tails,
-    warn,
-)
+from pymc_scorematch.densities.simulation import warn_if_approximate
+from pymc_scorematch.effects.problem import GroupProblem
+from pymc_scorematch.engine.problem import Problem
+from pymc_scorematch.errors import ConvergenceError, DataError, check_choice, check_count, interval_tails, warn
 from pymc_scorematch.fitting.result import Fit, source_of
-from pymc_scorematch.graphs.function import Transient
 from pymc_scorematch.labels import flatten
 from pymc_scorematch.laws.base import Law
-from pymc_scorematch.problems.groups import GroupProblem
-from pymc_scorematch.problems.problem import Problem
 from pymc_scorematch.resampling.parallel import run_all, spawn_seeds
-from pymc_scorematch.resampling.units import (
-    check_refittable,
-    refit,
-    whole_frequencies,
-    with_copies,
-)
-from pymc_scorematch.simulation import warn_if_approximate
+from pymc_scorematch.resampling.units import check_refittable, refit, whole_frequencies, with_copies
+from pymc_scorematch.symbolic.derivatives import Transient
 from pymc_scorematch.tables import Summary, summary_table
 
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.effects.problem import GroupProblem
+from pymc_scorematch.effects.quadrature import log_probabilities
+from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.errors import ConvergenceError, DataError, check_choice, check_count
 from pymc_scorematch.fitting.result import Fit, source_of
-from pymc_scorematch.problems.groups import GroupProblem
-from pymc_scorematch.problems.marginal import log_probabilities
-from pymc_scorematch.problems.problem import Problem
 from pymc_scorematch.resampling.parallel import run_all
 from pymc_scorematch.resampling.units import check_refittable, refit, with_copies
 from pymc_scorematch.tables import Summary, summary_table

@@ -13,7 +13,6 @@ from pymc_scorematch.progress import progress
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
 _MOST_BATCHES = 40
 
 

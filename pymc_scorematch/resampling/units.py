@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.effects.problem import GroupProblem
+from pymc_scorematch.effects.solver import solve
+from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.fitting.estimate import estimate
-from pymc_scorematch.optimiser.groups import solve
-from pymc_scorematch.problems.groups import GroupProblem
-from pymc_scorematch.problems.problem import Problem
 
 
 def refit(problem: Problem, settings: Settings, near: np.ndarray) -> np.ndarray:

@@ -5,10 +5,10 @@ import pytest
 
 import pymc_scorematch as pms
 from pymc_scorematch.calibration.pooling import Pooling
-from pymc_scorematch.calibration.roles import Structure
 from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.effects.roles import Structure
+from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.optimiser.search import sandwich
-from pymc_scorematch.problems.model import ModelProblem
 from tests.support import QUICK, design
 
 

@@ -6,8 +6,8 @@ import pytest
 
 import pymc_scorematch as pms
 from pymc_scorematch.covariance.meat import meat
-from pymc_scorematch.problems.model import ModelProblem
-from pymc_scorematch.problems.problem import TotalLoss
+from pymc_scorematch.engine.model import ModelProblem
+from pymc_scorematch.engine.problem import TotalLoss
 from tests.support import DATA, EXPECTED, assert_fit_matches, assert_matches, cmp_model, publications_arrays, value
 
 X, Y = publications_arrays()

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_scorematch as pms
-from pymc_scorematch.losses.pilot import Pilot
-from pymc_scorematch.losses.robust import RobustLoss
+from pymc_scorematch.losses.robust import Pilot, RobustLoss
 from tests.support import QUICK, assert_same_fit, count_frame, design, value
 
 PRECISION = np.array([[20.0, 10.0], [10.0, 30.0]])

@@ -50,4 +50,4 @@ def test_a_stored_fit_keeps_the_model_and_the_data_of_its_day():
     again = pickle.loads(pickle.dumps(fit))
     ours, theirs = (pms.bootstrap(each, 3, kind="rows", **QUIET).summary() for each in (fit, again))
     np.testing.assert_allclose(ours, theirs, rtol=1e-8)
-    assert b"pymc_scorematch.problems" not in fit.__getstate__()["source"]
+    assert b"pymc_scorematch.engine" not in fit.__getstate__()["source"]

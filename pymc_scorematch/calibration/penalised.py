@@ -1,0 +1,54 @@
+"""Calibration of a network whose loss has no minimum of its own, or no meat of full rank.
+
+A row of d responses holds d comparisons, so priors can place an empty cell or more parameters than rows. With P
+the priors' curvature and M = (w H + P)^-1 at the posterior's mode, the rate solves w = tr(M H) / tr(M K).
+Without priors this is the magnitude rate.
+"""
+
+import numpy as np
+
+from pymc_scorematch.calibration.adjustment import Adjustment
+from pymc_scorematch.covariance.meat import meat, small_sample_factor
+from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.effects.roles import Structure
+from pymc_scorematch.engine.model import ModelProblem
+from pymc_scorematch.engine.objective import Objective, Penalised
+from pymc_scorematch.engine.problem import Problem, TotalLoss
+from pymc_scorematch.errors import ConvergenceError
+from pymc_scorematch.losses.discrete import DiscreteLoss
+from pymc_scorematch.numerics.matrices import Spectrum, positive_part
+from pymc_scorematch.optimiser.newton import Newton
+
+_LEAST_CLUSTERS = 30
+# Each pair enters the loss through both of its members, so a higher rate could only come from overfitting.
+_HIGHEST_RATE = 0.5
+
+
+def can_lean(problem: Problem, settings: Settings) -> bool:
+    """Say whether a problem is one network of discrete responses, under proper priors of fixed scale."""
+    (term, *others), clusters = problem.terms, settings.clusters
+    return (
+        settings.use_prior
+        and isinstance(problem, ModelProblem)
+        and not (others or problem.has_plateau or problem.hierarchy)
+        and isinstance(term.loss, DiscreteLoss)
+        and term.y.ndim == 2
+        and (clusters is None or clusters.count >= _LEAST_CLUSTERS)
+        and bool(problem.proper.all() and np.ptp(term.y[term.frequencies > 0], axis=0).all())
+        and not Structure(problem).scales
+    )
+
+
+def leaning_adjustment(problem: Problem, settings: Settings, prior: Objective) -> Adjustment:
+    """Alternate between the mode and the rate. The adjustment's centre is that mode."""
+    loss, theta, rate = TotalLoss(problem, np.ones(1)), problem.space.start, _HIGHEST_RATE
+    inflation = small_sample_factor(settings.cov_type, problem.count_rows(), 1, settings.clusters)
+    for _ in range(30):
+        objective = Penalised(TotalLoss(problem, np.array([rate])), prior)
+        found = Newton(objective, problem.space, np.arange(len(theta)), tolerance=0.1).run(theta)
+        theta, outer = found.theta, Spectrum(found.hessian)
+        bread, spread = positive_part(loss.expand(theta).hessian), inflation * meat(loss, theta, settings.clusters)
+        before, rate = rate, min(outer.mean_ratio(bread) / outer.mean_ratio(spread), _HIGHEST_RATE)
+        if abs(rate / before - 1) < 0.02:
+            return Adjustment("magnitude", np.array([rate]), theta, rate * bread, rate**2 * spread)
+    raise ConvergenceError("No learning rate balances the loss and the priors. Give the interactions a tighter prior.")

@@ -1,0 +1,265 @@
+"""Say when a fitted density does not describe its data.
+
+Score matching never sees the normaliser, so its minimum may be no distribution at all, or have its mass far
+from the responses. The check takes a sample of the rows, and those in which a parameter is largest or smallest.
+"""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Constant, Variable, graph_inputs
+from pytensor.graph.traversal import toposort
+from pytensor.tensor import TensorVariable
+
+from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.densities.custom import Density
+from pymc_scorematch.engine.problem import Problem
+from pymc_scorematch.engine.source import TermData
+from pymc_scorematch.errors import ReliabilityWarning, listing
+from pymc_scorematch.laws.base import LogDensity
+from pymc_scorematch.losses.robust import RobustLoss, within
+from pymc_scorematch.symbolic.program import Program
+from pymc_scorematch.symbolic.tracing import response_placeholder
+
+_ROWS, _DRAWN, _COLUMNS = 120, 10_000, 8
+# A mean is far out if it lies beyond the responses' range by this many times that range.
+_FAR = 2.0
+
+
+class Subsets:
+    """The parts of a density for the responses y. In a user's graph, any array as long as y is taken to be by row."""
+
+    def __init__(self, density: BaseDensity, y: np.ndarray) -> None:
+        self._density, self._y, self._dimension = density, y, y.shape[1] if y.ndim == 2 else None
+        tensors = density.tensors if density.signature else density.tensors[-2:]
+        known = all(isinstance(tensor, Constant) for tensor in tensors)
+        values = [np.asarray(v) for v in ([t.data for t in tensors] if known else Program([[]], list(tensors))())]
+        axes = [*density.signature.values()]
+        self._values = [
+            (value, value.ndim >= y.ndim + extra and len(value) == len(y))
+            for value, extra in zip(values, axes + [0] * (len(values) - len(axes)), strict=True)
+        ]
+
+    @cached_property
+    def _graph(self) -> tuple[TensorVariable, TensorVariable, list[Constant]]:
+        graph = self._density.logp(symbol := response_placeholder(self._dimension))
+        constants = (variable for variable in graph_inputs([graph]) if isinstance(variable, Constant))
+        return symbol, graph, [each for each in constants if np.shape(each.data)[:1] == self._y.shape[:1]]
+
+    @property
+    def by_row(self) -> list[np.ndarray]:
+        """The parameters and bounds that have a value for each row."""
+        own = [] if self._density.signature else [constant.data for constant in self._graph[2]]
+        return own + [value for value, has_rows in self._values if has_rows]
+
+    def _rebuilt(self, rows: np.ndarray, response: TensorVariable) -> TensorVariable:
+        symbol, graph, arrays = self._graph
+        new: dict[Variable, Variable] = {symbol: response, **{v: pt.constant(v.data[rows]) for v in arrays}}
+        for node in toposort([graph]):
+            if any(variable in new for variable in node.inputs):
+                rebuilt = node.op.make_node(*(new.get(variable, variable) for variable in node.inputs))
+                new.update(zip(node.outputs, rebuilt.outputs, strict=True))
+        return new.get(graph, graph)
+
+    def density(self, rows: np.ndarray) -> BaseDensity:
+        """Return the density of some rows."""
+        values = [pt.constant(value[rows] if has_rows else value) for value, has_rows in self._values]
+        if self._density.signature:
+            return self._density.with_tensors(values)
+        support = self._density.support.with_bounds(values)
+        return Density(partial(self._rebuilt, rows), support=support, dimension=self._dimension)
+
+    def logp(self, rows: np.ndarray) -> LogDensity | None:
+        """Return the log density of some rows as a function of arrays, or None if a user's graph cannot be cut."""
+        if self._density.signature:
+            return self.density(rows).numeric_logp(self._dimension)
+        symbol, graph, _ = self._graph
+        try:
+            part, whole = Program([[symbol]], [self._rebuilt(rows, symbol)]), Program([[symbol]], [graph])
+            agrees = np.allclose(part(self._y[rows])[0], whole(self._y)[0][rows])
+        except (ValueError, TypeError, IndexError, AssertionError):
+            return None
+        return (lambda y: part(y)[0]) if agrees else None
+
+
+def far_outside(values: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Mark the values that lie far outside all responses y."""
+    low, high = y.min(axis=0), y.max(axis=0)
+    margin = _FAR * np.where(high > low, high - low, np.maximum(np.abs(high), 1))
+    return (values < low - margin) | (values > high + margin)
+
+
+def _positions(rows: np.ndarray) -> str:
+    return f"positions {listing(np.sort(rows[:5]))}{' and others' * (len(rows) > 5)} among the fitted rows"
+
+
+def _choose_rows(count: int, parameters: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return some rows, and how many each stands for. They crowd toward both ends of the first parameter."""
+    if count <= _ROWS:
+        return np.arange(count), np.ones(count)
+    drawn = np.random.default_rng(0).choice(count, min(count, _DRAWN), replace=False)
+    drawn = drawn[np.argsort(parameters[0][drawn, 0])] if parameters else drawn
+    edges = np.unique(np.round(len(drawn) * np.sin(np.linspace(0, np.pi / 2, _ROWS)) ** 2).astype(int))
+    rows, shares = drawn[(edges[:-1] + edges[1:]) // 2], np.diff(edges) * count / len(drawn)
+    ends = [find(values[:, :_COLUMNS], axis=0) for values in parameters for find in (np.argmin, np.argmax)]
+    extremes = np.setdiff1d(np.concatenate([rows[:0], *ends]), rows)
+    return np.append(rows, extremes), np.append(shares, np.ones(len(extremes)))
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """Some rows of a fitted term. `shares` says how much of the data each stands for."""
+
+    term: TermData
+    subsets: Subsets
+    rows: np.ndarray
+    shares: np.ndarray
+    observed: np.ndarray
+
+    @classmethod
+    def of(cls, term: TermData, density: BaseDensity) -> "_Sample":
+        counted = np.arange(len(term.y)) if term.weights is None else np.flatnonzero(term.weights)
+        everyone, subsets = len(counted) == len(term.y), Subsets(density, term.y)
+        arrays = [each if everyone else each[counted] for each in subsets.by_row if each.ndim <= term.y.ndim]
+        places, shares = _choose_rows(len(counted), [each.reshape(len(each), -1) for each in arrays])
+        shares = shares * term.frequencies[counted[places]]
+        return cls(term, subsets, counted[places], shares / shares.sum(), term.y if everyone else term.y[counted])
+
+    def _improper(self, rows: np.ndarray) -> Iterator[int]:
+        """Find the rows without a law, by halving."""
+        try:
+            self.subsets.density(rows).law()
+        except ValueError:
+            if len(rows) == 1:
+                yield int(rows[0])
+            else:
+                for half in np.array_split(rows, 2):
+                    yield from self._improper(half)
+
+    def fault(self) -> str | None:
+        """Return what is wrong with the fitted density, if anything."""
+        part = self.subsets.density(self.rows)
+        if self.term.y.ndim == 2 and part.support.discrete and np.isfinite(part.support.limits()).all():
+            return None
+        if self.term.y.ndim == 2 or not part.signature:
+            if (logp := self.subsets.logp(self.rows)) is None:
+                return None
+            if self.term.y.ndim == 2:
+                return self._mass_far_out(part, logp)
+            rough = self._rough_means(part, logp)
+            if not (far_outside(rough, self.observed).any() or np.isnan(rough).any() or self._means_off(rough)):
+                return None
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", ReliabilityWarning)
+                means = np.broadcast_to(part.mean(), len(self.rows))
+        except (ValueError, ReliabilityWarning) as error:
+            if "no distribution" not in str(error):
+                return None  # A heavy tail may have no mean, and a wide law may be beyond the sums.
+            found = np.array([row for _, row in zip(range(6), self._improper(self.rows), strict=False)])
+            return f"it is no distribution at {_positions(found if len(found) else self.rows)}"
+        return self._means_far_out(part, means) or self._means_off(means)
+
+    def _rough_means(self, part: BaseDensity, logp: LogDensity) -> np.ndarray:
+        """Return the means on a coarse grid, which clear a sound fit at a hundredth of the cost of a quadrature."""
+        low, high = self.observed.min(), self.observed.max()
+        beyond = (high - low) * 4.0 ** np.arange(-2, 6)
+        inside = np.append(np.quantile(self.term.y[self.rows], np.linspace(0, 1, 16)), np.linspace(low, high, 12))
+        points = np.sort(np.concatenate([low - beyond, inside, high + beyond]))[:, None]
+        grid = np.clip(points.round() if part.support.discrete else points, *part.support.limits(self.rows.shape))
+        values = np.nan_to_num([logp(line) for line in grid], nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+        mass = np.exp(values - values.max(axis=0)) * np.gradient(grid, axis=0)
+        return (mass * grid).sum(axis=0) / mass.sum(axis=0)
+
+    def _means_far_out(self, part: BaseDensity, means: np.ndarray) -> str | None:
+        if not (far := far_outside(means, self.observed)).any():
+            return None
+        low, high = self.observed.min(), self.observed.max()
+        # The mean of a very heavy tail says nothing about where the mass is.
+        far &= part.cdf(high) - part.cdf(low - part.support.discrete) < 0.9
+        worst = np.argsort(-np.abs(means - low) * far)[: far.sum()]
+        if not far.any():
+            return None
+        return (
+            f"its mean is as far out as {means[worst[0]]:.3g} at {_positions(self.rows[worst])}, while the "
+            f"responses lie between {low:g} and {high:g}"
+        )
+
+    def _means_off(self, means: np.ndarray) -> str | None:
+        """Compare the means with a constant, and with a straight line through the responses against them."""
+        y, shares = self.term.y[self.rows], self.shares
+        if not np.isfinite(means).all():
+            return None
+        errors, centred = y - means, means - shares @ means
+        slope = shares @ (errors * centred) / max(shares @ centred**2, 1e-300)
+        rest = errors - shares @ errors - slope * centred
+        ratio = np.sqrt(shares @ errors**2 / max(shares @ rest**2, 1e-300))
+        lopsided = self.observed.min() >= 0 and not 0.5 * shares @ y <= shares @ means <= 2 * shares @ y
+        # Only many rows that agree can pass this, so that outliers do not.
+        agreed = any(abs(part.sum()) > 4 * np.linalg.norm(part) for part in (errors, errors * centred))
+        spread = max(shares @ (y - shares @ y) ** 2, self.observed[:: -(-len(self.observed) // _DRAWN)].var())
+        worse_than_constant = shares @ errors**2 > 1.5**2 * spread > 0
+        if not (worse_than_constant or (agreed and (ratio > 1.5 or lopsided))):
+            return None
+        worst = np.argsort(-np.abs(errors))
+        return (
+            f"its means average {shares @ means:.3g} where the responses average {shares @ y:.3g}, and are off by "
+            f"{np.sqrt(shares @ errors**2):.3g} in a typical row, most at {_positions(self.rows[worst])}"
+        )
+
+    def _mass_far_out(self, part: BaseDensity, logp: LogDensity) -> str | None:
+        """The means of several responses are costly, so look for a density that is higher far out than at the data."""
+        y = self.term.y[self.rows]
+        lower, upper = part.support.limits(y.shape)
+        span, far = np.ptp(self.observed, axis=0), np.zeros(len(y), dtype=bool)
+        best = np.max([logp(np.clip(np.roll(y, shift, axis=0), lower, upper)) for shift in range(4)], axis=0)
+        outward = (y - np.median(y, axis=0)) / np.maximum(span, 1e-300)
+        outward /= np.maximum(np.abs(outward).max(axis=1, keepdims=True), 1e-300)
+        for direction in (outward, np.ones(len(span)), *np.eye(len(span))):
+            for distance in (1 + _FAR, -1 - _FAR, 1e3, -1e3):
+                point = y + distance * span * direction
+                point = np.clip(point.round() if part.support.discrete else point, lower, upper)
+                if (out := (np.abs(point - y) > _FAR * span).any(axis=1)).any():
+                    far |= out & (logp(point) > best)
+        if not far.any():
+            return None
+        where = _positions(self.rows[far])
+        return f"it is higher far outside the responses than at them, and may be no distribution, at {where}"
+
+    def has_lost_its_window(self) -> bool:
+        """Say whether most responses are outliers to a robust loss, as after pm.set_data with other data."""
+        if not isinstance(self.term.loss, RobustLoss):
+            return False
+        residuals, _ = within(self.term.loss, self.term.arrays[1][self.rows]).residuals(self.term.y[self.rows])
+        return bool((self.shares @ (np.abs(residuals) > 3)).max() > 0.5)
+
+
+def _remedy(term: TermData, density: BaseDensity) -> str:
+    if not density.support.discrete or term.y.ndim == 2:
+        return 'Check those rows and the covariates\' scale, try loss="robust", or choose another density.'
+    return (
+        'For counts with a long tail use the family "cmp_mean" or "negative_binomial" (MeanCMP, NegativeBinomial) '
+        'with loss="efficient" or "robust", and take the log of a skewed covariate.'
+    )
+
+
+def term_cautions(term: TermData, density: BaseDensity) -> list[str]:
+    """Return a caution if a density with numeric parameters does not describe a term's data."""
+    with np.errstate(all="ignore"):
+        sample = _Sample.of(term, density)
+        if sample.has_lost_its_window():
+            return [
+                f"The robust loss of {term.name!r} was centred on other data, and takes most of these responses for "
+                "outliers. Build the model again on the present data."
+            ]
+        fault = sample.fault()
+    return [f"The fitted density does not describe {term.name!r}: {fault}. {_remedy(term, density)}"] if fault else []
+
+
+def reliability_cautions(problem: Problem, theta: np.ndarray) -> list[str]:
+    """Return the cautions of all terms at theta."""
+    return [c for index, term in enumerate(problem.terms) for c in term_cautions(term, problem.density(index, theta))]

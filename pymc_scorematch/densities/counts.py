@@ -1,0 +1,64 @@
+"""What the densities of one count share. A new count family subclasses one of these."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from operator import mul
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_scorematch.arrays import as_tensor
+from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.errors import DataError
+from pymc_scorematch.laws.base import DiscreteLaw
+from pymc_scorematch.numerics.factorials import BY_PRODUCT, stirling_difference
+from pymc_scorematch.supports.base import Integers
+
+
+def log_rising(y: TensorVariable, step: int) -> TensorVariable:
+    """Return log (y + step)! - log y! as a graph whose size does not grow with the step."""
+    head = pt.log(reduce(mul, [y + np.float64(i + 1) for i in range(min(step, BY_PRODUCT))]))
+    if step <= BY_PRODUCT:
+        return head
+    return head + stirling_difference(pt, y + (BY_PRODUCT + 1), np.float64(step - BY_PRODUCT))
+
+
+def cmp_log_ratio(log_lam: TensorVariable, nu: TensorVariable, y: TensorVariable, step: int) -> TensorVariable:
+    """Return log p(y + step) - log p(y), which is finite even where y + step is negative."""
+    if step > 0:
+        return step * log_lam - nu * log_rising(y, step)
+    return step * log_lam + nu * log_rising(pt.maximum(y + step, 0), -step)
+
+
+class CountDensity(BaseDensity):
+    """One count with a cheap normaliser, and with logp(0) = 0."""
+
+    default_loss: ClassVar[str | None] = "efficient"
+
+    def __init__(self, params: Sequence[Any], lower: Any, upper: Any) -> None:
+        support = Integers(0 if lower is None else lower, upper)
+        if (support.limits()[0] < 0).any():
+            raise DataError(f"{type(self).__name__} has no negative counts, so lower must be 0 or more.")
+        super().__init__([as_tensor(value, name) for name, value in zip(self.signature, params, strict=True)], support)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Graphs that the steps of a loss share are cached, and a copy may be given other parameters.
+        kind = type(self)
+        return {k: v for k, v in vars(self).items() if not isinstance(getattr(kind, k, None), cached_property)}
+
+    @abstractmethod
+    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> DiscreteLaw: ...
+
+
+class MeanCounts(CountDensity):
+    """Counts whose first parameter is the log of their mean before truncation. Any other is at least 0."""
+
+    def mean(self) -> Any:
+        (log_mu, *others), (lower, upper) = self._values(), self.support.limits()
+        valid = (np.abs(log_mu) < 36).all() and all(((value >= 0) & (value < 1e12)).all() for value in others)
+        if not valid or lower.any() or np.isfinite(upper).any():
+            return super().mean()
+        return np.exp(np.broadcast_to(log_mu, self.response_shape()[0]))[()]

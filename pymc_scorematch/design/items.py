@@ -1,0 +1,112 @@
+"""Read binary and ordinal items, and find those that the data cannot place."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.csgraph import connected_components
+
+from pymc_scorematch.design.matrix import Design
+from pymc_scorematch.design.rows import Rows
+from pymc_scorematch.errors import DataError, listing, warn
+from pymc_scorematch.supports.base import Integers
+
+_MOST_LEVELS = 200
+
+
+class ItemRows(Rows):
+    """Rows whose responses are items. Each is bounded by its own lowest and highest value.
+
+    Ordered categories become 0, 1, 2 and so on. `counts` holds the total weight of each item's levels.
+    """
+
+    def __init__(
+        self, formula: str, others: Mapping[str, str | None], data: Any, extras: Mapping[str, Any], *rest: Any
+    ) -> None:
+        if extras["upper"] is not None or not (np.isscalar(extras["lower"]) and extras["lower"] == 0):
+            raise ValueError('The family "ordinal_graph" reads each item\'s range from the data. Leave out the bounds.')
+        self._categories: dict[str, pd.Index] = {}
+        super().__init__(formula, others, data, extras, *rest)
+        if self.y.ndim == 1:
+            raise ValueError('The family "ordinal_graph" needs several items, as in "a + b + c ~ x".')
+        for name, column in zip(self.responses, self.y.T, strict=True):
+            Integers(None, None).check(column, f"The item {name!r}")
+        bounds: dict[str, Any] = {
+            "lower": self.y.min(axis=0, keepdims=True),
+            "upper": self.y.max(axis=0, keepdims=True),
+        }
+        self._check_ranges((bounds["upper"] - bounds["lower"])[0])
+        self.values, self.covariates = self.values | bounds, replace(self.covariates, **bounds)
+        self._extras |= {key: bound[0].tolist() for key, bound in bounds.items()}
+        self.levels = (self.y - bounds["lower"]).astype(np.int64)
+        self.counts = [np.bincount(column, self.copies) for column in self.levels.T]
+        self._warn_of_unused_levels()
+
+    def _read(self, data: Any, response: Design, *rest: Any) -> Any:
+        (frame, *others), missing = super()._read(data, response, *rest)
+        for name in response.columns:
+            if name in response.terms and isinstance(frame[name].dtype, pd.CategoricalDtype):
+                frame[name] = self._codes(name, frame[name].array)
+        return (frame, *others), missing
+
+    def _codes(self, name: str, column: pd.Categorical) -> np.ndarray:
+        if not column.ordered:
+            raise DataError(
+                f"The item {name!r} holds labels without an order: {listing(map(repr, column.categories))}. Give "
+                "them one with pd.Categorical(column, categories, ordered=True), or convert them to whole numbers."
+            )
+        self._categories[name] = column.categories
+        return np.where(column.codes < 0, np.nan, column.codes)
+
+    def _check_ranges(self, ranges: np.ndarray) -> None:
+        names = np.array(self.responses, dtype=object)
+        if (constant := ranges == 0).any():
+            raise DataError(
+                f"The item {listing(map(repr, names[constant]))} is constant, so it says nothing of its thresholds "
+                "or interactions. Leave it out."
+            )
+        if (wide := ranges >= _MOST_LEVELS).any():
+            raise DataError(
+                f"The item {listing(map(repr, names[wide]))} spans more than {_MOST_LEVELS} levels. Look for a code "
+                'that stands for a missing value; for counts use the family "count_graph".'
+            )
+
+    def level_labels(self, item: int, levels: Sequence[int] | np.ndarray) -> list[str]:
+        """Name some levels of an item, counted from its lowest, as in ``sleep=often``."""
+        name, values = self.responses[item], np.asarray(levels) + int(self.covariates.lower[0, item])
+        return [f"{name}={value}" for value in (self._categories[name][values] if name in self._categories else values)]
+
+    def _warn_of_unused_levels(self) -> None:
+        unused = [label for j, n in enumerate(self.counts) for label in self.level_labels(j, np.flatnonzero(n == 0))]
+        if unused:
+            warn(
+                f"No row has {listing(unused)}. Such a level gets probability 0 and no threshold, and the levels "
+                "around it keep their distance. If they are in truth adjacent, or one is a code for a missing "
+                "value, recode the item."
+            )
+
+    def check_reach(self, steps: Sequence[int]) -> None:
+        """Refuse an item whose levels the loss never compares, even by way of others."""
+        for name, counts in zip(self.responses, self.counts, strict=True):
+            used = np.flatnonzero(counts)
+            if 1 in steps and len(used) == len(counts):
+                continue
+            if connected_components(np.isin(used[:, None] - used, steps), directed=False)[0] > 1:
+                raise DataError(
+                    f"The item {name!r} has levels at {listing(used)} above its lowest, which the loss's steps "
+                    f"({listing(steps)}) do not join. Recode it as consecutive whole numbers."
+                )
+
+    def separated_pairs(self) -> np.ndarray:
+        """Mark the pairs whose interaction has no finite estimate, in the order of `np.triu_indices`.
+
+        No two rows are ordered alike by both items, or none oppositely. For binary items that is an empty cell.
+        """
+        levels, separated = self.levels.astype(np.int16), []
+        for j, counts in enumerate(self.counts):
+            later = [levels[levels[:, j] == level, j + 1 :] for level in np.flatnonzero(counts)]
+            least, most = np.array([part.min(axis=0) for part in later]), np.array([part.max(axis=0) for part in later])
+            separated.append((most[:-1] <= least[1:]).all(axis=0) | (least[:-1] >= most[1:]).all(axis=0))
+        return np.concatenate(separated)

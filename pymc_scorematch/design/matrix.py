@@ -1,0 +1,228 @@
+"""Design matrices, dense or sparse. The factors are evaluated here, and formulaic codes and crosses them."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser import types
+from pytensor.graph import Variable
+from scipy import sparse
+from scipy.sparse.linalg import lsmr
+
+from pymc_scorematch.arrays import check_size
+from pymc_scorematch.design.cells import FEW, Aliases, Term, are_few, cells_of, rare_baseline
+from pymc_scorematch.design.factors import Factor, Values
+from pymc_scorematch.design.syntax import Terms, first_line
+from pymc_scorematch.errors import DataError, describe_rows, listing, warn
+from pymc_scorematch.numerics.jacobians import dense
+
+# Rows are encoded this many at a time, so that formulaic's temporary columns stay small.
+_BLOCK = 131_072
+# A design is sparse if it has this many columns for each that a row fills, and this many cells.
+_THIN, _MANY_CELLS = 12, 2_000_000
+# formulaic sees each factor as a number between two noncharacters, so no name can be mistaken for another.
+_KEY = "\ufdd0{}\ufdd1"
+
+
+class SparseDesign(sparse.csr_array):
+    """Stands in for an array. Whatever has no sparse form, such as a graph, gets the dense one."""
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return self.toarray(order="F").astype(dtype or float, copy=False)
+
+    def __matmul__(self, other: Any) -> Any:
+        return np.asarray(self) @ other if isinstance(other, Variable) else super().__matmul__(other)
+
+
+def solve_roughly(design: Any, values: np.ndarray) -> np.ndarray:
+    """Return least-squares coefficients that are good enough to start from, whatever the columns' units."""
+    if not sparse.issparse(design):
+        size = np.abs(design).max(axis=0)
+        # These rows may lack a rare level, whose coefficient is then 0.
+        size[size == 0] = np.inf
+        return np.linalg.lstsq(design / size, values, rcond=1e-10)[0].T / size
+    size = np.sqrt(np.maximum(np.bincount(design.indices, design.data**2, design.shape[1]), 1e-300))
+    return lsmr(sparse.csr_array(design) @ sparse.diags_array(1 / size), values, atol=1e-4, maxiter=100)[0] / size
+
+
+def undefined(label: str, where: str) -> str:
+    """Say that a term has no finite value in some rows, and why that may be."""
+    return (
+        f"The formula's column {label!r} is infinite or undefined {where}. Look for infinite values, the log of 0 or "
+        "of a negative number, a value outside some bins, or scale() of a constant."
+    )
+
+
+class Design:
+    """One side of a formula. `learn` and `settle` fix it on the fitted rows, and `matrix` then serves any others.
+
+    `columns` lists the data's columns that it reads, and `labels` those that it wraps in C(). `names` labels the
+    matrix's columns, and `rare` the cells and columns that rest on few rows.
+    """
+
+    def __init__(self, side: Terms, available: Collection[str], context: Mapping[str, Any]) -> None:
+        parsed = dict.fromkeys(f for term in side.terms for f in term.factors if f.eval_method.value != "literal")
+        factors = {each: Factor(each, side.names, available, context) for each in parsed}
+        self.factors = list(factors.values())
+        self._terms: list[Term] = [tuple(factors[f] for f in term.factors if f in factors) for term in side.terms]
+        keys = {each: types.Factor(_KEY.format(index), eval_method="lookup") for index, each in enumerate(parsed)}
+        formula = SimpleFormula([types.Term(keys.get(f, f) for f in term.factors) for term in side.terms])
+        self._spec = ModelSpec(formula, output="numpy", na_action="ignore", materializer="pandas")
+        self.columns = list(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+        self.labels = {use.name for factor in self.factors for use in factor.uses if use.label}
+        self.terms = [":".join(factor.label for factor in term) or "1" for term in self._terms]
+        self.names: list[str] = []
+        self.rare: list[str] = []
+        self._values: dict[Factor, Values] = {}
+        self.aliases: Aliases | None = None
+        self._empty: list[str] = []
+        self._is_thin = False
+
+    def learn(self, frame: pd.DataFrame, kept: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """Evaluate the factors on rows without missing values, and return the gaps that they make themselves.
+
+        `kept` says which rows of the last call these are.
+        """
+        self._values = {f: f.learn(frame, None if kept is None else self._values[f].take(kept)) for f in self.factors}
+        return {factor.label: values.gaps for factor, values in self._values.items() if values.gaps.any()}
+
+    def settle(self, rows: int, may_be_sparse: bool = False) -> np.ndarray:
+        """Fix the matrix's columns, and return it for the rows that were learnt."""
+        for factor in self.factors:
+            if factor.levels is not None and len(factor.levels) == 1:
+                raise DataError(f"The factor {factor.label!r} has only the level {factor.levels[0]!r}. Leave it out.")
+        check_size(width := sum(prod(len(f.levels) - 1 for f in term if f.levels is not None) for term in self._terms))
+        self._is_thin = may_be_sparse and width > _THIN * len(self._terms)
+        matrix, self._spec = self._encode(self._values, rows)
+        self.names = self._names(self._spec)
+        return matrix
+
+    def count_cells(self, matrix: np.ndarray, weights: np.ndarray | None, prune: bool) -> np.ndarray:
+        """Note the rare cells, and return the fitted matrix without the columns that empty ones leave undetermined."""
+        values, self._values = self._values, {}
+        cells = [cells_of(term, self._terms, values, weights) for term in self._terms]
+        self.rare = [name for each in cells for name in each.rare] + rare_baseline(self._terms, values, weights)
+        empty = [each.empty + self._absent_levels(term) for term, each in zip(self._terms, cells, strict=True)]
+        widths = [len(part.columns) for part in self._spec.structure]
+        suspect = np.repeat([not each.rare for each in cells], widths)
+        if isinstance(matrix, SparseDesign):
+            suspect &= np.bincount(matrix.indices, matrix.data != 0, len(suspect)) < FEW
+        for index in np.flatnonzero(suspect):
+            column = dense(matrix[:, index : index + 1])[:, 0]
+            if np.count_nonzero(column[:100]) < FEW and np.count_nonzero(column) > 1 and are_few(column != 0, weights):
+                self.rare.append(self.names[index])
+        if not prune or not any(empty):
+            return matrix
+        aliases = Aliases(matrix := dense(matrix), np.repeat([bool(each) for each in empty], widths))
+        if aliases.kept.all():
+            return matrix
+        names, self.aliases, self._empty = np.array(self.names), aliases, [name for each in empty for name in each]
+        self.names = names[aliases.kept].tolist()
+        warn(
+            f"No row lies in the cell {listing(self._empty)}, which cannot be predicted. The coefficient "
+            f"{listing(names[~aliases.kept])} has no estimate and is left out, which can change what others mean."
+        )
+        return matrix[:, aliases.kept]
+
+    def _absent_levels(self, term: Term) -> list[str]:
+        """Name the levels that C() was given and no row has."""
+        return [
+            f"{factor.label}[{level}]"
+            for factor in term
+            if factor.levels is not None
+            for level in self._spec.encoder_state[_KEY.format(self.factors.index(factor))][1].get("categories") or ()
+            if level not in factor.levels
+        ]
+
+    def _spelt(self, text: str, quote: bool = False) -> str:
+        """Put the factors' labels in the place of their keys, and if asked the data's columns in backticks."""
+
+        def label(found: re.Match[str]) -> str:
+            factor = self.factors[int(found[1])]
+            return f"`{factor.label}`" if quote and factor.is_column else factor.label
+
+        return re.sub(_KEY.format(r"(\d+)"), label, text)
+
+    def _names(self, spec: ModelSpec) -> list[str]:
+        """Label the columns, with backticks where two would otherwise share a label."""
+        counts = Counter(map(self._spelt, spec.column_names))
+        return [self._spelt(name, counts[self._spelt(name)] > 1) for name in spec.column_names]
+
+    def _encode(self, values: Mapping[Factor, Values], rows: int) -> tuple[Any, ModelSpec]:
+        if self._is_thin and rows * sum(len(f.levels) for f in self.factors if f.levels is not None) > _MANY_CELLS:
+            with self._as_data_errors():
+                columns, spec = self._encode_block(values, rows, self._spec.update(output="sparse"))
+            matrix: Any = SparseDesign(columns, dtype=np.float64)
+            suspects = np.unique(matrix.indices[~np.isfinite(matrix.data)])
+        else:
+            with self._as_data_errors():
+                matrix, spec = self._encode_dense(values, rows)
+                suspects = np.flatnonzero(~np.isfinite(matrix.sum(axis=0)))
+        for index in suspects:
+            if (bad := ~np.isfinite(dense(matrix[:, index : index + 1]))).any():
+                raise DataError(undefined(self._names(spec)[index], f"in {describe_rows(bad)}"))
+        return matrix, spec
+
+    def _encode_dense(self, values: Mapping[Factor, Values], rows: int) -> tuple[np.ndarray, ModelSpec]:
+        def encoded(start: int, spec: ModelSpec) -> tuple[np.ndarray, ModelSpec]:
+            some = values if rows <= _BLOCK else {f: v.take(slice(start, start + _BLOCK)) for f, v in values.items()}
+            return self._encode_block(some, min(_BLOCK, rows - start), spec)
+
+        first, spec = encoded(0, self._spec.update(output="numpy"))
+        matrix = np.empty((rows, first.shape[1]), order="F")
+
+        for start in range(0, rows, _BLOCK):
+            # A frame lies in memory by column, as the matrix does.
+            matrix[start : start + _BLOCK] = encoded(start, spec.update(output="pandas"))[0] if start else first
+        return matrix, spec
+
+    def _encode_block(self, values: Mapping[Factor, Values], rows: int, spec: ModelSpec) -> tuple[Any, ModelSpec]:
+        columns = {_KEY.format(index): values[factor].for_formulaic() for index, factor in enumerate(self.factors)}
+        # The values carry their fitted levels, so formulaic need not search them for others.
+        states = spec.encoder_state.items()
+        spec = spec.update(encoder_state={key: (kind, {**state, "categories": None}) for key, (kind, state) in states})
+        result = spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(rows)), context=columns)
+        return result.__wrapped__, result.model_spec
+
+    @contextmanager
+    def _as_data_errors(self) -> Iterator[None]:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            try:
+                yield
+            except DataMismatchWarning as warning:
+                found = re.search(r"\{(.*)\}", str(warning), re.DOTALL)
+                levels = re.sub(r"np\.\w+\((.*?)\)", r"\1", found[1]) if found else warning
+                raise DataError(
+                    f"The level {levels} is not among the levels= of C(). Add it, or drop its rows."
+                ) from None
+            except (FormulaicError, ValueError) as error:
+                reason = self._spelt(first_line(error))
+                raise DataError(f"The formula cannot be evaluated on these data: {reason}") from error
+
+    def matrix(self, frame: pd.DataFrame) -> np.ndarray:
+        """Return the (rows, columns) matrix of new rows, or refuse those of which the fit can say nothing."""
+        values = {factor: factor.on_new_rows(frame) for factor in self.factors}
+        for factor, each in values.items():
+            if each.gaps.any():
+                raise DataError(undefined(factor.label, f"in {describe_rows(each.gaps)}, where its value is missing"))
+        matrix, _ = self._encode(values, len(frame))
+        if self.aliases is None:
+            return matrix
+        if (broken := self.aliases.broken_by(matrix := dense(matrix))).any():
+            raise DataError(
+                f"The fit has no row in the cell {listing(self._empty)}, and so no prediction for "
+                f"{describe_rows(broken)}. Drop those rows, or leave out the interaction."
+            )
+        return matrix[:, self.aliases.kept]

@@ -1,0 +1,1 @@
+"""Residuals, and every plot."""

@@ -1,0 +1,240 @@
+"""Plots. Each takes matplotlib axes, or makes them, and returns them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from pymc_scorematch.compat import get_group
+from pymc_scorematch.diagnostics.residuals import (
+    fitted_columns,
+    fitted_term,
+    pit,
+    quantile_residuals,
+    row_counts,
+    term_index,
+)
+from pymc_scorematch.errors import interval_tails, suggestion
+from pymc_scorematch.fitting.result import Fit, source_of
+from pymc_scorematch.formula.regression import Regression
+from pymc_scorematch.posterior.comparison import shared_variables
+from pymc_scorematch.resampling.bootstrap import Bootstrap
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _axes(ax: Axes | None, height: float = 4.2) -> Axes:
+    if ax is not None:
+        return ax
+    # Importing pyplot is slow and chooses a backend, so it waits until a figure is needed.
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=(6.4, height), layout="constrained")[1]
+
+
+def _forest(tables: Mapping[str, pd.DataFrame], ci_prob: float, ax: Axes | None) -> Axes:
+    labels = next(iter(tables.values())).index
+    ax = _axes(ax, 1.4 + 0.42 * len(labels))
+    for shift, marker, colour, (name, table) in zip((-0.14, 0.14), "os", ("C0", "C1"), tables.items(), strict=True):
+        position = np.arange(len(labels)) + shift
+        ax.hlines(position, table["ci_lower"], table["ci_upper"], color=colour)
+        ax.plot(table["estimate"], position, marker, color=colour, markersize=4.5, label=name)
+    ax.axvline(0, color="0.8", linewidth=0.8, zorder=0)
+    ax.set_yticks(range(len(labels)), labels, parse_math=False)
+    ax.set(ylim=(len(labels) - 0.5, -0.5), xlabel=f"Estimate and {100 * ci_prob:g}% interval")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return ax
+
+
+def plot_uncertainty(
+    fit: Fit,
+    idata: Any,
+    var_names: str | Sequence[str] | None = None,
+    *,
+    ci_prob: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a fit's sandwich intervals beside a posterior's medians and equal-tailed intervals."""
+    posterior = get_group(idata, "posterior")
+    names = shared_variables(fit, posterior, var_names)
+    draws = np.hstack([posterior[name].to_numpy().reshape(-1, fit.params[name].size) for name in names])
+    quantiles = np.quantile(draws, [0.5, *interval_tails(ci_prob)], axis=0)
+    table = pd.DataFrame(quantiles.T, columns=["estimate", "ci_lower", "ci_upper"])
+    return _forest({"Sandwich": fit.summary(names, ci_prob=ci_prob), "Posterior": table}, ci_prob, ax)
+
+
+def plot_bootstrap(
+    result: Bootstrap,
+    var_names: str | Sequence[str] | None = None,
+    *,
+    ci_prob: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw sandwich intervals beside bootstrap percentile intervals."""
+    if not isinstance(result, Bootstrap):
+        raise TypeError(f"plot_bootstrap takes the result of bootstrap(fit); got {type(result).__name__}.")
+    tables: dict[str, Fit | Bootstrap] = {"Sandwich": result.fit, f"Bootstrap ({result.kind})": result}
+    return _forest({name: source.summary(var_names, ci_prob=ci_prob) for name, source in tables.items()}, ci_prob, ax)
+
+
+def _rows_along(regression: Regression, column: str, at: Mapping[str, Any]) -> tuple[pd.DataFrame, bool]:
+    """Return rows in which one covariate sweeps its range, and whether it has values between its observed ones."""
+    rows = regression._rows
+    covariates = list(dict.fromkeys(name for design in rows.designs for name in design.columns))
+    for name, known in ((column, covariates), *((name, list(rows.frame)) for name in at)):
+        if name not in known:
+            raise ValueError(f"{name!r} is not a covariate of this regression. {suggestion(name, known)}")
+    labels = {name for design in rows.designs for name in design.labels}
+    measured = [name for name, values in rows.frame.items() if values.dtype.kind in "fiu" and name not in labels]
+    values = rows.frame[column].drop_duplicates().sort_values()
+    smooth = column in measured and len(values) > 2
+    typical = {
+        name: values.quantile(0.5, interpolation="lower") if name in measured else values.mode().iloc[0]
+        for name, values in rows.frame.items()
+    }
+    sweep = np.linspace(values.iloc[0], values.iloc[-1], 100) if smooth else values.to_numpy()
+    return pd.DataFrame({**typical, **at, column: sweep}), smooth
+
+
+def plot_mean(
+    regression: Regression,
+    result: Any,
+    column: str,
+    *,
+    at: Mapping[str, Any] | None = None,
+    ci_prob: float = 0.95,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """Draw the predicted mean against one covariate, with its pointwise band, or for a factor its intervals.
+
+    Parameters
+    ----------
+    regression : Regression
+    result : Fit, InferenceData or DataTree
+    column : str
+    at : dict, optional
+        Values for other columns. The rest are held at their median, or at their most common level. Calls
+        with the same `ax` and different values add lines.
+    ci_prob : float
+    ax : matplotlib axes, optional
+    **options
+        Passed to `Regression.predict`: `offset`, `groups`, `draws` or `random_seed`. The mean is averaged over
+        any groups that `at` does not name.
+    """
+    if not isinstance(regression, Regression):
+        raise TypeError('plot_mean takes the regression first, as in plot_mean(reg, reg.fit(), "x").')
+    rows, smooth = _rows_along(regression, column, at or {})
+    if terms := regression._rows.groups:
+        options.setdefault("groups", {t.name: "seen" if set(t.columns) <= set(at or ()) else "average" for t in terms})
+    table, responses = (
+        pd.DataFrame(regression.predict(result, rows, ci_prob=ci_prob, **options)),
+        regression._rows.responses,
+    )
+    ax, x = _axes(ax), rows[column].to_numpy() if smooth else np.arange(len(rows))
+    for index, response in enumerate(responses):
+        mean, lower, upper = table[["estimate", "ci_lower", "ci_upper"]].to_numpy()[index :: len(responses)].T
+        label = [*[response] * (len(responses) > 1), *(f"{name} = {value}" for name, value in (at or {}).items())]
+        (line,) = ax.plot(x, mean, "-" if smooth else "o", label=", ".join(label))
+        band = ax.fill_between if smooth else ax.vlines
+        band(x, lower, upper, color=line.get_color(), alpha=0.2 if smooth else 1, linewidth=0 if smooth else 1.5)
+    if not smooth:
+        ax.set_xticks(x, list(map(str, rows[column])), parse_math=False)
+        ax.set_xlim(-0.5, len(x) - 0.5)
+    ax.set_xlabel(column, parse_math=False)
+    ax.set_ylabel(f"Mean of {', '.join(responses)} and {100 * ci_prob:g}% interval", parse_math=False)
+    for text in ax.legend(frameon=False).get_texts() if label else ():
+        text.set_parse_math(False)
+    return ax
+
+
+def _response_names(count: int) -> list[str | None]:
+    return [None] if count == 1 else [f"Response {index + 1}" for index in range(count)]
+
+
+def plot_pit(
+    fit: Fit,
+    *,
+    term: str | None = None,
+    ci_prob: float = 0.95,
+    random_seed: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw sorted `pit` values against uniform quantiles.
+
+    The band holds a whole uniform sample with probability `ci_prob` (the Kolmogorov band). It makes no
+    allowance for the fitted parameters. With ``loss="efficient"`` that leaves it too wide, so crossing it
+    is clear evidence. The paper's losses are less precise, and can take a right model outside it.
+    """
+    interval_tails(ci_prob)
+    values = pit(fit, term=term, random_seed=random_seed)
+    columns, data = values.reshape(len(values), -1).T, source_of(fit)[0].terms[term_index(fit, term)]
+    weights = np.ones(len(values)) if data.sampling is None else data.sampling[data.sampling > 0]
+    # Unequal weights leave the precision of fewer rows, by Kish's formula.
+    rows, shares = round(float(weights.sum() ** 2 / (weights @ weights))), weights / weights.sum()
+    uniform = (np.arange(len(values)) + 0.5) / len(values)
+    margin = scipy.stats.kstwo.ppf(ci_prob, rows) - 0.5 / rows
+    ax = _axes(ax)
+    ax.fill_between(uniform, uniform - margin, uniform + margin, color="0.88", label=f"{100 * ci_prob:g}% band")
+    ax.plot([0, 1], [0, 1], color="0.4", linewidth=0.8)
+    for column, name in zip(columns, _response_names(len(columns)), strict=True):
+        order = np.argsort(column)
+        ax.plot(np.cumsum(shares[order]) - shares[order] / 2, column[order], ".", markersize=2.5, label=name)
+    ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="Uniform quantile", ylabel="PIT quantile")
+    ax.legend(frameon=False, loc="upper left")
+    return ax
+
+
+def plot_residuals(fit: Fit, *, term: str | None = None, random_seed: Any = None, ax: Axes | None = None) -> Axes:
+    """Draw `quantile_residuals` against the fitted means. 95% should lie between the dashed lines."""
+    # The means must have the same draw of any group effects as the residuals.
+    data, density = fitted_term(fit, term, deepcopy(rng := np.random.default_rng(random_seed)))
+    residuals = quantile_residuals(fit, term=term, random_seed=rng)
+    columns = residuals.reshape(len(residuals), -1).T
+    ax = _axes(ax)
+    for column, (_, law), name in zip(
+        columns, fitted_columns(data, density), _response_names(len(columns)), strict=True
+    ):
+        means = np.repeat(np.broadcast_to(law.moments()[0], len(data.y)), row_counts(data))
+        ax.plot(means, column, ".", markersize=4, alpha=0.6, label=name)
+    for level, style in ((0, "-"), (-1.96, "--"), (1.96, "--")):
+        ax.axhline(level, color="0.4", linestyle=style, linewidth=0.8)
+    ax.set(xlabel="Fitted mean", ylabel="Quantile residual")
+    if len(columns) > 1:
+        ax.legend(frameon=False)
+    return ax
+
+
+def plot_rootogram(fit: Fit, *, term: str | None = None, response: int = 0, ax: Axes | None = None) -> Axes:
+    """Hang the observed frequencies of counts from the expected ones, on a square-root scale.
+
+    A bar that ends below zero marks counts that are more common than the model expects. A wide range of
+    counts is binned. `response` picks a column of a multivariate response.
+    """
+    data, density = fitted_term(fit, term, np.random.default_rng(0))
+    if not density.support.discrete:
+        raise ValueError("A rootogram is for counts. For a continuous response use plot_pit.")
+    if not 0 <= response < data.y[0].size:
+        raise ValueError(f"response must be a position from 0 to {data.y[0].size - 1}; got {response}.")
+    y, law = data.y.reshape(len(data.y), -1)[:, response], density.conditional_law(data.y, response)
+    first = y.min() if y.min() > 10 else min(y.min(), max(0, density.support.limits()[0].min()))
+    width = np.ceil((y.max() - first + 1) / 50)
+    edges = np.arange(first, y.max() + width + 1, width) - 0.5
+    expected = np.sqrt(np.maximum(np.diff((law.cdf(edges[:, None]) * data.frequencies).sum(axis=1)), 0))
+    observed, centres = np.sqrt(np.histogram(y, edges, weights=data.frequencies)[0]), edges[:-1] + width / 2
+    ax = _axes(ax)
+    ax.bar(centres, observed, 0.85 * width, expected - observed, color="0.8", edgecolor="0.5", label="Observed")
+    ax.plot(centres, expected, "o-", color="C3", markersize=3.5, label="Expected")
+    ax.axhline(0, color="0.2", linewidth=0.8)
+    ax.use_sticky_edges = False
+    ax.locator_params(axis="x", integer=True)
+    ax.set_xlabel(data.name, parse_math=False)
+    ax.set_ylabel("Square root of frequency")
+    ax.legend(frameon=False)
+    return ax

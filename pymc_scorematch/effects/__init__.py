@@ -1,0 +1,1 @@
+"""Latent effects: which coordinates they are, and a varying intercept integrated out."""

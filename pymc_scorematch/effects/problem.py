@@ -1,0 +1,140 @@
+"""A term whose first predictor also holds a normal effect for each group of rows."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.engine.linear import LinearProblem, Node
+from pymc_scorematch.engine.source import Piece, TermData
+from pymc_scorematch.engine.space import Space
+from pymc_scorematch.labels import Layout
+from pymc_scorematch.numerics.jacobians import Predictor, Rows, dense
+
+# Each row is evaluated at ten nodes or more.
+_BLOCK = 2048
+_Members = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
+class GroupSpace(Space):
+    """Another space, and then the sd of the effects as the last coordinate."""
+
+    def __init__(self, space: Space, name: str) -> None:
+        self._space, self._name = space, name
+        self.labels, self.free = [*space.labels, name], [*space.free, name]
+        self.lower, self.upper = np.append(space.lower, 0), np.append(space.upper, np.inf)
+        self.start, self.layout = np.append(space.start, 1), Layout(space.layout.dims | {name: ()}, space.layout.coords)
+
+    def variables(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        return self._space.variables(theta[:-1]) | {self._name: np.array(theta[-1])}
+
+    def push(self, theta: np.ndarray, directions: np.ndarray) -> dict[str, np.ndarray]:
+        return self._space.push(theta[:-1], directions[:-1]) | {self._name: directions[-1:]}
+
+    def reported(self, theta: np.ndarray) -> np.ndarray:
+        return np.append(self._space.reported(theta[:-1]), abs(theta[-1]))
+
+    def advice(self, indices: np.ndarray, on_edge: bool) -> str | None:
+        others = indices[indices < len(self._space.labels)]
+        return self._space.advice(others, on_edge) if len(others) else None
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some whole groups at one theta. `member` numbers each of the `rows` by its place in `groups`.
+
+    `weights` are the rows' frequencies within a group, and `copies` says how often each group appears.
+    """
+
+    rows: np.ndarray
+    groups: np.ndarray
+    member: np.ndarray
+    starts: np.ndarray
+    weights: np.ndarray
+    copies: np.ndarray
+    piece: Piece
+
+    def evaluate(self, effects: np.ndarray, order: int) -> list[np.ndarray]:
+        """Return the kernel's outputs, times the weights, of shape (nodes, rows), at (nodes, groups) effects."""
+        nodes, count = len(effects), len(self.rows)
+        inputs = [value if len(value) == 1 else np.tile(value, nodes) for value in self.piece.inputs]
+        first = len(inputs) - len(self.piece.predictors)
+        inputs[first] = inputs[first] + effects[:, self.member].ravel()
+        return [out.reshape(nodes, count) * self.weights for out in self.piece.kernel(inputs, order, nodes * count)]
+
+    def by_group(self, values: np.ndarray) -> np.ndarray:
+        """Sum the last axis, which runs over the rows, within each group."""
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    def pulled(self, slopes: np.ndarray, predictor: Predictor) -> np.ndarray:
+        """Return the (nodes, groups, columns) sums of (nodes, rows) slopes times a predictor's design."""
+        nodes, count = slopes.shape
+        if len(predictor.design) == 1:
+            return self.by_group(slopes)[..., None] * predictor.design[0]
+        starts = np.append((count * np.arange(nodes)[:, None] + self.starts).ravel(), slopes.size)
+        sums: Any = sparse.csr_array((slopes.ravel(), np.tile(np.arange(count), nodes), starts))
+        return (sums @ predictor.design).reshape(nodes, len(self.groups), -1)
+
+
+class GroupProblem(LinearProblem):
+    """One term with a varying intercept. What it inherits describes the term with every effect at 0.
+
+    `codes` numbers each row's group, `effects` labels the groups, and `densities(variables, shift, rows)` adds a
+    shift to the first predictor of some rows.
+    A resample multiplies the weights of whole groups, and that factor counts copies of a group, each with
+    an effect of its own.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        term: TermData,
+        nodes: Callable[[np.ndarray, Rows], Sequence[Node]],
+        densities: Callable[..., BaseDensity],
+        name: str,
+        codes: np.ndarray,
+        effects: Layout,
+    ) -> None:
+        super().__init__(GroupSpace(space, f"sd_{name}"), term, nodes, densities)
+        self.reads[:, -1] = False
+        self.name, self.codes, self.effects = name, codes, effects
+        self.count, self.within, self._densities = int(codes.max()) + 1, np.array(term.frequencies), densities
+
+    def _blocks(self, index: int) -> list[Rows]:
+        if self._chosen:
+            return super()._blocks(index)
+        rows = np.flatnonzero(self.terms[index].frequencies)
+        rows = rows[np.argsort(self.codes[rows], kind="stable")]
+        starts = np.flatnonzero(np.diff(self.codes[rows], prepend=-1))
+        return list(np.split(rows, starts[1:][np.diff(starts // _BLOCK) > 0]))
+
+    @cached_property
+    def _members(self) -> list[_Members]:
+        found = []
+        for rows in self._bound[0][0]:
+            groups, starts, member = np.unique(self.codes[rows], return_index=True, return_inverse=True)
+            copies = (self.terms[0].frequencies[rows] / self.within[rows])[starts]
+            found.append((np.asarray(rows), groups, member, starts, self.within[rows], copies))
+        return found
+
+    def blocks(self, theta: np.ndarray, guide: bool = False) -> Iterator[Block]:
+        """Yield the groups that have a weight, a block at a time, under the loss or its guide."""
+
+        def piece(rows: Rows, count: int, found: Sequence[Piece]) -> Piece:
+            return found[0]._replace(predictors=[replace(p, design=dense(p.design)) for p in found[0].predictors])
+
+        pieces = self._each_block(piece, 0, theta, guide, 1)
+        return (Block(*members, each) for members, each in zip(self._members, pieces, strict=True))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """Each group's number of rows, frequencies included."""
+        return np.bincount(self.codes, self.within)
+
+    def density_given(self, theta: np.ndarray, effects: np.ndarray, rows: Rows = slice(None)) -> BaseDensity:
+        """Return the density of some rows, given the effect in each of them."""
+        return self._densities(self.space.variables(theta), effects, rows)

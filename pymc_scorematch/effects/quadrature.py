@@ -1,0 +1,307 @@
+r"""The loss of a group with its effect integrated out, by adaptive quadrature.
+
+With S(u) the sum of a group's losses at the effect u, and w the learning rate,
+
+.. math:: m(\theta, w) = -\log \int \exp(-w S(\sigma z)) \, \phi(z) \, dz.
+
+Its gradient is E[w dS], over the posterior of z that the integrand defines. The rate solves
+sum E[w rho'^2 - rho''] = 0, with derivatives in the predictor that the effect enters. Each of these
+equations is some E[f], whose derivative is E[df] - Cov(f, d(w S)).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_scorematch.effects.problem import Block, GroupProblem
+from pymc_scorematch.engine.objective import UNDEFINED, Expansion
+from pymc_scorematch.laws.base import first_reaching
+from pymc_scorematch.losses.zeros import LikelihoodLoss
+from pymc_scorematch.numerics.jacobians import add_patches, cross
+
+# Up to this many nodes the rule is Gauss-Hermite's, which suits a posterior that is nearly normal.
+_HERMITE = 13
+RULES = (7, 13, 25, 51, 101, 201, 401)
+_FINE = 51
+_PRIOR_REACH = 6.5
+
+
+@cache
+def _hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
+    points, weights = special.roots_hermitenorm(count)
+    return points[:, None], (np.log(weights) + points**2 / 2)[:, None]
+
+
+def _rule(mode: np.ndarray, sd: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return (count, groups) nodes, and the logs of their weights under a standard normal density.
+
+    Longer rules are trapezoids that are dense at the mode and reach the prior's tails. A bounded loss, or a
+    group of zeros, leaves mass there.
+    """
+    if count <= _HERMITE:
+        points, log_weights = _hermite(count)
+        z, log_weights = mode + sd * points, log_weights + np.log(sd)
+    else:
+        ends = (side * np.arcsinh((_PRIOR_REACH + np.maximum(-side * mode, 0)) / (2 * sd)) for side in (-1, 1))
+        t, step = np.linspace(*ends, count, retstep=True)  # type: ignore[call-overload]
+        z, log_weights = mode + 2 * sd * np.sinh(t), np.log(2 * sd * np.cosh(t) * step)
+    return z, log_weights - (z**2 + np.log(2 * np.pi)) / 2
+
+
+def _modes(
+    block: Block, sigma: float, rate: float, z: np.ndarray, tolerance: float = 1e-4
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each group's posterior mode of z and the sd that its curvature gives, by damped Newton."""
+
+    def expand(z: np.ndarray) -> np.ndarray:
+        outputs = block.evaluate(sigma * z[None], 2)
+        value, slope, bend = (rate * block.by_group(outputs[k][0]) for k in (0, 1, 1 + len(block.piece.predictors)))
+        found = np.array([value + z**2 / 2, sigma * slope + z, np.maximum(sigma**2 * bend, 0) + 1])
+        return np.where(np.isfinite(found).all(axis=0), found, np.array([[np.inf], [0], [1]]))
+
+    here, low, high = expand(z), np.full(len(z), -np.inf), np.full(len(z), np.inf)
+    if np.isinf(here[0]).any():
+        here = expand(z := np.where(np.isinf(here[0]), 0, z))
+    for _ in range(60):
+        # Far out a loss may be straight, so a step goes only half way to the nearest point known to be higher.
+        step = np.clip(-here[1] / here[2], np.maximum((low - z) / 2, -3), np.minimum((high - z) / 2, 3))
+        if not (-step * here[1] > tolerance).any():
+            break
+        better = (there := expand(z + step))[0] <= here[0]
+        z, higher, here = np.where(better, z + step, z), np.where(better, z, z + step), np.where(better, there, here)
+        low, high = np.where(higher < z, higher, low), np.where(higher > z, higher, high)
+    return z + step, here[2] ** -0.5
+
+
+class Posterior(NamedTuple):
+    """A block's nodes, their prior log weights and posterior probabilities, each group's m, and the kernel there."""
+
+    block: Block
+    z: np.ndarray
+    log_weights: np.ndarray
+    probability: np.ndarray
+    loss: np.ndarray
+    outputs: list[np.ndarray]
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Return each group's expectation of values of shape (nodes, groups, ...)."""
+        return np.einsum("qg,qg...->g...", self.probability, values)
+
+
+@dataclass
+class Equations:
+    """The estimating equations of theta and then of log w.
+
+    `by_group` holds each group's share and `total` their sum. `jacobian` is the sum's, and `complete` is
+    what it would be if the effects were known. For each group's z there is its posterior `mean`, `variance`
+    and the `slopes` of that mean. `curvature` is each row's E[w rho''].
+    """
+
+    value: float
+    total: np.ndarray
+    jacobian: np.ndarray
+    complete: np.ndarray
+    by_group: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    slopes: np.ndarray
+    curvature: np.ndarray
+    # Two forms of the information about z, which agree in an exact integral, differ by this much.
+    roughness: float = 0.0
+
+    @classmethod
+    def zeros(cls, size: int, groups: int, rows: int) -> "Equations":
+        return cls(
+            value=0.0,
+            total=np.zeros(size),
+            jacobian=np.zeros((size, size)),
+            complete=np.zeros((size, size)),
+            by_group=np.zeros((groups, size)),
+            mean=np.zeros(groups),
+            variance=np.zeros(groups),
+            slopes=np.zeros((groups, size)),
+            curvature=np.zeros(rows),
+        )
+
+    def is_finite(self) -> bool:
+        return Expansion(self.value, self.total, self.jacobian).is_finite()
+
+
+class Marginal:
+    """The sum of m over a problem's groups at the learning `rate`, by a rule of some `nodes`.
+
+    It is even in the sd, which a search may therefore take through 0.
+    """
+
+    def __init__(self, problem: GroupProblem, rate: float, nodes: int, guide: bool = False) -> None:
+        self.problem, self.rate, self.nodes, self.guide = problem, rate, nodes, guide
+        # The last modes only save steps: the guide leads to the same ones from anywhere.
+        self._last, self._last_sigma = np.zeros(problem.count), 0.0
+
+    def posteriors(self, theta: np.ndarray, order: int = 0) -> Iterator[Posterior]:
+        """Yield the posterior of each block's effects."""
+        problem, sigma, loss = self.problem, theta[-1], self.problem.terms[0].loss
+        self._last, self._last_sigma = self._last * np.clip(self._last_sigma / (sigma or 1), -1.5, 1.5), sigma
+        own = None if self.guide or loss.guide == loss else problem.blocks(theta)
+        for block in problem.blocks(theta, guide=True):
+            mode, sd = _modes(block, sigma, self.rate, self._last[block.groups])
+            self._last[block.groups] = mode
+            if own is not None:
+                mode, sd = _modes(block := next(own), sigma, self.rate, mode)
+            z, log_weights = _rule(mode, sd, self.nodes)
+            outputs = block.evaluate(sigma * z, order)
+            log_mass = log_weights - self.rate * block.by_group(outputs[0])
+            log_mass[~np.isfinite(log_mass)] = -np.inf
+            mass = np.exp(log_mass - (top := log_mass.max(axis=0)))
+            if not mass.all():
+                outputs = [np.where(mass[:, block.member] > 0, output, 0) for output in outputs]
+            total = mass.sum(axis=0)
+            yield Posterior(block, z, log_weights, mass / total, -top - np.log(total), outputs)
+
+    def value(self, theta: np.ndarray) -> float:
+        try:
+            return float(sum(each.block.copies @ each.loss for each in self.posteriors(theta)))
+        except UNDEFINED:
+            return np.inf
+
+    def expand(self, theta: np.ndarray) -> Expansion:
+        found = self.equations(theta, with_rate=False)
+        return Expansion(found.value, found.total[:-1], found.jacobian[:-1, :-1])
+
+    def equations(self, theta: np.ndarray, with_rate: bool) -> Equations:
+        """Return the equations, after lengthening a rule that is too rough for their Jacobian.
+
+        Without the rate's equation, its row says only that the rate stays.
+        """
+        while True:
+            found = self._equations(theta, with_rate)
+            if self.nodes >= RULES[4] or not found.roughness > 0.1 * np.abs(1.01 - found.variance).sum():
+                return found
+            self.lengthen()
+
+    def lengthen(self) -> bool:
+        """Take the next rule, and say whether there was one."""
+        before, self.nodes = self.nodes, next((nodes for nodes in RULES if nodes > self.nodes), self.nodes)
+        return self.nodes > before
+
+    def _equations(self, theta: np.ndarray, with_rate: bool) -> Equations:
+        found = Equations.zeros(len(theta) + 1, self.problem.count, len(self.problem.codes))
+        try:
+            for posterior in self.posteriors(theta, 2):
+                self._add(found, posterior, theta[-1], with_rate)
+        except UNDEFINED:
+            found.value = np.inf
+        found.jacobian += found.complete
+        if not with_rate:
+            found.jacobian[-1, -1] = found.complete[-1, -1] = 1
+        return found
+
+    def _add(self, found: Equations, posterior: Posterior, sigma: float, with_rate: bool) -> None:
+        block, z, (rho, *derivatives) = posterior.block, posterior.z, posterior.outputs
+        predictors, rate, groups = block.piece.predictors, self.rate, block.groups
+        slopes, bends = derivatives[: len(predictors)], derivatives[len(predictors) :]
+        tilts = np.zeros((*z.shape, len(found.total)))
+        for predictor, slope in zip(predictors, slopes, strict=True):
+            tilts[..., predictor.index] += block.pulled(rate * slope, predictor)
+        tilts[..., -2], tilts[..., -1] = rate * block.by_group(slopes[0]) * z, rate * block.by_group(rho)
+        terms, own = tilts.copy(), slopes[0] / block.weights
+        terms[..., -1] = rate * block.by_group(rate * own * slopes[0] - bends[0]) if with_rate else 0
+        means, mass = posterior.mean(terms), posterior.probability * block.copies
+        tilts -= posterior.mean(tilts)
+        found.value += block.copies @ posterior.loss
+        found.total += block.copies @ means
+        found.jacobian -= np.tensordot((terms - means) * mass[..., None], tilts, axes=([0, 1], [0, 1]))
+        found.by_group[groups], found.mean[groups] = means, posterior.mean(z)
+        apart = z - found.mean[groups]
+        found.variance[groups], found.slopes[groups] = (
+            posterior.mean(apart**2),
+            -posterior.mean(apart[..., None] * tilts),
+        )
+
+        push = sigma * rate * block.by_group(slopes[0]) + z
+        bend = sigma**2 * rate * block.by_group(bends[0]) + 1
+        found.roughness += np.abs(posterior.mean(bend - push**2)).sum()
+
+        by_row, z_by_row = rate * mass[:, block.member], z[:, block.member]
+        found.curvature[block.rows] = (by_row * bends[0]).sum(axis=0)
+        for (a, b), bend in zip(block.piece.kernel.pairs, bends, strict=True):
+            part = cross(predictors[a], (by_row * bend).sum(axis=0), predictors[b])
+            add_patches(found.complete, [(predictors[a].index, predictors[b].index, part)])
+            if a != b:
+                add_patches(found.complete, [(predictors[b].index, predictors[a].index, part.T)])
+
+        def derivative(parts: list[np.ndarray]) -> np.ndarray:
+            """Carry an equation's weighted derivatives in the predictors to theta."""
+            row = np.zeros(len(found.total))
+            for predictor, part in zip(predictors, parts, strict=True):
+                row[predictor.index] += predictor.pull(part.sum(axis=0))
+            row[-2] = (parts[0] * z_by_row).sum()
+            return row
+
+        firsts = bends[: len(predictors)]
+        of_sd = derivative([by_row * z_by_row * bend for bend in firsts])
+        found.complete[-2] += of_sd
+        found.complete[:-2, -2] += of_sd[:-2]
+        if with_rate:
+            # Integration by parts stands in for third derivatives: E[df / dz] = E[f (w sigma S' + z)].
+            push = push[:, block.member]
+            changes = [(bend - bend[len(z) // 2]) / (sigma or 1) for bend in firsts]
+            found.complete[-1] += derivative(
+                [by_row * (2 * rate * own * bend - push * change) for bend, change in zip(firsts, changes, strict=True)]
+            )
+            found.complete[-1, -2] += (by_row * changes[0]).sum()
+            found.complete[-1, -1] += rate * (by_row * own * slopes[0]).sum()
+
+
+def rough_start(problem: GroupProblem, theta: np.ndarray) -> tuple[float, float]:
+    """Let each group choose its effect under the loss's guide. Return their typical size, and the rate at them."""
+
+    def sums(block: Block, effects: np.ndarray) -> np.ndarray:
+        outputs = block.evaluate(effects[None], 2)
+        bends, slopes = outputs[1 + len(block.piece.predictors)][0], outputs[1][0]
+        return block.by_group(np.array([np.abs(bends), slopes**2 / block.weights, block.weights]))
+
+    at_zero = [sums(block, np.zeros(len(block.groups))) for block in problem.blocks(theta, guide=True)]
+    bend, square, rows = np.hstack(at_zero).sum(axis=1)
+    # The prior's sd is three times the error of a single row's estimate of its effect.
+    rate, wide, found = bend / square, 3 * np.sqrt(square * rows) / bend, []
+    for block in problem.blocks(theta, guide=True):
+        effects = wide * _modes(block, wide, rate, np.zeros(len(block.groups)), 1e-10)[0]
+        found.append([effects, *sums(block, effects)])
+    effects, bends, squares, sizes = np.hstack(found)
+    if (several := sizes > 1).sum() >= min(5, len(sizes)):
+        rate = (bends * (1 - 1 / sizes))[several].sum() / squares[several].sum()
+    return np.median(np.abs(effects)) or wide / 30, 1.0 if isinstance(problem.terms[0].loss, LikelihoodLoss) else rate
+
+
+def draw_effects(problem: GroupProblem, theta: np.ndarray, rate: float, rng: np.random.Generator) -> np.ndarray:
+    """Return each row's effect, drawn once for its group given the data, from among the nodes of a fine rule."""
+    effects = np.zeros(problem.count)
+    with np.errstate(all="ignore"):
+        for each in Marginal(problem, rate, _FINE).posteriors(theta):
+            groups = np.arange(len(each.loss))
+            drawn = first_reaching(each.probability.cumsum(axis=0), groups, rng.random(len(groups)))
+            effects[each.block.groups] = theta[-1] * each.z[drawn, groups]
+    return effects[problem.codes]
+
+
+def log_probabilities(problem: GroupProblem, theta: np.ndarray) -> np.ndarray:
+    """Return the log probability or density of each group's responses together, over its unknown effect.
+
+    The loss only places the nodes. A group without weight gets 0.
+    """
+    nodes, log_mass, term = np.zeros((_FINE, problem.count)), np.zeros((_FINE, problem.count)), problem.terms[0]
+    with np.errstate(all="ignore"):
+        for each in Marginal(problem, rough_start(problem, theta)[1], _FINE, guide=True).posteriors(theta):
+            nodes[:, each.block.groups], log_mass[:, each.block.groups] = each.z, each.log_weights
+        rows = np.flatnonzero(term.frequencies)
+        for some in np.array_split(rows, -(-len(rows) // 4096)):
+            again, groups = np.tile(some, _FINE), problem.codes[some]
+            density = problem.density_given(theta, theta[-1] * nodes[:, groups].ravel(), again)
+            values = density.log_probability(term.y[again]).reshape(_FINE, -1)
+            np.add.at(log_mass.T, groups, (problem.within[some] * values).T)
+        return np.where(nodes.any(axis=0), special.logsumexp(log_mass, axis=0), 0)

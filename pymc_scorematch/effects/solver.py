@@ -1,0 +1,243 @@
+"""Solve the equations of a varying intercept, for theta and the learning rate together.
+
+They are not the gradient of one function: in pairs, the loss at a fixed rate has no minimum in the
+dispersion. So cautious rounds, like those of EM, lead to where Newton's method for the whole system works.
+"""
+
+import copy
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NoReturn
+
+import numpy as np
+
+from pymc_scorematch.effects.problem import GroupProblem
+from pymc_scorematch.effects.quadrature import RULES, Equations, Marginal, rough_start
+from pymc_scorematch.engine.objective import Expansion, Penalised
+from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
+from pymc_scorematch.losses.zeros import LikelihoodLoss
+from pymc_scorematch.numerics.matrices import Spectrum, block
+from pymc_scorematch.optimiser.newton import Newton
+from pymc_scorematch.optimiser.search import minimise_loss
+
+_MOST_ROUNDS, _MOST_STEPS = 80, 20
+# In standard errors: the last step, and how far the next longer rule may move the estimate.
+_TOLERANCE, _QUADRATURE_TOLERANCE = 5e-3, 2e-2
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A root, the `marginal` at its rate, the equations there, and how far a longer rule would move it."""
+
+    theta: np.ndarray
+    marginal: Marginal
+    equations: Equations
+    error: float = 0.0
+
+
+@dataclass
+class _Leash:
+    """Half a quadratic form in the distance from a centre. It also ends a search that only crawls."""
+
+    centre: np.ndarray
+    matrix: np.ndarray
+    steps: int = 0
+
+    def value(self, theta: np.ndarray) -> float:
+        return float((theta - self.centre) @ self.matrix @ (theta - self.centre) / 2)
+
+    def expand(self, theta: np.ndarray) -> Expansion:
+        self.steps += 1
+        if self.steps > _MOST_STEPS:
+            raise ConvergenceError().at(theta, np.arange(len(theta)))
+        return Expansion(self.value(theta), self.matrix @ (theta - self.centre), self.matrix)
+
+
+class _Step:
+    """Newton's step for (theta, log w), in the coordinates that no bound holds back."""
+
+    def __init__(self, theta: np.ndarray, here: Equations, lower: np.ndarray, upper: np.ndarray) -> None:
+        low, high = np.append(theta <= lower, False), np.append(theta >= upper, False)
+        self.moving, self.step = np.arange(len(low)), -here.total
+        self.scale = np.sqrt(np.abs(np.diag(here.complete))) + 1e-300
+        while True:
+            self.moving = self.moving[~((low & (self.step < 0)) | (high & (self.step > 0)))[self.moving]]
+            self._scaled = block(here.jacobian / self.scale / self.scale[:, None], self.moving)
+            self.step = self.solve(here.total)
+            if not ((low & (self.step < 0)) | (high & (self.step > 0))).any():
+                break
+        self._hessian, self._complete = here.jacobian[:-1, :-1], here.complete / self.scale / self.scale[:, None]
+
+    def solve(self, total: np.ndarray) -> np.ndarray:
+        step = np.zeros(len(total))
+        step[self.moving] = -np.linalg.solve(self._scaled, (total / self.scale)[self.moving])
+        return step / self.scale
+
+    def size(self, step: np.ndarray) -> float:
+        """Return a step's length, roughly in standard errors."""
+        return float(np.sqrt(abs(step[:-1] @ self._hessian @ step[:-1]) + (self.scale[-1] * step[-1]) ** 2))
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether the cautious rounds would also be drawn to the root ahead, as they are not to a saddle."""
+        complete, metric = block(self._complete, self.moving), np.eye(len(self.moving))
+        root = Spectrum(complete[:-1, :-1]).whitener()
+        metric[:-1, :-1] = root @ root.T
+        metric[-1, :-1] = -complete[-1, :-1] @ metric[:-1, :-1]
+        return bool((np.linalg.eigvals(metric @ self._scaled).real > 0).all())
+
+
+class _Search:
+    def __init__(self, problem: GroupProblem, marginal: Marginal) -> None:
+        self.marginal, self.space = marginal, copy.copy(problem.space)
+        self.space.lower = np.append(problem.space.lower[:-1], -np.inf)
+        self.with_rate = not isinstance(problem.terms[0].loss, LikelihoodLoss)
+        located = next(problem.blocks(problem.space.start)).piece.predictors[0].index
+        self.located = np.append(located, len(self.space.lower) - 1)
+
+    def at(self, theta: np.ndarray) -> Equations:
+        return self.marginal.equations(theta, self.with_rate)
+
+    def step(self, theta: np.ndarray, here: Equations) -> _Step | None:
+        with suppress(np.linalg.LinAlgError):
+            if (step := _Step(theta, here, self.space.lower, self.space.upper)).is_stable:
+                return step
+        return None
+
+    def moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
+        self.marginal.rate *= np.exp(step[-1])
+        return np.clip(theta + step[:-1], self.space.lower, self.space.upper)
+
+    def _bold(self, theta: np.ndarray, step: _Step) -> tuple[np.ndarray, Equations] | None:
+        """Take Newton's step, or a part of it, if the same Jacobian then asks for a shorter one."""
+        rate, move = self.marginal.rate, step.step
+        wall = np.where(move[:-1] < 0, self.space.lower, self.space.upper)
+        room = np.where(move[:-1] != 0, (wall - theta) / move[:-1], np.inf).min() * (1 + 1e-12)
+        for length in min(1, room, 0.7 / abs(move[-1])) * np.array([1, 1 / 3, 1 / 9]):
+            there = self.at(moved := self.moved(theta, length * move))
+            left = step.solve(there.total * rate / self.marginal.rate)
+            if there.is_finite() and step.size(left) < (1 - length / 4) * step.size(move):
+                return moved, there
+            self.marginal.rate = rate
+        return None
+
+    def _cautious(self, theta: np.ndarray, here: Equations) -> tuple[np.ndarray, Equations]:
+        """Set the rate to its ratio, and minimise at that rate with the other parameters on a leash."""
+        leash, others = np.zeros((len(theta),) * 2), np.setdiff1d(np.arange(len(theta)), self.located)
+        if self.with_rate:
+            self.marginal.rate *= np.clip(1 - here.total[-1] / here.complete[-1, -1], 0.25, 4)
+            root = Spectrum(here.complete[:-1, :-1]).whitener()[others]
+            leash[np.ix_(others, others)] = np.linalg.pinv(root @ root.T, rcond=0, hermitian=True)
+        objective = Penalised(self.marginal, _Leash(theta, leash))
+        try:
+            theta = Newton(objective, self.space, np.arange(len(theta)), tolerance=0.5).run(theta).theta
+        except ConvergenceError as error:
+            # A short rule may be too rough for the line search. What has no estimate shows in later rounds too.
+            if error.reached is None:
+                raise
+            if self.marginal.nodes > RULES[4]:
+                self._fail([theta, error.reached])
+            theta = error.reached
+            self.marginal.lengthen()
+        return theta, self.at(theta)
+
+    def run(self, theta: np.ndarray, here: Equations, tolerance: float) -> tuple[np.ndarray, Equations]:
+        path = [theta]
+        for _ in range(_MOST_ROUNDS):
+            if not here.is_finite():
+                break
+            step = self.step(theta, here)
+            # On a slope that flattens forever the steps shrink in standard errors, but not in the predictors.
+            if step is not None and step.size(step.step) < tolerance and self._is_short(theta, step.step[:-1]):
+                return theta, here
+            theta, here = (step and self._bold(theta, step)) or self._cautious(theta, here)
+            path.append(theta)
+        self._fail(path)
+
+    def lengthen(self, theta: np.ndarray, here: Equations) -> tuple[np.ndarray, Equations, np.ndarray, float]:
+        """Take longer rules until one leaves a root where it is. Also return the last step, and its size."""
+        error = np.inf
+        while self.marginal.lengthen():
+            step = self.step(theta, here := self.at(theta))
+            error = np.inf if step is None else step.size(step.step)
+            if step is not None and error < _QUADRATURE_TOLERANCE:
+                return theta, here, step.step, error
+            if step is not None and error < 0.3 and self.marginal.nodes < RULES[-1]:
+                theta = self.moved(theta, step.step)
+            else:
+                theta, here = self.run(theta, here, _TOLERANCE)
+        return theta, here, np.zeros(len(theta) + 1), error
+
+    def _is_short(self, theta: np.ndarray, step: np.ndarray) -> bool:
+        for each in self.marginal.problem.blocks(theta):
+            for predictor, value in zip(each.piece.predictors[::-1], each.piece.inputs[::-1], strict=False):
+                if np.abs(predictor.design @ step[predictor.index]).max() > 0.01 * (1 + np.abs(value).max()):
+                    return False
+        return True
+
+    def _fail(self, path: list[np.ndarray]) -> NoReturn:
+        before, now = (self.space.reported(path[max(len(path) - back, 0)]) for back in (10, 1))
+        moved = np.nan_to_num(np.abs(now - before) / (np.abs(now) + np.abs(before)))
+        suspects = np.flatnonzero(moved >= 0.1 * moved.max())
+        problem = self.marginal.problem
+        advice = self.space.advice(suspects, on_edge=False) or (
+            'A bounded loss drifts onto its plateau in small groups: use loss="efficient".'
+            if problem.has_plateau and not self.marginal.guide
+            else "The usual causes are groups so small that their effects and the dispersion explain the same spread, "
+            "a response that is constant within each group, and a factor level whose counts are all 0. Simplify the "
+            "model, or use sample."
+        )
+        if self.marginal.nodes > RULES[4] and not problem.has_plateau:
+            advice += ' For very large counts, use loss="likelihood" or loss=DiscreteLoss("log"), which are smoother.'
+        raise ConvergenceError(
+            f"With the effects of {problem.name} integrated out, no finite estimate was found for "
+            f"{listing(f'{self.space.labels[i]} (now {now[i]:.3g})' for i in suspects)}. {advice}"
+        ).at(path[-1], suspects)
+
+
+def _without_effects(problem: GroupProblem) -> np.ndarray:
+    """Return a start from the fit without effects, which also names collinear columns."""
+    try:
+        term = problem.terms[0]
+        theta = minimise_loss(
+            problem.with_terms([replace(term, loss=term.loss.guide) if problem.has_plateau else term])
+        ).theta
+    except UnidentifiedError:
+        raise
+    except ConvergenceError:
+        return problem.space.start.copy()
+    return problem.space.start.copy() if problem.space.at_bound(theta).any() else theta
+
+
+def _begin(problem: GroupProblem, near: np.ndarray | None) -> tuple[_Search, np.ndarray, Equations]:
+    """Return a search under the loss's guide, its start, and the equations there."""
+    theta, term = _without_effects(problem) if near is None else near.copy(), problem.terms[0]
+    sd, rate = rough_start(problem, theta)
+    theta[-1] = sd if near is None or not near[-1] else near[-1]
+    search = _Search(problem, Marginal(problem, rate, RULES[0], term.loss.guide != term.loss))
+    here = search.at(theta)
+    if near is None and search.marginal.nodes > RULES[2] and len(getattr(term.loss, "steps", ())) > 1:
+        # Where groups differ far more than their rows, long steps make the loss kinked away from its minimum.
+        with suppress(ConvergenceError):
+            smooth = replace(term, loss=replace(term.loss, rule="log", steps=(1,)))  # type: ignore[type-var]
+            return _begin(problem, solve(problem.with_terms([smooth])).theta)
+    return search, theta, here
+
+
+def solve(problem: GroupProblem, near: np.ndarray | None = None) -> Solution:
+    """Find the estimate and its rate, with a rule so long that the next would not move them."""
+    with np.errstate(all="ignore"):
+        search, theta, here = _begin(problem, near)
+        marginal, sd = search.marginal, theta[-1]
+        theta, here = search.run(theta, here, 0.3 if marginal.guide else _TOLERANCE)
+        if marginal.guide:
+            marginal.guide, marginal.nodes = False, max(marginal.nodes, RULES[2])
+            theta, here = search.run(theta, search.at(theta), _TOLERANCE)
+        theta, here, last, error = search.lengthen(theta, here)
+        # The loss is even in the sd, so near a root at 0 Newton's step goes much of the way there.
+        is_zero, theta = abs(theta[-1] + last[-2]) <= 0.7 * abs(theta[-1]) + 1e-12 * sd, search.moved(theta, last)
+        if is_zero or theta[-1] < 0:
+            here = search.at(theta := np.append(theta[:-1], 0 if is_zero else -theta[-1]))
+        else:
+            here = replace(here, value=here.value + here.total @ last / 2, mean=here.mean + here.slopes @ last)
+    return Solution(theta, marginal, here, error)

@@ -1,0 +1,1 @@
+"""The terms of a model, or of a formula, as functions of one vector of parameters."""

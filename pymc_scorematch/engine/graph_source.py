@@ -1,0 +1,207 @@
+"""Terms whose predictors are graphs, as those of a hand-written model are.
+
+The loss's graph is split below its elementwise top, which becomes the kernel. For most densities the split
+falls at their own parameters. For a user's density of several responses it falls at the neighbours' log
+ratios. A predictor that is linear in theta is differentiated once and for all.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Constant
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.math import Sum
+from scipy import sparse
+
+from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.engine.kernels import Kernel, kernel_of
+from pymc_scorematch.engine.source import Piece, Pieces, Slopes, Source, TermData
+from pymc_scorematch.losses.base import Loss
+from pymc_scorematch.losses.robust import RobustLoss, within
+from pymc_scorematch.numerics.jacobians import Predictor, Rows, from_tangents, take
+from pymc_scorematch.symbolic.derivatives import Function, Transient
+from pymc_scorematch.symbolic.elementwise import Split, split
+from pymc_scorematch.symbolic.program import Program
+from pymc_scorematch.symbolic.structure import depends, shared_inputs, substitute
+
+
+@dataclass(frozen=True, eq=False)
+class _Leaf:
+    """A predictor as a function of the data, the response and theta, with the coordinates that it may read."""
+
+    function: Function
+    reads: np.ndarray
+    reads_response: bool
+    is_parameter: bool
+
+
+class _Form(Transient):
+    """A kernel for each of some losses, and the graphs of its inputs: first the data, then the predictors."""
+
+    def __init__(self, graphs: "TermGraphs", parts: Split, losses: Sequence[Loss]) -> None:
+        moving = [leaf.dtype.startswith("float") and depends(leaf, *graphs.moving) for leaf in parts.leaves]
+        self.kernels: dict[Loss, Kernel] = {
+            loss: kernel_of(parts, top, moving) for loss, top in zip(losses, parts.tops, strict=True)
+        }
+        ordered = sorted(zip(moving, parts.leaves, strict=True), key=lambda pair: pair[0])
+        self.leaves = [graphs.leaf(leaf) for moves, leaf in ordered if moves]
+        self._stages, self._graphs = [graphs.inputs, [graphs.theta]], graphs.in_theta([leaf for _, leaf in ordered])
+
+    @cached_property
+    def program(self) -> Program:
+        return Program(self._stages, self._graphs)
+
+
+class TermGraphs(Transient):
+    """All that is symbolic about a term. `density` is in theta, and `reads` has a row for each of its tensors."""
+
+    def __init__(
+        self, density: BaseDensity, loss: Loss, dimension: int | None, theta: TensorVariable, reads: np.ndarray
+    ) -> None:
+        self.density, self.theta, self.reads = density, theta, reads.any(axis=0)
+        self._y = pt.tensor("y", shape=(None,) if dimension is None else (None, dimension), dtype="float64")
+        stand_ins = [tensor if isinstance(tensor, Constant) else tensor.type() for tensor in density.tensors]
+        self._tensors = {new: old for new, old in zip(stand_ins, density.tensors, strict=True) if new is not old}
+        self.moving = {new: read for new, read in zip(stand_ins, reads, strict=True) if read.any()}
+        window = pt.tensor(shape=(None,) * (self._y.ndim + 1), dtype="float64")
+        self._rho = {
+            each: within(each, window).pointwise(density.with_tensors(stand_ins), self._y)
+            for each in (loss, loss.guide)
+        }
+        self.shared = shared_inputs([*self._rho.values(), *density.tensors])
+        self.inputs = [*self.shared, self._y, *([window] if isinstance(loss, RobustLoss) else [])]
+
+    def in_theta(self, graphs: Sequence[TensorVariable]) -> list[TensorVariable]:
+        return substitute(graphs, self._tensors)
+
+    def leaf(self, graph: TensorVariable) -> _Leaf:
+        reads = np.any([read for tensor, read in self.moving.items() if depends(graph, tensor)], axis=0)
+        function = Function(self.inputs, self.theta, self.in_theta([graph])[0])
+        return _Leaf(function, np.flatnonzero(reads), depends(graph, self._y), graph in self.moving)
+
+    @cached_property
+    def forms(self) -> dict[Loss, _Form]:
+        losses, sums = list(self._rho), list(self._rho.values())
+        by_response = [rho.owner.inputs[0] if self._y.ndim == 2 and _sums_rows(rho) else rho for rho in sums]
+        form = _Form(self, split(by_response), losses)
+        if all(leaf.is_parameter or leaf.function.is_linear for leaf in form.leaves):
+            return dict.fromkeys(losses, form)
+        # The kernel would grow with the square of many leaves, so the loss is its own single predictor.
+        same = pt.dvector()
+        return {loss: _Form(self, Split([rho], [same], [same]), [loss]) for loss, rho in self._rho.items()}
+
+    @cached_property
+    def parameters(self) -> list[Function]:
+        """The density's parameters that depend on theta."""
+        return [self.leaf(tensor).function for tensor in self.moving if tensor.dtype.startswith("float")]
+
+    @cached_property
+    def tensors(self) -> Program:
+        return Program([self.shared, [self.theta]], self.density.tensors)
+
+
+def _sums_rows(rho: TensorVariable) -> bool:
+    return rho.owner is not None and isinstance(rho.owner.op, Sum) and rho.owner.op.axis == (1,)
+
+
+def _by_response(values: np.ndarray, leading: int, response_axes: int) -> np.ndarray:
+    """Give an array that broadcasts against the response the two axes (rows, responses), after any leading ones."""
+    shape = values.shape[leading:]
+    shape = (1,) * (2 - len(shape)) + shape if response_axes == 2 else (*(shape or (1,)), 1)
+    return values.reshape(values.shape[:leading] + shape)
+
+
+@dataclass(frozen=True, eq=False)
+class GraphSource(Source):
+    """A term's graphs with the data that they had when the fit began."""
+
+    graphs: TermGraphs
+    data: Sequence[Any]
+    _linearised_at: np.ndarray | None = None
+    # The Jacobians that no theta and no response changes.
+    _constant: dict[_Leaf, list[Predictor]] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_constant": {}}
+
+    def _axes(self, form: _Form, term: TermData) -> int:
+        """Count the axes of the kernel's output: the whole loss has no axis of responses."""
+        return 1 if self._is_whole(form) else term.y.ndim
+
+    @staticmethod
+    def _is_whole(form: _Form) -> bool:
+        return any(not (leaf.is_parameter or leaf.function.is_linear) for leaf in form.leaves)
+
+    def _jacobian(self, leaf: _Leaf, term: TermData, theta: np.ndarray, axes: int) -> list[Predictor]:
+        directions = sparse.eye_array(len(theta), format="csc")[:, leaf.reads]
+        batches = leaf.function.tangents([*self.data, *term.arrays], theta, directions)
+        return from_tangents((_by_response(batch, 1, axes) for batch in batches), leaf.reads)
+
+    def bind(self, term: TermData, blocks: Sequence[Rows]) -> Pieces:
+        own: dict[_Leaf, list[Predictor]] = {}
+        values_in = cache(lambda form: form.program(*self.data, *term.arrays))
+
+        def jacobian(leaf: _Leaf, theta: np.ndarray, axes: int) -> list[Predictor]:
+            if not leaf.function.is_linear and self._linearised_at is None:
+                return self._jacobian(leaf, term, theta, axes)
+            kept = own if leaf.reads_response or not leaf.function.is_linear else self._constant
+            if leaf not in kept:
+                kept[leaf] = self._jacobian(
+                    leaf, term, theta if self._linearised_at is None else self._linearised_at, axes
+                )
+            return kept[leaf]
+
+        def at(theta: np.ndarray, loss: Loss, derivatives: bool) -> Callable[[int], list[Piece]]:
+            form = self.graphs.forms[loss]
+            axes = self._axes(form, term)
+            values = [_by_response(np.asarray(value), 0, axes) for value in values_in(form)(theta)]
+            jacobians = [jacobian(leaf, theta, axes) for leaf in form.leaves] if derivatives else []
+            _check_shapes(values, term)
+
+            def piece(rows: Rows, j: int) -> Piece:
+                inputs = [take(value, rows)[:, j % value.shape[1]] for value in values]
+                predictors = [each[j % len(each)] for each in jacobians]
+                return Piece(form.kernels[loss], inputs, [Predictor(take(p.design, rows), p.index) for p in predictors])
+
+            return lambda block: [piece(blocks[block], j) for j in range(term.y[0].size if axes == 2 else 1)]
+
+        return at
+
+    def density(self, theta: np.ndarray) -> BaseDensity:
+        return self.graphs.density.with_tensors(self.graphs.tensors(*self.data)(theta))
+
+    @property
+    def splits(self) -> bool:
+        return not any(map(self._is_whole, self.graphs.forms.values()))
+
+    @property
+    def bends(self) -> bool:
+        leaves = (leaf for form in self.graphs.forms.values() for leaf in form.leaves)
+        return self._linearised_at is None and not all(leaf.function.is_linear for leaf in leaves)
+
+    def bend(self, term: TermData, theta: np.ndarray, loss: Loss, slopes: Slopes, directions: Any) -> np.ndarray:
+        form, data, total = self.graphs.forms[loss], [*self.data, *term.arrays], np.zeros(directions.shape)
+        for place, leaf in enumerate(form.leaves):
+            if leaf.function.is_linear:
+                continue
+            weights, value = np.zeros((len(term.y), len(slopes[0][1]))), leaf.function.value(data, theta)
+            for rows, pieces in slopes:
+                weights[rows] = np.column_stack([piece[place] for piece in pieces])
+            shape = _by_response(value, 0, self._axes(form, term)).shape
+            summed = weights.sum(axis=tuple(axis for axis in (0, 1) if shape[axis] == 1)).reshape(value.shape)
+            used = np.unique(directions.tocsr()[leaf.reads].indices)
+            total[:, used] += leaf.function.bend(data, theta, summed, directions[:, used])
+        return total
+
+    def linearised(self, theta: np.ndarray) -> "GraphSource":
+        return replace(self, _linearised_at=theta) if self.splits else self
+
+
+def _check_shapes(values: Sequence[np.ndarray], term: TermData) -> None:
+    for rows, responses in (value.shape for value in values):
+        if rows not in (1, len(term.y)) or responses not in (1, term.y[0].size):
+            raise ValueError(f"a part of the density has {rows} rows")

@@ -1,0 +1,159 @@
+"""One row's loss and its derivatives in that row's few predictors. Graphs of the same form share a kernel."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from itertools import combinations_with_replacement
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor import TensorVariable
+
+from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.losses.base import Loss
+from pymc_scorematch.losses.continuous import ContinuousLoss
+from pymc_scorematch.losses.robust import RobustLoss
+from pymc_scorematch.symbolic.derivatives import Transient, gradient
+from pymc_scorematch.symbolic.elementwise import Split, split
+from pymc_scorematch.symbolic.program import Program
+from pymc_scorematch.symbolic.structure import substitute
+
+Result = TypeVar("Result")
+
+
+def _form(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> tuple[Any, ...]:
+    """Return a value that is equal for graphs that compute the same function of their inputs."""
+    names: dict[Variable, Any] = {variable: (0, index) for index, variable in enumerate(inputs)}
+
+    def name(variable: Any) -> Any:
+        if variable in names:
+            return names[variable]
+        # A signature would hold the user's own array, which may change.
+        is_array = isinstance(variable.data, np.ndarray)
+        return (variable.type, variable.data.shape, variable.data.tobytes()) if is_array else variable.signature()
+
+    steps = []
+    for node in toposort(outputs, blockers=inputs):
+        steps.append((node.op, node.outputs[0].type, *map(name, node.inputs)))
+        names.update({output: (len(steps), index) for index, output in enumerate(node.outputs) if output not in names})
+    return tuple(variable.type for variable in inputs), tuple(steps), tuple(map(name, outputs))
+
+
+class ByForm(Generic[Result]):
+    """Keeps the results for the `most` latest forms."""
+
+    def __init__(self, most: int) -> None:
+        self._most, self._known = most, dict[Any, Result]()
+
+    def get(self, inputs: Sequence[Variable], outputs: Sequence[Variable], make: Callable[[], Result]) -> Result:
+        """Return what was made for such a graph before, or else make it."""
+        if (found := self._known.pop(form := _form(inputs, outputs), None)) is None:
+            found = make()
+        self._known[form] = found
+        for oldest in list(self._known)[: -self._most]:
+            self._known.pop(oldest, None)
+        return found
+
+
+class Kernel(Transient):
+    """The graph `rho` of vectors of data and of predictors, in which row i reads only entry i of each.
+
+    Unless it is `elementwise` through and through, inputs of length 1 are broadcast before it runs.
+    """
+
+    def __init__(
+        self,
+        data: Sequence[TensorVariable],
+        predictors: Sequence[TensorVariable],
+        rho: TensorVariable,
+        elementwise: bool = True,
+    ) -> None:
+        self._data, self._predictors, self._rho, self._elementwise = list(data), list(predictors), rho, elementwise
+        self.pairs = list(combinations_with_replacement(range(len(predictors)), 2))
+
+    def _program(self, outputs: list[TensorVariable]) -> Program:
+        return Program([self._data + self._predictors], outputs, elementwise=self._elementwise)
+
+    @cached_property
+    def _first(self) -> list[TensorVariable]:
+        return [gradient(self._rho, predictor) for predictor in self._predictors]
+
+    @cached_property
+    def _values(self) -> Program:
+        return self._program([self._rho])
+
+    @cached_property
+    def _slopes(self) -> Program:
+        return self._program([self._rho, *self._first])
+
+    @cached_property
+    def _curvatures(self) -> Program:
+        second = [gradient(self._first[a], self._predictors[b]) for a, b in self.pairs]
+        return self._program([self._rho, *self._first, *second])
+
+    def __call__(self, inputs: Sequence[np.ndarray], order: int, rows: int) -> list[np.ndarray]:
+        """Return the loss, then its first derivatives, then its second ones in the order of `pairs`, up to `order`."""
+        program = self._curvatures if order == 2 else self._slopes if order else self._values
+        outputs = program(*(inputs if self._elementwise else [np.broadcast_to(value, rows) for value in inputs]))
+        return [output if output.shape == (rows,) else np.full(rows, output) for output in outputs]
+
+
+_MOST_KERNELS = 64
+_KERNELS = ByForm[dict[int, Kernel]](_MOST_KERNELS)
+
+
+def _shared(data: Sequence[TensorVariable], predictors: Sequence[TensorVariable], rho: TensorVariable) -> Kernel:
+    """Return an elementwise kernel. Equal graphs share one, and so are differentiated once."""
+    return _KERNELS.get([*data, *predictors], [rho], dict).setdefault(len(data), Kernel(data, predictors, rho))
+
+
+def kernel_of(parts: Split, top: TensorVariable, moving: Sequence[bool]) -> Kernel:
+    """Return the kernel of a split graph, on its data and then its `moving` leaves."""
+    data, predictors = (
+        [v for v, moves in zip(parts.inputs, moving, strict=True) if moves == kind] for kind in (False, True)
+    )
+    return _shared(data, predictors, top)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to make a univariate density from vectors of predictors. Equal recipes share their kernels."""
+
+    make: Callable[..., BaseDensity]
+    predictors: int
+    has_bound: tuple[bool, bool]
+    wrap: Callable[[BaseDensity], BaseDensity] | None = None
+
+
+@lru_cache(maxsize=_MOST_KERNELS)
+def _from_recipe(recipe: Recipe, loss: Loss) -> Kernel:
+    data, predictors = (
+        [pt.dvector() for _ in range(n)] for n in (4 + 2 * isinstance(loss, RobustLoss), recipe.predictors)
+    )
+    y, lower, upper, scale, *shape = data
+    density = recipe.make(*predictors)
+    bounds = [
+        b if has else far for b, has, far in zip((lower, upper), recipe.has_bound, (-np.inf, np.inf), strict=True)
+    ]
+    density = density.with_tensors([*density.params, *bounds])
+    if isinstance(loss, ContinuousLoss) and loss.weight == "bounded":
+        loss = replace(loss, scale=scale)
+    if isinstance(loss, RobustLoss):
+        loss = replace(loss, shape=shape)
+    rho = loss.pointwise((density if recipe.wrap is None else recipe.wrap(density)).bind(None), y)
+    parts = split([rho])
+    if not set(parts.leaves) <= {*data, *predictors}:
+        return Kernel(data, predictors, rho, elementwise=False)
+    return _shared(data, predictors, substitute(parts.tops, dict(zip(parts.inputs, parts.leaves, strict=True)))[0])
+
+
+def kernel(recipe: Recipe, loss: Loss) -> Kernel:
+    """Return the kernel of (y, lower, upper, *settings, *predictors), built once in each process.
+
+    The settings are the loss's scale and, for a robust loss, its window's height and slope.
+    """
+    loss = replace(loss, correlation=None) if isinstance(loss, RobustLoss) else loss
+    return _from_recipe(recipe, replace(loss, scale=None) if isinstance(loss, ContinuousLoss) else loss)

@@ -1,0 +1,200 @@
+"""Any PyMC model with score-matching terms, as a problem and its parameter space."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_scorematch.engine.coordinates import Coordinates
+from pymc_scorematch.engine.graph_source import GraphSource, TermGraphs
+from pymc_scorematch.engine.objective import UNDEFINED
+from pymc_scorematch.engine.problem import Problem
+from pymc_scorematch.engine.source import TermData
+from pymc_scorematch.engine.space import Space
+from pymc_scorematch.errors import DataError, listing
+from pymc_scorematch.labels import Layout
+from pymc_scorematch.losses.trials import check_parameters
+from pymc_scorematch.symbolic.derivatives import Function, Transient
+from pymc_scorematch.symbolic.program import Program, evaluate
+from pymc_scorematch.symbolic.rewriting import stabilised
+from pymc_scorematch.symbolic.structure import depends, present_values, shared_inputs, unknowns
+from pymc_scorematch.term import Term, is_term, model_terms, refuse_minibatches
+
+
+class Reports(Transient):
+    """Graphs of theta, by name. Those in `slices` are parts of theta itself."""
+
+    def __init__(
+        self, graphs: Mapping[str, TensorVariable], theta: TensorVariable, slices: Mapping[str, slice]
+    ) -> None:
+        self.graphs = dict(zip(graphs, stabilised(list(graphs.values())), strict=True))
+        self.theta, self.slices, self.shared = theta, dict(slices), shared_inputs(list(self.graphs.values()))
+        self.functions = {name: Function(self.shared, theta, graph) for name, graph in self.graphs.items()}
+
+    @classmethod
+    def of(cls, coordinates: Coordinates) -> "Reports":
+        """Report the free variables, and the Deterministics that no unregistered draw enters."""
+        variables, theta = [*coordinates.model.free_RVs, *coordinates.model.deterministics], coordinates.theta
+        pairs = zip(variables, coordinates.of_theta(variables), strict=True)
+        graphs = {variable.name: graph for variable, graph in pairs if unknowns([graph]) in ([], [theta])}
+        transformed = coordinates.transformed()
+        return cls(graphs, theta, {rv.name: w for rv, w in coordinates.slices.items() if not transformed[w].any()})
+
+    @cached_property
+    def values(self) -> Program:
+        return Program([self.shared, [self.theta]], [pt.cast(graph, "float64") for graph in self.graphs.values()])
+
+
+class ModelSpace(Space):
+    """The parameter space of a PyMC model, with the data that it holds now."""
+
+    def __init__(self, coordinates: Coordinates, reports: Reports) -> None:
+        self._reports = reports
+        self._data = present_values(reports.shared)
+        self._transformed = coordinates.transformed()
+        self.start, (self.lower, self.upper) = coordinates.start, coordinates.box()
+        shapes = {name: value.shape for name, value in self.variables(self.start).items()}
+        self.layout = Layout.in_model(shapes, coordinates.model)
+        self.labels, self.free = coordinates.labels(self.layout), [rv.name for rv in coordinates.slices]
+        if (outside := ~((self.start >= self.lower) & (self.start <= self.upper))).any():
+            names = listing(self.labels[i] for i in np.flatnonzero(outside))
+            raise ValueError(f"The initial value of {names} lies outside its prior's support. Change initvals.")
+
+    def is_transformed(self, index: int) -> bool:
+        return bool(self._transformed[index])
+
+    def variables(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(self._reports.graphs, map(np.array, self._reports.values(*self._data)(theta)), strict=True))
+
+    def push(self, theta: np.ndarray, directions: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: self._pushed(name, theta, directions) for name in self._reports.graphs}
+
+    def _pushed(self, name: str, theta: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """Return a variable's derivatives, which are NaN if it has none or moves only by steps."""
+        reports, shape = self._reports, (int(np.prod(self.layout.shape(name))), directions.shape[1])
+        if name in reports.slices:
+            return directions[reports.slices[name]]
+        if not depends(reports.graphs[name], reports.theta):
+            return np.zeros(shape)
+        if reports.functions[name].has_derivative:
+            found = reports.functions[name].jacobian(self._data, theta, directions)
+            if found.any():
+                return np.where(np.isfinite(found), found, np.nan)
+        return np.full(shape, np.nan)
+
+
+def _refuse_noise(graphs: Sequence[TensorVariable], theta: TensorVariable) -> None:
+    refuse_minibatches(graphs)
+    if stray := [variable for variable in unknowns(graphs) if variable is not theta]:
+        raise ValueError(
+            f"The model reads {listing(stray)}, which is random but is not one of its variables, so its log "
+            "density is not a function of the parameters. Create that variable inside the model, with a name."
+        )
+
+
+def term_data(term: Term) -> TermData:
+    """Return a term's data and settings as they are now."""
+    row_dim = term.dims[0] if term.dims else None
+    window = None if term.window is None else evaluate([term.window])[0]
+    (y, weights), description = term.data(), repr(term.density)
+    return TermData(
+        term.name, description, term.loss, y, weights, term.learning_rate, row_dim, window, term.weight_type
+    )
+
+
+def _term_graphs(term: Term, coordinates: Coordinates) -> TermGraphs:
+    tensors = coordinates.of_theta(term.density.tensors)
+    _refuse_noise(tensors, coordinates.theta)
+    reads = np.array([coordinates.reads(tensor) for tensor in term.density.tensors])
+    return TermGraphs(
+        term.density.with_tensors(stabilised(tensors)), term.loss, term.dimension, coordinates.theta, reads
+    )
+
+
+class _Graphs:
+    """All that is symbolic about a model. It is built once and serves any data of the same form."""
+
+    def __init__(self, coordinates: Coordinates, terms: Sequence[Term]) -> None:
+        model, theta = coordinates.model, coordinates.theta
+        self.terms = [_term_graphs(term, coordinates) for term in terms]
+        self.reports = Reports.of(coordinates)
+        priors = [*model.free_RVs, *(potential for potential in model.potentials if not is_term(potential))]
+        groups = {"posterior": [*priors, *model.observed_RVs], "likelihood": model.observed_RVs}
+        densities = {name: -coordinates.log_density(group) for name, group in groups.items() if group}
+        _refuse_noise(list(densities.values()), theta)
+        self.shared = shared_inputs(list(densities.values()))
+        self.penalties = {name: Function(self.shared, theta, *stabilised([g])) for name, g in densities.items()}
+
+
+_CACHE: WeakKeyDictionary[pm.Model, tuple[Any, _Graphs]] = WeakKeyDictionary()
+
+
+def _graphs_of(coordinates: Coordinates, terms: Sequence[Term]) -> _Graphs:
+    model = coordinates.model
+    form = (
+        [id(v) for v in (*model.named_vars.values(), *model.rvs_to_transforms.values())],
+        list(coordinates.shapes.values()),
+    )
+    if model not in _CACHE or _CACHE[model][0] != form:
+        _CACHE[model] = form, _Graphs(coordinates, terms)
+    return _CACHE[model][1]
+
+
+class ModelProblem(Problem):
+    """A model with the data that it holds now. Later changes to the model do not reach it.
+
+    `slices` places each free variable in theta. `hierarchy` names the vectors whose prior has free parameters.
+    `discrete` marks the coordinates without derivatives, and `proper` those whose prior is not flat.
+    """
+
+    sources: tuple[GraphSource, ...]
+
+    def __init__(self, model: pm.Model, initvals: Mapping[Any, Any] | None = None) -> None:
+        terms = model_terms(model)
+        coordinates = Coordinates(model, initvals)
+        data = [term_data(term) for term in terms]
+        graphs = _graphs_of(coordinates, terms)
+        super().__init__(
+            ModelSpace(coordinates, graphs.reports),
+            data,
+            [GraphSource(each, present_values(each.shared)) for each in graphs.terms],
+            np.array([each.reads for each in graphs.terms]),
+            {name: (function, present_values(graphs.shared)) for name, function in graphs.penalties.items()},
+        )
+        self.has_own_density = any(not term.density.signature for term in terms)
+        self.slices = {rv.name: where for rv, where in coordinates.slices.items()}
+        self.discrete = coordinates.where(lambda rv: not rv.dtype.startswith("float"))
+        self.proper = coordinates.where(lambda rv: not isinstance(rv.owner.op, pm.Flat | pm.HalfFlat))
+        self.hierarchy = [
+            rv.name
+            for rv, where in coordinates.slices.items()
+            if where.stop - where.start > 1 and set(unknowns(rv.owner.inputs)) & set(model.free_RVs)
+        ]
+        self._check_rows()
+
+    def _check_rows(self) -> None:
+        for term, source in zip(self.terms, self.sources, strict=True):
+            try:
+                check_parameters(source.graphs.density, source.graphs.tensors(*source.data)(self.space.start), term.y)
+                source.bind(term, [])(self.space.start, term.loss, False)
+            except DataError:
+                raise
+            except UNDEFINED:
+                continue
+            except (ValueError, IndexError, AssertionError) as error:
+                raise DataError(
+                    f"The data of {term.name!r} do not line up with its {len(term.y)} rows ({error}). Change all of "
+                    "a term's data together in pm.set_data."
+                ) from error
+        for first, *others in self.row_sets():
+            weights = [np.append(self.terms[i].frequencies, self.terms[i].copies) for i in (first, *others) if others]
+            if any(not np.array_equal(weights[0], each) for each in weights[1:]):
+                raise DataError(
+                    f"The terms on the dimension {self.terms[first].row_dim!r} describe the same units, so they "
+                    "must have the same number of rows and the same weights, of the same type."
+                )

@@ -1,0 +1,133 @@
+"""What the engine needs of a term: for some rows, a kernel, its inputs, and its predictors' Jacobians."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.engine.kernels import Kernel
+from pymc_scorematch.losses.base import Loss
+from pymc_scorematch.numerics.jacobians import Patch, Predictor, Rows, add_patches, half_products
+
+
+@dataclass(frozen=True, eq=False)
+class TermData:
+    """A term's data and settings, as they were when the fit began."""
+
+    name: str
+    description: str
+    loss: Loss
+    y: np.ndarray
+    weights: np.ndarray | None = None
+    learning_rate: float = 1.0
+    row_dim: str | None = None
+    # The centres and log spreads of a robust loss, with a row for each row or one for all.
+    window: np.ndarray | None = None
+    weight_type: str | None = None
+    # Each row's sampling weight. It stays when a resample makes `weights` a multiple of it.
+    sampling: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        if self.weight_type == "sampling" and self.sampling is None:
+            object.__setattr__(self, "sampling", self.weights)
+
+    @property
+    def copies(self) -> np.ndarray:
+        """How many independent observations each row stands for."""
+        if self.sampling is None:
+            return self.frequencies
+        return np.round(self.frequencies / np.where(self.sampling > 0, self.sampling, 1))
+
+    def meat_weights(self, rows: Rows) -> np.ndarray | None:
+        """A frequency repeats a row's product. A sampling weight scales its gradient, and so enters squared."""
+        if self.weights is None:
+            return None
+        return self.weights[rows] if self.sampling is None else self.weights[rows] * self.sampling[rows]
+
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        """What the loss reads beside the density."""
+        return (
+            [self.y]
+            if self.window is None
+            else [self.y, np.broadcast_to(self.window, (len(self.y), *self.window.shape[1:]))]
+        )
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """Each row's factor in the loss: its weight of either type, or 1."""
+        return np.broadcast_to(1.0, len(self.y)) if self.weights is None else self.weights
+
+
+class Piece(NamedTuple):
+    """One response given any others, in a block of rows. A row's loss is the sum over its pieces."""
+
+    kernel: Kernel
+    inputs: Sequence[np.ndarray]
+    predictors: Sequence[Predictor]
+
+
+def slopes_of(pieces: Sequence[Piece], outputs: Sequence[Sequence[np.ndarray]]) -> list[tuple[Predictor, np.ndarray]]:
+    """Pair each predictor with the loss's derivative in it, from what the pieces' kernels gave."""
+    return [pair for p, each in zip(pieces, outputs, strict=True) for pair in zip(p.predictors, each[1:], strict=False)]
+
+
+class Sums(NamedTuple):
+    """A piece's loss, gradient and half of its Hessian, each on its predictors' own coordinates."""
+
+    value: float
+    gradients: list[tuple[np.ndarray, np.ndarray]]
+    patches: list[Patch]
+    slopes: list[np.ndarray]
+
+    @classmethod
+    def of(cls, piece: Piece, outputs: Sequence[np.ndarray], weights: np.ndarray | None) -> "Sums":
+        rho, *derivatives = outputs if weights is None else [weights * output for output in outputs]
+        slopes, curvatures = derivatives[: len(piece.predictors)], derivatives[len(piece.predictors) :]
+        gradients = [(each.index, each.pull(slope)) for each, slope in zip(piece.predictors, slopes, strict=True)]
+        return cls(float(rho.sum()), gradients, half_products(piece.predictors, curvatures), slopes)
+
+    def add_to(self, gradient: np.ndarray, hessian: np.ndarray) -> float:
+        for index, part in self.gradients:
+            gradient[index] += part
+        add_patches(hessian, self.patches)
+        return self.value
+
+
+# Takes theta, a loss, and whether Jacobians are needed; returns the pieces of a block, by its number.
+Pieces = Callable[[np.ndarray, Loss, bool], Callable[[int], Sequence[Piece]]]
+# For each block, its rows and the loss's derivatives there: one list for each piece, of one array for each predictor.
+Slopes = Sequence[tuple[Rows, Sequence[Sequence[np.ndarray]]]]
+
+
+class Source(ABC):
+    """A term's predictors as functions of theta."""
+
+    @abstractmethod
+    def bind(self, term: TermData, blocks: Sequence[Rows]) -> Pieces:
+        """Do the work that depends on the data alone."""
+
+    @abstractmethod
+    def density(self, theta: np.ndarray) -> BaseDensity:
+        """Return the density of all rows, with numeric parameters."""
+
+    @property
+    def splits(self) -> bool:
+        """Whether the kernels hold the loss's curvature. If not, the whole loss is their one predictor."""
+        return True
+
+    @property
+    def bends(self) -> bool:
+        """Whether some predictor has second derivatives."""
+        return False
+
+    def bend(self, term: TermData, theta: np.ndarray, loss: Loss, slopes: Slopes, directions: Any) -> np.ndarray:
+        """Return the predictors' Hessians, weighted by `slopes` and summed, times the directions."""
+        return np.zeros(directions.shape)
+
+    def linearised(self, theta: np.ndarray) -> "Source":
+        """Return a source with the same values, which keeps the Jacobians that it has at theta."""
+        return self

@@ -1,0 +1,1 @@
+"""The built-in families. Each file holds one: its density, law, links, defaults and advice."""

@@ -1,0 +1,181 @@
+"""CMP by its mean: log lambda and the log normaliser, as jets in (log mu, nu).
+
+With d = Y - mu, and r the residual of log Y! regressed on Y, a step in log mu adds d mu / Var(Y) to the
+log mass, and a step in nu subtracts r. Every derivative below is a moment of d and r.
+"""
+
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from scipy import special
+
+from pymc_scorematch.densities.counts import MeanCounts, cmp_log_ratio
+from pymc_scorematch.errors import describe_rows
+from pymc_scorematch.families.cmp import CMPLaw, cmp_log_total
+from pymc_scorematch.laws.sums import Terms, between_bounds, on_valid
+from pymc_scorematch.numerics.factorials import log_factorial_ratio
+from pymc_scorematch.numerics.interpolation import Patchwork
+from pymc_scorematch.symbolic.jets import Jet, chain, jet_value
+
+_LINK, _TOTAL = slice(0, 6), slice(6, 12)
+_NORMAL = 1e9  # Beyond this many counts the normal limit is more precise than a sum.
+_NU_PER_SQUARE = 1.4
+
+
+def _at_rate(log_lam: np.ndarray, nu: np.ndarray) -> np.ndarray:
+    """Return both jets at a given log lambda, and then the log of the mean there."""
+    law = CMPLaw(log_lam, nu, np.zeros(len(nu)), np.full(len(nu), np.inf))
+
+    def jets(terms: Terms) -> list[np.ndarray]:
+        mode, rate, mean = law.mode[terms.row], log_lam[terms.row], terms.mean
+        d, r = terms.y - mode, log_factorial_ratio(terms.y, mode)
+        shift, level, at_mode = mean(d), mean(r), log_factorial_ratio(mode, np.zeros(1))
+        d, r, mu = d - shift, r - level, mode + shift
+        variance = mean(squares := d * d)
+        a, b = mu / variance, mean(d * r) / variance
+        r = r - b * d
+        aa, ab, bb = (
+            a - a * a * mean(squares * d) / variance,
+            a * mean(squares * r) / variance,
+            -mean(d * r * r) / variance,
+        )
+        total = terms.log_total + mode * rate - nu[terms.row] * at_mode
+        second = [mu * (a + aa), mu * ab, mu * bb + mean(r * r)]
+        return [rate, a, b, aa, ab, bb, total, mu * a, mu * b - level - at_mode, *second, np.log(mu)]
+
+    return law.gather(jets, 13)
+
+
+def _by_newton(log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
+    # Jensen's inequality, on E Y^nu = lambda and on lambda E (Y + 1)^(1 - nu) = mu, brackets the root.
+    mu = np.exp(log_mu)
+    near = nu * log_mu + (nu - 1) * np.logaddexp(0, -log_mu)
+    low, high = np.minimum(near, nu * log_mu), np.maximum(near, nu * log_mu)
+    log_lam = np.clip(near + nu * (1 - nu) * mu / (2 * (1 + mu) * (1 + nu * mu)), low, high)
+    result, row = np.full((12, len(nu)), np.nan), np.arange(len(nu))
+    for _ in range(100):
+        found = _at_rate(log_lam[row], nu[row])
+        gap = log_mu[row] - found[-1]
+        # One last step along the jets closes a small gap, unless the mean barely moves with lambda.
+        done = np.abs(gap) < np.maximum(1e-10 / np.maximum(found[1], 1), 1e-15 * (1 + np.abs(log_mu[row])))
+        found[[0, 6]] += gap * found[[1, 7]]
+        result[:, row[done]] = found[:-1, done]
+        low[row], high[row] = np.where(gap > 0, log_lam[row], low[row]), np.where(gap < 0, log_lam[row], high[row])
+        step = found[0] + np.where(np.abs(gap * found[3]) < found[1], gap**2 * found[3] / 2, 0)
+        log_lam[row] = np.where((step > low[row]) & (step < high[row]), step, (low[row] + high[row]) / 2)
+        if not len(row := row[~done]):
+            break
+    return result
+
+
+def _normal_limit(log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
+    mu, zero, spread = np.exp(log_mu), np.zeros(len(nu)), (1 - np.log(2 * np.pi) - log_mu) / 2
+    link = [nu * log_mu + (nu - 1) / (2 * mu), nu, log_mu, zero, zero + 1, zero]
+    total = nu * mu + (nu - 1) * spread - np.log(nu) / 2
+    return np.array([*link, total, nu * mu - (nu - 1) / 2, mu + spread - 0.5 / nu, nu * mu, mu - 0.5, 0.5 / nu**2])
+
+
+def _two_counts(log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
+    """Return the limit of large nu, in which all mass lies on the two counts beside the mean."""
+    mu, zero = np.exp(log_mu), np.zeros(len(nu))
+    below, share = np.divmod(mu, 1)
+    step, factorial, a = np.log1p(below), log_factorial_ratio(below, zero), mu / (share * (1 - share))
+    rate, aa = nu * step + special.logit(share), a - a * a * (1 - 2 * share)
+    total = [below * rate - nu * factorial - np.log1p(-share), mu * a, below * step - factorial, mu * (a + aa)]
+    return np.array([rate, a, step, aa, zero, zero, *total, zero, zero])
+
+
+def _nu_unit(log_mu: np.ndarray) -> np.ndarray:
+    """Return the nu below which CMP is nearly geometric. Above it, the link is smooth in log nu."""
+    return 1 / (16 * (1 + np.exp(np.floor(log_mu))))
+
+
+def _on_plane(log_mu: np.ndarray, height: np.ndarray) -> np.ndarray:
+    nu = _nu_unit(log_mu) * np.expm1(height * _NU_PER_SQUARE)
+    normal = log_mu - np.abs(np.log(nu)) > np.log(_NORMAL)
+    # A mode beyond 2^53 cannot be summed around.
+    summed = on_valid(~normal & (log_mu < 35), _by_newton, log_mu, nu)
+    return np.where(normal, _normal_limit(log_mu, nu), summed)
+
+
+_PATCHES = Patchwork(_on_plane, checked=[0, 6])
+
+
+def _interpolated(outputs: slice, log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
+    return _PATCHES(log_mu, np.log1p(nu / _nu_unit(log_mu)) / _NU_PER_SQUARE, outputs)
+
+
+def _jet(outputs: slice, log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
+    valid, mu = (np.abs(log_mu) < 300) & (nu >= 0) & (nu < 1e12), np.exp(log_mu)
+    # Where the variance is far below 1, the link climbs in steps that no polynomial follows.
+    stepped = valid & (nu > 8 * (1 + mu)) & ((mu > 0.5) | (nu > 100))
+    jet = on_valid(valid & ~stepped, partial(_interpolated, outputs), log_mu, nu)
+    if stepped.any():
+        # A third count holds at most exp(-nu / (mu + 2)) of the mass, times the odds of the other two.
+        limit = stepped & (nu / (mu + 2) > 30 + 2 * np.abs(special.logit(mu % 1)) * (mu > 0.5))
+        for rows, solve in ((limit, _two_counts), (stepped & ~limit, _by_newton)):
+            jet[:, rows] = solve(log_mu[rows], nu[rows])[outputs]
+    return jet
+
+
+def cmp_log_rate(log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
+    """Return the jet of the log lambda at which CMP has the mean exp(log_mu)."""
+    return _jet(_LINK, log_mu, nu)
+
+
+def _summed_total(log_mu: np.ndarray, nu: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    link = cmp_log_rate(log_mu, nu)
+    return chain(cmp_log_total(link[0], nu, lower, upper), link)
+
+
+def mean_cmp_log_total(log_mu: np.ndarray, nu: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Return the jet of the log normaliser between two bounds."""
+    return between_bounds(_jet(_TOTAL, log_mu, nu), _summed_total, log_mu, nu, lower, upper)
+
+
+class MeanCMP(MeanCounts):
+    r"""Conway-Maxwell-Poisson counts by their mean: `CMP` at the :math:`\lambda` that gives :math:`E Y = \mu`.
+
+    Finding that rate takes sums over the counts. They are made once on a grid and then interpolated, so
+    the cost per row does not grow with the counts.
+
+    Parameters
+    ----------
+    log_mu : tensor or array, shape () or (n,)
+        The log of the mean before truncation, so a log exposure can simply be added to it.
+    nu : tensor or array, shape () or (n,)
+        The dispersion: 0 is geometric, 1 is Poisson, and above 1 is less dispersed than Poisson.
+    lower, upper : int, array or pm.Data, optional
+        The least and greatest count that can be seen.
+    """
+
+    signature: ClassVar = {"log_mu": 0, "nu": 0}
+
+    def __init__(self, log_mu: Any, nu: Any, lower: Any = 0, upper: Any = None) -> None:
+        super().__init__([log_mu, nu], lower, upper)
+
+    @cached_property
+    def _log_lam(self) -> TensorVariable:
+        return jet_value(cmp_log_rate, self.params)
+
+    def logp(self, y: TensorVariable) -> TensorVariable:
+        return y * self._log_lam - self.params[1] * pt.gammaln(y + 1)
+
+    def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
+        return cmp_log_ratio(self._log_lam, self.params[1], y, step)
+
+    def log_normaliser(self) -> TensorVariable:
+        return jet_value(mean_cmp_log_total, self.params, self.tensors[-2:])
+
+    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> CMPLaw:
+        log_mu, nu = (np.broadcast_to(value, shape) for value in self._values())
+        log_lam = Jet(cmp_log_rate, 2).evaluate(log_mu, nu)[0]
+        if np.isnan(log_lam).any():
+            raise ValueError(
+                f"MeanCMP is no distribution in {describe_rows(np.isnan(log_lam))}: it needs a finite nu >= 0, and "
+                "a mean above 0 and below 2^53."
+            )
+        return CMPLaw(log_lam, nu, lower, upper)

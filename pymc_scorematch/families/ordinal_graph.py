@@ -1,0 +1,371 @@
+"""Networks of binary or ordinal items: the density, its laws and its family.
+
+In the laws, thresholds have shape (rows, d, levels), with -inf for a level that never occurs, and couplings
+(rows, d, d). Either may have one row for all.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache, partial
+from itertools import islice
+from math import prod
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_scorematch.arrays import as_floats, as_tensor
+from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.design.items import ItemRows
+from pymc_scorematch.design.rows import Covariates, Rows
+from pymc_scorematch.engine.kernels import Recipe
+from pymc_scorematch.engine.linear import Node
+from pymc_scorematch.errors import DataError, UnidentifiedError, listing, warn
+from pymc_scorematch.laws.base import Law, first_reaching
+from pymc_scorematch.laws.joint import SWEEPS
+from pymc_scorematch.losses.base import Loss
+from pymc_scorematch.losses.discrete import DiscreteLoss
+from pymc_scorematch.numerics.jacobians import Predictor
+from pymc_scorematch.predictors.base import SizeBias
+from pymc_scorematch.predictors.pairs import GraphFamily, as_coupling, for_response, pull
+from pymc_scorematch.predictors.priors import Prior, coefficient_prior, unit_moves
+from pymc_scorematch.supports.base import Integers
+from pymc_scorematch.symbolic.probing import Probe, is_probeable
+
+MOST_STATES = 2**16
+_BLOCK = 2**21
+# Stands for -inf as the threshold of a level that never occurs, in graphs that are multiplied by 0 or subtracted.
+_NEVER = -1e4
+
+
+def _at(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return values if len(values) == 1 else values[rows]
+
+
+class _OrdinalLaw(Law):
+    def __init__(self, threshold: np.ndarray, coupling: np.ndarray, lower: np.ndarray) -> None:
+        self.rows, self._threshold, self._coupling = max(len(threshold), len(coupling)), threshold, coupling
+        self._lower, self._levels = lower, _levels(threshold)
+
+
+def _levels(threshold: np.ndarray) -> list[np.ndarray]:
+    return [np.flatnonzero(occurs) for occurs in np.isfinite(threshold).any(axis=0)]
+
+
+class OrdinalTable(_OrdinalLaw):
+    """Exact draws and means, from the probability of every state."""
+
+    def _blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield some rows, the (states, d) levels, and their (rows, states) probabilities."""
+        size = max(1, _BLOCK // prod(map(len, self._levels)))
+        for rows in np.split(np.arange(self.rows), np.arange(size, self.rows, size)):
+            threshold, coupling = _at(self._threshold, rows), _at(self._coupling, rows)
+            states, log_mass = np.zeros((1, 0)), np.zeros((len(rows), 1))
+            for j, levels in enumerate(self._levels):
+                field = coupling[:, j, :j] @ states.T
+                log_mass = log_mass[:, None] + threshold[:, j, levels, None] + levels[:, None] * field[:, None]
+                log_mass = log_mass.reshape(len(rows), -1)
+                states = np.column_stack([np.tile(states, (len(levels), 1)), np.repeat(levels, len(states))])
+            mass = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
+            yield rows, states, mass / mass.sum(axis=1, keepdims=True)
+
+    def means(self) -> np.ndarray:
+        """Return each row's mean of each item."""
+        return self._lower + np.concatenate([mass @ states for _, states, mass in self._blocks()])
+
+    def _draw(self, rng: np.random.Generator, row: np.ndarray) -> np.ndarray:
+        draws, uniform = np.empty((len(row), len(self._levels))), rng.random(len(row))
+        for rows, states, mass in self._blocks():
+            chosen, cumulative = (row >= rows[0]) & (row <= rows[-1]), mass.cumsum(axis=1).T
+            within = row[chosen] - rows[0]
+            draws[chosen] = states[first_reaching(cumulative, within, uniform[chosen] * cumulative[-1, within])]
+        return self._lower + draws
+
+
+class OrdinalGibbs(_OrdinalLaw):
+    """Approximate draws: each ends its own chain of Gibbs sweeps, and all the chains move together.
+
+    Each starts at random with every item at its lowest level or at its highest, so that a network with two
+    distant modes shows as a difference between the two halves.
+    """
+
+    exact = False
+
+    def _sweeps(self, rng: np.random.Generator, row: np.ndarray, high: np.ndarray) -> Iterator[np.ndarray]:
+        y = np.array([np.where(high, levels[-1], levels[0]) for levels in self._levels], dtype=float)
+        thresholds = [_at(self._threshold[:, j, levels], row).T.copy() for j, levels in enumerate(self._levels)]
+        while True:
+            for j, levels in enumerate(self._levels):
+                coupling = _at(self._coupling[:, j], row)
+                field = coupling[0] @ y if len(coupling) == 1 else np.einsum("nk,kn->n", coupling, y)
+                log_mass = thresholds[j] + levels[:, None] * field
+                cumulative = np.exp(log_mass - log_mass.max(axis=0))
+                for level in range(1, len(levels)):
+                    cumulative[level] += cumulative[level - 1]
+                y[j] = levels[(cumulative[:-1] <= rng.random(len(row)) * cumulative[-1]).sum(axis=0)]
+            yield y.T
+
+    def _settled(self, rng: np.random.Generator, row: np.ndarray) -> tuple[np.ndarray, Iterator[np.ndarray]]:
+        """Return the end of a chain for each entry of `row`, and the sweeps that follow it."""
+        high = rng.random(len(row)) < 0.5
+        sweeps = self._sweeps(rng, row, high)
+        end = next(islice(sweeps, SWEEPS - 1, None))
+        memory = (end - end.mean(axis=0)).T @ (high - high.mean())
+        if (np.abs(memory) > 5 * end.std(axis=0) * high.std() * np.sqrt(len(row))).any():
+            warn(
+                f"The chains still depend on their start after {SWEEPS} sweeps, so the draws do not follow the "
+                "density. Its interactions are strong enough to make separate modes."
+            )
+        return end, sweeps
+
+    def _draw(self, rng: np.random.Generator, row: np.ndarray) -> np.ndarray:
+        return self._lower + self._settled(rng, row)[0]
+
+    def stream(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        # A few rows get many chains each, which costs little more than one and lets the check see both modes.
+        chains = min(count, -(-200 // self.rows))
+        sweeps = self._settled(rng, self._row_index((chains, self.rows)))[1]
+        draws = np.array([self._lower + y for y in islice(sweeps, 0, 5 * -(-count // chains), 5)])
+        return draws.reshape(-1, self.rows, len(self._levels))[:count]
+
+
+def ordinal_law(threshold: np.ndarray, coupling: np.ndarray, lower: np.ndarray) -> Law:
+    """Enumerate the states if they are few, and otherwise run chains."""
+    few = prod(map(len, _levels(threshold))) <= MOST_STATES
+    return (OrdinalTable if few else OrdinalGibbs)(threshold, coupling, lower)
+
+
+class OrdinalNode(BaseDensity):
+    """One item of an `OrdinalGraph` given the others, known only at its own level and `steps` away from it.
+
+    The other items act through `field`. Each of `gaps` is the threshold at that step less the item's own.
+    """
+
+    signature: ClassVar = {"field": 0}
+
+    def __init__(self, steps: Sequence[int], field: TensorVariable, *gaps: TensorVariable) -> None:
+        super().__init__([field, *gaps], Integers())
+        object.__setattr__(self, "_steps", tuple(steps))
+
+    _steps: tuple[int, ...]
+
+    def logp(self, y: TensorVariable) -> TensorVariable:
+        raise NotImplementedError("A node has only the ratios to its neighbours.")
+
+    def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
+        field, *gaps = self.params
+        return step * field + gaps[self._steps.index(step)] if step in self._steps else step * field
+
+
+def _items_and_levels(threshold: TensorVariable) -> tuple[int, int]:
+    shape = threshold.type.shape
+    if None in shape[-2:] and is_probeable([threshold]):
+        shape = Probe([threshold])()[0].shape
+    if len(shape) not in (2, 3) or None in shape[-2:] or shape[-1] < 2:
+        raise DataError(
+            f"threshold has shape {shape}; it must be (d, levels) or (n, d, levels), with a column for the lowest "
+            "level too. For binary items stack a column of zeros and one of log odds."
+        )
+    return shape[-2:]
+
+
+class OrdinalGraph(BaseDensity):
+    r"""Binary or ordinal items joined by pairwise interactions. With two levels it is the Ising model.
+
+    .. math:: \log p(y) = \sum_j \tau_{j, y_j} + \sum_{j<k} \theta_{jk}\, y_j y_k
+
+    Parameters
+    ----------
+    threshold : tensor or array, shape (d, levels) or (n, d, levels)
+        Only the differences within an item matter, so hold the first column at 0. An entry of ``-inf`` is a
+        level that never occurs.
+    interaction : tensor or array, shape (d, d) or (n, d, d)
+        Only the entries above the diagonal are read. Each is the log odds ratio of adjacent levels of two
+        items given the rest, and a zero makes them independent given the rest.
+    lower : int or array of shape (d,)
+        Each item's lowest value. The formula counts :math:`y_j` from it.
+    upper : int or array of shape (d,), optional
+        Each item's highest value, if some have fewer levels than `threshold` has columns.
+    """
+
+    signature: ClassVar = {"interaction": 1}
+    multivariate = True
+
+    def __init__(self, threshold: Any, interaction: Any, lower: Any = 0, upper: Any = None) -> None:
+        threshold, coupling = as_tensor(threshold, "threshold"), as_coupling(interaction)
+        items, levels = _items_and_levels(threshold)
+        lower = as_floats(lower, "lower")
+        upper = lower + levels - 1 if upper is None else as_floats(upper, "upper")
+        if any(bound.shape not in ((), (items,)) for bound in (lower, upper)):
+            raise DataError(f"lower and upper must each be a number, or one for each of the {items} items.")
+        if not (upper - lower < levels).all():
+            raise DataError(f"threshold has {levels} columns, too few for the levels from lower to upper.")
+        super().__init__([coupling, threshold], Integers(lower, upper))
+        object.__setattr__(self, "_size", (items, levels))
+
+    _size: tuple[int, int]
+
+    def bind(self, dimension: int | None) -> BaseDensity:
+        if dimension not in (None, self._size[0]):
+            raise DataError(f"threshold describes {self._size[0]} items, but observed has {dimension} columns.")
+        return super().bind(dimension)
+
+    def _thresholds_at(self, level: TensorVariable) -> TensorVariable:
+        """Return each item's threshold at some levels, flattened. A level out of range reads the nearest."""
+        threshold, (items, levels) = self.params[1], self._size
+        index = pt.clip(level, 0, levels - 1).astype("int64") + levels * np.arange(items)
+        if threshold.ndim == 3 and threshold.type.shape[0] != 1:
+            index = index + items * levels * pt.arange(threshold.shape[0])[:, None]
+        return threshold.ravel()[index.ravel()]
+
+    def logp(self, y: TensorVariable) -> TensorVariable:
+        level = y - self.support.lower
+        # Each pair appears in the fields of both of its members.
+        own = self._thresholds_at(level).reshape((-1, self._size[0]))
+        return (own + level * pull(level, self.params[0]) / 2).sum(axis=1)
+
+    def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
+        level = y - self.support.lower
+        gap = self._thresholds_at(pt.switch(inside, level + step, level)) - self._thresholds_at(level)
+        return gap.reshape((-1, self._size[0])) + step * pull(level, self.params[0])
+
+    def response_shape(self) -> tuple[tuple[int, ...], int | None]:
+        coupling, threshold = self._values()
+        counts = {len(value) for value in (coupling, threshold) if value.ndim == 3}
+        if coupling.shape[-1] != self._size[0] or len(counts - {1}) > 1:
+            raise DataError(
+                f"threshold of shape {threshold.shape} and interaction of shape {coupling.shape} do not describe "
+                "the same rows and items."
+            )
+        return (max(counts),) if counts else (), self._size[0]
+
+    def mean(self) -> np.ndarray:
+        """Return each item's mean, of shape (d,) or (n, d), for numeric parameters and up to 65,536 states."""
+        if not isinstance(law := self.law(), OrdinalTable):
+            raise ValueError(f"Exact means need at most {MOST_STATES:,} states. Average draws from simulate instead.")
+        return law.means().reshape(*self.response_shape()[0], -1)
+
+    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> Law:
+        coupling, threshold = (value.reshape(-1, *value.shape[-2:]) for value in self._values())
+        threshold = np.where(np.arange(self._size[1]) <= (upper - lower)[0, :, None], threshold, -np.inf)
+        if not (np.isfinite(coupling).all() and np.isfinite(threshold.max(axis=2)).all()):
+            raise ValueError("OrdinalGraph is no distribution here: it needs finite parameters.")
+        return ordinal_law(threshold, coupling, lower[0])
+
+
+@cache
+def _recipe(steps: tuple[int, ...]) -> Recipe:
+    return Recipe(partial(OrdinalNode, steps), 1 + len(steps), (True, True))
+
+
+class OrdinalGraphFamily(GraphFamily):
+    """Items with a threshold for each level above the lowest, and `beta` for the covariates beside an intercept."""
+
+    reader = ItemRows
+    default_loss = "efficient"
+    _steps: tuple[int, ...]
+
+    def __init__(self, rows: ItemRows, size_bias: SizeBias | None) -> None:
+        x, names = rows.covariates.x, rows.location.names
+        self._columns = np.flatnonzero([name != "Intercept" for name in names])
+        used = [np.flatnonzero(counts)[1:] for counts in rows.counts]
+        labels = [label for j, levels in enumerate(used) for label in rows.level_labels(j, levels)]
+        dims: dict[str, tuple[str, ...]] = {"threshold": ("level",)}
+        dims |= {"beta": ("response", "coef")} if len(self._columns) else {}
+        coords = {"level": labels, "coef": [names[column] for column in self._columns]}
+        super().__init__(rows, size_bias, dims, coords, np.column_stack([np.ones(len(x)), x]))
+        # Where each item's levels lie in the thresholds, followed by 0 and _NEVER.
+        self._places = np.full((len(used), max(map(len, rows.counts))), len(labels) + 1)
+        self._places[:, 0], self._steps = len(labels), (1,)
+        self._items, self._levels = np.repeat(np.arange(len(used)), list(map(len, used))), np.concatenate(used)
+        self._places[self._items, self._levels] = np.arange(len(labels))
+        self.enumerable = size_bias is None and prod(len(levels) + 1 for levels in used) <= MOST_STATES
+        log_odds = np.concatenate([np.log(n[levels] / n[0]) for n, levels in zip(rows.counts, used, strict=True)])
+        start = [log_odds, *(np.zeros(self.layout.shape(name)) for name in self.free[1:])]
+        self._set_box(self.layout.labels(self.free), start, positive=slice(0))
+
+    def prepare(self, rows: Rows, loss: Loss) -> None:
+        assert isinstance(rows, ItemRows) and isinstance(loss, DiscreteLoss)
+        rows.check_reach(loss.steps)
+        self._steps = tuple(loss.steps)
+
+    def check_estimable(self, rows: Rows, use_prior: bool) -> None:
+        assert isinstance(rows, ItemRows)
+        if not (separated := rows.separated_pairs()).any():
+            return
+        pairs = listing(np.array(self.layout.coords["pair"])[separated])
+        fault = (
+            f"The data give no finite estimate of the interaction of {pairs}: the pair's table has an empty cell, "
+            "or for ordinal items it never goes against one direction."
+        )
+        if not use_prior:
+            raise UnidentifiedError(f"{fault} Pass priors={{}} for the default priors, or leave out the rarer item.")
+        warn(f"{fault} Its size therefore rests on the prior.")
+
+    def linear(self, variables: Mapping[str, Any], covariates: Covariates) -> Any:
+        if "beta" not in variables:
+            return np.broadcast_to(covariates.offset, (len(covariates.x), len(self._places)))
+        return covariates.x[:, self._columns] @ variables["beta"].T + covariates.offset
+
+    def _base(self, variables: Mapping[str, Any], covariates: Covariates, lower: Any, upper: Any) -> BaseDensity:
+        if isinstance(variables["threshold"], Variable):
+            threshold = pt.concatenate([variables["threshold"], np.array([0.0, _NEVER])])[self._places]
+        else:
+            threshold = np.append(variables["threshold"], [0.0, -np.inf])[self._places]
+        if "beta" in variables or covariates.offset.any():
+            threshold = threshold + self.linear(variables, covariates)[:, :, None] * np.arange(self._places.shape[1])
+        return OrdinalGraph(
+            threshold, self._interaction(variables, covariates), covariates.lower[0], covariates.upper[0]
+        )
+
+    def _moments(self, rows: ItemRows) -> tuple[np.ndarray, np.ndarray]:
+        """Return each item's mean level, and the change in it that priors count as one unit."""
+        mean = np.average(rows.levels, axis=0, weights=rows.weights)
+        return mean, np.maximum(np.average((rows.levels - mean) ** 2, axis=0, weights=rows.weights) ** 0.5, 1)
+
+    def _pair_spread(self, rows: Rows) -> np.ndarray:
+        assert isinstance(rows, ItemRows)
+        unit = self._moments(rows)[1]
+        # With few rows for each item, a wide prior would let the other items predict it perfectly.
+        count = rows.counts[0].sum()
+        return min(2, np.sqrt(count / (2 * len(unit)))) / np.outer(unit, unit)[np.triu_indices(len(unit), 1)]
+
+    def _default_priors(self, rows: Rows) -> dict[str, Prior]:
+        assert isinstance(rows, ItemRows)
+        (mean, unit), x = self._moments(rows), rows.covariates.x[:, self._columns]
+        # Levels count from the lowest, so an item's own parameters must be free to undo the average pull of the
+        # other items, and its thresholds that of the covariates and the offset too.
+        pull = (self._pair_spread(rows)[self._positions] ** 2 * (self._positions >= 0)) @ mean**2
+        spread = np.sqrt((2.5 / unit) ** 2 + pull * ("edges" in rows.others))
+        shift = spread**2 * max(unit_moves(np.column_stack([np.ones(len(x)), x]))[0] ** 2 - 1, 0)
+        slope = np.sqrt(pull + shift + 4 * rows.covariates.offset.mean(axis=0) ** 2)
+        priors: dict[str, Prior] = {
+            "threshold": partial(pm.Normal, mu=0, sigma=np.hypot(5, self._levels * slope[self._items])),
+            "beta": coefficient_prior(x - x.mean(axis=0), spread[:, None], 0.0),
+            "interaction": self._interaction_prior(rows),
+        }
+        return {name: priors[name] for name in self.free}
+
+    def _gap(self, item: int, level: np.ndarray, step: int, top: int) -> Predictor:
+        """Return an item's threshold `step` levels away, less that of its own level."""
+        places, index = self._places[item, : top + 1], np.flatnonzero(self._items == item)
+        table = np.column_stack([places[:, None] == index, _NEVER * (places > len(self._items))])
+        change = (table[np.clip(np.arange(top + 1) + step, 0, top)] - table)[level]
+        return Predictor(change[:, :-1], index, change[:, -1])
+
+    def nodes(self, covariates: Covariates, y: np.ndarray) -> list[Node]:
+        levels, x, nodes = y - covariates.lower, covariates.x[:, self._columns], []
+        for j, top in enumerate((covariates.upper - covariates.lower)[0].astype(int)):
+            neighbours = self._neighbours(levels, covariates, j)
+            designs = [x, neighbours.design]
+            index = [len(self._items) + j * x.shape[1] + np.arange(x.shape[1]), neighbours.index]
+            steps = tuple(sign * step for step in self._steps if step <= top for sign in (1, -1))
+            if top == 1:
+                # A binary item's one threshold is an intercept, which leaves a single predictor.
+                designs, index, steps = [*designs, np.ones((len(y), 1))], [*index, self._places[j, 1:2]], ()
+            field = Predictor(np.hstack(designs), np.concatenate(index), for_response(covariates.offset, j))
+            gaps = [self._gap(j, levels[:, j].astype(int), step, top) for step in steps]
+            nodes.append(Node(_recipe(steps), levels[:, j], np.zeros(1), np.full(1, float(top)), [field, *gaps]))
+        return nodes

@@ -1,0 +1,1 @@
+"""Work on plain arrays, with no word of densities or models."""

@@ -1,0 +1,1 @@
+"""A family on one data set: its linear predictors, starts and priors."""

@@ -1,0 +1,135 @@
+"""What a family of the formula front end provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from pytensor.tensor import TensorVariable
+
+from pymc_scorematch.arrays import check_size
+from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.densities.custom import Weighted
+from pymc_scorematch.design.matrix import solve_roughly
+from pymc_scorematch.design.rows import Covariates, Rows
+from pymc_scorematch.engine.linear import Node
+from pymc_scorematch.engine.space import Space
+from pymc_scorematch.labels import Layout
+from pymc_scorematch.losses.base import Loss
+from pymc_scorematch.predictors.priors import Prior, create_variables
+
+_MOST_ROWS = 5000
+# Among the variables, what group effects add to the linear predictor.
+SHIFT = "group effects"
+
+
+@dataclass(frozen=True)
+class SizeBias:
+    """Applies a sampling weight to a density. Unlike a closure, it is equal for equal weights."""
+
+    log_weight: Callable[..., TensorVariable]
+
+    def __call__(self, density: BaseDensity) -> BaseDensity:
+        return Weighted(density, self.log_weight)
+
+
+def least_squares(
+    covariates: Covariates, target: Callable[[np.ndarray], np.ndarray], y: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Regress target(y) less the offset on x, over a few thousand rows: coefficients, fit and residuals."""
+    rows = slice(None, None, -(-len(y) // max(_MOST_ROWS, 10 * covariates.x.shape[1])))
+    some, values = covariates.take(rows), target(y[rows])
+    beta = solve_roughly(some.x, values - some.offset)
+    fitted = some.x @ beta.T + some.offset
+    return beta, fitted, values - fitted
+
+
+class BaseFamily(Space, ABC):
+    """A family for one data set: its density and priors, and the space that its fast fit works in.
+
+    `variables` must be analytic in theta, because its derivatives are taken by complex step.
+    """
+
+    discrete: bool
+    # Whether the density is a user's, whose assumptions must be checked.
+    is_users = False
+    # Whether several responses have so few states that their means are exact.
+    enumerable = False
+    reader: ClassVar[type[Rows]] = Rows
+
+    def __init__(
+        self,
+        rows: Rows,
+        size_bias: SizeBias | None,
+        dims: dict[str, tuple[str, ...]],
+        coords: Mapping[str, Sequence[str]],
+    ) -> None:
+        self.size_bias = size_bias
+        self.layout, self.free = Layout(dims, {"coef": rows.location.names, **coords}), list(dims)
+
+    def _set_box(self, labels: list[str], start: Sequence[np.ndarray], positive: slice) -> None:
+        check_size(len(labels))
+        self.labels, self.start = labels, np.concatenate([np.ravel(part) for part in start])
+        self.lower, self.upper = np.full((2, len(labels)), [[-np.inf], [np.inf]])
+        self.lower[positive] = 0
+
+    def prepare(self, rows: Rows, loss: Loss) -> None:
+        """Learn which loss was chosen, for nodes that depend on it."""
+
+    def check_estimable(self, rows: Rows, use_prior: bool) -> None:
+        """Name what the data cannot estimate, where that is known before any fit."""
+
+    def variables(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        return self.layout.unflatten(theta.copy(), self.free)
+
+    def push(self, theta: np.ndarray, directions: np.ndarray) -> dict[str, np.ndarray]:
+        moved = [self.variables(theta + 1e-20j * direction) for direction in directions.T]
+        return {name: np.array([np.ravel(point[name]).imag for point in moved]).T * 1e20 for name in self.layout.dims}
+
+    def linear(self, variables: Mapping[str, Any], covariates: Covariates) -> Any:
+        """Return the linear predictor. Here and below, variables may be arrays or tensors."""
+        linear = covariates.x @ variables["beta"].T
+        linear = linear + covariates.offset if covariates.offset.any() else linear
+        return linear + variables[SHIFT] if SHIFT in variables else linear
+
+    def density(self, covariates: Covariates, variables: Mapping[str, Any]) -> BaseDensity:
+        """Return the density of the recorded responses."""
+        base = self._base(variables, covariates, *covariates.bounds())
+        return base if self.size_bias is None else self.size_bias(base)
+
+    def trial_density(self, covariates: Covariates) -> BaseDensity:
+        """Return a density on which to check assumptions and choose a loss."""
+        return self.density(covariates, self.variables(self.start))
+
+    def create_variables(self, rows: Rows, priors: Mapping[str, Any]) -> dict[str, TensorVariable]:
+        """Create the family's variables in the current model."""
+        return create_variables(self._default_priors(rows), priors, self.layout.dims)
+
+    @abstractmethod
+    def _base(self, variables: Mapping[str, Any], covariates: Covariates, lower: Any, upper: Any) -> BaseDensity:
+        """Return the density before any size bias."""
+
+    @abstractmethod
+    def _default_priors(self, rows: Rows) -> dict[str, Prior]:
+        """Return the prior of each free variable of the model."""
+
+    @abstractmethod
+    def nodes(self, covariates: Covariates, y: np.ndarray) -> list[Node]:
+        """Describe each response given the others, by linear predictors."""
+
+
+def bounds_present(covariates: Covariates) -> tuple[bool, bool]:
+    """Say whether any row has a lower bound, and an upper one."""
+    return bool(np.isfinite(covariates.lower).any()), bool(np.isfinite(covariates.upper).any())
+
+
+def log_count(y: np.ndarray) -> np.ndarray:
+    """Return a rough log rate for each count."""
+    return np.log(y + 0.5)
+
+
+def count_scales(covariates: Covariates, fitted: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the prior spread of log lambda and its rough level, which grow with nu, from a fit of the log counts."""
+    nu = np.clip(1 / np.maximum((residuals**2 * np.exp(fitted)).mean(axis=0), 1e-9), 1, 50)
+    return 2.5 * nu, nu * np.abs(fitted.mean(axis=0)) + np.abs(covariates.offset.mean(axis=0))

@@ -1,0 +1,162 @@
+"""A family of one response: a function that makes a density, and a link for each of its parameters."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.utils import ParameterValueError
+from pytensor import scalar
+from pytensor.tensor import TensorVariable
+from scipy import special
+
+from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.errors import check_choice, suggestion
+from pymc_scorematch.supports.base import Support
+
+
+@dataclass(frozen=True)
+class Link:
+    """A link, its inverse for tensors and for arrays, the range of that inverse, and a plain value in it."""
+
+    forward: Callable[[Any], Any]
+    on_tensor: Callable[[Any], Any]
+    on_array: Callable[[Any], Any]
+    range: tuple[float, float]
+    neutral: float
+
+    def inverse(self, predictor: Any) -> Any:
+        return (self.on_tensor if isinstance(predictor, pt.TensorVariable) else self.on_array)(predictor)
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+LINKS = {
+    "identity": Link(_same, _same, _same, (-np.inf, np.inf), 0.0),
+    "log": Link(np.log, pt.exp, np.exp, (0.0, np.inf), 1.0),
+    "logit": Link(special.logit, pt.sigmoid, special.expit, (0.0, 1.0), 0.5),
+}
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Family:
+    """Any density of one response, for use in `Regression`.
+
+    Parameters
+    ----------
+    make : callable
+        Takes the parameters by name, as tensors with one value or one for each row, and returns a density.
+        The density's support is the family's; `lower` and `upper` of `Regression` can narrow it.
+    **links : {"identity", "log", "logit"}
+        One for each parameter. The first parameter follows the main formula, with coefficients `beta`.
+        Any other is a variable of its own name and on its own scale, unless ``formulas=`` gives it
+        coefficients such as `beta_shape`.
+
+    Examples
+    --------
+    >>> def gamma(mu, shape):
+    ...     return pms.Density.from_dist(pm.Gamma.dist(shape, shape / mu))
+    >>> pms.Regression("y ~ x", data, pms.Family(gamma, mu="log", shape="log"))
+    """
+
+    make: Callable[..., BaseDensity]
+    links: tuple[tuple[str, str], ...]
+
+    def __init__(self, make: Callable[..., BaseDensity], **links: str) -> None:
+        if not callable(make) or not links:
+            raise TypeError('Family takes a function and a link for each of its parameters: Family(make, mu="log").')
+        for name, link in links.items():
+            check_choice(f"The link of {name}", link, LINKS)
+        object.__setattr__(self, "make", make)
+        object.__setattr__(self, "links", tuple(links.items()))
+
+    def __repr__(self) -> str:
+        links = ", ".join(f"{name}={link!r}" for name, link in self.links)
+        return f"Family({getattr(self.make, '__name__', type(self.make).__name__)}, {links})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"make": self.make, "links": self.links}
+
+    @property
+    def names(self) -> list[str]:
+        """The parameters, in order."""
+        return [name for name, _ in self.links]
+
+    def density(self, values: Sequence[Any]) -> BaseDensity:
+        """Return the density at tensors of the parameters."""
+        density = self.make(**dict(zip(self.names, values, strict=True)))
+        if not isinstance(density, BaseDensity):
+            raise TypeError(
+                f"The function of {self!r} returned {type(density).__name__}, not a density. Wrap a PyMC "
+                "distribution in Density.from_dist, and a log density in Density."
+            )
+        return density
+
+    @cached_property
+    def support(self) -> Support:
+        """The support, which is the same for all rows and parameters."""
+        support = self.density([pt.dvector(name) for name in self.names]).bind(None).support
+        if support.limits()[0].ndim:
+            raise ValueError(
+                f"The support of {self!r} has bounds by row, which new rows would lack. Give the density its "
+                "widest support, and name columns as lower= and upper= in Regression."
+            )
+        return support
+
+    def check_row_by_row(self, y: np.ndarray) -> None:
+        """Refuse a function in which a row reads anything but its own parameters. Fits take rows in blocks."""
+        values = [LINKS[link].inverse(np.array([0.3, 0.4, 0.6])) for _, link in self.links]
+
+        def logp(rows: int) -> np.ndarray:
+            density = self.density([pt.constant(value[:rows]) for value in values])
+            return density.numeric_logp(None)(np.resize(y[:3], 3)[:rows]).reshape(rows)
+
+        try:
+            same = np.allclose(logp(3)[:2], logp(2), rtol=1e-9, atol=0, equal_nan=True)
+        except ParameterValueError:
+            return
+        except (ValueError, AssertionError, IndexError) as error:
+            raise ValueError(
+                f"{self!r} does not work on any number of rows, perhaps because its function reads an array of "
+                f"data or a model's variable. Bring those in through its parameters. The error was: {error}"
+            ) from error
+        if not same:
+            raise ValueError(
+                f"{self!r} mixes rows: a row's log density changes with the other rows, as y - y.mean() does. "
+                "Rows must be independent."
+            )
+
+    def name_formulas(self, formulas: Mapping[str, str]) -> dict[str, str]:
+        """Return the formulas of further parameters, under the names of their coefficients."""
+        if not isinstance(formulas, Mapping):
+            raise TypeError(f'formulas must be a dict by parameter, such as {{"nu": "~ x"}}; got {formulas!r}.')
+        first, *others = self.names
+        for name in formulas:
+            if name not in others:
+                remedy = suggestion(str(name), others) if others and name != first else "Leave it out."
+                raise ValueError(
+                    f"formulas names {name!r}, but is for the parameters after the first, {first!r}, which follows "
+                    f"the main formula. {remedy}"
+                )
+        return {f"beta_{name}": formulas[name] for name in others if name in formulas}
+
+
+def reciprocal(alpha: Any) -> Any:
+    """Return 1 / alpha. If alpha is itself a quotient, turn that over, so that its divisor may reach 0."""
+    if not isinstance(alpha, TensorVariable):
+        with np.errstate(divide="ignore"):
+            return np.divide(1, alpha)
+    source = alpha
+    # A Deterministic is a named copy of its value.
+    while source.owner and (
+        type(source.owner.op).__name__ == "ViewOp"
+        or isinstance(getattr(source.owner.op, "scalar_op", None), scalar.Identity)
+    ):
+        source = source.owner.inputs[0]
+    if source.owner and isinstance(getattr(source.owner.op, "scalar_op", None), scalar.TrueDiv):
+        return source.owner.inputs[1] / source.owner.inputs[0]
+    return 1 / alpha

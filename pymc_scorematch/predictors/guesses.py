@@ -1,0 +1,135 @@
+"""Rough values of a family's parameters, for a fit to start from and for priors to take their scale from."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_scorematch.design.matrix import solve_roughly
+from pymc_scorematch.design.rows import Covariates
+from pymc_scorematch.predictors.base import count_scales, least_squares, log_count
+from pymc_scorematch.predictors.declaration import LINKS, Family
+
+_MOST_ROWS = 5000
+_DECADES = [sign * 10.0**power for power in range(-8, 9) for sign in (1, -1)]
+
+
+class Level(NamedTuple):
+    """A further parameter's rough value, the scale of its prior, and its prior centre if it has a formula."""
+
+    value: float
+    scale: float
+    centre: float
+
+
+@dataclass(frozen=True)
+class Guess:
+    """Coefficients for the first parameter, the arguments of their `coefficient_prior`, and the other parameters."""
+
+    beta: np.ndarray
+    spread: float
+    level: float
+    centre: float
+    others: Sequence[Level]
+
+
+def cmp_guess(covariates: Covariates, y: np.ndarray) -> Guess:
+    beta, fitted, residuals = least_squares(covariates, log_count, y)
+    spread, level = map(float, count_scales(covariates, fitted, residuals))
+    return Guess(beta, spread, level, 0.0, [Level(1.0, spread, 1.0)])
+
+
+def normal_guess(covariates: Covariates, y: np.ndarray) -> Guess:
+    beta, _, residuals = least_squares(covariates, np.asarray, y)
+    shifted, sd = y - covariates.offset, float(residuals.std()) or 1.0
+    return Guess(beta, 5 * (shifted.std() or 1.0), 0.0, shifted.mean(), [Level(sd, 5 * sd, sd)])
+
+
+def mean_guess(covariates: Covariates, y: np.ndarray, dispersion: Callable[..., list[Level]]) -> Guess:
+    """Guess a log mean, and a dispersion from the means and squared residuals that it gives."""
+    _, fitted, residuals = least_squares(covariates, log_count, y)
+    # The mean of a log lies below the log of the mean, the more so the wider the counts spread.
+    counts = np.exp(fitted + residuals) - 0.5
+    shift = np.log(max(counts.sum(), 0.5)) - special.logsumexp(fitted)
+    beta, mu = least_squares(covariates, lambda some: log_count(some) + shift, y)[0], np.exp(fitted + shift)
+    centre = float(fitted.mean() + shift - covariates.offset.mean())
+    return Guess(beta, 2.5, 0.0, centre, dispersion(mu, (counts - mu) ** 2))
+
+
+def nu_level(mu: np.ndarray, squares: np.ndarray) -> list[Level]:
+    nu = float(np.clip(mu.sum() / max(squares.sum(), 1e-9), 1e-9, 20))
+    return [Level(nu, 2.5 * max(nu, 1), nu)]
+
+
+def alpha_level(mu: np.ndarray, squares: np.ndarray) -> list[Level]:
+    """The scale is that of 1 / alpha, on which the prior lies."""
+    kappa = float(max((squares - mu).sum(), 0.1 * mu.sum()) / (mu**2).sum())
+    return [Level(1 / kappa, 2.5 * max(kappa, 1), 1 / kappa)]
+
+
+def no_level(mu: np.ndarray, squares: np.ndarray) -> list[Level]:
+    return []
+
+
+def constant_coefficients(design: np.ndarray, value: float) -> np.ndarray:
+    """Return the coefficients that come nearest to giving every row one value."""
+    some = design[:: -(-len(design) // max(_MOST_ROWS, 10 * design.shape[1]))]
+    return solve_roughly(some, np.full(len(some), value))
+
+
+def _as_if_mean(link: str, y: np.ndarray) -> np.ndarray:
+    """Take responses to a link's scale, as if its parameter were their mean."""
+    if link == "identity":
+        return y
+    if link == "logit":
+        return special.logit(np.clip(y / max(y.max(), 1), 0.05, 0.95))
+    return log_count(np.abs(y)) if (y == np.floor(y)).all() else np.log(np.abs(y) + 1e-3 * np.abs(y).mean())
+
+
+def plain_guess(family: Family, covariates: Covariates, y: np.ndarray) -> Guess:
+    """Guess for a density of which only the links are known."""
+    (_, first), *others = family.links
+    beta = least_squares(covariates, lambda some: _as_if_mean(first, some), y)[0]
+    return scaled_guess(family, covariates, y, beta, [LINKS[link].neutral for _, link in others])
+
+
+def scaled_guess(
+    family: Family, covariates: Covariates, y: np.ndarray, beta: np.ndarray, values: Sequence[float]
+) -> Guess:
+    """Put wide priors about rough values. A parameter without a link may be in the units of y, or of 1 / y."""
+    sd, fitted = float(y.std()) or 1.0, covariates.x @ beta
+    unit = {link: max(sd, 1 / sd) if link == "identity" else 0.0 for link in LINKS}
+    spread = 5 * max(unit[family.links[0][1]], float(fitted.std()), 1)
+    links = (link for _, link in family.links[1:])
+    others = [Level(value, 10 * max(abs(value), unit[link]), value) for value, link in zip(values, links, strict=True)]
+    return Guess(beta, spread, abs(fitted.mean()), fitted.mean(), others)
+
+
+def _is_better(new: np.ndarray, old: np.ndarray) -> bool:
+    """Say whether losses per row fall by more than noise, so that a search does not drift along a flat."""
+    if not (np.isfinite(new).all() and np.isfinite(old).all()):
+        return bool(np.isfinite(new).all())
+    return bool((old - new).sum() > 0.5 * np.linalg.norm(old - new))
+
+
+def search_levels(
+    loss: Callable[[np.ndarray], np.ndarray], links: Sequence[str], levels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move each predictor's level in turn, in large steps. Return the levels and their losses per row."""
+    best = loss(levels)
+    for _ in range(4):
+        before = levels
+        for index, link in enumerate(links):
+            # Where nothing is defined yet, short steps cannot find the way.
+            jumps = [] if np.isfinite(best).all() else [sign * 2.0**power for power in range(1, 6) for sign in (1, -1)]
+            for step in _DECADES if link == "identity" else [*jumps, 1.0, -1.0]:
+                for _ in range(3 if link == "identity" else 40):
+                    moved = levels + step * (np.arange(len(links)) == index)
+                    if not _is_better(found := loss(moved), best):
+                        break
+                    levels, best = moved, found
+        if levels is before:
+            break
+    return levels, best

@@ -1,0 +1,139 @@
+"""What the families with an `interaction` for each pair of responses share: couplings, `edges=` and the horseshoe."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_scorematch.arrays import as_tensor
+from pymc_scorematch.design.rows import Covariates, Rows
+from pymc_scorematch.errors import DataError, check_choice, listing, warn
+from pymc_scorematch.numerics.jacobians import Predictor
+from pymc_scorematch.predictors.base import BaseFamily, SizeBias
+from pymc_scorematch.predictors.priors import Prior, coefficient_prior
+
+
+def as_coupling(interaction: Any) -> TensorVariable:
+    """Return the symmetric matrix, or one for each row, whose entries above the diagonal are `interaction`'s."""
+    interaction = as_tensor(interaction, "interaction")
+    if interaction.ndim not in (2, 3):
+        raise DataError(
+            "interaction must be a (d, d) matrix, read above its diagonal, or (n, d, d) with one for each row; it "
+            f"has {interaction.ndim} axes."
+        )
+    if len(set(interaction.type.shape[-2:]) - {None}) > 1:
+        raise DataError(f"interaction must be square, but it has shape {interaction.type.shape}.")
+    index = pt.arange(interaction.shape[-1])
+    above = interaction * (index[:, None] < index)
+    return above + pt.swapaxes(above, -1, -2)
+
+
+def pull(values: TensorVariable, coupling: TensorVariable) -> TensorVariable:
+    """Return the sum over k of coupling[j, k] values[k], for each row and response j."""
+    return pt.dot(values, coupling) if coupling.ndim == 2 else (values[:, None, :] * coupling).sum(axis=2)
+
+
+def pair_positions(size: int, diagonal: bool) -> np.ndarray:
+    """Return a symmetric matrix that numbers the pairs row by row, with -1 on a diagonal left out."""
+    positions, (first, second) = np.full((size, size), -1), np.triu_indices(size, 0 if diagonal else 1)
+    positions[first, second] = positions[second, first] = np.arange(len(first))
+    return positions
+
+
+def pair_labels(names: Sequence[str]) -> list[str]:
+    """Name the pairs, in the order of `pair_positions`."""
+    return [f"{first}:{second}" for first, second in combinations(names, 2)]
+
+
+def for_response(values: np.ndarray, j: int) -> np.ndarray:
+    """Return one response's column of offsets or bounds, which may have one column for all."""
+    return values[:, j if values.shape[1] > 1 else 0]
+
+
+def refuse_dispersion(rows: Rows) -> None:
+    if "dispersion" in rows.others:
+        raise ValueError(
+            "A dispersion formula needs a single response. For several, write the model with score_matching."
+        )
+
+
+def _horseshoe(name: str, dims: tuple[str, ...], slab: np.ndarray, rows: float) -> TensorVariable:
+    """Create a regularised horseshoe (Piironen and Vehtari, 2017), whose large values are Normal(0, slab).
+
+    A standard error is about slab / sqrt(rows), so that global scale expects a minority of the values to escape.
+    """
+    scale = pm.HalfCauchy(f"{name}_global", rows**-0.5) * pm.HalfCauchy(f"{name}_local", 1, dims=dims)
+    value = pm.Normal(f"{name}_raw", dims=dims) * slab * scale / pt.sqrt(1 + pt.sqr(scale))
+    return pm.Deterministic(name, value, dims=dims)
+
+
+def _warn_if_edges_stand_alone(rows: Rows, location: np.ndarray) -> None:
+    """Warn of a covariate that may move the interactions but not the responses' own levels."""
+    some = slice(None, None, -(-len(location) // 20_000))
+    x, z = (m[some] / np.maximum(np.abs(m).max(axis=0), 1e-300) for m in (location, rows.covariates.others["edges"]))
+    if (alone := np.abs(z - x @ np.linalg.lstsq(x, z, rcond=1e-10)[0]).max(axis=0) > 1e-6).any():
+        warn(
+            f"edges has {listing(np.array(rows.others['edges'].names)[alone])}, which the main formula lacks. A "
+            "difference in the responses' own levels will then pass for a difference in the network. Add the "
+            "same terms to the main formula."
+        )
+
+
+class GraphFamily(BaseFamily):
+    """A family whose last variable is `interaction`, on `pair` or with `edges=` on (`pair`, `edge_coef`)."""
+
+    discrete = True
+
+    def __init__(
+        self,
+        rows: Rows,
+        size_bias: SizeBias | None,
+        dims: dict[str, tuple[str, ...]],
+        coords: Mapping[str, Sequence[str]],
+        location: np.ndarray,
+    ) -> None:
+        """`location` holds the columns on which each response's own level depends."""
+        refuse_dispersion(rows)
+        coords = {"response": rows.responses, "pair": pair_labels(rows.responses), **coords}
+        dims, self._positions = {**dims, "interaction": ("pair",)}, pair_positions(len(rows.responses), False)
+        if "edges" in rows.others:
+            _warn_if_edges_stand_alone(rows, location)
+            dims["interaction"], coords["edge_coef"] = ("pair", "edge_coef"), rows.others["edges"].names
+        super().__init__(rows, size_bias, dims, coords)
+
+    def _interaction(self, variables: Mapping[str, Any], covariates: Covariates) -> Any:
+        """Return the (d, d) interactions, or with `edges=` those of each row."""
+        z, interaction = covariates.others.get("edges"), variables["interaction"]
+        if z is None:
+            return interaction[self._positions]
+        return (z @ interaction[self._positions.ravel()].T).reshape((len(z), *self._positions.shape))
+
+    def _neighbours(self, values: np.ndarray, covariates: Covariates, j: int) -> Predictor:
+        """Return the sum over the other responses k of interaction[j, k] values[k]."""
+        others, z = np.arange(values.shape[1]) != j, covariates.others.get("edges")
+        shape = self.layout.shape("interaction")
+        index = np.arange(len(self.start) - np.prod(shape), len(self.start)).reshape(shape)[self._positions[j, others]]
+        design = values[:, others] if z is None else (values[:, others, None] * z[:, None]).reshape(len(z), -1)
+        return Predictor(design, index.ravel())
+
+    @abstractmethod
+    def _pair_spread(self, rows: Rows) -> np.ndarray:
+        """Return the prior sd of each pair's interaction."""
+
+    def _interaction_prior(self, rows: Rows) -> Prior:
+        spread, z = self._pair_spread(rows), rows.covariates.others.get("edges")
+        return partial(pm.Normal, mu=0, sigma=spread) if z is None else coefficient_prior(z, spread[:, None], 0.0)
+
+    def create_variables(self, rows: Rows, priors: Mapping[str, Any]) -> dict[str, TensorVariable]:
+        if isinstance(name := priors.get("interaction"), str):
+            check_choice("The prior of interaction, unless it is a distribution or a function,", name, ["horseshoe"])
+            slab = self._interaction_prior(rows).keywords["sigma"]  # type: ignore[attr-defined]
+            count = len(rows.y) if rows.weights is None else rows.weights.sum()
+            priors = {**priors, "interaction": partial(_horseshoe, slab=slab, rows=count)}
+        return super().create_variables(rows, priors)

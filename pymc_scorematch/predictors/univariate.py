@@ -1,0 +1,275 @@
+"""A family of one response on one data set: a linear predictor for each parameter of its density."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+from uuid import uuid4
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.utils import ParameterValueError
+from pytensor.tensor import TensorVariable
+from scipy import special
+
+from pymc_scorematch.arrays import as_tensor
+from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.densities.zeros import Hurdle, ZeroInflated, ZeroModel
+from pymc_scorematch.design.rows import Covariates, Rows
+from pymc_scorematch.engine.kernels import Recipe
+from pymc_scorematch.engine.linear import Node
+from pymc_scorematch.errors import ConvergenceError, DataError, listing
+from pymc_scorematch.labels import flatten
+from pymc_scorematch.losses.base import Loss
+from pymc_scorematch.losses.zeros import LikelihoodLoss
+from pymc_scorematch.numerics.jacobians import Predictor
+from pymc_scorematch.predictors.base import BaseFamily, SizeBias, bounds_present
+from pymc_scorematch.predictors.declaration import LINKS, Family, reciprocal
+from pymc_scorematch.predictors.guesses import Guess, constant_coefficients, plain_guess, scaled_guess, search_levels
+from pymc_scorematch.predictors.priors import Prior, coefficient_prior
+from pymc_scorematch.symbolic.program import Program
+
+ZERO_MODELS: dict[str, type[ZeroModel]] = {"zero_inflation": ZeroInflated, "hurdle": Hurdle}
+_SEARCH_ROWS = 400
+
+
+@dataclass(frozen=True)
+class BuiltIn:
+    """A `Family`, and what is known of it beyond its density.
+
+    `inverted` names a parameter that is fitted as its reciprocal, so that infinity is an edge like any other.
+    """
+
+    family: Family
+    guess: Callable[[Covariates, np.ndarray], Guess]
+    inverted: str | None = None
+
+
+class Slot(NamedTuple):
+    """The variable behind one predictor, with its dimension and its formula's key if it has coefficients.
+
+    The predictor of a single number is that number, or its reciprocal, and `link` only gives its range.
+    """
+
+    variable: str
+    link: str
+    dim: str | None = None
+    formula: str | None = None
+    inverted: bool = False
+
+    def parameter(self, predictor: Any) -> Any:
+        if self.dim is not None:
+            return LINKS[self.link].inverse(predictor)
+        return reciprocal(predictor) if self.inverted else predictor
+
+    def design(self, covariates: Covariates) -> np.ndarray:
+        if self.formula is not None:
+            return covariates.others[self.formula]
+        return np.ones((1, 1)) if self.dim is None else covariates.x
+
+
+@dataclass(frozen=True)
+class Maker:
+    """Makes the density from its predictors. Equal makers share their kernels.
+
+    A user's function may read variables that change between regressions, so it gets a `token` for each.
+    """
+
+    family: Family
+    slots: tuple[Slot, ...]
+    zeros: type[ZeroModel] | None
+    token: str | None
+
+    def __call__(self, *predictors: Any, bounds: Sequence[Any] | None = None) -> BaseDensity:
+        values = [as_tensor(s.parameter(p), s.variable) for s, p in zip(self.slots, predictors, strict=True)]
+        density = self.family.density(values[: len(self.family.links)])
+        density = density if bounds is None else density.between(*bounds)
+        return density if self.zeros is None else self.zeros(density, values[-1])
+
+
+def _slots(family: Family, formulas: Mapping[str, Any], inverted: str | None) -> list[Slot]:
+    (_, first), *others = family.links
+    slots = [Slot("beta", first, "coef")]
+    for name, link in others:
+        if "dispersion" in formulas:
+            slots.append(Slot("gamma", link, "dispersion_coef", "dispersion"))
+        elif (key := f"beta_{name}") in formulas:
+            slots.append(Slot(key, link, f"{name}_coef", key))
+        else:
+            slots.append(Slot(name, link, inverted=name == inverted))
+    slots += [Slot("delta", "identity", "zero_coef", key) for key in ZERO_MODELS if key in formulas]
+    taken = ["chain", "draw", "obs", *(name for slot in slots for name in (slot.variable, slot.dim) if name)]
+    if twice := [name for name in taken if taken.count(name) > 1]:
+        raise ValueError(f"The regression needs the name {twice[0]!r} for itself. Rename that parameter of {family!r}.")
+    return slots
+
+
+def _inverse_half_normal(name: str, dims: Any, sigma: float) -> TensorVariable:
+    return pm.Deterministic(name, 1 / pm.HalfNormal(f"inverse_{name}", sigma))
+
+
+class Univariate(BaseFamily):
+    """A `Family` or a built-in one, with the formulas that `rows` holds."""
+
+    def __init__(self, kind: Family | BuiltIn, rows: Rows, size_bias: SizeBias | None) -> None:
+        known, family = (kind, kind.family) if isinstance(kind, BuiltIn) else (None, kind)
+        self.slots = _slots(family, rows.others, known.inverted if known else None)
+        zeros = ZERO_MODELS.get(self.slots[-1].formula or "")
+        self.make = Maker(family, tuple(self.slots), zeros, None if known else uuid4().hex)
+        self.discrete, self.is_users = family.support.discrete, known is None
+        coords = {slot.dim: rows.others[slot.formula].names for slot in self.slots if slot.dim and slot.formula}
+        super().__init__(rows, size_bias, {s.variable: (s.dim,) if s.dim else () for s in self.slots}, coords)
+        self._recipe = Recipe(self.make, len(self.slots), bounds_present(rows.covariates), size_bias)
+        if self.is_users:
+            family.check_row_by_row(rows.y)
+        if zeros and not rows.y.any():
+            raise DataError("Every count is 0, so there is nothing to fit beside the zeros. Check the response.")
+        share = np.clip(np.average(rows.y == 0, weights=rows.weights), 0.02, 0.98)
+        self._zero_level = [special.logit(share if zeros is Hurdle else share / 2)] if zeros else []
+        self._start_from((known.guess if known else partial(plain_guess, family))(*self._informative(rows)), rows)
+
+    def _informative(self, rows: Rows) -> tuple[Covariates, np.ndarray]:
+        """Return the rows from which to guess the parameters of the base density."""
+        return (rows.covariates.take(rows.y > 0), rows.y[rows.y > 0]) if self.make.zeros else (rows.covariates, rows.y)
+
+    def _start_from(self, guess: Guess, rows: Rows) -> None:
+        self._guess, start = guess, [guess.beta]
+        values = [*(level.value for level in guess.others), *self._zero_level]
+        for slot, value in zip(self.slots[1:], values, strict=True):
+            if slot.dim is None:
+                start.append(np.array([1 / value if slot.inverted else value]))
+            else:
+                start.append(constant_coefficients(slot.design(rows.covariates), LINKS[slot.link].forward(value)))
+        self._set_box(self.layout.labels(self.free), start, positive=slice(0))
+        self._indices = np.split(np.arange(len(self.start)), np.cumsum([len(part) for part in start])[:-1])
+        for slot, index in zip(self.slots, self._indices, strict=True):
+            if slot.dim is None:
+                self.lower[index], self.upper[index] = LINKS[slot.link].range
+
+    def prepare(self, rows: Rows, loss: Loss) -> None:
+        """Search for a start if the family is the user's, whose first parameter need not be like a mean."""
+        if not self.is_users:
+            return
+        covariates, y = self._informative(rows)
+        some = slice(None, None, -(-len(y) // _SEARCH_ROWS))
+        family, few, symbols = self.make.family, covariates.take(some), [pt.dvector() for _ in self.make.family.links]
+        names = [link for _, link in family.links]
+        density = family.density([LINKS[link].inverse(symbol) for link, symbol in zip(names, symbols, strict=True)])
+        density = density.between(np.maximum(few.lower, 1) if self.make.zeros else few.lower, few.upper)
+        rule = loss if isinstance(loss, LikelihoodLoss) else getattr(loss, "among_positives", loss).guide
+        rho = rule.pointwise(self.size_bias(density) if self.size_bias else density, pt.constant(y[some]))
+        program, ones = Program([symbols], [rho]), np.ones(len(few.x))
+
+        def losses(first: np.ndarray, levels: np.ndarray) -> np.ndarray:
+            try:
+                return program(first + levels[0], *(level * ones for level in levels[1:]))[0]
+            except ParameterValueError:
+                return np.inf * ones
+
+        found = []
+        with np.errstate(all="ignore"):
+            for beta in (self._guess.beta, -self._guess.beta, 0 * self._guess.beta):
+                levels, rho = search_levels(partial(losses, few.x @ beta + few.offset), names, np.zeros(len(names)))
+                found.append((np.nan_to_num(rho.sum(), nan=np.inf), beta, levels))
+        _, beta, levels = min(found, key=lambda each: each[0])
+        values = [float(LINKS[link].inverse(level)) for link, level in zip(names[1:], levels[1:], strict=True)]
+        beta = beta + constant_coefficients(covariates.x, levels[0])
+        self._start_from(scaled_guess(family, covariates, y, beta, values), rows)
+
+    def check_estimable(self, rows: Rows, use_prior: bool) -> None:
+        y = self._informative(rows)[1] if self.make.zeros is Hurdle else rows.y
+        if not use_prior and len(self.make.family.links) > 1 and len(y) > len(self.start) and y.min() == y.max():
+            raise ConvergenceError(
+                f"No finite estimate was found for {listing(self.labels)}: the response is constant, at {y[0]:g}"
+                f"{' beside its zeros' * (len(y) < len(rows.y))}, so it has no spread to fit. Check the data."
+            )
+        if self.make.zeros and rows.y.all():
+            raise ConvergenceError(
+                f"No count is 0, so delta has no finite estimate. Leave out {self.slots[-1].formula}=; and if a 0 "
+                "could not have been recorded, pass lower=1."
+            )
+
+    def variables(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        values = super().variables(theta)
+        return values | {s.variable: np.asarray(reciprocal(values[s.variable])) for s in self.slots if s.inverted}
+
+    def push(self, theta: np.ndarray, directions: np.ndarray) -> dict[str, np.ndarray]:
+        """An infinite variable has no standard error."""
+        pushed = {}
+        for slot, index in zip(self.slots, self._indices, strict=True):
+            slope = -1 / (theta[index[0]] ** 2 or np.nan) if slot.inverted else 1
+            pushed[slot.variable] = slope * directions[index]
+        return pushed
+
+    def reported(self, theta: np.ndarray) -> np.ndarray:
+        return flatten(self.variables(theta), self.free)
+
+    def advice(self, indices: np.ndarray, on_edge: bool) -> str | None:
+        slots = [slot for slot, own in zip(self.slots, self._indices, strict=True) if np.isin(own, indices).any()]
+        if on_edge and any(slot.inverted for slot in slots):
+            return (
+                "Here the counts need no more dispersion than Poisson ones, and the other estimates are those of "
+                'the family "poisson". If they are less dispersed, use "cmp_mean".'
+            )
+        if on_edge:
+            return "Consider a family with a wider range." if self.is_users else None
+        if slots[0].formula == "zero_inflation":
+            return (
+                "The counts need no extra zeros, in all rows or in some, so their chance goes to 0; or some rows are "
+                "all zeros. Simplify zero_inflation or leave it out, or use hurdle, which also allows too few zeros."
+            )
+        if self.make.zeros is Hurdle and any(slot.inverted for slot in slots):
+            return (
+                "If alpha falls to 0, the positive counts have a longer tail than any negative binomial without its "
+                'zeros. Use "cmp_mean", or leave out the hurdle.'
+            )
+        return None
+
+    def predictors(self, variables: Mapping[str, Any], covariates: Covariates) -> list[Any]:
+        """Return the arguments of `make`. The first is the main formula's linear predictor."""
+        found = [self.linear(variables, covariates)]
+        for slot in self.slots[1:]:
+            value = variables[slot.variable]
+            found.append(slot.parameter(value) if slot.dim is None else slot.design(covariates) @ value)
+        return found
+
+    def _base(self, variables: Mapping[str, Any], covariates: Covariates, lower: Any, upper: Any) -> BaseDensity:
+        return self.make(*self.predictors(variables, covariates), bounds=(lower, upper))
+
+    def trial_density(self, covariates: Covariates) -> BaseDensity:
+        """Leave the predictors free to move about the start, whose round values may hide a pole or a moving bound."""
+        if not self.is_users:
+            return super().trial_density(covariates)
+        predictors = self.predictors(self.variables(self.start), covariates)
+        moved = [as_tensor(value, "a predictor") + (pt.dscalar() - 1) for value in predictors]
+        density = self.make(*moved, bounds=covariates.bounds())
+        return density if self.size_bias is None else self.size_bias(density)
+
+    @property
+    def effect_spread(self) -> float:
+        """The scale of the prior of a group sd: 1 on the log of a mean."""
+        return self._guess.spread / 2.5
+
+    def _default_priors(self, rows: Rows) -> dict[str, Prior]:
+        guess = self._guess
+        priors = {"beta": coefficient_prior(rows.covariates.x, guess.spread, guess.level, guess.centre)}
+        for slot, (value, scale, centre) in zip(self.slots[1:], guess.others, strict=False):
+            if slot.dim is not None:
+                spread = scale if slot.link == "identity" else 1.5
+                prior = coefficient_prior(slot.design(rows.covariates), spread, 0.0, LINKS[slot.link].forward(centre))
+            elif slot.link == "log":
+                prior = partial(_inverse_half_normal if slot.inverted else pm.HalfNormal, sigma=scale)
+            elif slot.link == "logit":
+                prior = partial(pm.Uniform, lower=0, upper=1)
+            else:
+                prior = partial(pm.Normal, mu=value, sigma=scale)
+            priors[slot.variable] = prior
+        for level in self._zero_level:
+            priors["delta"] = coefficient_prior(self.slots[-1].design(rows.covariates), 1.5, 0.0, level)
+        return priors
+
+    def nodes(self, covariates: Covariates, y: np.ndarray) -> list[Node]:
+        offsets: list[Any] = [covariates.offset, *[0.0] * (len(self.slots) - 1)]
+        predictors = list(map(Predictor, (slot.design(covariates) for slot in self.slots), self._indices, offsets))
+        return [Node(self._recipe, y, covariates.lower, covariates.upper, predictors)]

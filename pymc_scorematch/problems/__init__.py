@@ -1,1 +1,0 @@
-"""Problems: the terms of a model, or of a formula, as functions of one vector of parameters."""

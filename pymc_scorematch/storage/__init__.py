@@ -1,0 +1,1 @@
+"""What results store, and how those of earlier releases are read."""

@@ -1,0 +1,63 @@
+"""What a fit stores of its making: the user's own model or regression, and the arguments of the fit.
+
+Loading builds the problem again from those, so that no class of the engine is a part of the format.
+"""
+
+import warnings
+from dataclasses import asdict, dataclass
+from typing import Any, Protocol
+
+import cloudpickle
+import pymc as pm
+
+from pymc_scorematch.compat import model_snapshot
+from pymc_scorematch.covariance.meat import Clusters
+from pymc_scorematch.covariance.sandwich import Roles, Settings
+from pymc_scorematch.engine.model import ModelProblem
+from pymc_scorematch.engine.problem import Problem
+from pymc_scorematch.storage.paths import Reader
+from pymc_scorematch.symbolic.structure import present_values, shared_inputs
+
+
+class Origin(Protocol):
+    """A `Regression`, or a `ModelOrigin`."""
+
+    def _problem(self, use_prior: bool) -> Problem: ...
+
+
+@dataclass(frozen=True)
+class ModelOrigin:
+    """A model as it was at the fit, and each of its shared variables with the value that it had."""
+
+    model: pm.Model
+    data: list[tuple[Any, Any]]
+
+    @classmethod
+    def of(cls, model: pm.Model) -> "ModelOrigin":
+        shared = shared_inputs([*model.named_vars.values(), *model.rvs_to_values.values(), *model.dim_lengths.values()])
+        return cls(model_snapshot(model), list(zip(shared, present_values(shared), strict=True)))
+
+    def _problem(self, use_prior: bool) -> Problem:
+        # Only a loaded copy gets here, so the user's own data are not set back.
+        for variable, value in self.data:
+            variable.set_value(value)
+        return ModelProblem(self.model)
+
+
+def pack(origin: Origin, settings: Settings) -> bytes:
+    """Return the `source` of a stored fit."""
+    made_from = vars(origin) if isinstance(origin, ModelOrigin) else {"regression": origin}
+    return cloudpickle.dumps({**made_from, "settings": asdict(settings)})
+
+
+def unpack(packed: bytes) -> tuple[Problem, Settings]:
+    """Undo `pack`."""
+    with warnings.catch_warnings():
+        # The user saw these when the model was first built.
+        warnings.simplefilter("ignore", UserWarning)
+        stored = Reader(packed).load()
+        given = stored["settings"]
+        parts = {name: kind(**given[name]) for name, kind in (("clusters", Clusters), ("roles", Roles)) if given[name]}
+        settings = Settings(**(given | parts))
+        origin = stored["regression"] if "regression" in stored else ModelOrigin(stored["model"], stored["data"])
+        return origin._problem(settings.use_prior), settings

@@ -1,0 +1,1 @@
+"""Supports: the sets on which responses live."""

@@ -1,0 +1,265 @@
+"""The NumPy function that carries out each node of a PyTensor graph, for `Program`.
+
+Loops run in Python, because PyTensor's own versions compile, and share buffers between callers.
+"""
+
+import threading
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial, reduce
+from itertools import islice, pairwise
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import scipy.special
+from pytensor import scalar
+from pytensor.graph import Apply, Constant
+from pytensor.graph.op import HasInnerGraph
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import tensor
+from pytensor.tensor.basic import Alloc, Split
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.shape import Shape
+from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subtensor
+from pytensor.tensor.type import TensorType
+
+from pymc_scorematch.numerics.factorials import log_gamma
+
+# An operation that compiles a graph of its own keeps one set of buffers for all callers.
+_COMPILED = threading.RLock()
+
+
+def sigmoid_from_exp(exp: np.ndarray) -> np.ndarray:
+    return np.reciprocal(np.reciprocal(exp) + 1.0)
+
+
+def softplus_from_exp(exp: np.ndarray, x: np.ndarray) -> np.ndarray:
+    result = np.log1p(exp)
+    # Where the exponential has overflowed, the softplus is x to every digit.
+    return result if (result.max(initial=0) if result.ndim else result) < np.inf else np.where(exp == np.inf, x, result)
+
+
+def _gammaln(x: np.ndarray) -> np.ndarray:
+    return log_gamma(x) if x.size > 2048 and x.dtype == np.float64 else scipy.special.gammaln(x)
+
+
+def _fill(model: np.ndarray, value: np.ndarray) -> np.ndarray:
+    return value if model.shape == value.shape else np.broadcast_to(value, np.broadcast(model, value).shape)
+
+
+# PyTensor's Python backend runs these element by element, or through a slower SciPy function.
+_ELEMENTWISE: dict[type, Callable[..., Any]] = {
+    scalar.Sigmoid: lambda x: sigmoid_from_exp(np.exp(x)),
+    scalar.Softplus: lambda x: softplus_from_exp(np.exp(x), x),
+    scalar.Second: _fill,
+    scalar.Identity: np.asarray,
+    scalar.Cast: np.asarray,
+    scalar.Clip: np.clip,
+    scalar.math.GammaLn: _gammaln,
+    scalar.math.TriGamma: partial(scipy.special.polygamma, 1),
+    scalar.math.PolyGamma: scipy.special.polygamma,
+}
+
+
+def _elementwise(node: Apply) -> Callable[..., Any] | None:
+    operation = node.op.scalar_op
+    function = _ELEMENTWISE.get(type(operation))
+    if function is None:
+        name, arity, results = getattr(operation, "nfunc_spec", None) or ("", 0, 0)
+        function = getattr(scipy.special if name.startswith("scipy.") else np, name.split(".")[-1], None)
+        if function is None or results != 1:
+            return None
+        if isinstance(operation, scalar.Add | scalar.Mul) and len(node.inputs) != arity:
+            binary = function
+            return _with_dtype(node, lambda *terms: reduce(binary, terms))
+    return _with_dtype(node, function)
+
+
+def _with_dtype(node: Apply, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Follow PyTensor's result type where NumPy's differs: NumPy takes the log of an int8 in float16."""
+    dtype = node.outputs[0].dtype
+    if all(variable.dtype == dtype for variable in node.inputs):
+        return function
+    if dtype.startswith("float"):
+        return lambda *values: function(*[np.asarray(value, dtype) for value in values])
+    return lambda *values: np.asarray(function(*values), dtype)
+
+
+def _shuffle(node: Apply) -> Callable[..., Any]:
+    order = [*node.op.shuffle, *node.op.drop]
+    index = (
+        *(None if axis == "x" else slice(None) for axis in node.op.new_order),
+        *(0 for _ in node.op.drop),
+    )
+    if list(node.op.shuffle) == sorted(node.op.shuffle) and not (node.op.drop and node.op.shuffle):
+        return itemgetter(index)
+    return lambda x: x.transpose(order)[index]
+
+
+def _with_fixed_index(node: Apply) -> Callable[..., Any] | None:
+    """Work out a constant index once. A sampler's graph is mostly such slices of small vectors."""
+    given = node.inputs[1 if isinstance(node.op, Subtensor) else 2 :]
+    if not all(isinstance(variable, Constant) for variable in given):
+        return None
+    index = indices_from_subtensor([int(variable.data) for variable in given], node.op.idx_list)
+    if isinstance(node.op, Subtensor):
+        return lambda x, *_: np.asarray(x[index])
+    sets = node.op.set_instead_of_inc
+
+    def changed(x: np.ndarray, y: np.ndarray, *_: Any) -> np.ndarray:
+        x = np.array(x)
+        x[index] = y if sets else x[index] + y
+        return x
+
+    return changed
+
+
+def _with_fixed_sizes(node: Apply) -> Callable[..., Any] | None:
+    """Split a vector at constant places, as the gradient of a join does."""
+    vector, *_, sizes = node.inputs
+    if len(node.outputs) < 2 or not isinstance(sizes, Constant) or vector.type.shape != (sizes.data.sum(),):
+        return None
+    parts = [slice(*ends) for ends in pairwise([0, *np.cumsum(sizes.data).tolist()])]
+    return lambda x, *_: [x[part] for part in parts]
+
+
+def _through_perform(node: Apply) -> Callable[..., Any]:
+    # Preparing a node writes to it, and to its inner graph if it has one.
+    node = node.clone()
+    if isinstance(node.op, HasInnerGraph):
+        node.op = node.op.clone()
+    if isinstance(node.op, Elemwise):
+        node.op.prepare_node(node, None, None, "py")
+    reads, writes = ([type(v.type) is TensorType for v in variables] for variables in (node.inputs, node.outputs))
+    guard = _COMPILED if isinstance(node.op, HasInnerGraph) else nullcontext()
+
+    def run(*values: Any) -> Any:
+        storage: list[list[Any]] = [[None] for _ in writes]
+        with guard:
+            node.op.perform(node, list(map(_as_stored, values, reads)), storage)
+        found = [_as_stored(cell[0], is_tensor) for cell, is_tensor in zip(storage, writes, strict=True)]
+        return found if len(found) > 1 else found[0]
+
+    return run
+
+
+def _as_stored(value: Any, is_tensor: bool) -> Any:
+    return np.asarray(value) if is_tensor else value
+
+
+def implementation(node: Apply) -> Callable[..., Any]:
+    """Return a function of the node's input values: its output, or a list if there are several."""
+    op = node.op
+    if isinstance(op, Elemwise) and (function := _elementwise(node)) is not None:
+        return function
+    if isinstance(op, DimShuffle):
+        return _shuffle(node)
+    if isinstance(op, Subtensor | IncSubtensor) and (function := _with_fixed_index(node)) is not None:
+        return function
+    if isinstance(op, Split) and (function := _with_fixed_sizes(node)) is not None:
+        return function
+    if type(op) is Dot:
+        return np.matmul
+    if isinstance(op, Shape):
+        return lambda x: np.array(x.shape, dtype=np.int64)
+    if isinstance(op, Alloc) and isinstance(value := node.inputs[0], Constant) and not value.data.any():
+        return lambda zero, *shape: np.zeros(shape, zero.dtype)
+    if isinstance(op, Sum):
+        axis, dtype = op.axis, node.outputs[0].dtype
+        return lambda x: np.add.reduce(x, axis=axis, dtype=dtype)
+    # IfElse is known by name, because its module differs between PyTensor 2 and 3.
+    if type(op).__name__ == "IfElse":
+        count = len(node.outputs)
+        return lambda first, *values: values[not first] if count == 1 else values[:count] if first else values[count:]
+    if isinstance(op, CheckAndRaise):
+        fail = _through_perform(node)
+        return lambda value, *conditions: value if all(conditions) else fail(value, *conditions)
+    return _through_perform(node)
+
+
+def batched(node: Apply, function_of: Callable[[Apply], Callable[..., Any]]) -> Callable[..., Any]:
+    """Return the function of a Blockwise node, which applies a core operation along leading axes."""
+    axes, op = node.op.batch_ndim(node), node.op.core_op
+    if isinstance(op, Dot) and all(variable.ndim == axes + 2 for variable in node.inputs):
+        return _matmul
+    if axes and len(node.inputs) == 2 and hasattr(op, "b_ndim"):
+        return _solver(node, function_of)
+    core = function_of(op.make_node(*(tensor(dtype=v.dtype, shape=v.type.shape[axes:]) for v in node.inputs)))
+    if not axes:
+        return core
+
+    def run(*values: np.ndarray) -> Any:
+        shape = np.broadcast_shapes(*(value.shape[:axes] for value in values))
+        arrays = [np.broadcast_to(value, shape + value.shape[axes:]) for value in values]
+        found = [core(*(array[(*at, ...)] for array in arrays)) for at in np.ndindex(shape)]
+        parts = zip(*found, strict=True) if len(node.outputs) > 1 else [found]
+        stacked = [np.reshape(part, shape + np.shape(part[0])) for part in parts]
+        return stacked if len(node.outputs) > 1 else stacked[0]
+
+    return run
+
+
+def _solver(node: Apply, function_of: Callable[[Apply], Callable[..., Any]]) -> Callable[..., Any]:
+    """Return the function of a batch of linear systems, which solves all that share a matrix at once."""
+    axes, op = node.op.batch_ndim(node), node.op.core_op
+    for_matrices = type(op)(**{**op._props_dict(), "b_ndim": 2})
+    core = function_of(for_matrices.make_node(*(tensor(dtype=v.dtype, shape=(None, None)) for v in node.inputs)))
+
+    def run(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+        right = np.broadcast_to(
+            right, np.broadcast_shapes(matrices.shape[:axes], right.shape[:axes]) + right.shape[axes:]
+        )
+        result = np.empty(right.shape, node.outputs[0].dtype)
+        for at in np.ndindex(matrices.shape[:axes]):
+            where = tuple(
+                slice(None) if size == 1 else slice(i, i + 1) for i, size in zip(at, matrices.shape, strict=False)
+            )
+            columns = np.moveaxis(right[where], axes, 0)
+            solved = core(matrices[at], columns.reshape(len(columns), -1))
+            result[where] = np.moveaxis(solved.reshape(columns.shape), 0, axes)
+        return result
+
+    return run
+
+
+def _matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Multiply one matrix into a batch of vectors in one pass, where NumPy would take a pass for each."""
+    if left.ndim == 3 and len(left) == 1 and right.shape[2] == 1:
+        return (right[:, :, 0] @ left[0].T)[:, :, None]
+    return np.matmul(left, right)
+
+
+def scanned(info: Any, step: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+    """Return the function of a Scan node, from its `ScanInfo` and the function of one step.
+
+    A recurrent output is a buffer that begins with its initial values. Each step reads it, and writes
+    to it, at fixed distances (taps) from its own position.
+    """
+    reads = [*info.mit_mot_in_slices, *info.mit_sot_in_slices, *info.sit_sot_in_slices]
+    writes = [*info.mit_mot_out_slices, *[(0,)] * (len(reads) - len(info.mit_mot_in_slices))]
+    firsts = [-min(taps) for taps in reads]
+
+    def run(steps: int, *values: Any) -> list[Any]:
+        given = iter(values)
+        sequences, buffers = list(islice(given, info.n_seqs)), [np.array(v) for v in islice(given, len(reads))]
+        states = list(islice(given, info.n_untraced_sit_sot))
+        collected: list[list[Any]] = [[] for _ in islice(given, info.n_nit_sot)]
+        constants = list(given)
+        for t in range(int(steps)):
+            past = [b[t + first + tap] for b, first, taps in zip(buffers, firsts, reads, strict=True) for tap in taps]
+            results = iter(step(*(sequence[t] for sequence in sequences), *past, *states, *constants))
+            # A result may be a view of a place that another is about to overwrite.
+            new = [[np.array(next(results)) for _ in taps] for taps in writes]
+            for buffer, first, taps, found in zip(buffers, firsts, writes, new, strict=True):
+                buffer[[t + first + tap for tap in taps]] = found
+            for output in collected:
+                output.append(next(results))
+            states = list(islice(results, len(states)))
+            if info.as_while and next(results):
+                buffers = [buffer[: t + first + 1] for buffer, first in zip(buffers, firsts, strict=True)]
+                break
+        return [*buffers, *map(np.array, collected), *states]
+
+    return run

@@ -1,0 +1,69 @@
+"""Evaluate graphs of random variables at ordinary values, to check them before any fit exists."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.transforms import simplex
+from pytensor.graph import Variable, ancestors
+
+from pymc_scorematch.compat import default_transform, initial_values
+from pymc_scorematch.symbolic.program import evaluate, program_of
+from pymc_scorematch.symbolic.structure import is_random, labelled_like, substitute, unknowns
+
+
+def is_probeable(outputs: Sequence[Variable]) -> bool:
+    """Say whether a `Probe` can find a shape for everything that `outputs` read."""
+    return all(is_random(variable) or None not in variable.type.shape for variable in unknowns(outputs))
+
+
+def _support_points(variables: Sequence[Variable]) -> list[Variable]:
+    """Return graphs of a central value of each random variable, given central values of its named parents."""
+    named = [variable for variable in ancestors(variables) if is_random(variable) and variable.name]
+    everything = list(dict.fromkeys([*variables, *named]))
+    return initial_values(everything, {}, {}, False)[: len(variables)] if variables else []
+
+
+def _centres(variables: Sequence[Variable]) -> list[np.ndarray]:
+    random = [variable for variable in variables if is_random(variable)]
+    found = dict(zip(random, evaluate(_support_points(random)), strict=True))
+    return [np.asarray(found[v] if v in found else np.ones(v.type.shape), dtype=v.dtype) for v in variables]
+
+
+def _on_simplex(variable: Variable) -> bool:
+    return is_random(variable) and default_transform(variable) is simplex
+
+
+def _near(centre: np.ndarray, on_simplex: bool, rng: np.random.Generator) -> np.ndarray:
+    if centre.dtype.kind != "f":
+        return centre
+    moved = centre + rng.uniform(0.02, 0.2, centre.shape) * np.where(centre == 0, 1, centre)
+    return moved / moved.sum(axis=-1, keepdims=True) if on_simplex else moved
+
+
+class Probe:
+    """Values of graphs near the centre of the priors.
+
+    The centre itself would mislead: a coefficient of 0 hides its covariate, and a Gamma shape of 1
+    hides the pole at the bound.
+    """
+
+    def __init__(self, outputs: Sequence[Variable]) -> None:
+        self._inputs = inputs = unknowns(outputs)
+        self._outputs = list(outputs)
+        self._centres = list(zip(_centres(inputs), map(_on_simplex, inputs), strict=True))
+        self._program = program_of(inputs, outputs)
+        self.size = sum(centre.size for centre, _ in self._centres)
+
+    def _point(self, index: int) -> list[np.ndarray]:
+        rng = np.random.default_rng(index)
+        return [_near(centre, on_simplex, rng) for centre, on_simplex in self._centres]
+
+    def __call__(self, index: int = 0) -> list[np.ndarray]:
+        """Return the outputs at the point numbered `index`, which is the same in every run."""
+        return [np.asarray(value) for value in self._program(*self._point(index))]
+
+    def frozen(self, index: int) -> list[Variable]:
+        """Return the outputs at that point as graphs, which still follow the data."""
+        pairs = zip(self._inputs, self._point(index), strict=True)
+        return substitute(self._outputs, {v: labelled_like(v, pt.constant(x, dtype=v.dtype)) for v, x in pairs})
