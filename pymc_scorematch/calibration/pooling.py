@@ -80,10 +80,10 @@ class Pooling:
                 seen[codes[rows][row], column] = True
         return seen.sum(axis=0) >= _LEAST_CLUSTERS
 
-    def average(self, thetas: np.ndarray, guide: bool = False) -> Averages:
+    def average(self, thetas: np.ndarray, surrogate: bool = False) -> Averages:
         """Average over draws, with the predictors' Jacobians held at their mean."""
         centre, clusters = thetas.mean(axis=0), self.settings.clusters
-        loss = TotalLoss(self.problem.linearised(centre), self.problem.learning_rates, guide)
+        loss = TotalLoss(self.problem.linearised(centre), self.problem.learning_rates, surrogate)
         bread, spread, by_rows = np.zeros((len(centre),) * 2), np.zeros((len(centre),) * 2), np.zeros(len(centre))
         for theta in thetas:
             bread += loss.expand(theta).hessian
@@ -207,23 +207,23 @@ class Pooling:
         thetas[:, self.free] += np.clip(noise @ spectrum.whitener().T, -room, room) * (np.diag(bread) > 0)
         return thetas
 
-    def approximate(self, theta: np.ndarray, draws: int, tolerance: float, guide: bool) -> Averages:
+    def approximate(self, theta: np.ndarray, draws: int, tolerance: float, surrogate: bool) -> Averages:
         """Alternate between the rate and the mode, and average over the normal approximation at that mode.
 
         The parameters of the effects' prior stay where they are.
         """
         noise = np.random.default_rng(0).standard_normal((draws // 2, len(self.free)))
-        scalar = self.magnitude(self.average(theta[None], guide=True))
+        scalar = self.magnitude(self.average(theta[None], surrogate=True))
         for count in range(60):
-            objective = Penalised(TotalLoss(self.problem, scalar.rates, guide or not count), self.prior)
+            objective = Penalised(TotalLoss(self.problem, scalar.rates, surrogate or not count), self.prior)
             try:
                 theta = Newton(objective, self.problem.space, self.free, tolerance=0.1).run(theta).theta
             except ConvergenceError as error:
                 theta = theta if error.reached is None else error.reached
-            at_mode = self.average(theta[None], guide=True)
+            at_mode = self.average(theta[None], surrogate=True)
             here = replace(scalar, bread=self._factors(scalar.rates)[:, None] * at_mode.bread)
             theta = self.problem.space.inside(theta, here.spread)
-            found = self.average(self._laplace_draws(here, theta, np.vstack([noise, -noise])), guide)
+            found = self.average(self._laplace_draws(here, theta, np.vstack([noise, -noise])), surrogate)
             before, scalar = scalar, self.magnitude(found)
             if np.allclose(scalar.rates, before.rates, rtol=tolerance, atol=0):
                 return found

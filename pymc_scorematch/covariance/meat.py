@@ -65,10 +65,10 @@ def _of_rows(loss: TotalLoss, theta: np.ndarray) -> np.ndarray:
     for row_set in problem.row_sets():
         terms, half = [term for term in row_set if loss.rates[term]], np.zeros((len(theta), len(theta)))
         if len(terms) == 1:
-            problem.add_outer_products(half, terms[0], theta, loss.guide)
+            problem.add_outer_products(half, terms[0], theta, loss.surrogate)
             found.append(_whole(half, loss.rates[terms[0]]))
             continue
-        for blocks in zip(*(problem.row_gradients(term, theta, loss.guide) for term in terms), strict=True):
+        for blocks in zip(*(problem.row_gradients(term, theta, loss.surrogate) for term in terms), strict=True):
             summed = sum(loss.rates[term] * dense(each) for term, (_, each) in zip(terms, blocks, strict=True))
             weights = problem.terms[row_set[0]].meat_weights(blocks[0][0])
             parts = [(Predictor(summed, everything), np.ones(np.shape(summed)[0]))]
@@ -80,7 +80,7 @@ def _of_rows(loss: TotalLoss, theta: np.ndarray) -> np.ndarray:
 def _of_clusters(loss: TotalLoss, theta: np.ndarray, clusters: Clusters) -> np.ndarray:
     sums = np.zeros((len(clusters.copies), len(theta)))
     for term in map(int, np.flatnonzero(loss.rates)):
-        for rows, gradients in loss.problem.row_gradients(term, theta, loss.guide):
+        for rows, gradients in loss.problem.row_gradients(term, theta, loss.surrogate):
             present, codes = np.unique(clusters.codes[term][rows], return_inverse=True)
             weights = loss.rates[term] * loss.problem.terms[term].frequencies[rows]
             sums[present] += dense(summing(codes, weights) @ gradients)
@@ -107,7 +107,7 @@ class MeasuredLoss:
         term, *others = np.flatnonzero(loss.rates).tolist()
         if waits or others or not loss.problem.is_narrow:
             return loss.expand(theta)
-        found = loss.problem.expand(term, theta, loss.guide, half := np.zeros((len(theta), len(theta))))
+        found = loss.problem.expand(term, theta, loss.surrogate, half := np.zeros((len(theta), len(theta))))
         self._latest = theta, _whole(half, loss.rates[term])
         return found.times(loss.rates[term])
 

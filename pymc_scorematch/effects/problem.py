@@ -121,13 +121,13 @@ class GroupProblem(LinearProblem):
             found.append((np.asarray(rows), groups, member, starts, self.within[rows], copies))
         return found
 
-    def blocks(self, theta: np.ndarray, guide: bool = False) -> Iterator[Block]:
-        """Yield the groups that have a weight, a block at a time, under the loss or its guide."""
+    def blocks(self, theta: np.ndarray, surrogate: bool = False) -> Iterator[Block]:
+        """Yield the groups that have a weight, a block at a time, under the loss or its surrogate."""
 
         def piece(rows: Rows, count: int, found: Sequence[Piece]) -> Piece:
             return found[0]._replace(predictors=[replace(p, design=dense(p.design)) for p in found[0].predictors])
 
-        pieces = self._each_block(piece, 0, theta, guide, 1)
+        pieces = self._each_block(piece, 0, theta, surrogate, 1)
         return (Block(*members, each) for members, each in zip(self._members, pieces, strict=True))
 
     @property

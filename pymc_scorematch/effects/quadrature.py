@@ -137,17 +137,17 @@ class Marginal:
     It is even in the sd, which a search may therefore take through 0.
     """
 
-    def __init__(self, problem: GroupProblem, rate: float, nodes: int, guide: bool = False) -> None:
-        self.problem, self.rate, self.nodes, self.guide = problem, rate, nodes, guide
-        # The last modes only save steps: the guide leads to the same ones from anywhere.
+    def __init__(self, problem: GroupProblem, rate: float, nodes: int, surrogate: bool = False) -> None:
+        self.problem, self.rate, self.nodes, self.surrogate = problem, rate, nodes, surrogate
+        # The last modes only save steps: the surrogate leads to the same ones from anywhere.
         self._last, self._last_sigma = np.zeros(problem.count), 0.0
 
     def posteriors(self, theta: np.ndarray, order: int = 0) -> Iterator[Posterior]:
         """Yield the posterior of each block's effects."""
         problem, sigma, loss = self.problem, theta[-1], self.problem.terms[0].loss
         self._last, self._last_sigma = self._last * np.clip(self._last_sigma / (sigma or 1), -1.5, 1.5), sigma
-        own = None if self.guide or loss.guide == loss else problem.blocks(theta)
-        for block in problem.blocks(theta, guide=True):
+        own = None if self.surrogate or loss.surrogate == loss else problem.blocks(theta)
+        for block in problem.blocks(theta, surrogate=True):
             mode, sd = _modes(block, sigma, self.rate, self._last[block.groups])
             self._last[block.groups] = mode
             if own is not None:
@@ -258,18 +258,18 @@ class Marginal:
 
 
 def rough_start(problem: GroupProblem, theta: np.ndarray) -> tuple[float, float]:
-    """Let each group choose its effect under the loss's guide. Return their typical size, and the rate at them."""
+    """Let each group choose its effect under the loss's surrogate. Return their typical size, and the rate at them."""
 
     def sums(block: Block, effects: np.ndarray) -> np.ndarray:
         outputs = block.evaluate(effects[None], 2)
         bends, slopes = outputs[1 + len(block.piece.predictors)][0], outputs[1][0]
         return block.by_group(np.array([np.abs(bends), slopes**2 / block.weights, block.weights]))
 
-    at_zero = [sums(block, np.zeros(len(block.groups))) for block in problem.blocks(theta, guide=True)]
+    at_zero = [sums(block, np.zeros(len(block.groups))) for block in problem.blocks(theta, surrogate=True)]
     bend, square, rows = np.hstack(at_zero).sum(axis=1)
     # The prior's sd is three times the error of a single row's estimate of its effect.
     rate, wide, found = bend / square, 3 * np.sqrt(square * rows) / bend, []
-    for block in problem.blocks(theta, guide=True):
+    for block in problem.blocks(theta, surrogate=True):
         effects = wide * _modes(block, wide, rate, np.zeros(len(block.groups)), 1e-10)[0]
         found.append([effects, *sums(block, effects)])
     effects, bends, squares, sizes = np.hstack(found)
@@ -296,7 +296,7 @@ def log_probabilities(problem: GroupProblem, theta: np.ndarray) -> np.ndarray:
     """
     nodes, log_mass, term = np.zeros((_FINE, problem.count)), np.zeros((_FINE, problem.count)), problem.terms[0]
     with np.errstate(all="ignore"):
-        for each in Marginal(problem, rough_start(problem, theta)[1], _FINE, guide=True).posteriors(theta):
+        for each in Marginal(problem, rough_start(problem, theta)[1], _FINE, surrogate=True).posteriors(theta):
             nodes[:, each.block.groups], log_mass[:, each.block.groups] = each.z, each.log_weights
         rows = np.flatnonzero(term.frequencies)
         for some in np.array_split(rows, -(-len(rows) // 4096)):

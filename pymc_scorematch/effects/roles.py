@@ -49,7 +49,7 @@ class Structure:
         for term, source in zip(self.problem.terms, self.problem.sources, strict=True):
             for function in (function for function in source.graphs.parameters if not function.is_linear):
                 at = [*source.data, term.y], self.theta
-                bend = np.abs(function.bend(*at, rng.uniform(1, 2, function.value(*at).shape), directions))
+                bend = np.abs(function.hessian_product(*at, rng.uniform(1, 2, function.value(*at).shape), directions))
                 for name, column in zip(found, bend.T, strict=True):
                     found[name] |= {
                         n for n, i in self.variables.items() if n != name and column[i].max() > 1e-9 * column.max()

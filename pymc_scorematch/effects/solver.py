@@ -182,7 +182,7 @@ class _Search:
         problem = self.marginal.problem
         advice = self.space.advice(suspects, on_edge=False) or (
             'A bounded loss drifts onto its plateau in small groups: use loss="efficient".'
-            if problem.has_plateau and not self.marginal.guide
+            if problem.has_plateau and not self.marginal.surrogate
             else "The usual causes are groups so small that their effects and the dispersion explain the same spread, "
             "a response that is constant within each group, and a factor level whose counts are all 0. Simplify the "
             "model, or use sample."
@@ -200,7 +200,7 @@ def _without_effects(problem: GroupProblem) -> np.ndarray:
     try:
         term = problem.terms[0]
         theta = minimise_loss(
-            problem.with_terms([replace(term, loss=term.loss.guide) if problem.has_plateau else term])
+            problem.with_terms([replace(term, loss=term.loss.surrogate) if problem.has_plateau else term])
         ).theta
     except UnidentifiedError:
         raise
@@ -210,11 +210,11 @@ def _without_effects(problem: GroupProblem) -> np.ndarray:
 
 
 def _begin(problem: GroupProblem, near: np.ndarray | None) -> tuple[_Search, np.ndarray, Equations]:
-    """Return a search under the loss's guide, its start, and the equations there."""
+    """Return a search under the loss's surrogate, its start, and the equations there."""
     theta, term = _without_effects(problem) if near is None else near.copy(), problem.terms[0]
     sd, rate = rough_start(problem, theta)
     theta[-1] = sd if near is None or not near[-1] else near[-1]
-    search = _Search(problem, Marginal(problem, rate, RULES[0], term.loss.guide != term.loss))
+    search = _Search(problem, Marginal(problem, rate, RULES[0], term.loss.surrogate != term.loss))
     here = search.at(theta)
     if near is None and search.marginal.nodes > RULES[2] and len(getattr(term.loss, "steps", ())) > 1:
         # Where groups differ far more than their rows, long steps make the loss kinked away from its minimum.
@@ -229,9 +229,9 @@ def solve(problem: GroupProblem, near: np.ndarray | None = None) -> Solution:
     with np.errstate(all="ignore"):
         search, theta, here = _begin(problem, near)
         marginal, sd = search.marginal, theta[-1]
-        theta, here = search.run(theta, here, 0.3 if marginal.guide else _TOLERANCE)
-        if marginal.guide:
-            marginal.guide, marginal.nodes = False, max(marginal.nodes, RULES[2])
+        theta, here = search.run(theta, here, 0.3 if marginal.surrogate else _TOLERANCE)
+        if marginal.surrogate:
+            marginal.surrogate, marginal.nodes = False, max(marginal.nodes, RULES[2])
             theta, here = search.run(theta, search.at(theta), _TOLERANCE)
         theta, here, last, error = search.lengthen(theta, here)
         # The loss is even in the sd, so near a root at 0 Newton's step goes much of the way there.

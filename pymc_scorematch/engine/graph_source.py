@@ -70,7 +70,7 @@ class TermGraphs(Transient):
         window = pt.tensor(shape=(None,) * (self._y.ndim + 1), dtype="float64")
         self._rho = {
             each: within(each, window).pointwise(density.with_tensors(stand_ins), self._y)
-            for each in (loss, loss.guide)
+            for each in (loss, loss.surrogate)
         }
         self.shared = shared_inputs([*self._rho.values(), *density.tensors])
         self.inputs = [*self.shared, self._y, *([window] if isinstance(loss, RobustLoss) else [])]
@@ -179,11 +179,13 @@ class GraphSource(Source):
         return not any(map(self._is_whole, self.graphs.forms.values()))
 
     @property
-    def bends(self) -> bool:
+    def is_nonlinear(self) -> bool:
         leaves = (leaf for form in self.graphs.forms.values() for leaf in form.leaves)
         return self._linearised_at is None and not all(leaf.function.is_linear for leaf in leaves)
 
-    def bend(self, term: TermData, theta: np.ndarray, loss: Loss, slopes: Slopes, directions: Any) -> np.ndarray:
+    def hessian_product(
+        self, term: TermData, theta: np.ndarray, loss: Loss, slopes: Slopes, directions: Any
+    ) -> np.ndarray:
         form, data, total = self.graphs.forms[loss], [*self.data, *term.arrays], np.zeros(directions.shape)
         for place, leaf in enumerate(form.leaves):
             if leaf.function.is_linear:
@@ -194,7 +196,7 @@ class GraphSource(Source):
             shape = _by_response(value, 0, self._axes(form, term)).shape
             summed = weights.sum(axis=tuple(axis for axis in (0, 1) if shape[axis] == 1)).reshape(value.shape)
             used = np.unique(directions.tocsr()[leaf.reads].indices)
-            total[:, used] += leaf.function.bend(data, theta, summed, directions[:, used])
+            total[:, used] += leaf.function.hessian_product(data, theta, summed, directions[:, used])
         return total
 
     def linearised(self, theta: np.ndarray) -> "GraphSource":

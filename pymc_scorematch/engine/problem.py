@@ -58,7 +58,7 @@ class Penalty:
         if not np.isfinite(value := self.value(theta)):
             return Expansion.constant(np.inf, len(theta))
         at = self.data, self.basis.natural(theta), np.array(1.0)
-        hessian = self.basis.pulled(self.function.bend(*at, self.basis.directions(len(theta))))
+        hessian = self.basis.pulled(self.function.hessian_product(*at, self.basis.directions(len(theta))))
         return Expansion(value, self.gradient(theta), (hessian + hessian.T) / 2)
 
 
@@ -147,21 +147,21 @@ class Problem(Transient):
         blocks = [self._blocks(index) for index in range(len(self.terms))]
         return [(b, source.bind(term, b)) for b, source, term in zip(blocks, self.sources, self.terms, strict=True)]
 
-    def _loss(self, term: int, guide: bool) -> Loss:
-        return self.terms[term].loss.guide if guide else self.terms[term].loss
+    def _loss(self, term: int, surrogate: bool) -> Loss:
+        return self.terms[term].loss.surrogate if surrogate else self.terms[term].loss
 
     def _each_block(
         self,
         work: Callable[[Rows, int, Sequence[Piece]], Result],
         term: int,
         theta: np.ndarray,
-        guide: bool,
+        surrogate: bool,
         order: int,
     ) -> Iterator[Result]:
         """Yield `work(rows, their number, their pieces)` for each block in turn."""
         blocks, bound = self._bound[term]
         pieces, numbers = (
-            bound(self.basis.natural(theta), self._loss(term, guide), order > 0),
+            bound(self.basis.natural(theta), self._loss(term, surrogate), order > 0),
             range(len(self.terms[term].y)),
         )
 
@@ -188,28 +188,30 @@ class Problem(Transient):
                     add_patches(total, half_products([predictor], [np.ones(count)]))
         return total + total.T
 
-    def _losses(self, term: int, theta: np.ndarray, guide: bool) -> Iterator[tuple[Rows, Any]]:
+    def _losses(self, term: int, theta: np.ndarray, surrogate: bool) -> Iterator[tuple[Rows, Any]]:
         def work(rows: Rows, count: int, pieces: Sequence[Piece]) -> tuple[Rows, Any]:
             return rows, sum(piece.kernel(piece.inputs, 0, count)[0] for piece in pieces)
 
         try:
-            yield from self._each_block(work, term, theta, guide, 0)
+            yield from self._each_block(work, term, theta, surrogate, 0)
         except UNDEFINED:
             yield slice(None), np.inf
 
-    def pointwise(self, term: int, theta: np.ndarray, guide: bool = False) -> np.ndarray:
-        """Return a term's loss per row, or that of its `Loss.guide`."""
+    def pointwise(self, term: int, theta: np.ndarray, surrogate: bool = False) -> np.ndarray:
+        """Return a term's loss per row, or that of its `Loss.surrogate`."""
         rho = np.zeros(len(self.terms[term].y))
-        for rows, values in self._losses(term, theta, guide):
+        for rows, values in self._losses(term, theta, surrogate):
             rho[rows] = values
         return rho
 
-    def value(self, term: int, theta: np.ndarray, guide: bool = False) -> float:
+    def value(self, term: int, theta: np.ndarray, surrogate: bool = False) -> float:
         """Return the weighted sum of a term's rows."""
-        weights, blocks = self.terms[term].weights, self._losses(term, theta, guide)
+        weights, blocks = self.terms[term].weights, self._losses(term, theta, surrogate)
         return float(sum(np.sum(rho if weights is None else weights[rows] * rho) for rows, rho in blocks))
 
-    def expand(self, term: int, theta: np.ndarray, guide: bool = False, half: np.ndarray | None = None) -> Expansion:
+    def expand(
+        self, term: int, theta: np.ndarray, surrogate: bool = False, half: np.ndarray | None = None
+    ) -> Expansion:
         """Return the weighted sum of a term's rows, with its derivatives. Given `half`, also `add_outer_products`."""
         data, source = self.terms[term], self.sources[term]
 
@@ -223,35 +225,35 @@ class Problem(Transient):
 
         (value, gradient, hessian), slopes = Expansion.constant(0.0, len(theta)), []
         try:
-            for rows, found, patches in self._each_block(work, term, theta, guide, 2):
+            for rows, found, patches in self._each_block(work, term, theta, surrogate, 2):
                 for sums in found:
                     value += sums.add_to(gradient, hessian)
                 if half is not None:
                     add_patches(half, patches)
-                slopes += [(rows, [sums.slopes for sums in found])] if source.bends else []
-            if source.bends:
-                at = data, self.basis.natural(theta), self._loss(term, guide)
-                hessian += self.basis.pulled(source.bend(*at, slopes, self.basis.directions(len(theta)))) / 2
+                slopes += [(rows, [sums.slopes for sums in found])] if source.is_nonlinear else []
+            if source.is_nonlinear:
+                at = data, self.basis.natural(theta), self._loss(term, surrogate)
+                hessian += self.basis.pulled(source.hessian_product(*at, slopes, self.basis.directions(len(theta)))) / 2
         except UNDEFINED:
             return Expansion.constant(np.inf, len(theta))
         return Expansion(value, gradient, hessian + hessian.T)
 
-    def row_gradients(self, term: int, theta: np.ndarray, guide: bool = False) -> Iterator[tuple[Rows, Any]]:
+    def row_gradients(self, term: int, theta: np.ndarray, surrogate: bool = False) -> Iterator[tuple[Rows, Any]]:
         """Yield the gradients of a term's rows, dense or sparse, a block at a time and without their weights."""
 
         def work(rows: Rows, count: int, pieces: Sequence[Piece]) -> tuple[Rows, Any]:
             parts = _slopes(pieces, count)
             return rows, row_gradients(parts, len(theta)) if parts else np.zeros((count, len(theta)))
 
-        return self._each_block(work, term, theta, guide, 1)
+        return self._each_block(work, term, theta, surrogate, 1)
 
-    def add_outer_products(self, half: np.ndarray, term: int, theta: np.ndarray, guide: bool) -> None:
+    def add_outer_products(self, half: np.ndarray, term: int, theta: np.ndarray, surrogate: bool) -> None:
         """Add to `half` such that half + half' gains the meat of a term's rows."""
 
         def work(rows: Rows, count: int, pieces: Sequence[Piece]) -> list[Patch]:
             return outer_products(_slopes(pieces, count), self.terms[term].meat_weights(rows), len(theta))
 
-        for patches in self._each_block(work, term, theta, guide, 1):
+        for patches in self._each_block(work, term, theta, surrogate, 1):
             add_patches(half, patches)
 
     def row_expansions(self, term: int, theta: np.ndarray) -> Iterator[tuple[Any, list[tuple[Any, ...]]]]:
@@ -338,14 +340,14 @@ class TotalLoss:
 
     problem: Problem
     rates: np.ndarray
-    guide: bool = False
+    surrogate: bool = False
 
     def value(self, theta: np.ndarray) -> float:
         terms = np.flatnonzero(self.rates)
-        return float(sum(self.rates[t] * self.problem.value(int(t), theta, self.guide) for t in terms))
+        return float(sum(self.rates[t] * self.problem.value(int(t), theta, self.surrogate) for t in terms))
 
     def expand(self, theta: np.ndarray) -> Expansion:
         terms = np.flatnonzero(self.rates)
         return reduce(
-            Expansion.plus, (self.problem.expand(int(t), theta, self.guide).times(self.rates[t]) for t in terms)
+            Expansion.plus, (self.problem.expand(int(t), theta, self.surrogate).times(self.rates[t]) for t in terms)
         )

@@ -120,11 +120,13 @@ class Source(ABC):
         return True
 
     @property
-    def bends(self) -> bool:
+    def is_nonlinear(self) -> bool:
         """Whether some predictor has second derivatives."""
         return False
 
-    def bend(self, term: TermData, theta: np.ndarray, loss: Loss, slopes: Slopes, directions: Any) -> np.ndarray:
+    def hessian_product(
+        self, term: TermData, theta: np.ndarray, loss: Loss, slopes: Slopes, directions: Any
+    ) -> np.ndarray:
         """Return the predictors' Hessians, weighted by `slopes` and summed, times the directions."""
         return np.zeros(directions.shape)
 

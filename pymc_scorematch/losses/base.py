@@ -25,9 +25,9 @@ class Loss(ABC):
     @property
     def bounded(self) -> bool:
         """Whether the loss is flat far from its minimum, in every direction."""
-        return self.guide != self
+        return self.surrogate != self
 
     @property
-    def guide(self) -> "Loss":
+    def surrogate(self) -> "Loss":
         """A loss without a plateau whose minimum lies near this one's: itself, unless it is bounded."""
         return self

@@ -45,7 +45,7 @@ class DiscreteLoss(Loss):
         object.__setattr__(self, "steps", tuple(sorted(steps.tolist())))
 
     @property
-    def guide(self) -> "DiscreteLoss":
+    def surrogate(self) -> "DiscreteLoss":
         return DiscreteLoss("log", self.steps)
 
     def _by_coordinate(self, density: BaseDensity, y: TensorVariable) -> TensorVariable:

@@ -15,7 +15,7 @@ _MADE_UP_SHARE = 0.01
 
 
 @dataclass(frozen=True)
-class InflationGuide(Loss):
+class InflationSurrogate(Loss):
     """A loss plus the log loss of a few made-up extra zeros.
 
     As the chance of an extra zero falls to 0, every loss turns flat, and a search that strays there cannot
@@ -44,9 +44,9 @@ class ZeroApartLoss(DiscreteLoss):
         return self.among_positives.bounded
 
     @property
-    def guide(self) -> Any:
+    def surrogate(self) -> Any:
         unbounded = ZeroApartLoss("log", self.steps)
-        return InflationGuide(unbounded) if self.inflated else unbounded
+        return InflationSurrogate(unbounded) if self.inflated else unbounded
 
     @property
     def among_positives(self) -> DiscreteLoss:
@@ -71,8 +71,8 @@ class LikelihoodLoss(Loss):
     bounded = False
 
     @property
-    def guide(self) -> Loss:
-        return InflationGuide(LikelihoodLoss()) if self.inflated else self
+    def surrogate(self) -> Loss:
+        return InflationSurrogate(LikelihoodLoss()) if self.inflated else self
 
     def _by_coordinate(self, density: BaseDensity, y: TensorVariable) -> TensorVariable:
         return density.log_normaliser() - density.logp(y)

@@ -59,7 +59,7 @@ def _informative_start(problem: Problem) -> np.ndarray:
     A start can be special: a factor of 0 hides its partner, and PyMC's Beta ignores a shape of exactly 1.
     """
     theta = problem.space.start
-    loss, space = TotalLoss(problem, problem.learning_rates, guide=True), problem.space
+    loss, space = TotalLoss(problem, problem.learning_rates, surrogate=True), problem.space
     for attempt in range(2):
         try:
             with np.errstate(all="ignore"):
@@ -94,20 +94,20 @@ def _from_subsample(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, smalle
 
 
 def _from_afar(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: float) -> Minimum:
-    """Reach the minimum from any start, by way of the losses' guides."""
+    """Reach the minimum from any start, by way of the losses' surrogates."""
     problem = loss.problem
-    if all(term.loss.guide == term.loss for term in problem.terms):
+    if all(term.loss.surrogate == term.loss for term in problem.terms):
         return _descend(loss, free, theta, tolerance)
     found: list[Minimum] = []
     errors = []
     extreme = extreme_rows(problem, theta)
-    # A bounded loss can give up on a row. A row with a wild covariate drags the guide to where it is fitted, and
+    # A bounded loss can give up on a row. A row with a wild covariate drags the surrogate to where it is fitted, and
     # that is a local minimum, so the search also starts from the minimum without such rows.
     rest = [problem.with_frequencies([t.frequencies * ~e for t, e in zip(problem.terms, extreme, strict=True)])]
     start = theta
-    for guiding in [problem, *(rest if any(rows.any() for rows in extreme) else [])]:
+    for candidate in [problem, *(rest if any(rows.any() for rows in extreme) else [])]:
         try:
-            start = _descend(TotalLoss(guiding, loss.rates, guide=True), free, start, _ROUGH).theta
+            start = _descend(TotalLoss(candidate, loss.rates, surrogate=True), free, start, _ROUGH).theta
         except ConvergenceError as error:
             start = theta
             errors.append(error)

@@ -157,7 +157,7 @@ class Univariate(BaseFamily):
         names = [link for _, link in family.links]
         density = family.density([LINKS[link].inverse(symbol) for link, symbol in zip(names, symbols, strict=True)])
         density = density.between(np.maximum(few.lower, 1) if self.make.zeros else few.lower, few.upper)
-        rule = loss if isinstance(loss, LikelihoodLoss) else getattr(loss, "among_positives", loss).guide
+        rule = loss if isinstance(loss, LikelihoodLoss) else getattr(loss, "among_positives", loss).surrogate
         rho = rule.pointwise(self.size_bias(density) if self.size_bias else density, pt.constant(y[some]))
         program, ones = Program([symbols], [rho]), np.ones(len(few.x))
 

@@ -149,7 +149,9 @@ class Function(Transient):
             return self._pulled.value([*data, weights], theta)
         return np.ravel(weights) @ self.jacobian(data, theta, np.eye(len(theta)))
 
-    def bend(self, data: Sequence[Any], theta: np.ndarray, weights: np.ndarray, directions: Any) -> np.ndarray:
+    def hessian_product(
+        self, data: Sequence[Any], theta: np.ndarray, weights: np.ndarray, directions: Any
+    ) -> np.ndarray:
         """Return the Hessian of the weighted sum of the output times the directions."""
         if self._pulled is not None:
             return self._pulled.jacobian([*data, weights], theta, directions)
