@@ -17,8 +17,8 @@ from pymc_scorematch.calibration.adjustment import adjust
 from pymc_scorematch.calibration.calibrate import first_pilot
 from pymc_scorematch.calibration.calibrated_model import Calibration
 from pymc_scorematch.calibration.pilot import run_pilot
-from pymc_scorematch.covariance.meat import Clusters
 from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.effects.roles import Structure
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.optimiser.search import sandwich
@@ -57,7 +57,7 @@ class Scenario(Transient):
 
     def posteriors(self, y, rng):
         problem = ModelProblem(self.model)
-        found = sandwich(problem, Settings(clusters=Clusters.of(self.cluster, problem)))
+        found = sandwich(problem, Settings(units=Units.of(self.cluster, problem)))
         for method in self.methods:
             chain = self.chain(Calibration.of(self.model, problem, adjust(problem, found, method), {}), y, rng)
             yield chain.advance(TUNING + 990)[TUNING:]

@@ -13,8 +13,8 @@ from pymc_scorematch.calibration.notes import posterior_attrs
 from pymc_scorematch.calibration.pilot import Chain, run_pilot, unstretched
 from pymc_scorematch.calibration.pooling import Pooling
 from pymc_scorematch.checks.standard_errors import covariance_cautions, warn_of_limits, warn_of_small_groups
-from pymc_scorematch.covariance.meat import Clusters
 from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.effects.roles import Structure
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, check_choice, warn_and_note
@@ -70,7 +70,7 @@ def find_calibration(
     `later` is the number of iterations that will be run on the pilot's code.
     """
     problem = ModelProblem(model)
-    settings, structure = Settings(True, method, cov_type, Clusters.of(cluster, problem)), Structure(problem)
+    settings, structure = Settings(True, method, cov_type, Units.of(cluster, problem)), Structure(problem)
     unplaced: Any = ()
     if not (problem.discrete.any() or problem.hierarchy or structure.latent):
         try:

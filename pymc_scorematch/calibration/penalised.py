@@ -8,7 +8,7 @@ Without priors this is the magnitude rate.
 import numpy as np
 
 from pymc_scorematch.calibration.adjustment import Adjustment
-from pymc_scorematch.covariance.meat import meat, small_sample_factor
+from pymc_scorematch.covariance.meat import meat
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.effects.roles import Structure
 from pymc_scorematch.engine.model import ModelProblem
@@ -26,14 +26,14 @@ _HIGHEST_RATE = 0.5
 
 def can_lean(problem: Problem, settings: Settings) -> bool:
     """Say whether a problem is one network of discrete responses, under proper priors of fixed scale."""
-    (term, *others), clusters = problem.terms, settings.clusters
+    term, *others = problem.terms
     return (
         settings.use_prior
         and isinstance(problem, ModelProblem)
         and not (others or problem.has_plateau or problem.hierarchy)
         and isinstance(term.loss, DiscreteLoss)
         and term.y.ndim == 2
-        and (clusters is None or clusters.count >= _LEAST_CLUSTERS)
+        and not settings.units.has_fewer_clusters(_LEAST_CLUSTERS)
         and bool(problem.proper.all() and np.ptp(term.y[term.frequencies > 0], axis=0).all())
         and not Structure(problem).scales
     )
@@ -42,12 +42,12 @@ def can_lean(problem: Problem, settings: Settings) -> bool:
 def leaning_adjustment(problem: Problem, settings: Settings, prior: Objective) -> Adjustment:
     """Alternate between the mode and the rate. The adjustment's centre is that mode."""
     loss, theta, rate = TotalLoss(problem, np.ones(1)), problem.space.start, _HIGHEST_RATE
-    inflation = small_sample_factor(settings.cov_type, problem.count_rows(), 1, settings.clusters)
+    inflation = settings.small_sample_factor(problem, 1)
     for _ in range(30):
         objective = Penalised(TotalLoss(problem, np.array([rate])), prior)
         found = Newton(objective, problem.space, np.arange(len(theta)), tolerance=0.1).run(theta)
         theta, outer = found.theta, Spectrum(found.hessian)
-        bread, spread = positive_part(loss.expand(theta).hessian), inflation * meat(loss, theta, settings.clusters)
+        bread, spread = positive_part(loss.expand(theta).hessian), inflation * meat(loss, theta, settings.units)
         before, rate = rate, min(outer.mean_ratio(bread) / outer.mean_ratio(spread), _HIGHEST_RATE)
         if abs(rate / before - 1) < 0.02:
             return Adjustment("magnitude", np.array([rate]), theta, rate * bread, rate**2 * spread)

@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_scorematch.calibration.adjustment import Adjustment, curvature_matrix
 from pymc_scorematch.calibration.units import SMALL, EffectUnits
-from pymc_scorematch.covariance.meat import meat, small_sample_factor
+from pymc_scorematch.covariance.meat import meat
 from pymc_scorematch.covariance.sandwich import Roles, Settings
 from pymc_scorematch.engine.objective import Objective, Penalised
 from pymc_scorematch.engine.problem import Problem, TotalLoss
@@ -56,15 +56,16 @@ class Pooling:
         self._check_information()
 
     def _check_information(self) -> None:
-        problem, clusters = self.problem, self.settings.clusters
+        problem, units = self.problem, self.settings.units
         if any(not np.ptp(term.y[term.frequencies > 0], axis=0).any() for term in problem.terms):
             raise ConvergenceError(
                 f"A response is constant, so {self._names(problem.in_loss)} have no finite estimate and the loss has "
                 "no spread to calibrate by. Check the data."
             )
-        if clusters is not None and clusters.count < _LEAST_CLUSTERS:
+        if units.has_fewer_clusters(_LEAST_CLUSTERS):
             raise DataError(
-                f"Only {clusters.count} clusters are too few to calibrate by; at least {_LEAST_CLUSTERS} are needed."
+                f"Only {units.cluster_count} clusters are too few to calibrate by; at least {_LEAST_CLUSTERS} are "
+                "needed."
             )
 
     def _names(self, index: np.ndarray) -> str:
@@ -72,9 +73,9 @@ class Pooling:
 
     def _spans_clusters(self, theta: np.ndarray) -> np.ndarray:
         """Mark the coordinates that many clusters read. An effect inside one cluster absorbs its dependence."""
-        assert self.settings.clusters is not None
-        seen = np.zeros((len(self.settings.clusters.copies), len(theta)), dtype=bool)
-        for term, codes in enumerate(self.settings.clusters.codes):
+        units = self.settings.units
+        seen = np.zeros((len(units.repeats(self.problem)), len(theta)), dtype=bool)
+        for term, codes in enumerate(units.of_rows(self.problem)):
             for rows, gradients in self.problem.row_gradients(term, theta):
                 row, column = gradients.nonzero()
                 seen[codes[rows][row], column] = True
@@ -82,16 +83,19 @@ class Pooling:
 
     def average(self, thetas: np.ndarray, surrogate: bool = False) -> Averages:
         """Average over draws, with the predictors' Jacobians held at their mean."""
-        centre, clusters = thetas.mean(axis=0), self.settings.clusters
+        centre = thetas.mean(axis=0)
+        units = self.settings.units
         loss = TotalLoss(self.problem.linearised(centre), self.problem.learning_rates, surrogate)
         bread, spread, by_rows = np.zeros((len(centre),) * 2), np.zeros((len(centre),) * 2), np.zeros(len(centre))
         for theta in thetas:
             bread += loss.expand(theta).hessian
-            spread += meat(loss, theta, clusters)
-            by_rows += 0 if clusters is None else np.diag(meat(loss, theta))
+            spread += meat(loss, theta, units)
+            by_rows += np.diag(meat(loss, theta)) if units.cluster_count else 0
         if not (np.isfinite(bread).all() and np.isfinite(spread).all()):
             raise ConvergenceError("The loss is not finite at the model's initial point, or near it. Set initval.")
-        own = np.diag(spread) if clusters is None else np.where(self._spans_clusters(centre), np.diag(spread), by_rows)
+        own = np.diag(spread)
+        if units.cluster_count:
+            own = np.where(self._spans_clusters(centre), own, by_rows)
         return Averages(centre, bread / len(thetas), spread / len(thetas), own / len(thetas))
 
     def _diagonals(self, found: Averages) -> tuple[np.ndarray, np.ndarray]:
@@ -118,9 +122,7 @@ class Pooling:
         """Return the calibration by one pooled rate for each set of terms that share parameters."""
         problem, (curvatures, spreads) = self.problem, self._diagonals(found)
         factors, rates = np.ones(len(found.theta)), problem.learning_rates
-        inflation = small_sample_factor(
-            self.settings.cov_type, problem.count_rows(), len(self.roles.shared), self.settings.clusters
-        )
+        inflation = self.settings.small_sample_factor(problem, len(self.roles.shared))
         for terms, free in problem.components():
             pools = [pool for pool in self.roles.pools if pool[0] in free and spreads[pool].any()]
             if not pools or min(curvatures[pool].sum() for pool in pools) <= 0:

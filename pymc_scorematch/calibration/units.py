@@ -68,8 +68,8 @@ class EffectUnits:
         pairs = [(places[rows], columns) for places, rows, columns in entries]
         rows, columns = map(np.concatenate, zip(*pairs, strict=True))
         reads = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(copies), len(theta)))
-        clusters = np.arange(len(copies)) if settings.clusters is None else _by_row(problem, settings.clusters.codes)
-        members = summing(clusters).T
+        codes = _by_row(problem, settings.units.of_rows(problem))
+        members = summing(codes).T
         found, local, were_small = None, np.zeros(0, dtype=int), False
         for pool in sorted((np.intersect1d(pool, roles.effects) for pool in roles.pools), key=len, reverse=True):
             tried = np.union1d(local, pool)
@@ -81,7 +81,7 @@ class EffectUnits:
                 continue
             local, were_small, size = tried, are_small, max(of_rows.max(), of_local.max()) + 1
             # The copies of a row that stands alone are units of their own.
-            alone = np.where(has_effect | (settings.clusters is not None), 1, np.maximum(copies, 1e-300))
+            alone = np.where(has_effect, 1, np.maximum(settings.units.repeats(problem)[codes], 1e-300))
             if len(roles.effects) - len(local) <= count / 4:
                 sums = summing(of_rows, weights / np.sqrt(alone), size), summing(of_local, 1.0, size)
                 found = cls(local, *sums, are_small)

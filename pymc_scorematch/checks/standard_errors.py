@@ -40,7 +40,7 @@ def _shortfalls(problem: Problem, settings: Settings, found: Sandwich) -> np.nda
         return ratios
     natural = problem.space.natural(np.eye(len(ratios)))[np.ix_(used, used)]
     outer = Spectrum(block(found.bread, used)).solve(natural.T)
-    meats = jackknife_meat(problem, found.theta, found.bread, settings.clusters), found.meat
+    meats = jackknife_meat(problem, found.theta, found.bread, settings.units), found.meat
     wide, chosen = (np.einsum("ij,ij->j", outer, block(meat, used) @ outer) for meat in meats)
     ratios[used] = np.sqrt(wide / chosen)
     return ratios
@@ -50,9 +50,9 @@ def leverage_cautions(problem: Problem, settings: Settings, found: Sandwich | No
     """Return a caution if the covariance is much too small. `found` is the loss at its own minimum, if it has one."""
     if settings.cov_type == "HC3":
         return []
-    if settings.clusters is not None and settings.clusters.count < _FEW_CLUSTERS:
+    if settings.units.has_fewer_clusters(_FEW_CLUSTERS):
         return [
-            f"With only {settings.clusters.count} clusters, {settings.cov_type} standard errors are too small and "
+            f"With only {settings.units.cluster_count} clusters, {settings.cov_type} standard errors are too small and "
             'intervals too narrow. Use cov_type="HC3".'
         ]
     # On an edge, or where one row determines a parameter, there is already a warning about the standard errors.
@@ -63,7 +63,7 @@ def leverage_cautions(problem: Problem, settings: Settings, found: Sandwich | No
         return []
     names = listing(f"{problem.space.labels[i]} ({ratios[i]:.1f} times)" for i in short)
     return [
-        f"A few {'rows' if settings.clusters is None else 'clusters'} have so much leverage that {settings.cov_type} "
+        f"A few {settings.units.noun} have so much leverage that {settings.cov_type} "
         f'standard errors are much too small. The jackknife gives larger ones for {names}. Use cov_type="HC3".'
     ]
 

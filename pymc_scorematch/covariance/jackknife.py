@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymc_scorematch.covariance.meat import Clusters
+from pymc_scorematch.covariance.units import Clusters, Units
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.numerics.jacobians import take
 from pymc_scorematch.numerics.matrices import Spectrum, block
@@ -158,8 +158,8 @@ class _Jackknife:
             yield _solve_without(shares, gradients)[:, :, 0] * np.sqrt(copies)[:, None]
 
 
-def jackknife_meat(problem: Problem, theta: np.ndarray, bread: np.ndarray, clusters: Clusters | None) -> np.ndarray:
-    """Return the sum over rows or clusters of the outer products of H (H - H_i)^-1 g_i.
+def jackknife_meat(problem: Problem, theta: np.ndarray, bread: np.ndarray, units: Units) -> np.ndarray:
+    """Return the sum over the units of the outer products of H (H - H_i)^-1 g_i.
 
     H_i leaves out the predictors' own curvature, which is 0 in expectation and would make the result depend
     on whether a parameter is written as nu or as log nu.
@@ -167,6 +167,6 @@ def jackknife_meat(problem: Problem, theta: np.ndarray, bread: np.ndarray, clust
     used, axes, total = problem.in_loss, np.zeros((len(theta), len(problem.in_loss))), np.zeros_like(bread)
     axes[used] = Spectrum(block(bread, used)).whitener()
     jackknife, back = _Jackknife(problem, theta, axes), np.linalg.inv(axes[used])
-    moves = jackknife.of_rows() if clusters is None else jackknife.of_clusters(clusters)
+    moves = jackknife.of_clusters(units) if isinstance(units, Clusters) else jackknife.of_rows()
     total[np.ix_(used, used)] = back.T @ sum(each.T @ each for each in moves) @ back
     return total

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import special
 
 from pymc_scorematch.covariance.jackknife import jackknife_meat
-from pymc_scorematch.covariance.meat import Clusters, meat, small_sample_factor
+from pymc_scorematch.covariance.meat import meat
+from pymc_scorematch.covariance.units import ROWS, Units
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, check_choice, listing
 from pymc_scorematch.numerics.matrices import Spectrum, block, relative_spectrum
@@ -34,7 +35,7 @@ class Settings:
     use_prior: bool = True
     calibration: str | None = "curvature"
     cov_type: str = "HC0"
-    clusters: Clusters | None = None
+    units: Units = ROWS
     roles: Roles | None = None
 
     def __post_init__(self) -> None:
@@ -45,9 +46,11 @@ class Settings:
         """Return those of the t intervals, which only HC3 has."""
         if self.cov_type != "HC3":
             return np.inf
-        if self.clusters is not None:
-            return self.clusters.count - 1.0
-        return max(problem.count_rows() - len(problem.in_loss if self.roles is None else self.roles.shared), 1.0)
+        return self.units.degrees_of_freedom(problem, len(problem.in_loss if self.roles is None else self.roles.shared))
+
+    def small_sample_factor(self, problem: Problem, parameters: float) -> float:
+        """Return HC1's factor on the meat, or 1 under HC0. It stands in for HC3 where the meat is a posterior mean."""
+        return 1.0 if self.cov_type == "HC0" else self.units.small_sample_factor(problem, parameters)
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ class Sandwich:
     unmeasured: np.ndarray
 
 
-def check_counts(problem: Problem, clusters: Clusters | None) -> None:
+def check_counts(problem: Problem, units: Units = ROWS) -> None:
     """Refuse data that cannot give a meat of full rank."""
     parameters, rows = len(problem.in_loss), problem.count_rows()
     if not parameters:
@@ -73,9 +76,9 @@ def check_counts(problem: Problem, clusters: Clusters | None) -> None:
             f"The loss has {parameters} parameters but only {rows:g} rows; it needs more rows than parameters. "
             'Remove parameters. Weights are frequencies, which count rows, unless weight_type="sampling".'
         )
-    if clusters is not None and clusters.count <= parameters:
+    if units.has_fewer_clusters(parameters + 1):
         raise DataError(
-            f"The loss has {parameters} parameters but only {clusters.count} clusters; a clustered covariance "
+            f"The loss has {parameters} parameters but only {units.cluster_count} clusters; a clustered covariance "
             "needs more clusters than parameters. Use finer clusters or fewer parameters."
         )
 
@@ -85,11 +88,10 @@ def chosen_meat(
 ) -> np.ndarray:
     """Return the meat that the settings ask for. It takes over the plain meat `of_rows`, if that is at hand."""
     if settings.cov_type == "HC3":
-        return jackknife_meat(problem, theta, bread, settings.clusters)
-    if of_rows is None or settings.clusters is not None:
-        of_rows = meat(TotalLoss(problem, problem.learning_rates), theta, settings.clusters)
-    rows = problem.count_rows()
-    of_rows *= small_sample_factor(settings.cov_type, rows, min(len(problem.in_loss), rows - 1), settings.clusters)
+        return jackknife_meat(problem, theta, bread, settings.units)
+    if of_rows is None or settings.units.cluster_count:
+        of_rows = meat(TotalLoss(problem, problem.learning_rates), theta, settings.units)
+    of_rows *= settings.small_sample_factor(problem, min(len(problem.in_loss), problem.count_rows() - 1))
     return of_rows
 
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pymc_scorematch.covariance.units import whole_frequencies
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.errors import listing, suggestion
 from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.laws.base import UnivariateLaw
-from pymc_scorematch.resampling.units import whole_frequencies
 
 
 def term_index(fit: Fit, term: str | None) -> int:

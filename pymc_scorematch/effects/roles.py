@@ -91,7 +91,7 @@ class Structure:
             is_effect[self.variables[name]] = True
         ordered = np.concatenate(sorted((self.variables[name] for name in free), key=len))
         shared = self._independent(ordered[~is_effect[ordered]])
-        units = self.problem.count_rows() if settings.clusters is None else settings.clusters.count
+        units = settings.units.count(self.problem)
         shared = shared if len(shared) < units / 2 else shared[:0]
         effects = np.setdiff1d(ordered, shared)
         pools = []

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_scorematch.covariance.meat import small_sample_factor
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.effects.problem import GroupProblem
 from pymc_scorematch.effects.quadrature import Equations
@@ -38,15 +37,15 @@ class GroupSandwich:
 
 def clusters_of_groups(problem: GroupProblem, settings: Settings) -> np.ndarray:
     """Return each group's cluster, or refuse clusters that split a group."""
-    assert settings.clusters is not None
-    (by_row,), clusters = settings.clusters.codes, np.zeros(problem.count, dtype=int)
+    (by_row,) = settings.units.of_rows(problem)
+    clusters = np.zeros(problem.count, dtype=int)
     clusters[problem.codes] = by_row
     if split := len(np.unique(problem.codes[clusters[problem.codes] != by_row])):
         raise DataError(
             f"cluster splits {split} of the groups of {problem.name}, whose rows depend on each other. Each group "
             "must lie within one cluster. Leave out cluster, which makes each group a cluster."
         )
-    if settings.clusters.count < 2:
+    if settings.units.count(problem) < 2:
         raise DataError("All rows are in one cluster, so there is no spread between clusters. Leave out cluster.")
     return clusters
 
@@ -102,8 +101,7 @@ def group_sandwich(problem: GroupProblem, settings: Settings, theta: np.ndarray,
         moves *= count / (count - 1)
         moves[:, first] += jackknifed - direct * count / (count - 1)
     else:
-        rows = problem.count_rows()
-        moves *= np.sqrt(small_sample_factor(settings.cov_type, rows, min(len(theta), rows - 1), settings.clusters))
+        moves *= np.sqrt(settings.small_sample_factor(problem, min(len(theta), problem.count_rows() - 1)))
     extra = np.zeros((len(found.total), lone.shape[1] + 1))
     extra[first, :-1] = lone
     root = np.hstack([np.linalg.qr(moves, mode="r").T, extra])

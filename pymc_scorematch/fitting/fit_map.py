@@ -10,8 +10,8 @@ import pymc as pm
 from pymc_scorematch.calibration.calibrated_model import calibration_of
 from pymc_scorematch.checks.reliability import reliability_cautions
 from pymc_scorematch.checks.standard_errors import covariance_cautions, warn_of_limits
-from pymc_scorematch.covariance.meat import Clusters
 from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.effects.roles import few_latent_values
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.problem import Problem
@@ -99,7 +99,7 @@ def fit_map(
             "Sum them out, fix them, or use sample."
         )
     problem = ModelProblem(model, initvals)
-    settings = Settings(use_prior, calibration, cov_type, Clusters.of(cluster, problem))
+    settings = Settings(use_prior, calibration, cov_type, Units.of(cluster, problem))
     if problem.hierarchy and use_prior and calibration is not None:
         raise UnidentifiedError(
             f"The prior of {listing(problem.hierarchy)} has parameters of its own. The joint mode of such a "

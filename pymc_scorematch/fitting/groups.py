@@ -111,8 +111,8 @@ def _warn_of_limits(problem: GroupProblem, settings: Settings, found: Solution, 
             "interval shows how large an sd the data allow; sample carries that doubt into the effects.",
             BoundaryWarning,
         )
-    assert settings.clusters is not None
-    if (count := settings.clusters.count) < max(_FEW_GROUPS, len(theta) + 1):
+    count = settings.units.count(problem)
+    if count < max(_FEW_GROUPS, len(theta) + 1):
         warn(
             f"The standard errors rest on only {count} groups or clusters, for {len(theta)} parameters. They are "
             f"rough, joint tests are unreliable, and sd_{problem.name} tends to be too small. Prefer sample, or make "
@@ -135,7 +135,7 @@ def fit_groups(
     problem: GroupProblem, settings: Settings, progressbar: bool, attrs: Mapping[str, str], origin: Origin
 ) -> GroupFit:
     """Estimate with the effects integrated out, warn of the estimate's limits, and label the result."""
-    check_counts(problem, None)
+    check_counts(problem)
     clusters_of_groups(problem, settings)
     warn_of_small_groups(problem.terms[0], problem.sizes, problem.name)
     problem = problem.conditioned()

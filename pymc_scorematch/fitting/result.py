@@ -93,7 +93,7 @@ class Fit:
                 term.name: float(rate) for term, rate in zip(problem.terms, adjustment.rates, strict=True)
             },
             "cov_type": settings.cov_type,
-            "clusters": None if settings.clusters is None else settings.clusters.count,
+            "clusters": settings.units.cluster_count,
             "likelihood": likelihood,
             "df": settings.degrees_of_freedom(problem),
             "notes": [*notes, *cautions],

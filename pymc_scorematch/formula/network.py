@@ -134,7 +134,7 @@ def equal_networks(rows: Rows, fit: Fit, columns: str | Sequence[str] | None) ->
     contrasts, estimate = _contrasts(rows, names), fit.params["interaction"].to_numpy()
     root = (contrasts @ fit._root(["interaction"]).reshape(*estimate.shape, -1)).reshape(-1, len(fit._record["theta"]))
     problem, settings, _ = source_of(fit)
-    units = problem.count_rows() if settings.clusters is None else settings.clusters.count
+    units = settings.units.count(problem)
     if units <= len(root):
         raise DataError(
             f"The test has {len(root)} equations but only {units:g} independent rows or clusters; it needs more of "
@@ -142,6 +142,6 @@ def equal_networks(rows: Rows, fit: Fit, columns: str | Sequence[str] | None) ->
         )
     test = wald(f"equal networks across {listing(names)}", (estimate @ contrasts.T).ravel(), root)
     # The meat of independent binary rows is nearly a function of the estimates, so it adds no noise of its own.
-    if settings.clusters is None and (np.ptp(rows.y, axis=0) == 1).all():
+    if not settings.units.cluster_count and (np.ptp(rows.y, axis=0) == 1).all():
         return test
     return HotellingTest(test.hypothesis, test.statistic, test.df, hotelling(test, units), units)

@@ -11,8 +11,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import check_weight_type
 from pymc_scorematch.compat import has_group
-from pymc_scorematch.covariance.meat import Clusters
 from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.design.frames import copied, snapshot
 from pymc_scorematch.design.rows import Covariates
 from pymc_scorematch.effects.problem import GroupProblem
@@ -271,7 +271,7 @@ class Regression:
         cluster, fitter = regression._rows.cluster, cast(Any, fit_problem)
         if isinstance(problem, GroupProblem):
             cluster, cov_type, fitter = problem.codes if cluster is None else cluster, cov_type or "HC3", fit_groups
-        settings = Settings(use_prior, calibration, cov_type or "HC0", Clusters.of(cluster, problem))
+        settings = Settings(use_prior, calibration, cov_type or "HC0", Units.of(cluster, problem))
         fit = fitter(problem, settings, progressbar, regression._attrs, regression)
         regression._rows.warn_of_rare_levels()
         return fit

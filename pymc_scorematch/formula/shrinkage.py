@@ -17,8 +17,8 @@ import pytensor.tensor as pt
 from pymc_scorematch.calibration.notes import posterior_attrs
 from pymc_scorematch.checks.standard_errors import covariance_cautions, warn_of_limits
 from pymc_scorematch.compat import has_group
-from pymc_scorematch.covariance.meat import Clusters
 from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.errors import ConvergenceError, warn_and_note
 from pymc_scorematch.fitting.estimate import Estimate, estimate
@@ -55,12 +55,12 @@ def sample_network(
     kwargs = dict(options)
     method, cov_type = kwargs.pop("calibration", "curvature"), kwargs.pop("cov_type", "HC0")
     problem, found = ModelProblem(build({})).conditioned(), None
-    settings = Settings(True, method, cov_type, Clusters.of(cluster, problem))
+    settings = Settings(True, method, cov_type, Units.of(cluster, problem))
     # A bounded loss needs the general path's checks for its plateau, and a step belongs to the user's own model.
     if method is not None and not problem.has_plateau and "step" not in kwargs:
         with suppress(ConvergenceError):
             found = estimate(problem, settings)
-    units = problem.count_rows() if settings.clusters is None else settings.clusters.count
+    units = settings.units.count(problem)
     # With rows to spare, the general path leans on the prior in an empty cell alone, and calibrates the rest in full.
     crowded = found is not None and found.leans and units <= 2 * len(found.theta)
     if found is None or (not crowded and {rv.name for rv in model.free_RVs} == set(problem.slices)):

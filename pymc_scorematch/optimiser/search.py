@@ -163,7 +163,7 @@ def _by_component(problem: Problem, theta: np.ndarray, search: Callable[..., Min
 
 def sandwich(problem: Problem, settings: Settings, near: np.ndarray | None = None) -> Sandwich:
     """Minimise the loss, and return its bread and meat there."""
-    check_counts(problem, settings.clusters)
+    check_counts(problem, settings.units)
     found = minimise_loss(problem, near)
     if objection := problem.space.objection(found.theta):
         raise ConvergenceError(objection)

@@ -4,23 +4,18 @@ from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.densities.simulation import warn_if_approximate
-from pymc_scorematch.effects.problem import GroupProblem
-from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.errors import ConvergenceError, DataError, check_choice, check_count, interval_tails, warn
-from pymc_scorematch.fitting.result import Fit, source_of
+from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.labels import flatten
-from pymc_scorematch.laws.base import Law
 from pymc_scorematch.resampling.parallel import run_all, spawn_seeds
-from pymc_scorematch.resampling.units import check_refittable, refit, whole_frequencies, with_copies
-from pymc_scorematch.symbolic.derivatives import Transient
+from pymc_scorematch.resampling.refitting import Refitter, refitter_of
 from pymc_scorematch.tables import Summary, summary_table
 
 
@@ -83,66 +78,34 @@ class Bootstrap:
         return self.summary()._repr_html_()
 
 
-class _Replicate(Transient):
-    """Draws one data set from a seed and refits it. It returns theta, or the reason for having none."""
-
-    def __init__(self, problem: Problem, settings: Settings, theta: np.ndarray, kind: str) -> None:
-        self.problem, self.settings, self.theta, self.kind = problem, settings, theta, kind
-
-    @cached_property
-    def laws(self) -> list[Law]:
-        return [self.problem.density(term, self.theta).law() for term in range(len(self.problem.terms))]
-
-    def _simulated(self, rng: np.random.Generator) -> tuple[Problem, Settings]:
-        if isinstance(problem := self.problem, GroupProblem):
-            effects = rng.normal(0, self.theta[-1], problem.count)
-            laws = [problem.density_given(self.theta, effects[problem.codes]).law()]
-        else:
-            laws = self.laws
-        pairs = zip(self.problem.terms, laws, strict=True)
-        terms = [replace(term, y=law.draw(rng, (len(term.y),))) for term, law in pairs]
-        return self.problem.with_terms(terms), self.settings
-
-    def _resampled(self, rng: np.random.Generator) -> tuple[Problem, Settings]:
-        if (clusters := self.settings.clusters) is not None:
-            return with_copies(
-                self.problem, self.settings, rng.multinomial(clusters.count, clusters.copies / clusters.count)
-            )
-        drawn: dict[int, np.ndarray] = {}
-        for row_set in self.problem.row_sets():
-            term = self.problem.terms[row_set[0]]
-            counts, each = (
-                whole_frequencies(term.copies, "The bootstrap"),
-                1.0 if term.sampling is None else term.sampling,
-            )
-            drawn |= dict.fromkeys(row_set, rng.multinomial(counts.sum(), counts / counts.sum()) * each)
-        return self.problem.with_frequencies([drawn[term] for term in sorted(drawn)]), self.settings
-
-    def __call__(self, seed: np.random.SeedSequence) -> np.ndarray | str:
-        problem, settings = (self._simulated if self.kind == "parametric" else self._resampled)(
-            np.random.default_rng(seed)
-        )
-        try:
-            return refit(problem, settings, self.theta)
-        except (ConvergenceError, DataError) as error:
-            return str(error)
+def _replicate(fitted: Refitter, kind: str, seed: np.random.SeedSequence) -> np.ndarray | str:
+    """Draw one data set and refit it. Return theta, or the reason for having none."""
+    rng = np.random.default_rng(seed)
+    if kind == "parametric":
+        pairs = zip(fitted.problem.terms, fitted.new_laws(rng), strict=True)
+        problem = fitted.problem.with_terms([replace(term, y=law.draw(rng, (len(term.y),))) for term, law in pairs])
+        units = fitted.units
+    else:
+        problem, units = fitted.units.resampled(fitted.problem, rng)
+    try:
+        return fitted.refit(problem, units)
+    except (ConvergenceError, DataError) as error:
+        return str(error)
 
 
-def _check_parametric(task: _Replicate) -> None:
-    if any(not np.isin(term.copies, (0, 1)).all() for term in task.problem.terms):
+def _check_parametric(fitted: Refitter) -> None:
+    terms = fitted.problem.terms
+    if any(not np.isin(term.copies, (0, 1)).all() for term in terms):
         raise ValueError(
             "A row of weight w stands for w independent responses, and the parametric bootstrap draws one per row. "
             'Use kind="rows", or repeat the rows.'
         )
-    groups = task.problem.count if isinstance(task.problem, GroupProblem) else None
-    if getattr(task.settings.clusters, "count", None) != groups or len(task.problem.row_sets()) < len(
-        task.problem.terms
-    ):
+    if fitted.units.cluster_count != fitted.group_count or len(fitted.problem.row_sets()) < len(terms):
         warn(
             "The parametric bootstrap draws all responses independently, but for any group effects, so it ignores "
             'clusters and shared rows. Use kind="rows".'
         )
-    for law in task.laws:
+    for law in fitted.laws:
         warn_if_approximate(law)
 
 
@@ -176,10 +139,10 @@ def bootstrap(
     """
     check_choice("kind", kind, ["parametric", "rows"])
     check_count("replicates", replicates, least=2)
-    task = _Replicate(*source_of(fit), kind)
-    check_refittable(task.problem, "The bootstrap")
+    fitted = refitter_of(fit, "The bootstrap")
     if kind == "parametric":
-        _check_parametric(task)
+        _check_parametric(fitted)
+    task = partial(_replicate, fitted, kind)
     results = run_all(task, spawn_seeds(random_seed, replicates), executor, "Bootstrap", progressbar)
     failures = {index: result for index, result in enumerate(results) if isinstance(result, str)}
     if failures:
@@ -188,7 +151,8 @@ def bootstrap(
         if replicates - len(failures) < 2:
             raise ConvergenceError(f"{message}. {reason}")
         warn(f"{message}. The intervals rest on the others, and may be too narrow. {reason}")
-    space, thetas = task.problem.space, np.array([task.theta if isinstance(r, str) else r for r in results])
+    space = fitted.problem.space
+    thetas = np.array([fitted.theta if isinstance(result, str) else result for result in results])
     values = space.stacked_variables(thetas)
     for value in values.values():
         value[list(failures)] = np.nan

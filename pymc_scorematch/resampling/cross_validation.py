@@ -7,35 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from pymc_scorematch.covariance.sandwich import Settings
-from pymc_scorematch.effects.problem import GroupProblem
-from pymc_scorematch.effects.quadrature import log_probabilities
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.errors import ConvergenceError, DataError, check_choice, check_count
-from pymc_scorematch.fitting.result import Fit, source_of
+from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.resampling.parallel import run_all
-from pymc_scorematch.resampling.units import check_refittable, refit, with_copies
+from pymc_scorematch.resampling.refitting import Refitter, refitter_of
 from pymc_scorematch.tables import Summary, summary_table
 
-Source = tuple[Problem, Settings, np.ndarray]
 
-
-def _units(problem: Problem, settings: Settings) -> list[np.ndarray]:
-    """Number each term's rows by the independent unit that they belong to."""
-    if settings.clusters is not None:
-        return list(settings.clusters.codes)
-    units, start = {}, 0
-    for row_set in problem.row_sets():
-        rows = len(problem.terms[row_set[0]].y)
-        units.update(dict.fromkeys(row_set, start + np.arange(rows)))
-        start += rows
-    return [units[term] for term in sorted(units)]
-
-
-def _traits(source: Source, score: str) -> dict[str, list[Any]]:
+def _traits(fitted: Refitter, score: str) -> dict[str, list[Any]]:
     """List what must agree between two models for their losses to be on one scale."""
-    problem, settings, theta = source
-    supports = [problem.density(index, theta).support for index in range(len(problem.terms))]
+    problem = fitted.problem
+    supports = [problem.density(index, fitted.theta).support for index in range(len(problem.terms))]
     traits: dict[str, list[Any]] = {
         "rows": [part for term in problem.terms for part in (term.y, term.frequencies, term.copies)]
     }
@@ -47,11 +30,11 @@ def _traits(source: Source, score: str) -> dict[str, list[Any]]:
         traits["supports"] = [
             b for s, term in zip(supports, problem.terms, strict=True) for b in s.limits(term.y.shape)
         ]
-    return traits | {"clusters": _units(problem, settings)}
+    return traits | {"clusters": fitted.units.of_rows(problem)}
 
 
-def _check_comparable(sources: Mapping[str, Source], score: str) -> None:
-    (first, expected), *others = ((name, _traits(source, score)) for name, source in sources.items())
+def _check_comparable(models: Mapping[str, Refitter], score: str) -> None:
+    (first, expected), *others = ((name, _traits(fitted, score)) for name, fitted in models.items())
     for name, traits in others:
         for trait, values in traits.items():
             if len(values) != len(expected[trait]) or not all(map(np.array_equal, values, expected[trait])):
@@ -69,55 +52,46 @@ def _check_comparable(sources: Mapping[str, Source], score: str) -> None:
 
 @dataclass(frozen=True)
 class _Fold:
-    """Refits one model without one fold, and returns each term's loss per row."""
+    """Refits one model without one fold, and returns each term's loss in the rows of that fold."""
 
-    sources: Mapping[str, Source]
-    units: list[np.ndarray]
+    models: Mapping[str, Refitter]
     fold_of_unit: np.ndarray
     score: str
 
     def __call__(self, job: tuple[str, int]) -> list[np.ndarray]:
-        (problem, settings, theta), kept = self.sources[job[0]], self.fold_of_unit != job[1]
-        if settings.clusters is not None:
-            training, settings = with_copies(problem, settings, settings.clusters.copies * kept)
-        else:
-            training = problem.with_frequencies(
-                [t.frequencies * kept[u] for t, u in zip(problem.terms, self.units, strict=True)]
-            )
+        name, fold = job
+        fitted = self.models[name]
+        kept = self.fold_of_unit != fold
         try:
-            theta = refit(training, settings, theta)
+            theta = fitted.refit(*fitted.units.weighted(fitted.problem, kept))
         except (ConvergenceError, DataError) as error:
             raise ConvergenceError(
-                f"{job[0]!r} cannot be fitted without fold {job[1]}. Merge rare levels, or use more folds. {error}"
+                f"{name!r} cannot be fitted without fold {fold}. Merge rare levels, or use more folds. {error}"
             ) from error
+        held_out = [~kept[codes] for codes in fitted.units.of_rows(fitted.problem)]
         if self.score == "loss":
-            problem = _with_common_windows(problem, self.sources)
-            return [problem.pointwise(term, theta)[~kept[units]] for term, units in enumerate(self.units)]
+            problem = _with_common_windows(fitted.problem, self.models)
+            return [problem.pointwise(term, theta)[rows] for term, rows in enumerate(held_out)]
         try:
-            return [_log_loss(problem, term, theta, ~kept[units]) for term, units in enumerate(self.units)]
+            return [_log_loss(fitted, term, theta, rows) for term, rows in enumerate(held_out)]
         except ValueError as error:
-            raise ValueError(f"{job[0]!r} has no log score in fold {job[1]}, so leave it out. {error}") from error
+            raise ValueError(f"{name!r} has no log score in fold {fold}, so leave it out. {error}") from error
 
 
-def _with_common_windows(problem: Problem, sources: Mapping[str, Source]) -> Problem:
+def _with_common_windows(problem: Problem, models: Mapping[str, Refitter]) -> Problem:
     """Each model has its own centres for a robust loss. Only losses about the same ones compare, so take their mean."""
     terms = list(problem.terms)
     for index, term in enumerate(terms):
         if term.window is not None:
-            windows = [other.terms[index].arrays[1] for other, _, _ in sources.values()]
+            windows = [other.problem.terms[index].arrays[1] for other in models.values()]
             terms[index] = replace(term, window=np.mean(windows, axis=0))
     return problem.with_terms(terms)
 
 
-def _log_loss(problem: Problem, term: int, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    data = problem.terms[term]
-    if data.y.ndim > 1:
+def _log_loss(fitted: Refitter, term: int, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    if fitted.problem.terms[term].y.ndim > 1:
         raise ValueError('It has several responses, whose normaliser is out of reach. Or use score="loss".')
-    if isinstance(problem, GroupProblem):
-        held_out = problem.with_frequencies([data.frequencies * rows])
-        values = -(log_probabilities(held_out, theta) / problem.sizes)[problem.codes[rows]]
-    else:
-        values = np.where(data.frequencies > 0, -problem.density(term, theta).log_probability(data.y), 0)[rows]
+    values = -fitted.log_probabilities(term, theta, rows)
     if not np.isfinite(values).all():
         raise ValueError(f"It is no distribution in {(~np.isfinite(values)).sum()} held-out rows, or rules them out.")
     return values
@@ -160,24 +134,24 @@ def cross_validate(
         raise TypeError('fits must be a dict of fits by name, as in {"small": fit, "large": other}.')
     check_choice("score", score, [None, "loss", "log"])
     check_count("folds", folds, least=2)
-    sources = {name: source_of(fit) for name, fit in fits.items()}
-    for problem, _, _ in sources.values():
-        check_refittable(problem, "Cross-validation")
-    grouped = any(isinstance(problem, GroupProblem) for problem, _, _ in sources.values())
+    models = {name: refitter_of(fit, "Cross-validation") for name, fit in fits.items()}
+    grouped = any(fitted.group_count for fitted in models.values())
     if grouped and score == "loss":
         raise ValueError(
             'A held-out group has no known effect, and so no loss. Use score="log", which averages over it.'
         )
     score = score or ("log" if grouped else "loss")
-    _check_comparable(sources, score)
-    problem, settings, _ = next(iter(sources.values()))
-    units = _units(problem, settings)
-    count = 1 + max(int(unit.max()) for unit in units)
+    _check_comparable(models, score)
+    fitted = next(iter(models.values()))
+    problem = fitted.problem
+    units = fitted.units.of_rows(problem)
+    repeats = fitted.units.repeats(problem)
+    count = len(repeats)
     if folds > count:
         raise ValueError(f"There are only {count} rows or clusters to share among {folds} folds. Use fewer folds.")
-    task = _Fold(sources, units, np.random.default_rng(random_seed).permutation(count) % folds, score)
-    jobs = [(name, fold) for name in sources for fold in range(folds)]
-    totals = {name: np.zeros(count) for name in sources}
+    task = _Fold(models, np.random.default_rng(random_seed).permutation(count) % folds, score)
+    jobs = [(name, fold) for name in models for fold in range(folds)]
+    totals = {name: np.zeros(count) for name in models}
     for (name, fold), losses in zip(jobs, run_all(task, jobs, executor, "Cross-validation", progressbar), strict=True):
         for term, unit, rho in zip(problem.terms, units, losses, strict=True):
             out = task.fold_of_unit[unit] == fold
@@ -188,11 +162,7 @@ def cross_validate(
         f"Held-out loss per row in {folds} folds; lower is better",
         *(f"Loss: {term.loss!r}" if score == "loss" else "Loss: minus the log probability" for term in problem.terms),
     ]
-    copies = sum(np.bincount(units[first], problem.terms[first].copies, count) for first, *_ in problem.row_sets())
-    # A row of frequency w is w independent rows, and a cluster is one unit however large.
-    return _ranking(
-        totals, np.asarray(sizes), np.asarray(copies) if settings.clusters is None else np.sign(sizes), notes
-    )
+    return _ranking(totals, np.asarray(sizes), repeats, notes)
 
 
 def _ranking(totals: dict[str, np.ndarray], sizes: np.ndarray, copies: np.ndarray, notes: list[str]) -> Summary:

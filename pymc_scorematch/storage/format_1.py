@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_scorematch.covariance.meat import Clusters
 from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.covariance.units import ROWS, Clusters
 from pymc_scorematch.engine.graph_source import GraphSource, TermGraphs
 from pymc_scorematch.engine.model import ModelSpace, Reports
 from pymc_scorematch.engine.problem import Problem
@@ -89,9 +89,9 @@ def unpack_source(packed: bytes) -> tuple[Problem, Settings]:
     """Return the problem and the settings in a stored fit's `source`."""
     old, given = _Reader(packed).load()
     terms = [TermData(**vars(term)) for term in old.terms]
-    clusters = given.clusters and Clusters(**vars(given.clusters))
+    units = Clusters(**vars(given.clusters)) if given.clusters else ROWS
     with warnings.catch_warnings():
         # The user saw these when the model was first built.
         warnings.simplefilter("ignore", UserWarning)
         problem = _from_formula(old, terms[0]) if hasattr(old, "_nodes") else _from_model(old, terms)
-    return problem, Settings(given.use_prior, given.calibration, given.cov_type, clusters)
+    return problem, Settings(given.use_prior, given.calibration, given.cov_type, units)

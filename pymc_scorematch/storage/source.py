@@ -11,8 +11,8 @@ import cloudpickle
 import pymc as pm
 
 from pymc_scorematch.compat import model_snapshot
-from pymc_scorematch.covariance.meat import Clusters
 from pymc_scorematch.covariance.sandwich import Roles, Settings
+from pymc_scorematch.covariance.units import ROWS, Clusters
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.storage.paths import Reader
@@ -47,7 +47,9 @@ class ModelOrigin:
 def pack(origin: Origin, settings: Settings) -> bytes:
     """Return the `source` of a stored fit."""
     made_from = vars(origin) if isinstance(origin, ModelOrigin) else {"regression": origin}
-    return cloudpickle.dumps({**made_from, "settings": asdict(settings)})
+    given = asdict(settings)
+    given["clusters"] = given.pop("units") or None
+    return cloudpickle.dumps({**made_from, "settings": given})
 
 
 def unpack(packed: bytes) -> tuple[Problem, Settings]:
@@ -57,7 +59,8 @@ def unpack(packed: bytes) -> tuple[Problem, Settings]:
         warnings.simplefilter("ignore", UserWarning)
         stored = Reader(packed).load()
         given = stored["settings"]
-        parts = {name: kind(**given[name]) for name, kind in (("clusters", Clusters), ("roles", Roles)) if given[name]}
-        settings = Settings(**(given | parts))
+        units = Clusters(**given["clusters"]) if given["clusters"] else ROWS
+        roles = Roles(**given["roles"]) if given["roles"] else None
+        settings = Settings(given["use_prior"], given["calibration"], given["cov_type"], units, roles)
         origin = stored["regression"] if "regression" in stored else ModelOrigin(stored["model"], stored["data"])
         return origin._problem(settings.use_prior), settings

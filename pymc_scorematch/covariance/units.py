@@ -1,0 +1,148 @@
+"""The independent units of a problem: its rows, or clusters of them. The groups of a varying intercept are clusters.
+
+Every covariance, check, calibration and resample takes them from `Settings.units`. A resample or a fold is a set of
+frequencies, not a copy of the data.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_scorematch.arrays import as_labels
+from pymc_scorematch.engine.problem import Problem
+from pymc_scorematch.errors import DataError, describe_rows, listing
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Independent rows, for which nothing is stored. A row of frequency w is w units."""
+
+    noun = "rows"
+
+    @staticmethod
+    def of(cluster: Any, problem: Problem) -> "Units":
+        """Read a user's `cluster`: None, one array of labels for all terms, or a mapping from each term's name."""
+        if cluster is None:
+            return ROWS
+        names = [term.name for term in problem.terms]
+        if not isinstance(cluster, Mapping):
+            cluster = dict.fromkeys(names, cluster)
+        if set(cluster) != set(names):
+            raise DataError(f"cluster must have one array of labels for each term: {listing(names)}.")
+        columns = [_labels(cluster[term.name], len(term.y)) for term in problem.terms]
+        codes, labels = pd.factorize(pd.concat(columns))
+        by_term = np.split(codes, np.cumsum([len(column) for column in columns])[:-1])
+        weights = np.concatenate([term.frequencies for term in problem.terms])
+        return Clusters(tuple(by_term), 1.0 * (np.bincount(codes, weights, len(labels)) > 0))
+
+    @property
+    def cluster_count(self) -> int | None:
+        return None
+
+    def count(self, problem: Problem) -> float:
+        return problem.count_rows()
+
+    def has_fewer_clusters(self, least: float) -> bool:
+        """Say whether the units are clusters, and fewer than `least`."""
+        return self.cluster_count is not None and self.cluster_count < least
+
+    def of_rows(self, problem: Problem) -> list[np.ndarray]:
+        """Number each term's rows by their unit."""
+        codes: dict[int, np.ndarray] = {}
+        start = 0
+        for terms in problem.row_sets():
+            rows = len(problem.terms[terms[0]].y)
+            codes |= dict.fromkeys(terms, start + np.arange(rows))
+            start += rows
+        return [codes[term] for term in sorted(codes)]
+
+    def repeats(self, problem: Problem) -> np.ndarray:
+        """Return how many independent units each of those numbers stands for."""
+        return np.concatenate([problem.terms[first].copies for first, *_ in problem.row_sets()])
+
+    def degrees_of_freedom(self, problem: Problem, parameters: int) -> float:
+        return max(problem.count_rows() - parameters, 1.0)
+
+    def small_sample_factor(self, problem: Problem, parameters: float) -> float:
+        """Return the factor by which HC1 inflates the meat."""
+        rows = problem.count_rows()
+        return rows / (rows - parameters)
+
+    def weighted(self, problem: Problem, factors: np.ndarray) -> tuple[Problem, "Units"]:
+        """Return the problem and its units when each unit appears so many times. A factor of 0 leaves it out."""
+        pairs = zip(problem.terms, self.of_rows(problem), strict=True)
+        return problem.with_frequencies([term.frequencies * factors[codes] for term, codes in pairs]), self
+
+    def resampled(self, problem: Problem, rng: np.random.Generator) -> tuple[Problem, "Units"]:
+        """Return the same for units drawn with replacement."""
+        drawn: dict[int, np.ndarray] = {}
+        for terms in problem.row_sets():
+            term = problem.terms[terms[0]]
+            counts = whole_frequencies(term.copies, "The bootstrap")
+            copies = rng.multinomial(counts.sum(), counts / counts.sum())
+            drawn |= dict.fromkeys(terms, copies * (1.0 if term.sampling is None else term.sampling))
+        return problem.with_frequencies([drawn[term] for term in sorted(drawn)]), self
+
+
+ROWS = Units()
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters(Units):
+    """Each term's rows, numbered by cluster. `copies` says how often each cluster appears."""
+
+    codes: tuple[np.ndarray, ...]
+    copies: np.ndarray
+    noun = "clusters"
+
+    @property
+    def cluster_count(self) -> int:
+        return int(self.copies.sum())
+
+    def count(self, problem: Problem) -> float:
+        return self.cluster_count
+
+    def of_rows(self, problem: Problem) -> list[np.ndarray]:
+        return list(self.codes)
+
+    def repeats(self, problem: Problem) -> np.ndarray:
+        return self.copies
+
+    def degrees_of_freedom(self, problem: Problem, parameters: int) -> float:
+        return self.cluster_count - 1.0
+
+    def small_sample_factor(self, problem: Problem, parameters: float) -> float:
+        rows = problem.count_rows()
+        return self.cluster_count / (self.cluster_count - 1) * (rows - 1) / (rows - parameters)
+
+    def weighted(self, problem: Problem, factors: np.ndarray) -> tuple[Problem, Units]:
+        return super().weighted(problem, factors)[0], replace(self, copies=self.copies * factors)
+
+    def resampled(self, problem: Problem, rng: np.random.Generator) -> tuple[Problem, Units]:
+        return self.weighted(problem, rng.multinomial(self.cluster_count, self.copies / self.cluster_count))
+
+
+def _labels(cluster: Any, rows: int) -> pd.Series:
+    labels = as_labels(cluster)
+    if labels.shape not in ((rows,), (rows, 1)):
+        raise DataError(
+            f"cluster has shape {labels.shape}; give one label for each of the {rows} rows. For terms of "
+            "different lengths, pass a dict from each term's name to its labels."
+        )
+    missing = pd.isna(labels)
+    if missing.any():
+        raise DataError(f"cluster is missing in {describe_rows(missing)}. Label or drop those rows.")
+    return pd.Series(labels.ravel())
+
+
+def whole_frequencies(weights: np.ndarray, what: str) -> np.ndarray:
+    """Return weights as counts of rows."""
+    if (weights != np.round(weights)).any():
+        raise ValueError(
+            f"{what} needs weights that are whole numbers, since each stands for that many rows. For survey weights "
+            'pass weight_type="sampling".'
+        )
+    return weights.astype(np.int64)
