@@ -38,6 +38,8 @@ class BaseDensity(ABC):
     multivariate: ClassVar[bool] = False
     # What loss=None stands for. None is the paper's loss.
     default_loss: ClassVar[str | None] = None
+    # What to say of an estimate on the edge of a parameter's range.
+    edge_advice: ClassVar[str | None] = None
 
     def __init__(self, params: Sequence[TensorVariable], support: Support) -> None:
         if not isinstance(support, Support):
@@ -69,6 +71,11 @@ class BaseDensity(ABC):
         first = gradient(self.logp(free), free)
         first, second = graph_replace([first, own_derivative(first, free)], {free: y}, strict=False)
         return first, second
+
+    @property
+    def has_normaliser(self) -> bool:
+        """Whether `log_normaliser` has an answer."""
+        return type(self).log_normaliser is not BaseDensity.log_normaliser
 
     def log_normaliser(self) -> TensorVariable:
         """Return the log of each row's total of exp(logp) over the support, if that is cheap."""
@@ -179,7 +186,7 @@ class BaseDensity(ABC):
 
     def log_probability(self, y: np.ndarray) -> np.ndarray:
         """Return each row's normalised log density or mass at y, for one response and numeric parameters."""
-        if type(self).log_normaliser is not BaseDensity.log_normaliser:
+        if self.has_normaliser:
             (total,) = evaluate([self.log_normaliser()])
         else:
             limits = self.support.limits(self.response_shape()[0] or (1,))

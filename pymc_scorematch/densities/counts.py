@@ -1,6 +1,5 @@
 """What the densities of one count share. A new count family subclasses one of these."""
 
-from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property, reduce
 from operator import mul
@@ -14,8 +13,10 @@ from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError
 from pymc_scorematch.laws.base import DiscreteLaw
+from pymc_scorematch.laws.table import tabulate
 from pymc_scorematch.numerics.factorials import BY_PRODUCT, stirling_difference
 from pymc_scorematch.supports.base import Integers
+from pymc_scorematch.symbolic.structure import unknowns
 
 
 def log_rising(y: TensorVariable, step: int) -> TensorVariable:
@@ -34,9 +35,14 @@ def cmp_log_ratio(log_lam: TensorVariable, nu: TensorVariable, y: TensorVariable
 
 
 class CountDensity(BaseDensity):
-    """One count with a cheap normaliser, and with logp(0) = 0."""
+    """One count. A subclass writes `signature` and `logp`, and its law is then found by sums.
+
+    A model of the zeros, and the likelihood, also need `log_total`, or `log_normaliser` for any bounds.
+    """
 
     default_loss: ClassVar[str | None] = "efficient"
+    # Promises that logp(0) = 0, which saves evaluating it.
+    unit_mass_at_zero: ClassVar[bool] = False
 
     def __init__(self, params: Sequence[Any], lower: Any, upper: Any) -> None:
         support = Integers(0 if lower is None else lower, upper)
@@ -49,8 +55,42 @@ class CountDensity(BaseDensity):
         kind = type(self)
         return {k: v for k, v in vars(self).items() if not isinstance(getattr(kind, k, None), cached_property)}
 
-    @abstractmethod
-    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> DiscreteLaw: ...
+    def log_total(self) -> TensorVariable | None:
+        """Return the log of the sum of exp(logp) over all counts from 0 on, if it has a closed form."""
+        return None
+
+    def over_zero(self, log_mass: TensorVariable) -> TensorVariable:
+        """Return the log of a mass divided by that of a zero."""
+        return log_mass if self.unit_mass_at_zero else log_mass - self.logp(pt.zeros_like(log_mass))
+
+    @property
+    def has_normaliser(self) -> bool:
+        if type(self).log_normaliser is not CountDensity.log_normaliser:
+            return True
+        if self.log_total() is None:
+            return False
+        if unknowns(self.tensors[-2:]):
+            return True
+        lower, upper = self.support.limits()
+        return bool((lower <= 1).all() and np.isinf(upper).all())
+
+    def log_normaliser(self) -> TensorVariable:
+        total = self.log_total()
+        if total is None or not self.has_normaliser:
+            raise ValueError(f'{self.without_normaliser()} Use loss="efficient", which needs none.')
+        lower, upper = self.tensors[-2:]
+        positives = total + pt.log(-pt.expm1(-self.over_zero(total)))
+        # Symbolic bounds could not be checked, and must not give a wrong number.
+        unknown = pt.switch((lower > 1) | (upper < np.inf), np.nan, 0.0)
+        return pt.switch(pt.eq(lower, 0), total, positives) + unknown
+
+    def without_normaliser(self) -> str:
+        """Say why there is no normaliser."""
+        where = "at all" if self.log_total() is None else "with an upper bound, or a lower one above 1"
+        return f"{type(self).__name__} has no normaliser {where}."
+
+    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> DiscreteLaw:
+        return tabulate(self.numeric_logp(None), lower, upper)
 
 
 class MeanCounts(CountDensity):

@@ -172,6 +172,10 @@ class Weighted(BaseDensity):
     def default_loss(self) -> str | None:  # type: ignore[override]
         return self._base.default_loss
 
+    @property
+    def edge_advice(self) -> str | None:  # type: ignore[override]
+        return self._base.edge_advice
+
     def _parts(self) -> tuple[BaseDensity, Density]:
         count = len(self._base.params)
         base = self._base.with_tensors([*self.params[:count], self.support.lower, self.support.upper])

@@ -46,9 +46,11 @@ class ZeroModel(BaseDensity):
     def __init__(self, base: BaseDensity, logit_p: Any) -> None:
         if not isinstance(base, CountDensity):
             raise TypeError(
-                f"{type(self).__name__} takes CMP, MeanCMP, NegativeBinomial or Poisson, because it needs the "
-                f"normaliser of the counts; got {type(base).__name__}."
+                f"{type(self).__name__} needs the normaliser of the counts, so it takes a built-in density of one "
+                f"count or another subclass of CountDensity; got {type(base).__name__}."
             )
+        if not base.has_normaliser:
+            raise ValueError(f"{base.without_normaliser()} {type(self).__name__} needs it: leave out the zero model.")
         lower, upper = base.support.limits()
         if lower.any() or not upper.all():
             raise DataError("A model for the zeros needs both zeros and other counts: lower must be 0, upper above it.")
@@ -59,6 +61,10 @@ class ZeroModel(BaseDensity):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__} {self._from(0.0)!r}"
+
+    @property
+    def edge_advice(self) -> str | None:  # type: ignore[override]
+        return self._kind.edge_advice
 
     def _from(self, lower: float) -> CountDensity:
         return self._kind.with_tensors([*self.params[:-1], lower, self.support.upper])
@@ -82,8 +88,8 @@ class ZeroModel(BaseDensity):
         return pt.switch(pt.eq(y, 0), self.zero_log_odds() + positives.log_normaliser(), positives.logp(y))
 
     def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
-        # Every count density has logp(0) = 0, so this is what a zero gains over the base.
-        gain = self.zero_log_odds() + self.positives.log_normaliser()
+        # What a zero gains over the base.
+        gain = self.zero_log_odds() + self.counts.over_zero(self.positives.log_normaliser())
         moves = pt.cast(pt.eq(y + step, 0), "float64") - pt.eq(y, 0)
         return self.counts.log_ratio(y, step, inside) + moves * gain
 
@@ -105,7 +111,7 @@ class ZeroInflated(ZeroModel):
 
     Parameters
     ----------
-    base : CMP, MeanCMP, NegativeBinomial or Poisson
+    base : density of one count, such as MeanCMP
         The counts, with ``lower=0``.
     logit_p : tensor or array, shape () or (n,)
         The logit of :math:`\pi`, the chance of an extra zero. PyMC's `psi` is :math:`1 - \pi`.
@@ -116,8 +122,8 @@ class ZeroInflated(ZeroModel):
         return self._from(0.0)
 
     def zero_log_odds(self) -> TensorVariable:
-        # With Z the base's normaliser, the odds are (1 + Z pi / (1 - pi)) / (Z - 1).
-        log_rest = self.positives.log_normaliser()
+        # With 1 / Z the base's chance of a zero, the odds are (1 + Z pi / (1 - pi)) / (Z - 1).
+        log_rest = self.counts.over_zero(self.positives.log_normaliser())
         return pt.softplus(self.params[-1] + pt.softplus(log_rest)) - log_rest
 
 
@@ -126,7 +132,7 @@ class Hurdle(ZeroModel):
 
     Parameters
     ----------
-    base : CMP, MeanCMP, NegativeBinomial or Poisson
+    base : density of one count, such as MeanCMP
         The counts before their zeros are cut off, with ``lower=0``.
     logit_p : tensor or array, shape () or (n,)
         The logit of :math:`\pi`, the chance of any zero. PyMC's `psi` is :math:`1 - \pi`.

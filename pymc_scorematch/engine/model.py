@@ -166,6 +166,7 @@ class ModelProblem(Problem):
             np.array([each.reads for each in graphs.terms]),
             {name: (function, present_values(graphs.shared)) for name, function in graphs.penalties.items()},
         )
+        self.space.edge_advice = " ".join(dict.fromkeys(filter(None, (term.density.edge_advice for term in terms))))
         self.has_own_density = any(not term.density.signature for term in terms)
         self.slices = {rv.name: where for rv, where in coordinates.slices.items()}
         self.discrete = coordinates.where(lambda rv: not rv.dtype.startswith("float"))

@@ -38,6 +38,7 @@ class Space(ABC):
     start: np.ndarray
     layout: Layout
     free: list[str]
+    edge_advice: str | None = None
 
     @abstractmethod
     def variables(self, theta: np.ndarray) -> dict[str, np.ndarray]:
@@ -57,7 +58,7 @@ class Space(ABC):
 
     def advice(self, indices: np.ndarray, on_edge: bool) -> str | None:
         """Say what it means that some coordinates ended on their edge, or else nowhere, if that is known."""
-        return None
+        return self.edge_advice if on_edge else None
 
     def is_transformed(self, index: int) -> bool:
         """Say whether a coordinate reaches the edge of its variable's range only at infinity."""

@@ -1,4 +1,4 @@
-"""Conway-Maxwell-Poisson counts by their rate: the density, and its law with exact draws and bounded sums.
+"""The family "cmp": Conway-Maxwell-Poisson counts by their rate, with exact draws and bounded sums.
 
 The law rests on log-concavity. Once the log mass has fallen by f at distance s from the mode, it
 falls at least f / s per count from there on. That bounds the tails left out of a sum, and gives an
@@ -14,10 +14,53 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import LARGEST_COUNT
 from pymc_scorematch.densities.counts import CountDensity, cmp_log_ratio
+from pymc_scorematch.design.rows import Covariates
 from pymc_scorematch.errors import describe_rows
 from pymc_scorematch.laws.sums import SummedLaw, Terms, on_valid
 from pymc_scorematch.numerics.factorials import log_factorial_ratio
+from pymc_scorematch.predictors.base import least_squares, log_count
+from pymc_scorematch.predictors.declaration import Family, Guess, Level
 from pymc_scorematch.symbolic.jets import jet_value
+
+
+class CMP(CountDensity):
+    r"""Conway-Maxwell-Poisson counts, with :math:`\log p(y) = y \log\lambda - \nu \log y!`.
+
+    Parameters
+    ----------
+    log_lam : tensor or array, shape () or (n,)
+        The log rate. It is the log of the mean only when `nu` is 1.
+    nu : tensor or array, shape () or (n,)
+        The dispersion: 0 is geometric, 1 is Poisson, and above 1 is less dispersed than Poisson.
+    lower, upper : int, array or pm.Data, optional
+        The least and greatest count that can be seen. ``lower=1`` gives zero-truncated counts.
+    """
+
+    signature: ClassVar = {"log_lam": 0, "nu": 0}
+    default_loss = None
+    unit_mass_at_zero = True
+    edge_advice = (
+        "For CMP, nu = 0 means that the counts are at least as dispersed as geometric ones: consider a negative "
+        "binomial model."
+    )
+
+    def __init__(self, log_lam: Any, nu: Any, lower: Any = 0, upper: Any = None) -> None:
+        super().__init__([log_lam, nu], lower, upper)
+
+    def logp(self, y: TensorVariable) -> TensorVariable:
+        log_lam, nu = self.params
+        return y * log_lam - nu * pt.gammaln(y + 1)
+
+    def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
+        log_lam, nu = self.params
+        return cmp_log_ratio(log_lam, nu, y, step)
+
+    def log_normaliser(self) -> TensorVariable:
+        return jet_value(cmp_log_total, self.params, self.tensors[-2:])
+
+    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> "CMPLaw":
+        log_lam, nu = (np.broadcast_to(value, shape) for value in self._values())
+        return CMPLaw(log_lam, nu, lower, upper)
 
 
 def _is_proper(log_lam: np.ndarray, nu: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -100,36 +143,16 @@ def cmp_log_total(log_lam: np.ndarray, nu: np.ndarray, lower: np.ndarray, upper:
     return on_valid(_is_proper(log_lam, nu, upper), summed, log_lam, nu, lower, upper)
 
 
-class CMP(CountDensity):
-    r"""Conway-Maxwell-Poisson counts, with :math:`\log p(y) = y \log\lambda - \nu \log y!`.
+def rate_guess(covariates: Covariates, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return rough coefficients of log lambda, its prior spread and its level. The last two grow with nu."""
+    beta, fitted, residuals = least_squares(covariates, log_count, y)
+    nu = np.clip(1 / np.maximum((residuals**2 * np.exp(fitted)).mean(axis=0), 1e-9), 1, 50)
+    return beta, 2.5 * nu, nu * np.abs(fitted.mean(axis=0)) + np.abs(covariates.offset.mean(axis=0))
 
-    Parameters
-    ----------
-    log_lam : tensor or array, shape () or (n,)
-        The log rate. It is the log of the mean only when `nu` is 1.
-    nu : tensor or array, shape () or (n,)
-        The dispersion: 0 is geometric, 1 is Poisson, and above 1 is less dispersed than Poisson.
-    lower, upper : int, array or pm.Data, optional
-        The least and greatest count that can be seen. ``lower=1`` gives zero-truncated counts.
-    """
 
-    signature: ClassVar = {"log_lam": 0, "nu": 0}
-    default_loss = None
+def _guess(covariates: Covariates, y: np.ndarray) -> Guess:
+    beta, spread, level = rate_guess(covariates, y)
+    return Guess(beta, float(spread), float(level), 0.0, [Level(1.0, float(spread), 1.0)])
 
-    def __init__(self, log_lam: Any, nu: Any, lower: Any = 0, upper: Any = None) -> None:
-        super().__init__([log_lam, nu], lower, upper)
 
-    def logp(self, y: TensorVariable) -> TensorVariable:
-        log_lam, nu = self.params
-        return y * log_lam - nu * pt.gammaln(y + 1)
-
-    def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
-        log_lam, nu = self.params
-        return cmp_log_ratio(log_lam, nu, y, step)
-
-    def log_normaliser(self) -> TensorVariable:
-        return jet_value(cmp_log_total, self.params, self.tensors[-2:])
-
-    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> CMPLaw:
-        log_lam, nu = (np.broadcast_to(value, shape) for value in self._values())
-        return CMPLaw(log_lam, nu, lower, upper)
+FAMILY = Family.built_in(CMP, {"log_lam": "identity", "nu": "log"}, guess=_guess)

@@ -1,4 +1,4 @@
-"""CMP by its mean: log lambda and the log normaliser, as jets in (log mu, nu).
+"""The family "cmp_mean": CMP by its mean, with the derivatives of log lambda and the log normaliser in (log mu, nu).
 
 With d = Y - mu, and r the residual of log Y! regressed on Y, a step in log mu adds d mu / Var(Y) to the
 log mass, and a step in nu subtracts r. Every derivative below is a moment of d and r.
@@ -14,15 +14,64 @@ from scipy import special
 
 from pymc_scorematch.densities.counts import MeanCounts, cmp_log_ratio
 from pymc_scorematch.errors import describe_rows
-from pymc_scorematch.families.cmp import CMPLaw, cmp_log_total
+from pymc_scorematch.families.cmp import CMP, CMPLaw, cmp_log_total
 from pymc_scorematch.laws.sums import Terms, between_bounds, on_valid
 from pymc_scorematch.numerics.factorials import log_factorial_ratio
 from pymc_scorematch.numerics.interpolation import Patchwork
+from pymc_scorematch.predictors.declaration import Family, Level
+from pymc_scorematch.predictors.guesses import mean_guess
 from pymc_scorematch.symbolic.jets import Jet, chain, jet_value
 
 _LINK, _TOTAL = slice(0, 6), slice(6, 12)
 _NORMAL = 1e9  # Beyond this many counts the normal limit is more precise than a sum.
 _NU_PER_SQUARE = 1.4
+
+
+class MeanCMP(MeanCounts):
+    r"""Conway-Maxwell-Poisson counts by their mean: `CMP` at the :math:`\lambda` that gives :math:`E Y = \mu`.
+
+    Finding that rate takes sums over the counts. They are made once on a grid and then interpolated, so
+    the cost per row does not grow with the counts.
+
+    Parameters
+    ----------
+    log_mu : tensor or array, shape () or (n,)
+        The log of the mean before truncation, so a log exposure can simply be added to it.
+    nu : tensor or array, shape () or (n,)
+        The dispersion: 0 is geometric, 1 is Poisson, and above 1 is less dispersed than Poisson.
+    lower, upper : int, array or pm.Data, optional
+        The least and greatest count that can be seen.
+    """
+
+    signature: ClassVar = {"log_mu": 0, "nu": 0}
+    unit_mass_at_zero = True
+    edge_advice = CMP.edge_advice
+
+    def __init__(self, log_mu: Any, nu: Any, lower: Any = 0, upper: Any = None) -> None:
+        super().__init__([log_mu, nu], lower, upper)
+
+    @cached_property
+    def _log_lam(self) -> TensorVariable:
+        return jet_value(cmp_log_rate, self.params)
+
+    def logp(self, y: TensorVariable) -> TensorVariable:
+        return y * self._log_lam - self.params[1] * pt.gammaln(y + 1)
+
+    def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
+        return cmp_log_ratio(self._log_lam, self.params[1], y, step)
+
+    def log_normaliser(self) -> TensorVariable:
+        return jet_value(mean_cmp_log_total, self.params, self.tensors[-2:])
+
+    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> CMPLaw:
+        log_mu, nu = (np.broadcast_to(value, shape) for value in self._values())
+        log_lam = Jet(cmp_log_rate, 2).evaluate(log_mu, nu)[0]
+        if np.isnan(log_lam).any():
+            raise ValueError(
+                f"MeanCMP is no distribution in {describe_rows(np.isnan(log_lam))}: it needs a finite nu >= 0, and "
+                "a mean above 0 and below 2^53."
+            )
+        return CMPLaw(log_lam, nu, lower, upper)
 
 
 def _at_rate(log_lam: np.ndarray, nu: np.ndarray) -> np.ndarray:
@@ -136,46 +185,9 @@ def mean_cmp_log_total(log_mu: np.ndarray, nu: np.ndarray, lower: np.ndarray, up
     return between_bounds(_jet(_TOTAL, log_mu, nu), _summed_total, log_mu, nu, lower, upper)
 
 
-class MeanCMP(MeanCounts):
-    r"""Conway-Maxwell-Poisson counts by their mean: `CMP` at the :math:`\lambda` that gives :math:`E Y = \mu`.
+def _guess_nu(mu: np.ndarray, squares: np.ndarray) -> Level:
+    nu = float(np.clip(mu.sum() / max(squares.sum(), 1e-9), 1e-9, 20))
+    return Level(nu, 2.5 * max(nu, 1), nu)
 
-    Finding that rate takes sums over the counts. They are made once on a grid and then interpolated, so
-    the cost per row does not grow with the counts.
 
-    Parameters
-    ----------
-    log_mu : tensor or array, shape () or (n,)
-        The log of the mean before truncation, so a log exposure can simply be added to it.
-    nu : tensor or array, shape () or (n,)
-        The dispersion: 0 is geometric, 1 is Poisson, and above 1 is less dispersed than Poisson.
-    lower, upper : int, array or pm.Data, optional
-        The least and greatest count that can be seen.
-    """
-
-    signature: ClassVar = {"log_mu": 0, "nu": 0}
-
-    def __init__(self, log_mu: Any, nu: Any, lower: Any = 0, upper: Any = None) -> None:
-        super().__init__([log_mu, nu], lower, upper)
-
-    @cached_property
-    def _log_lam(self) -> TensorVariable:
-        return jet_value(cmp_log_rate, self.params)
-
-    def logp(self, y: TensorVariable) -> TensorVariable:
-        return y * self._log_lam - self.params[1] * pt.gammaln(y + 1)
-
-    def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
-        return cmp_log_ratio(self._log_lam, self.params[1], y, step)
-
-    def log_normaliser(self) -> TensorVariable:
-        return jet_value(mean_cmp_log_total, self.params, self.tensors[-2:])
-
-    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> CMPLaw:
-        log_mu, nu = (np.broadcast_to(value, shape) for value in self._values())
-        log_lam = Jet(cmp_log_rate, 2).evaluate(log_mu, nu)[0]
-        if np.isnan(log_lam).any():
-            raise ValueError(
-                f"MeanCMP is no distribution in {describe_rows(np.isnan(log_lam))}: it needs a finite nu >= 0, and "
-                "a mean above 0 and below 2^53."
-            )
-        return CMPLaw(log_lam, nu, lower, upper)
+FAMILY = Family.built_in(MeanCMP, {"log_mu": "identity", "nu": "log"}, guess=partial(mean_guess, dispersion=_guess_nu))

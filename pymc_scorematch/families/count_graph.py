@@ -1,4 +1,4 @@
-"""Several counts that depend on each other."""
+"""The family "count_graph": several counts that depend on each other."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -15,32 +15,15 @@ from pymc_scorematch.densities.counts import cmp_log_ratio
 from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.engine.kernels import Recipe
 from pymc_scorematch.engine.linear import Node
-from pymc_scorematch.families.cmp import CMP
+from pymc_scorematch.families.cmp import CMP, rate_guess
 from pymc_scorematch.laws.joint import MarkovLaw
 from pymc_scorematch.numerics.factorials import log_factorial_ratio
 from pymc_scorematch.numerics.jacobians import Predictor
-from pymc_scorematch.predictors.base import SizeBias, bounds_present, count_scales, least_squares, log_count
+from pymc_scorematch.predictors.base import SizeBias, bounds_present
+from pymc_scorematch.predictors.declaration import Family
 from pymc_scorematch.predictors.pairs import GraphFamily, as_coupling, for_response, pull
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior
 from pymc_scorematch.supports.base import Integers
-
-
-class CountNode(BaseDensity):
-    """One count of a `CountGraph` given the others, which act on its square root through `field`."""
-
-    signature: ClassVar = {"log_lam": 0, "nu": 0, "field": 0}
-
-    def __init__(self, log_lam: TensorVariable, nu: TensorVariable, field: TensorVariable) -> None:
-        super().__init__([log_lam, nu, field], Integers())
-
-    def logp(self, y: TensorVariable) -> TensorVariable:
-        log_lam, nu, field = self.params
-        return CMP(log_lam, nu).logp(y) + field * pt.sqrt(y)
-
-    def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
-        log_lam, nu, field = self.params
-        root_change = step / pt.maximum(pt.sqrt(pt.maximum(y + step, 0)) + pt.sqrt(y), 1)
-        return cmp_log_ratio(log_lam, nu, y, step) + field * root_change
 
 
 class CountGraph(BaseDensity):
@@ -59,6 +42,7 @@ class CountGraph(BaseDensity):
 
     signature: ClassVar = {"log_lam": 0, "nu": 0, "interaction": 1}
     multivariate = True
+    edge_advice = CMP.edge_advice
 
     def __init__(self, log_lam: Any, nu: Any, interaction: Any) -> None:
         super().__init__([as_tensor(log_lam, "log_lam"), as_tensor(nu, "nu"), as_coupling(interaction)], Integers())
@@ -86,12 +70,28 @@ class CountGraph(BaseDensity):
         return MarkovLaw(change, lower, upper, discrete=True)
 
 
-def _scales(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    return count_scales(rows.covariates, *least_squares(rows.covariates, log_count, rows.y)[1:])
+class CountNode(BaseDensity):
+    """One count of a `CountGraph` given the others, which act on its square root through `field`."""
+
+    signature: ClassVar = {"log_lam": 0, "nu": 0, "field": 0}
+
+    def __init__(self, log_lam: TensorVariable, nu: TensorVariable, field: TensorVariable) -> None:
+        super().__init__([log_lam, nu, field], Integers())
+
+    def logp(self, y: TensorVariable) -> TensorVariable:
+        log_lam, nu, field = self.params
+        return CMP(log_lam, nu).logp(y) + field * pt.sqrt(y)
+
+    def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
+        log_lam, nu, field = self.params
+        root_change = step / pt.maximum(pt.sqrt(pt.maximum(y + step, 0)) + pt.sqrt(y), 1)
+        return cmp_log_ratio(log_lam, nu, y, step) + field * root_change
 
 
 class CountGraphFamily(GraphFamily):
     """Counts with a linear log lambda and a nu each, and an interaction for each pair."""
+
+    edge_advice = CMP.edge_advice
 
     def __init__(self, rows: Rows, size_bias: SizeBias | None) -> None:
         if (rows.covariates.lower != 0).any() or bounds_present(rows.covariates)[1]:
@@ -99,7 +99,7 @@ class CountGraphFamily(GraphFamily):
                 'The family "count_graph" has no bounds. For bounded counts write the density with Density.'
             )
         super().__init__(rows, size_bias, {"beta": ("response", "coef"), "nu": ("response",)}, {}, rows.covariates.x)
-        beta = least_squares(rows.covariates, log_count, rows.y)[0]
+        beta, self._spread, self._level = rate_guess(rows.covariates, rows.y)
         start = [beta, np.ones(len(beta)), np.zeros(self.layout.shape("interaction"))]
         self._set_box(self.layout.labels(self.free), start, positive=slice(beta.size, beta.size + len(beta)))
 
@@ -107,12 +107,12 @@ class CountGraphFamily(GraphFamily):
         return CountGraph(self.linear(variables, covariates), variables["nu"], self._interaction(variables, covariates))
 
     def _pair_spread(self, rows: Rows) -> np.ndarray:
-        return np.full(len(self.layout.coords["pair"]), _scales(rows)[0].max())
+        return np.full(len(self.layout.coords["pair"]), self._spread.max())
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
-        spread, level = _scales(rows)
+        spread = self._spread
         # An interaction shifts log lambda by about half of itself, which the intercept must be free to undo.
-        beta = coefficient_prior(rows.covariates.x, spread[:, None], level[:, None] + 1)
+        beta = coefficient_prior(rows.covariates.x, spread[:, None], self._level[:, None] + 1)
         return {"beta": beta, "nu": partial(pm.HalfNormal, sigma=spread), "interaction": self._interaction_prior(rows)}
 
     def nodes(self, covariates: Covariates, y: np.ndarray) -> list[Node]:
@@ -126,3 +126,6 @@ class CountGraphFamily(GraphFamily):
             ]
             nodes.append(Node(recipe, y[:, j], np.zeros(1), np.full(1, np.inf), predictors))
         return nodes
+
+
+FAMILY = Family.built_in(several=CountGraphFamily)

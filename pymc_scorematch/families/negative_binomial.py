@@ -1,9 +1,9 @@
-"""Negative binomial counts. The law is in kappa = 1 / alpha, in forms that stay smooth down to Poisson at kappa = 0.
+"""The family "negative_binomial". Its law is in kappa = 1 / alpha, in forms that are smooth down to Poisson at 0.
 
 Its mass is proportional to (mu / (1 + kappa mu))^y / y! times the product of 1 + j kappa over j < y.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,11 +16,62 @@ from pymc_scorematch.densities.counts import MeanCounts, log_rising
 from pymc_scorematch.errors import describe_rows
 from pymc_scorematch.laws.sums import SummedLaw, Terms, between_bounds, on_valid
 from pymc_scorematch.numerics.factorials import log_factorial_ratio
-from pymc_scorematch.predictors.declaration import reciprocal
+from pymc_scorematch.predictors.declaration import Family, Level, reciprocal
+from pymc_scorematch.predictors.guesses import mean_guess
 from pymc_scorematch.symbolic.jets import jet_value
 
 _SHIFT = 8
 _BY_PRODUCT = 2
+
+
+class NegativeBinomial(MeanCounts):
+    r"""Negative binomial counts with mean :math:`\mu` and variance :math:`\mu + \mu^2 / \alpha`, as in PyMC.
+
+    .. math:: \log p(y) = y \log\frac{\mu}{1 + \mu / \alpha} + \sum_{j < y} \log(1 + j / \alpha) - \log y!
+
+    Parameters
+    ----------
+    log_mu : tensor or array, shape () or (n,)
+        The log of the mean before truncation.
+    alpha : tensor or array, shape () or (n,)
+        Infinity is Poisson. Write it as ``1 / kappa`` for a fit that can end there, at ``kappa = 0``.
+    lower, upper : int, array or pm.Data, optional
+        The least and greatest count that can be seen.
+    """
+
+    # The density holds 1 / alpha, in which it is smooth at the Poisson end.
+    signature: ClassVar = {"log_mu": 0, "alpha": 0}
+    unit_mass_at_zero = True
+    edge_advice = (
+        "At an infinite alpha the counts need no more dispersion than Poisson ones, and the other estimates are "
+        'those of the family "poisson". If they are less dispersed, use "cmp_mean".'
+    )
+
+    def __init__(self, log_mu: Any, alpha: Any, lower: Any = 0, upper: Any = None) -> None:
+        super().__init__([log_mu, reciprocal(as_tensor(alpha, "alpha"))], lower, upper)
+
+    @cached_property
+    def _slope(self) -> TensorVariable:
+        log_mu, kappa = self.params
+        return log_mu - pt.log1p(kappa * pt.exp(log_mu))
+
+    def logp(self, y: TensorVariable) -> TensorVariable:
+        return y * self._slope + jet_value(log_product, [self.params[1]], [y]) - pt.gammaln(y + 1)
+
+    def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
+        kappa, size, start = self.params[1], abs(step), pt.maximum(y + min(step, 0), 0)
+        if size <= _BY_PRODUCT:
+            product = pt.add(*(pt.log1p((start + j) * kappa) for j in range(size)))
+        else:
+            product = jet_value(log_product_from, [kappa], [start, np.float64(size)])
+        return step * self._slope + np.sign(step) * (product - log_rising(start, size))
+
+    def log_normaliser(self) -> TensorVariable:
+        return jet_value(negative_binomial_log_total, self.params, self.tensors[-2:])
+
+    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> "NegativeBinomialLaw":
+        log_mu, kappa = (np.broadcast_to(value, shape) for value in self._values())
+        return NegativeBinomialLaw(log_mu, kappa, lower, upper)
 
 
 def _with_derivatives(coefficients: list[float]) -> list[np.ndarray]:
@@ -149,46 +200,17 @@ def negative_binomial_log_total(
     )
 
 
-class NegativeBinomial(MeanCounts):
-    r"""Negative binomial counts with mean :math:`\mu` and variance :math:`\mu + \mu^2 / \alpha`, as in PyMC.
+def _guess_alpha(mu: np.ndarray, squares: np.ndarray) -> Level:
+    """The scale is that of 1 / alpha, on which the prior lies."""
+    kappa = float(max((squares - mu).sum(), 0.1 * mu.sum()) / (mu**2).sum())
+    return Level(1 / kappa, 2.5 * max(kappa, 1), 1 / kappa)
 
-    .. math:: \log p(y) = y \log\frac{\mu}{1 + \mu / \alpha} + \sum_{j < y} \log(1 + j / \alpha) - \log y!
 
-    Parameters
-    ----------
-    log_mu : tensor or array, shape () or (n,)
-        The log of the mean before truncation.
-    alpha : tensor or array, shape () or (n,)
-        Infinity is Poisson. Write it as ``1 / kappa`` for a fit that can end there, at ``kappa = 0``.
-    lower, upper : int, array or pm.Data, optional
-        The least and greatest count that can be seen.
-    """
-
-    # The density holds 1 / alpha, in which it is smooth at the Poisson end.
-    signature: ClassVar = {"log_mu": 0, "alpha": 0}
-
-    def __init__(self, log_mu: Any, alpha: Any, lower: Any = 0, upper: Any = None) -> None:
-        super().__init__([log_mu, reciprocal(as_tensor(alpha, "alpha"))], lower, upper)
-
-    @cached_property
-    def _slope(self) -> TensorVariable:
-        log_mu, kappa = self.params
-        return log_mu - pt.log1p(kappa * pt.exp(log_mu))
-
-    def logp(self, y: TensorVariable) -> TensorVariable:
-        return y * self._slope + jet_value(log_product, [self.params[1]], [y]) - pt.gammaln(y + 1)
-
-    def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
-        kappa, size, start = self.params[1], abs(step), pt.maximum(y + min(step, 0), 0)
-        if size <= _BY_PRODUCT:
-            product = pt.add(*(pt.log1p((start + j) * kappa) for j in range(size)))
-        else:
-            product = jet_value(log_product_from, [kappa], [start, np.float64(size)])
-        return step * self._slope + np.sign(step) * (product - log_rising(start, size))
-
-    def log_normaliser(self) -> TensorVariable:
-        return jet_value(negative_binomial_log_total, self.params, self.tensors[-2:])
-
-    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> NegativeBinomialLaw:
-        log_mu, kappa = (np.broadcast_to(value, shape) for value in self._values())
-        return NegativeBinomialLaw(log_mu, kappa, lower, upper)
+FAMILY = Family.built_in(
+    NegativeBinomial,
+    {"log_mu": "identity", "alpha": "log"},
+    guess=partial(mean_guess, dispersion=_guess_alpha),
+    inverted="alpha",
+    hurdle_advice="If alpha falls to 0, the positive counts have a longer tail than any negative binomial without its "
+    'zeros. Use "cmp_mean", or leave out the hurdle.',
+)

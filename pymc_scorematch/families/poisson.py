@@ -1,4 +1,4 @@
-"""Poisson counts."""
+"""The family "poisson", which borrows the law of CMP and the normaliser of the negative binomial."""
 
 from typing import Any, ClassVar
 
@@ -9,6 +9,8 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.densities.counts import MeanCounts, cmp_log_ratio
 from pymc_scorematch.families.cmp import CMPLaw
 from pymc_scorematch.families.negative_binomial import negative_binomial_log_total
+from pymc_scorematch.predictors.declaration import Family
+from pymc_scorematch.predictors.guesses import mean_guess
 from pymc_scorematch.symbolic.jets import jet_value
 
 
@@ -24,6 +26,7 @@ class Poisson(MeanCounts):
     """
 
     signature: ClassVar = {"log_mu": 0}
+    unit_mass_at_zero = True
 
     def __init__(self, log_mu: Any, lower: Any = 0, upper: Any = None) -> None:
         super().__init__([log_mu], lower, upper)
@@ -39,3 +42,6 @@ class Poisson(MeanCounts):
 
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> CMPLaw:
         return CMPLaw(np.broadcast_to(self._values()[0], shape), np.ones(shape), lower, upper)
+
+
+FAMILY = Family.built_in(Poisson, {"log_mu": "identity"}, guess=mean_guess)

@@ -1,31 +1,22 @@
-"""The families of one response that have a name."""
+"""The families that `Regression` knows by name. Each is the `FAMILY` of the module of that name in this folder."""
 
-from functools import partial
+from collections.abc import Callable
+from importlib import import_module
 
-from pymc_scorematch.families.cmp import CMP
-from pymc_scorematch.families.cmp_mean import MeanCMP
-from pymc_scorematch.families.negative_binomial import NegativeBinomial
-from pymc_scorematch.families.poisson import Poisson
-from pymc_scorematch.families.truncated_normal import TruncatedNormal
-from pymc_scorematch.predictors import guesses
 from pymc_scorematch.predictors.declaration import Family
-from pymc_scorematch.predictors.univariate import BuiltIn
+
+_NAMES = (
+    "cmp",
+    "cmp_mean",
+    "negative_binomial",
+    "poisson",
+    "truncated_normal",
+    "count_graph",
+    "ordinal_graph",
+)
+FAMILIES: dict[str, Family] = {name: import_module(f"{__package__}.{name}").FAMILY for name in _NAMES}
 
 
-def _normal(mu: object, sigma: object) -> TruncatedNormal:
-    return TruncatedNormal(mu, sigma, lower=None)
-
-
-BUILT_IN = {
-    "cmp": BuiltIn(Family(CMP, log_lam="identity", nu="log"), guesses.cmp_guess),
-    "cmp_mean": BuiltIn(
-        Family(MeanCMP, log_mu="identity", nu="log"), partial(guesses.mean_guess, dispersion=guesses.nu_level)
-    ),
-    "negative_binomial": BuiltIn(
-        Family(NegativeBinomial, log_mu="identity", alpha="log"),
-        partial(guesses.mean_guess, dispersion=guesses.alpha_level),
-        inverted="alpha",
-    ),
-    "poisson": BuiltIn(Family(Poisson, log_mu="identity"), partial(guesses.mean_guess, dispersion=guesses.no_level)),
-    "truncated_normal": BuiltIn(Family(_normal, mu="identity", sigma="log"), guesses.normal_guess),
-}
+def families_that(suit: Callable[[Family], object]) -> str:
+    """List some families' names, for a message."""
+    return ", ".join(f'"{name}"' for name, family in FAMILIES.items() if suit(family))

@@ -1,6 +1,7 @@
-"""Gaussians on an interval or a box: one response, or several with a precision matrix."""
+"""The family "truncated_normal": one Gaussian on an interval, or several on a box with a precision matrix."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,48 +22,11 @@ from pymc_scorematch.laws.gaussian import MvNormalLaw, log_normal_mass, standard
 from pymc_scorematch.numerics.jacobians import Predictor
 from pymc_scorematch.numerics.matrices import Spectrum
 from pymc_scorematch.predictors.base import BaseFamily, SizeBias, bounds_present, least_squares
+from pymc_scorematch.predictors.declaration import Family, Guess, Level
 from pymc_scorematch.predictors.pairs import for_response, pair_positions, refuse_dispersion
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior, create_variables
 from pymc_scorematch.supports.base import Interval, Reals
 from pymc_scorematch.symbolic.jets import jet_value
-
-
-def normal_log_total(mu: np.ndarray, sigma: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Return the jet in (mu, sigma) of the log integral of exp(-z^2 / 2) between two bounds, z = (y - mu) / sigma."""
-    ends = (np.array([lower, upper]) - mu) / sigma
-    total = log_normal_mass(*ends) + np.log(2 * np.pi) / 2
-    heights, ends = np.exp(-ends * ends / 2 - total) * [[1], [-1]], np.where(np.isinf(ends), 0, ends)
-    # Integration by parts gives each moment of z from the one two below it.
-    z1, z2, z3, z4 = ((heights * ends**power).sum(axis=0) for power in range(4))
-    z2, z3, z4 = z2 + 1, z3 + 2 * z1, z4 + 3 * (z2 + 1)
-    second = np.array([z2 - z1 * z1 - 1, z3 - z1 * z2 - 2 * z1, z4 - z2 * z2 - 3 * z2]) / sigma**2
-    return np.array([total + np.log(sigma), z1 / sigma, z2 / sigma, *second])
-
-
-class NormalLaw(UnivariateLaw):
-    """Normal(mu, sigma) between two bounds; all arguments have shape (rows,)."""
-
-    def __init__(self, mu: np.ndarray, sigma: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
-        if (bad := ~(np.isfinite(mu) & np.isfinite(sigma) & (sigma > 0))).any():
-            raise ValueError(
-                f"The Gaussian is no distribution in {describe_rows(bad)}: it needs a finite mu and sigma > 0."
-            )
-        self.rows, self._mu, self._sigma, self._lower, self._upper = len(mu), mu, sigma, lower, upper
-        self._a, self._b = (lower - mu) / sigma, (upper - mu) / sigma
-
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = standard_moments(self._a, self._b)
-        return self._mu + self._sigma * mean, self._sigma**2 * variance
-
-    def _cdf(self, y: np.ndarray, row: np.ndarray) -> np.ndarray:
-        a, b = self._a[row], self._b[row]
-        z = np.clip((y - self._mu[row]) / self._sigma[row], a, b)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(z == a, 0.0, np.exp(log_normal_mass(a, z) - log_normal_mass(a, b)))
-
-    def _draw(self, rng: np.random.Generator, row: np.ndarray) -> np.ndarray:
-        draws = self._mu[row] + self._sigma[row] * standard_draw(rng, self._a[row], self._b[row])
-        return np.clip(draws, self._lower[row], self._upper[row])
 
 
 class TruncatedNormal(BaseDensity):
@@ -88,7 +52,7 @@ class TruncatedNormal(BaseDensity):
     def log_normaliser(self) -> TensorVariable:
         return jet_value(normal_log_total, self.params, self.tensors[-2:])
 
-    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> NormalLaw:
+    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> "NormalLaw":
         mu, sigma = (np.broadcast_to(value, shape) for value in self._values())
         return NormalLaw(mu, sigma, lower, upper)
 
@@ -129,6 +93,44 @@ class TruncatedMvNormal(BaseDensity):
         if not (np.isfinite(mu).all() and np.isfinite(tau).all() and (np.linalg.eigvalsh(tau) > 0).all()):
             raise ValueError("The Gaussian is no distribution: mu must be finite and tau positive definite.")
         return MvNormalLaw(np.broadcast_to(mu, shape), np.linalg.inv(tau), lower, upper)
+
+
+def normal_log_total(mu: np.ndarray, sigma: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Return the jet in (mu, sigma) of the log integral of exp(-z^2 / 2) between two bounds, z = (y - mu) / sigma."""
+    ends = (np.array([lower, upper]) - mu) / sigma
+    total = log_normal_mass(*ends) + np.log(2 * np.pi) / 2
+    heights, ends = np.exp(-ends * ends / 2 - total) * [[1], [-1]], np.where(np.isinf(ends), 0, ends)
+    # Integration by parts gives each moment of z from the one two below it.
+    z1, z2, z3, z4 = ((heights * ends**power).sum(axis=0) for power in range(4))
+    z2, z3, z4 = z2 + 1, z3 + 2 * z1, z4 + 3 * (z2 + 1)
+    second = np.array([z2 - z1 * z1 - 1, z3 - z1 * z2 - 2 * z1, z4 - z2 * z2 - 3 * z2]) / sigma**2
+    return np.array([total + np.log(sigma), z1 / sigma, z2 / sigma, *second])
+
+
+class NormalLaw(UnivariateLaw):
+    """Normal(mu, sigma) between two bounds; all arguments have shape (rows,)."""
+
+    def __init__(self, mu: np.ndarray, sigma: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        if (bad := ~(np.isfinite(mu) & np.isfinite(sigma) & (sigma > 0))).any():
+            raise ValueError(
+                f"The Gaussian is no distribution in {describe_rows(bad)}: it needs a finite mu and sigma > 0."
+            )
+        self.rows, self._mu, self._sigma, self._lower, self._upper = len(mu), mu, sigma, lower, upper
+        self._a, self._b = (lower - mu) / sigma, (upper - mu) / sigma
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = standard_moments(self._a, self._b)
+        return self._mu + self._sigma * mean, self._sigma**2 * variance
+
+    def _cdf(self, y: np.ndarray, row: np.ndarray) -> np.ndarray:
+        a, b = self._a[row], self._b[row]
+        z = np.clip((y - self._mu[row]) / self._sigma[row], a, b)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(z == a, 0.0, np.exp(log_normal_mass(a, z) - log_normal_mass(a, b)))
+
+    def _draw(self, rng: np.random.Generator, row: np.ndarray) -> np.ndarray:
+        draws = self._mu[row] + self._sigma[row] * standard_draw(rng, self._a[row], self._b[row])
+        return np.clip(draws, self._lower[row], self._upper[row])
 
 
 def _gaussian_node(slope: TensorVariable, precision: TensorVariable) -> Density:
@@ -230,3 +232,15 @@ class MvNormalFamily(BaseFamily):
                 )
             )
         return nodes
+
+
+def _guess(covariates: Covariates, y: np.ndarray) -> Guess:
+    beta, _, residuals = least_squares(covariates, np.asarray, y)
+    shifted = y - covariates.offset
+    sd = float(residuals.std()) or 1.0
+    return Guess(beta, 5 * (shifted.std() or 1.0), 0.0, shifted.mean(), [Level(sd, 5 * sd, sd)])
+
+
+FAMILY = Family.built_in(
+    partial(TruncatedNormal, lower=None), {"mu": "identity", "sigma": "log"}, guess=_guess, several=MvNormalFamily
+)

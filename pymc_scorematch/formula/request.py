@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.errors import check_choice
-from pymc_scorematch.families.count_graph import CountGraphFamily
-from pymc_scorematch.families.ordinal_graph import OrdinalGraphFamily
-from pymc_scorematch.families.registry import BUILT_IN
-from pymc_scorematch.families.truncated_normal import MvNormalFamily
+from pymc_scorematch.families.registry import FAMILIES, families_that
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.choice import choose_loss, with_window
 from pymc_scorematch.losses.continuous import ContinuousLoss
@@ -23,11 +21,6 @@ from pymc_scorematch.predictors.declaration import Family
 from pymc_scorematch.predictors.univariate import ZERO_MODELS, Univariate
 from pymc_scorematch.supports.base import Integers, Interval, Support
 
-_SEVERAL: dict[str, Any] = {
-    "truncated_normal": MvNormalFamily,
-    "count_graph": CountGraphFamily,
-    "ordinal_graph": OrdinalGraphFamily,
-}
 _TRIAL_ROWS = 500
 
 
@@ -38,51 +31,61 @@ class _Unstated(int):
 UNSTATED = _Unstated(0)
 
 
+def _has_edges(family: Family) -> bool:
+    return family.several is not None and family.several.has_edges
+
+
+def _is_one_count(family: Family) -> bool:
+    return bool(family.links) and family.discrete
+
+
 class Request:
     """A family by name or as a `Family`, with the one-sided formulas of its arguments and of ``formulas=``."""
 
     def __init__(
         self, family: str | Family, arguments: Mapping[str, str | None], formulas: Mapping[str, str] | None
     ) -> None:
-        self._one: Any = family
-        self._several, self._links = None, family if isinstance(family, Family) else None
-        if not isinstance(family, Family):
-            check_choice("family, unless it is a Family,", family, {**BUILT_IN, **_SEVERAL})
-            self._one, self._several = BUILT_IN.get(family), _SEVERAL.get(family)
-            self._links = self._one and self._one.family
         self.name = str(family)
-        # None leaves the choice to the density.
-        self.default_loss = "efficient" if isinstance(family, Family) else getattr(self._several, "default_loss", None)
-        self.reader: type[Rows] = (self._several or BaseFamily).reader
+        if not isinstance(family, Family):
+            check_choice("family, unless it is a Family,", family, FAMILIES)
+            family = FAMILIES[family]
+        self.declared = family
+        self.reader = (family.several or BaseFamily).reader
         self.formulas = {key: text for key, text in arguments.items() if text is not None}
-        if formulas is not None and self._links is not None:
-            self.formulas |= self._links.name_formulas(formulas)
+        if formulas is not None and family.links:
+            self.formulas |= family.name_formulas(formulas)
         elif formulas:
             raise ValueError("formulas is for the families of one response. Interactions take edges=.")
         self._check()
 
     def _check(self) -> None:
-        given, links = self.formulas, self._links
-        if "edges" in given and links is not None:
-            raise ValueError('edges is for the families "count_graph" and "ordinal_graph", which have interactions.')
-        if "dispersion" in given and links is not None:
-            if links is self._one:
+        given = self.formulas
+        family = self.declared
+        if "edges" in given and not _has_edges(family):
+            raise ValueError(f"edges is for the families that have interactions: {families_that(_has_edges)}.")
+        if "dispersion" in given and family.links:
+            if family.is_users or len(family.links) > 2:
                 raise ValueError('Name the parameter of a Family that has a formula, as in formulas={"shape": "~ x"}.')
-            if len(links.names) == 1:
-                raise ValueError(f'{self.name!r} has no dispersion. Use "cmp_mean" or "negative_binomial".')
-            if f"beta_{links.names[1]}" in given:
-                raise ValueError(f"dispersion and formulas both give {links.names[1]} a formula. Leave one out.")
+            if len(family.links) == 1:
+                others = families_that(lambda other: len(other.links) == 2 and other.discrete == family.discrete)
+                raise ValueError(f"{self.name!r} has no dispersion. Use one of {others}.")
+            if f"beta_{family.names[1]}" in given:
+                raise ValueError(f"dispersion and formulas both give {family.names[1]} a formula. Leave one out.")
         zeros = [key for key in ZERO_MODELS if key in given]
         if len(zeros) > 1:
             raise ValueError("A hurdle already sets the chance of every zero. Give zero_inflation or hurdle, not both.")
-        if zeros and (links is None or not links.support.discrete):
-            raise ValueError(f"{zeros[0]} is for the families of one count, and {self.name!r} is not one of them.")
+        if zeros and not _is_one_count(family):
+            raise ValueError(
+                f"{zeros[0]} is for the families of one count ({families_that(_is_one_count)}), and {self.name!r} is "
+                "not one of them."
+            )
 
     def bounds(self, lower: Any, upper: Any) -> tuple[Any, Any]:
         """Put the family's own bounds in the place of those not given. A user's `Family` has no other default."""
-        least, most = (0.0, np.inf) if self._links is None else map(float, self._links.support.limits())
+        family = self.declared
+        least, most = map(float, family.support.limits()) if family.links else (0.0, np.inf)
         if lower is UNSTATED:
-            lower = None if isinstance(self._one, Family) else 0
+            lower = None if family.is_users or least > 0 else 0
         return (
             least if lower is None and np.isfinite(least) else lower,
             most if upper is None and np.isfinite(most) else upper,
@@ -90,16 +93,17 @@ class Request:
 
     def support(self, covariates: Covariates) -> Support:
         """Return the support of some rows."""
-        discrete = self._several.discrete if self._links is None else self._links.support.discrete  # type: ignore[union-attr]
-        return (Integers if discrete else Interval)(*covariates.bounds())
+        return (Integers if self.declared.discrete else Interval)(*covariates.bounds())
 
     def family(self, rows: Rows, size_bias: SizeBias | None) -> BaseFamily:
         """Check the responses, and return the family for these rows."""
+        family = self.declared
         several = rows.y.ndim == 2
-        if (self._several if several else self._one) is None:
+        if not (family.several if several else family.links):
             raise ValueError(
-                f"The family {self.name!r} is not for {'several responses' if several else 'one response'}. "
-                '"cmp" is for one response, and "count_graph" for several, as in "y1 + y2 ~ x".'
+                f"The family {self.name!r} is not for {'several responses' if several else 'one response'}. For one "
+                f'there are {families_that(lambda other: other.links)}; for several, as in "y1 + y2 ~ x", '
+                f"{families_that(lambda other: other.several)}."
             )
         if several and any(key.startswith("beta_") for key in self.formulas):
             raise ValueError("formulas needs a single response. For several, write the model with score_matching.")
@@ -107,10 +111,12 @@ class Request:
             raise ValueError(
                 "Group terms need a single response. For several, pass cluster=, or write the model in PyMC."
             )
-        support, what = self.support(rows.covariates), f"The response {' + '.join(rows.responses)!r}"
+        support = self.support(rows.covariates)
+        what = f"The response {' + '.join(rows.responses)!r}"
         support.check(rows.y, what)
         support.warn_if_misdescribed(rows.y, what)
-        return self._several(rows, size_bias) if several else Univariate(self._one, rows, size_bias)  # type: ignore[misc]
+        build: Any = family.several if several else partial(Univariate, family)
+        return build(rows, size_bias)
 
 
 def prepared(
@@ -124,14 +130,15 @@ def prepared(
 
     The loss's assumptions are checked unless the family is built in and `plain`, with no function of the user's.
     """
-    family, covariates = request.family(rows, None if log_weight is None else SizeBias(log_weight)), rows.covariates
+    family = request.family(rows, None if log_weight is None else SizeBias(log_weight))
+    covariates = rows.covariates
     some = slice(None, None, -(-len(rows.y) // _TRIAL_ROWS))
     trial = family.trial_density(covariates.take(some))
     trials = Trials(trial.bind(rows.y.shape[1] if rows.y.ndim == 2 else None), rows.y[some])
     if family.is_users or not plain:
         trials.check(asked)
     if asked is None:
-        asked = "efficient" if rows.groups else request.default_loss
+        asked = "efficient" if rows.groups else request.declared.default_loss
     support = request.support(covariates)
     loss = choose_loss(asked, trial, rows.y, rows.weights, covariates.columns, trials.has_pole, support)
     loss = with_window(loss, rows.y, rows.weights, covariates.columns)

@@ -193,8 +193,8 @@ class Newton:
                 "range, as when an ordering binds or a share is 0. Use sample, or relax the constraint."
             ).at(path[-1], suspects)
         advice = self.space.advice(suspects, on_edge=False) or (
-            "The usual causes are a constant response, counts that are only 0 and 1 with nu free, a factor level "
-            "whose counts are all 0, and a parameter on a log scale whose estimate is 0. Fix or remove those "
+            "The usual causes are a constant response, counts that are only 0 and 1 with a free dispersion, a factor "
+            "level whose counts are all 0, and a parameter on a log scale whose estimate is 0. Fix or remove those "
             "parameters, or merge those levels. If the start was far off, pass initvals."
         )
         raise ConvergenceError(

@@ -1,4 +1,4 @@
-"""What a family of the formula front end provides."""
+"""What `Regression` needs of a family on one data set, and the regression that first guesses come from."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -56,6 +56,8 @@ class BaseFamily(Space, ABC):
     is_users = False
     # Whether several responses have so few states that their means are exact.
     enumerable = False
+    # Whether `edges=` can give the interactions a formula.
+    has_edges = False
     reader: ClassVar[type[Rows]] = Rows
 
     def __init__(
@@ -66,7 +68,8 @@ class BaseFamily(Space, ABC):
         coords: Mapping[str, Sequence[str]],
     ) -> None:
         self.size_bias = size_bias
-        self.layout, self.free = Layout(dims, {"coef": rows.location.names, **coords}), list(dims)
+        self.layout = Layout(dims, {"coef": rows.location.names, **coords})
+        self.free = list(dims)
 
     def _set_box(self, labels: list[str], start: Sequence[np.ndarray], positive: slice) -> None:
         check_size(len(labels))
@@ -127,9 +130,3 @@ def bounds_present(covariates: Covariates) -> tuple[bool, bool]:
 def log_count(y: np.ndarray) -> np.ndarray:
     """Return a rough log rate for each count."""
     return np.log(y + 0.5)
-
-
-def count_scales(covariates: Covariates, fitted: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the prior spread of log lambda and its rough level, which grow with nu, from a fit of the log counts."""
-    nu = np.clip(1 / np.maximum((residuals**2 * np.exp(fitted)).mean(axis=0), 1e-9), 1, 50)
-    return 2.5 * nu, nu * np.abs(fitted.mean(axis=0)) + np.abs(covariates.offset.mean(axis=0))

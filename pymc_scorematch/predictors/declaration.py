@@ -1,9 +1,9 @@
-"""A family of one response: a function that makes a density, and a link for each of its parameters."""
+"""How a family is declared, by a user or in `families`: its density, links, first guess and defaults."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,7 +13,9 @@ from pytensor.tensor import TensorVariable
 from scipy import special
 
 from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.design.rows import Covariates
 from pymc_scorematch.errors import check_choice, suggestion
+from pymc_scorematch.predictors.base import BaseFamily
 from pymc_scorematch.supports.base import Support
 
 
@@ -42,6 +44,25 @@ LINKS = {
 }
 
 
+class Level(NamedTuple):
+    """A further parameter's rough value, the scale of its prior, and its prior centre if it has a formula."""
+
+    value: float
+    scale: float
+    centre: float
+
+
+@dataclass(frozen=True)
+class Guess:
+    """Coefficients for the first parameter, the arguments of their `coefficient_prior`, and the other parameters."""
+
+    beta: np.ndarray
+    spread: float
+    level: float
+    centre: float
+    others: Sequence[Level]
+
+
 @dataclass(frozen=True, init=False, repr=False)
 class Family:
     """Any density of one response, for use in `Regression`.
@@ -65,6 +86,13 @@ class Family:
 
     make: Callable[..., BaseDensity]
     links: tuple[tuple[str, str], ...]
+    # The rest is set by `built_in`.
+    is_users: bool = True
+    default_loss: str | None = "efficient"
+    guess: Callable[[Covariates, np.ndarray], Guess] | None = None
+    inverted: str | None = None
+    hurdle_advice: str | None = None
+    several: type[BaseFamily] | None = None
 
     def __init__(self, make: Callable[..., BaseDensity], **links: str) -> None:
         if not callable(make) or not links:
@@ -74,12 +102,46 @@ class Family:
         object.__setattr__(self, "make", make)
         object.__setattr__(self, "links", tuple(links.items()))
 
+    @classmethod
+    def built_in(
+        cls,
+        make: Callable[..., BaseDensity] | None = None,
+        links: Mapping[str, str] | None = None,
+        *,
+        default_loss: str | None = None,
+        guess: Callable[[Covariates, np.ndarray], Guess] | None = None,
+        inverted: str | None = None,
+        hurdle_advice: str | None = None,
+        several: type[BaseFamily] | None = None,
+    ) -> Self:
+        """Declare a family of the package. Its density is trusted, so fits do not check its assumptions.
+
+        Parameters
+        ----------
+        make, links : optional
+            As in `Family`, if the family is for one response.
+        default_loss : str, optional
+            What ``loss=None`` stands for, if not the density's own default.
+        guess : callable, optional
+            Gives the start and the scales of the priors from the covariates and y. Without it they are searched for.
+        inverted : str, optional
+            A parameter that is fitted as its reciprocal, so that infinity is an edge like any other.
+        hurdle_advice : str, optional
+            What to say if the inverted parameter has no finite estimate behind a hurdle.
+        several : subclass of BaseFamily, optional
+            Builds the predictors, if the family is for several responses.
+        """
+        family = cls(make, **links or {}) if make else cls.__new__(cls)
+        vars(family).update(make=make, links=tuple((links or {}).items()), is_users=False, default_loss=default_loss)
+        vars(family).update(guess=guess, inverted=inverted, hurdle_advice=hurdle_advice, several=several)
+        return family
+
     def __repr__(self) -> str:
         links = ", ".join(f"{name}={link!r}" for name, link in self.links)
         return f"Family({getattr(self.make, '__name__', type(self.make).__name__)}, {links})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"make": self.make, "links": self.links}
+        return {name: value for name, value in vars(self).items() if name not in ("prototype", "support")}
 
     @property
     def names(self) -> list[str]:
@@ -97,15 +159,25 @@ class Family:
         return density
 
     @cached_property
+    def prototype(self) -> BaseDensity:
+        """The density of one response at symbolic parameters."""
+        return self.density([pt.dvector(name) for name in self.names]).bind(None)
+
+    @cached_property
     def support(self) -> Support:
         """The support, which is the same for all rows and parameters."""
-        support = self.density([pt.dvector(name) for name in self.names]).bind(None).support
+        support = self.prototype.support
         if support.limits()[0].ndim:
             raise ValueError(
                 f"The support of {self!r} has bounds by row, which new rows would lack. Give the density its "
                 "widest support, and name columns as lower= and upper= in Regression."
             )
         return support
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the responses are whole numbers."""
+        return self.support.discrete if self.several is None else self.several.discrete
 
     def check_row_by_row(self, y: np.ndarray) -> None:
         """Refuse a function in which a row reads anything but its own parameters. Fits take rows in blocks."""

@@ -1,76 +1,29 @@
 """Rough values of a family's parameters, for a fit to start from and for priors to take their scale from."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from pymc_scorematch.design.matrix import solve_roughly
 from pymc_scorematch.design.rows import Covariates
-from pymc_scorematch.predictors.base import count_scales, least_squares, log_count
-from pymc_scorematch.predictors.declaration import LINKS, Family
+from pymc_scorematch.predictors.base import least_squares, log_count
+from pymc_scorematch.predictors.declaration import LINKS, Family, Guess, Level
 
 _MOST_ROWS = 5000
 _DECADES = [sign * 10.0**power for power in range(-8, 9) for sign in (1, -1)]
 
 
-class Level(NamedTuple):
-    """A further parameter's rough value, the scale of its prior, and its prior centre if it has a formula."""
-
-    value: float
-    scale: float
-    centre: float
-
-
-@dataclass(frozen=True)
-class Guess:
-    """Coefficients for the first parameter, the arguments of their `coefficient_prior`, and the other parameters."""
-
-    beta: np.ndarray
-    spread: float
-    level: float
-    centre: float
-    others: Sequence[Level]
-
-
-def cmp_guess(covariates: Covariates, y: np.ndarray) -> Guess:
-    beta, fitted, residuals = least_squares(covariates, log_count, y)
-    spread, level = map(float, count_scales(covariates, fitted, residuals))
-    return Guess(beta, spread, level, 0.0, [Level(1.0, spread, 1.0)])
-
-
-def normal_guess(covariates: Covariates, y: np.ndarray) -> Guess:
-    beta, _, residuals = least_squares(covariates, np.asarray, y)
-    shifted, sd = y - covariates.offset, float(residuals.std()) or 1.0
-    return Guess(beta, 5 * (shifted.std() or 1.0), 0.0, shifted.mean(), [Level(sd, 5 * sd, sd)])
-
-
-def mean_guess(covariates: Covariates, y: np.ndarray, dispersion: Callable[..., list[Level]]) -> Guess:
-    """Guess a log mean, and a dispersion from the means and squared residuals that it gives."""
+def mean_guess(covariates: Covariates, y: np.ndarray, dispersion: Callable[..., Level] | None = None) -> Guess:
+    """Guess a log mean, and any dispersion from the means and squared residuals that it gives."""
     _, fitted, residuals = least_squares(covariates, log_count, y)
     # The mean of a log lies below the log of the mean, the more so the wider the counts spread.
     counts = np.exp(fitted + residuals) - 0.5
     shift = np.log(max(counts.sum(), 0.5)) - special.logsumexp(fitted)
-    beta, mu = least_squares(covariates, lambda some: log_count(some) + shift, y)[0], np.exp(fitted + shift)
+    beta = least_squares(covariates, lambda some: log_count(some) + shift, y)[0]
+    mu = np.exp(fitted + shift)
     centre = float(fitted.mean() + shift - covariates.offset.mean())
-    return Guess(beta, 2.5, 0.0, centre, dispersion(mu, (counts - mu) ** 2))
-
-
-def nu_level(mu: np.ndarray, squares: np.ndarray) -> list[Level]:
-    nu = float(np.clip(mu.sum() / max(squares.sum(), 1e-9), 1e-9, 20))
-    return [Level(nu, 2.5 * max(nu, 1), nu)]
-
-
-def alpha_level(mu: np.ndarray, squares: np.ndarray) -> list[Level]:
-    """The scale is that of 1 / alpha, on which the prior lies."""
-    kappa = float(max((squares - mu).sum(), 0.1 * mu.sum()) / (mu**2).sum())
-    return [Level(1 / kappa, 2.5 * max(kappa, 1), 1 / kappa)]
-
-
-def no_level(mu: np.ndarray, squares: np.ndarray) -> list[Level]:
-    return []
+    return Guess(beta, 2.5, 0.0, centre, [dispersion(mu, (counts - mu) ** 2)] if dispersion else [])
 
 
 def constant_coefficients(design: np.ndarray, value: float) -> np.ndarray:

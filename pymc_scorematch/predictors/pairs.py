@@ -89,6 +89,7 @@ class GraphFamily(BaseFamily):
     """A family whose last variable is `interaction`, on `pair` or with `edges=` on (`pair`, `edge_coef`)."""
 
     discrete = True
+    has_edges = True
 
     def __init__(
         self,

@@ -1,6 +1,6 @@
 """A family of one response on one data set: a linear predictor for each parameter of its density."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -25,25 +25,13 @@ from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.numerics.jacobians import Predictor
 from pymc_scorematch.predictors.base import BaseFamily, SizeBias, bounds_present
-from pymc_scorematch.predictors.declaration import LINKS, Family, reciprocal
-from pymc_scorematch.predictors.guesses import Guess, constant_coefficients, plain_guess, scaled_guess, search_levels
+from pymc_scorematch.predictors.declaration import LINKS, Family, Guess, reciprocal
+from pymc_scorematch.predictors.guesses import constant_coefficients, plain_guess, scaled_guess, search_levels
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior
 from pymc_scorematch.symbolic.program import Program
 
 ZERO_MODELS: dict[str, type[ZeroModel]] = {"zero_inflation": ZeroInflated, "hurdle": Hurdle}
 _SEARCH_ROWS = 400
-
-
-@dataclass(frozen=True)
-class BuiltIn:
-    """A `Family`, and what is known of it beyond its density.
-
-    `inverted` names a parameter that is fitted as its reciprocal, so that infinity is an edge like any other.
-    """
-
-    family: Family
-    guess: Callable[[Covariates, np.ndarray], Guess]
-    inverted: str | None = None
 
 
 class Slot(NamedTuple):
@@ -88,7 +76,7 @@ class Maker:
         return density if self.zeros is None else self.zeros(density, values[-1])
 
 
-def _slots(family: Family, formulas: Mapping[str, Any], inverted: str | None) -> list[Slot]:
+def _slots(family: Family, formulas: Mapping[str, Any]) -> list[Slot]:
     (_, first), *others = family.links
     slots = [Slot("beta", first, "coef")]
     for name, link in others:
@@ -97,7 +85,7 @@ def _slots(family: Family, formulas: Mapping[str, Any], inverted: str | None) ->
         elif (key := f"beta_{name}") in formulas:
             slots.append(Slot(key, link, f"{name}_coef", key))
         else:
-            slots.append(Slot(name, link, inverted=name == inverted))
+            slots.append(Slot(name, link, inverted=name == family.inverted))
     slots += [Slot("delta", "identity", "zero_coef", key) for key in ZERO_MODELS if key in formulas]
     taken = ["chain", "draw", "obs", *(name for slot in slots for name in (slot.variable, slot.dim) if name)]
     if twice := [name for name in taken if taken.count(name) > 1]:
@@ -110,14 +98,14 @@ def _inverse_half_normal(name: str, dims: Any, sigma: float) -> TensorVariable:
 
 
 class Univariate(BaseFamily):
-    """A `Family` or a built-in one, with the formulas that `rows` holds."""
+    """A `Family` with the formulas that `rows` holds."""
 
-    def __init__(self, kind: Family | BuiltIn, rows: Rows, size_bias: SizeBias | None) -> None:
-        known, family = (kind, kind.family) if isinstance(kind, BuiltIn) else (None, kind)
-        self.slots = _slots(family, rows.others, known.inverted if known else None)
+    def __init__(self, family: Family, rows: Rows, size_bias: SizeBias | None) -> None:
+        self.slots = _slots(family, rows.others)
         zeros = ZERO_MODELS.get(self.slots[-1].formula or "")
-        self.make = Maker(family, tuple(self.slots), zeros, None if known else uuid4().hex)
-        self.discrete, self.is_users = family.support.discrete, known is None
+        self.make = Maker(family, tuple(self.slots), zeros, uuid4().hex if family.is_users else None)
+        self.discrete = family.discrete
+        self.is_users = family.is_users
         coords = {slot.dim: rows.others[slot.formula].names for slot in self.slots if slot.dim and slot.formula}
         super().__init__(rows, size_bias, {s.variable: (s.dim,) if s.dim else () for s in self.slots}, coords)
         self._recipe = Recipe(self.make, len(self.slots), bounds_present(rows.covariates), size_bias)
@@ -127,7 +115,8 @@ class Univariate(BaseFamily):
             raise DataError("Every count is 0, so there is nothing to fit beside the zeros. Check the response.")
         share = np.clip(np.average(rows.y == 0, weights=rows.weights), 0.02, 0.98)
         self._zero_level = [special.logit(share if zeros is Hurdle else share / 2)] if zeros else []
-        self._start_from((known.guess if known else partial(plain_guess, family))(*self._informative(rows)), rows)
+        guess = family.guess or partial(plain_guess, family)
+        self._start_from(guess(*self._informative(rows)), rows)
 
     def _informative(self, rows: Rows) -> tuple[Covariates, np.ndarray]:
         """Return the rows from which to guess the parameters of the base density."""
@@ -148,12 +137,14 @@ class Univariate(BaseFamily):
                 self.lower[index], self.upper[index] = LINKS[slot.link].range
 
     def prepare(self, rows: Rows, loss: Loss) -> None:
-        """Search for a start if the family is the user's, whose first parameter need not be like a mean."""
-        if not self.is_users:
+        """Search for a start if the family has no guess, since its first parameter need not be like a mean."""
+        family = self.make.family
+        if family.guess is not None:
             return
         covariates, y = self._informative(rows)
         some = slice(None, None, -(-len(y) // _SEARCH_ROWS))
-        family, few, symbols = self.make.family, covariates.take(some), [pt.dvector() for _ in self.make.family.links]
+        few = covariates.take(some)
+        symbols = [pt.dvector() for _ in family.links]
         names = [link for _, link in family.links]
         density = family.density([LINKS[link].inverse(symbol) for link, symbol in zip(names, symbols, strict=True)])
         density = density.between(np.maximum(few.lower, 1) if self.make.zeros else few.lower, few.upper)
@@ -206,24 +197,16 @@ class Univariate(BaseFamily):
         return flatten(self.variables(theta), self.free)
 
     def advice(self, indices: np.ndarray, on_edge: bool) -> str | None:
-        slots = [slot for slot, own in zip(self.slots, self._indices, strict=True) if np.isin(own, indices).any()]
-        if on_edge and any(slot.inverted for slot in slots):
-            return (
-                "Here the counts need no more dispersion than Poisson ones, and the other estimates are those of "
-                'the family "poisson". If they are less dispersed, use "cmp_mean".'
-            )
         if on_edge:
-            return "Consider a family with a wider range." if self.is_users else None
+            return self.make.family.prototype.edge_advice or "Consider a family with a wider range."
+        slots = [slot for slot, own in zip(self.slots, self._indices, strict=True) if np.isin(own, indices).any()]
         if slots[0].formula == "zero_inflation":
             return (
                 "The counts need no extra zeros, in all rows or in some, so their chance goes to 0; or some rows are "
                 "all zeros. Simplify zero_inflation or leave it out, or use hurdle, which also allows too few zeros."
             )
         if self.make.zeros is Hurdle and any(slot.inverted for slot in slots):
-            return (
-                "If alpha falls to 0, the positive counts have a longer tail than any negative binomial without its "
-                'zeros. Use "cmp_mean", or leave out the hurdle.'
-            )
+            return self.make.family.hurdle_advice
         return None
 
     def predictors(self, variables: Mapping[str, Any], covariates: Covariates) -> list[Any]:
