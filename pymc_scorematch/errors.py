@@ -33,6 +33,10 @@ class UnidentifiedError(ConvergenceError, DataError):
     """The loss is constant along some direction, so only a prior could place the parameters."""
 
 
+class ImproperDensityError(ValueError):
+    """A density has no finite, positive total at these parameters."""
+
+
 class BoundaryWarning(UserWarning):
     """An estimate lies on the edge of its range, or responses pile up on the edge of their support."""
 
@@ -52,15 +56,6 @@ def warn(message: str, category: type[Warning] = ReliabilityWarning) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
-
-
-def warn_and_note(cautions: Iterable[str]) -> list[str]:
-    """Warn of each caution, and return them as notes for the result's summary."""
-    notes = []
-    for caution in cautions:
-        warn(caution)
-        notes.append(f"Warning: {caution}")
-    return notes
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:

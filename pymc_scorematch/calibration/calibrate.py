@@ -12,12 +12,13 @@ from pymc_scorematch.calibration.calibrated_model import Calibration, calibrated
 from pymc_scorematch.calibration.notes import posterior_attrs
 from pymc_scorematch.calibration.pilot import Chain, run_pilot, unstretched
 from pymc_scorematch.calibration.pooling import Pooling
-from pymc_scorematch.checks.standard_errors import covariance_cautions, warn_of_limits, warn_of_small_groups
+from pymc_scorematch.checks.findings import report
+from pymc_scorematch.checks.standard_errors import covariance_findings, limit_findings, small_group_findings
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.effects.roles import Structure
 from pymc_scorematch.engine.model import ModelProblem
-from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, check_choice, warn_and_note
+from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, check_choice
 from pymc_scorematch.optimiser.search import sandwich
 
 
@@ -45,7 +46,7 @@ def _warn_of_small_groups(structure: Structure) -> None:
         index = structure.variables[name]
         for term, reads in zip(problem.terms, problem.reads, strict=True):
             if reads[index].any() and structure.rows[index].sum() >= term.copies.sum() / 2:
-                warn_of_small_groups(term, structure.rows[index], name)
+                report(small_group_findings(term, structure.rows[index], name))
 
 
 def first_pilot(model: pm.Model, structure: Structure, settings: Settings) -> tuple[Pooling, Calibration]:
@@ -80,14 +81,14 @@ def find_calibration(
                 raise
             unplaced = error.suspects
         else:
-            warn_of_limits(problem, found.theta, found.unmeasured, found)
+            report(limit_findings(problem, found.theta, found.unmeasured, found))
             adjustment = adjust(problem, found, method)
-            cautions = warn_and_note(covariance_cautions(problem, settings, found))
+            cautions = report(covariance_findings(problem, settings, found))
             attrs = posterior_attrs(problem.terms, settings, adjustment.rates, cautions)
             return Calibrated(Calibration.of(model, problem, adjustment, attrs), problem)
     settings = replace(settings, roles=structure.roles(settings, unplaced))
     _warn_of_small_groups(structure)
-    cautions = warn_and_note(covariance_cautions(problem, settings, None))
+    cautions = report(covariance_findings(problem, settings, None))
     pooling, first = first_pilot(model, structure, settings)
     chain = Chain(model, first, random_seed, later)
     adjustment = run_pilot(pooling, chain, progressbar)

@@ -24,7 +24,7 @@ _LEAST_CLUSTERS = 30
 _HIGHEST_RATE = 0.5
 
 
-def can_lean(problem: Problem, settings: Settings) -> bool:
+def priors_suffice(problem: Problem, settings: Settings) -> bool:
     """Say whether a problem is one network of discrete responses, under proper priors of fixed scale."""
     term, *others = problem.terms
     return (
@@ -39,7 +39,7 @@ def can_lean(problem: Problem, settings: Settings) -> bool:
     )
 
 
-def leaning_adjustment(problem: Problem, settings: Settings, prior: Objective) -> Adjustment:
+def penalised_adjustment(problem: Problem, settings: Settings, prior: Objective) -> Adjustment:
     """Alternate between the mode and the rate. The adjustment's centre is that mode."""
     loss, theta, rate = TotalLoss(problem, np.ones(1)), problem.space.start, _HIGHEST_RATE
     inflation = settings.small_sample_factor(problem, 1)

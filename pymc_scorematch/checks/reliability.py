@@ -15,11 +15,12 @@ from pytensor.graph import Constant, Variable, graph_inputs
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
+from pymc_scorematch.checks.findings import Finding
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.custom import Density
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import TermData
-from pymc_scorematch.errors import ReliabilityWarning, listing
+from pymc_scorematch.errors import ReliabilityWarning
 from pymc_scorematch.laws.base import LogDensity
 from pymc_scorematch.losses.robust import RobustLoss, within
 from pymc_scorematch.symbolic.program import Program
@@ -34,7 +35,8 @@ class Subsets:
     """The parts of a density for the responses y. In a user's graph, any array as long as y is taken to be by row."""
 
     def __init__(self, density: BaseDensity, y: np.ndarray) -> None:
-        self._density, self._y, self._dimension = density, y, y.shape[1] if y.ndim == 2 else None
+        self._density, self._y = density, y
+        self._dimension = y.shape[1] if y.ndim == 2 else None
         tensors = density.tensors if density.signature else density.tensors[-2:]
         known = all(isinstance(tensor, Constant) for tensor in tensors)
         values = [np.asarray(v) for v in ([t.data for t in tensors] if known else Program([[]], list(tensors))())]
@@ -46,7 +48,8 @@ class Subsets:
 
     @cached_property
     def _graph(self) -> tuple[TensorVariable, TensorVariable, list[Constant]]:
-        graph = self._density.logp(symbol := response_placeholder(self._dimension))
+        symbol = response_placeholder(self._dimension)
+        graph = self._density.logp(symbol)
         constants = (variable for variable in graph_inputs([graph]) if isinstance(variable, Constant))
         return symbol, graph, [each for each in constants if np.shape(each.data)[:1] == self._y.shape[:1]]
 
@@ -93,10 +96,6 @@ def far_outside(values: np.ndarray, y: np.ndarray) -> np.ndarray:
     return (values < low - margin) | (values > high + margin)
 
 
-def _positions(rows: np.ndarray) -> str:
-    return f"positions {listing(np.sort(rows[:5]))}{' and others' * (len(rows) > 5)} among the fitted rows"
-
-
 def _choose_rows(count: int, parameters: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Return some rows, and how many each stands for. They crowd toward both ends of the first parameter."""
     if count <= _ROWS:
@@ -119,6 +118,7 @@ class _Sample:
     rows: np.ndarray
     shares: np.ndarray
     observed: np.ndarray
+    remedy: str
 
     @classmethod
     def of(cls, term: TermData, density: BaseDensity) -> "_Sample":
@@ -127,7 +127,11 @@ class _Sample:
         arrays = [each if everyone else each[counted] for each in subsets.by_row if each.ndim <= term.y.ndim]
         places, shares = _choose_rows(len(counted), [each.reshape(len(each), -1) for each in arrays])
         shares = shares * term.frequencies[counted[places]]
-        return cls(term, subsets, counted[places], shares / shares.sum(), term.y if everyone else term.y[counted])
+        observed = term.y if everyone else term.y[counted]
+        return cls(term, subsets, counted[places], shares / shares.sum(), observed, _remedy(term, density))
+
+    def _finding(self, kind: str, rows: np.ndarray, **facts: float) -> Finding:
+        return Finding(kind, {"term": self.term.name, "rows": rows, "remedy": self.remedy, **facts})
 
     def _improper(self, rows: np.ndarray) -> Iterator[int]:
         """Find the rows without a law, by halving."""
@@ -140,13 +144,14 @@ class _Sample:
                 for half in np.array_split(rows, 2):
                     yield from self._improper(half)
 
-    def fault(self) -> str | None:
+    def fault(self) -> Finding | None:
         """Return what is wrong with the fitted density, if anything."""
         part = self.subsets.density(self.rows)
         if self.term.y.ndim == 2 and part.support.discrete and np.isfinite(part.support.limits()).all():
             return None
         if self.term.y.ndim == 2 or not part.signature:
-            if (logp := self.subsets.logp(self.rows)) is None:
+            logp = self.subsets.logp(self.rows)
+            if logp is None:
                 return None
             if self.term.y.ndim == 2:
                 return self._mass_far_out(part, logp)
@@ -161,7 +166,7 @@ class _Sample:
             if "no distribution" not in str(error):
                 return None  # A heavy tail may have no mean, and a wide law may be beyond the sums.
             found = np.array([row for _, row in zip(range(6), self._improper(self.rows), strict=False)])
-            return f"it is no distribution at {_positions(found if len(found) else self.rows)}"
+            return self._finding("improper", found if len(found) else self.rows)
         return self._means_far_out(part, means) or self._means_off(means)
 
     def _rough_means(self, part: BaseDensity, logp: LogDensity) -> np.ndarray:
@@ -175,8 +180,9 @@ class _Sample:
         mass = np.exp(values - values.max(axis=0)) * np.gradient(grid, axis=0)
         return (mass * grid).sum(axis=0) / mass.sum(axis=0)
 
-    def _means_far_out(self, part: BaseDensity, means: np.ndarray) -> str | None:
-        if not (far := far_outside(means, self.observed)).any():
+    def _means_far_out(self, part: BaseDensity, means: np.ndarray) -> Finding | None:
+        far = far_outside(means, self.observed)
+        if not far.any():
             return None
         low, high = self.observed.min(), self.observed.max()
         # The mean of a very heavy tail says nothing about where the mass is.
@@ -184,12 +190,9 @@ class _Sample:
         worst = np.argsort(-np.abs(means - low) * far)[: far.sum()]
         if not far.any():
             return None
-        return (
-            f"its mean is as far out as {means[worst[0]]:.3g} at {_positions(self.rows[worst])}, while the "
-            f"responses lie between {low:g} and {high:g}"
-        )
+        return self._finding("means far out", self.rows[worst], mean=means[worst[0]], low=low, high=high)
 
-    def _means_off(self, means: np.ndarray) -> str | None:
+    def _means_off(self, means: np.ndarray) -> Finding | None:
         """Compare the means with a constant, and with a straight line through the responses against them."""
         y, shares = self.term.y[self.rows], self.shares
         if not np.isfinite(means).all():
@@ -206,12 +209,10 @@ class _Sample:
         if not (worse_than_constant or (agreed and (ratio > 1.5 or lopsided))):
             return None
         worst = np.argsort(-np.abs(errors))
-        return (
-            f"its means average {shares @ means:.3g} where the responses average {shares @ y:.3g}, and are off by "
-            f"{np.sqrt(shares @ errors**2):.3g} in a typical row, most at {_positions(self.rows[worst])}"
-        )
+        error = np.sqrt(shares @ errors**2)
+        return self._finding("means off", self.rows[worst], mean=shares @ means, observed=shares @ y, error=error)
 
-    def _mass_far_out(self, part: BaseDensity, logp: LogDensity) -> str | None:
+    def _mass_far_out(self, part: BaseDensity, logp: LogDensity) -> Finding | None:
         """The means of several responses are costly, so look for a density that is higher far out than at the data."""
         y = self.term.y[self.rows]
         lower, upper = part.support.limits(y.shape)
@@ -223,12 +224,10 @@ class _Sample:
             for distance in (1 + _FAR, -1 - _FAR, 1e3, -1e3):
                 point = y + distance * span * direction
                 point = np.clip(point.round() if part.support.discrete else point, lower, upper)
-                if (out := (np.abs(point - y) > _FAR * span).any(axis=1)).any():
+                out = (np.abs(point - y) > _FAR * span).any(axis=1)
+                if out.any():
                     far |= out & (logp(point) > best)
-        if not far.any():
-            return None
-        where = _positions(self.rows[far])
-        return f"it is higher far outside the responses than at them, and may be no distribution, at {where}"
+        return self._finding("mass far out", self.rows[far]) if far.any() else None
 
     def has_lost_its_window(self) -> bool:
         """Say whether most responses are outliers to a robust loss, as after pm.set_data with other data."""
@@ -247,19 +246,16 @@ def _remedy(term: TermData, density: BaseDensity) -> str:
     )
 
 
-def term_cautions(term: TermData, density: BaseDensity) -> list[str]:
-    """Return a caution if a density with numeric parameters does not describe a term's data."""
+def term_findings(term: TermData, density: BaseDensity) -> list[Finding]:
+    """Return a finding if a density with numeric parameters does not describe a term's data."""
     with np.errstate(all="ignore"):
         sample = _Sample.of(term, density)
         if sample.has_lost_its_window():
-            return [
-                f"The robust loss of {term.name!r} was centred on other data, and takes most of these responses for "
-                "outliers. Build the model again on the present data."
-            ]
+            return [Finding("stale window", {"term": term.name})]
         fault = sample.fault()
-    return [f"The fitted density does not describe {term.name!r}: {fault}. {_remedy(term, density)}"] if fault else []
+    return [fault] if fault else []
 
 
-def reliability_cautions(problem: Problem, theta: np.ndarray) -> list[str]:
-    """Return the cautions of all terms at theta."""
-    return [c for index, term in enumerate(problem.terms) for c in term_cautions(term, problem.density(index, theta))]
+def reliability_findings(problem: Problem, theta: np.ndarray) -> list[Finding]:
+    """Return the findings of all terms at theta."""
+    return [f for index, term in enumerate(problem.terms) for f in term_findings(term, problem.density(index, theta))]

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from pymc_scorematch.checks.findings import Finding
 from pymc_scorematch.covariance.jackknife import jackknife_meat
 from pymc_scorematch.covariance.sandwich import Sandwich, Settings
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.engine.space import Space
-from pymc_scorematch.errors import BoundaryWarning, listing, warn
 from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.numerics.matrices import Spectrum, block, relative_spectrum
 
@@ -46,26 +46,19 @@ def _shortfalls(problem: Problem, settings: Settings, found: Sandwich) -> np.nda
     return ratios
 
 
-def leverage_cautions(problem: Problem, settings: Settings, found: Sandwich | None) -> list[str]:
-    """Return a caution if the covariance is much too small. `found` is the loss at its own minimum, if it has one."""
+def _leverage_findings(problem: Problem, settings: Settings, found: Sandwich | None) -> list[Finding]:
+    """Find a covariance that is much too small. `found` is the loss at its own minimum, if it has one."""
+    units = settings.units
     if settings.cov_type == "HC3":
         return []
-    if settings.units.has_fewer_clusters(_FEW_CLUSTERS):
-        return [
-            f"With only {settings.units.cluster_count} clusters, {settings.cov_type} standard errors are too small and "
-            'intervals too narrow. Use cov_type="HC3".'
-        ]
+    if units.has_fewer_clusters(_FEW_CLUSTERS):
+        return [Finding("few clusters", {"count": units.cluster_count, "cov_type": settings.cov_type})]
     # On an edge, or where one row determines a parameter, there is already a warning about the standard errors.
     if found is None or found.unmeasured.any() or problem.space.at_bound(found.theta).any():
         return []
     ratios = _shortfalls(problem, settings, found)
-    if not (short := np.flatnonzero(ratios > _MUCH)).size:
-        return []
-    names = listing(f"{problem.space.labels[i]} ({ratios[i]:.1f} times)" for i in short)
-    return [
-        f"A few {settings.units.noun} have so much leverage that {settings.cov_type} "
-        f'standard errors are much too small. The jackknife gives larger ones for {names}. Use cov_type="HC3".'
-    ]
+    short = {problem.space.labels[i]: ratios[i] for i in np.flatnonzero(ratios > _MUCH)}
+    return [Finding("leverage", {"units": units.noun, "cov_type": settings.cov_type, "ratios": short})] if short else []
 
 
 def _effective_rows(problem: Problem, theta: np.ndarray, found: Sandwich | None) -> np.ndarray:
@@ -80,54 +73,45 @@ def _effective_rows(problem: Problem, theta: np.ndarray, found: Sandwich | None)
         for rows, gradients in problem.row_gradients(index, theta):
             squares = (gradients @ (rates[index] * outer)) ** 2
             squares *= 1 if term.sampling is None else term.sampling[rows, None] ** 2
-            second, fourth = second + copies[rows] @ squares, fourth + copies[rows] @ (squares * squares)
+            second += copies[rows] @ squares
+            fourth += copies[rows] @ (squares * squares)
     counts[used] = second**2 / np.maximum(fourth, 1e-300)
     return counts
 
 
-def warn_of_edges(space: Space, theta: np.ndarray, held: np.ndarray) -> None:
-    """Say what it means that some coordinates lie on the edge of their range."""
-    if held.size:
-        advice = space.advice(held, on_edge=True) or (
-            "For CMP, nu = 0 means that the counts are at least as dispersed as geometric ones: consider a negative "
-            "binomial model."
-        )
-        warn(
-            "The estimate lies on the edge of its range: "
-            f"{listing(f'{space.labels[i]} = {space.reported(theta)[i]:g}' for i in held)}. "
-            "The data would put it beyond the edge, and the other estimates are conditional on it. Standard errors "
-            f"ignore the edge, so Wald intervals and p-values are rough; prefer sample or bootstrap. {advice}",
-            BoundaryWarning,
-        )
+def about_coordinates(kind: str, space: Space, marked: np.ndarray) -> list[Finding]:
+    """Return a finding that names the coordinates which a mask marks, if there are any."""
+    return [Finding(kind, {"labels": [space.labels[i] for i in np.flatnonzero(marked)]})] if marked.any() else []
 
 
-def warn_of_limits(problem: Problem, theta: np.ndarray, unmeasured: np.ndarray, found: Sandwich | None = None) -> None:
-    """Say what a reader of this estimate must know. `found` is the loss at its own minimum, if that is at hand."""
+def edge_findings(space: Space, theta: np.ndarray, held: np.ndarray) -> list[Finding]:
+    """Return a finding if any coordinates are `held` on the edge of their range."""
+    if not held.size:
+        return []
+    advice = space.advice(held, on_edge=True) or (
+        "For CMP, nu = 0 means that the counts are at least as dispersed as geometric ones: consider a negative "
+        "binomial model."
+    )
+    return [Finding("edge", {"values": {space.labels[i]: space.reported(theta)[i] for i in held}, "advice": advice})]
+
+
+def limit_findings(
+    problem: Problem, theta: np.ndarray, unmeasured: np.ndarray, found: Sandwich | None = None
+) -> list[Finding]:
+    """Find what a reader of this estimate must know. `found` is the loss at its own minimum, if that is at hand."""
     space = problem.space
-    warn_of_edges(space, theta, np.flatnonzero(space.at_bound(theta)))
-    if unmeasured.any():
-        warn(
-            "The data cannot show the sampling error of "
-            f"{listing(space.labels[i] for i in np.flatnonzero(unmeasured))}: "
-            "it rests on a single row or cluster, or the loss is flat there. Its standard error borrows the average "
-            "spread of the other parameters and is only a guide. Merge rare levels, or fix the parameter."
-        )
-    if not problem.has_own_density:
-        return
-    if (thin := np.flatnonzero((_effective_rows(problem, theta, found) < 3) & ~unmeasured)).size:
-        warn(
-            f"The standard error of {listing(space.labels[i] for i in thin)} rests in effect on fewer than 3 rows, so "
-            "neither it nor the estimate is reliable. The usual causes are a few extreme rows, and a parameter that "
-            "only weighs modes with a gap between them, which score matching cannot see."
-        )
+    findings = edge_findings(space, theta, np.flatnonzero(space.at_bound(theta)))
+    findings += about_coordinates("unmeasured", space, unmeasured)
+    if problem.has_own_density:
+        thin = _effective_rows(problem, theta, found) < 3
+        findings += about_coordinates("few effective rows", space, thin & ~unmeasured)
+    return findings
 
 
-def weight_cautions(problem: Problem) -> list[str]:
-    """Return a caution for weights that do not look like the frequencies which they were taken for."""
+def weight_findings(problem: Problem) -> list[Finding]:
+    """Find weights that do not look like the frequencies which they were taken for."""
     return [
-        f"The weights of {term.name!r} are not whole numbers, yet were taken as frequencies, which count repeated "
-        "rows. For survey or inverse-probability weights that gives wrong standard errors: pass "
-        'weight_type="sampling". If they are frequencies, pass weight_type="frequency".'
+        Finding("fractional weights", {"term": term.name})
         for term in problem.terms
         if term.weights is not None
         and term.weight_type is None
@@ -135,34 +119,24 @@ def weight_cautions(problem: Problem) -> list[str]:
     ]
 
 
-def covariance_cautions(problem: Problem, settings: Settings, found: Sandwich | None) -> list[str]:
-    """Return the reasons to doubt the standard errors that another argument would remove."""
-    return weight_cautions(problem) or leverage_cautions(problem, settings, found)
+def covariance_findings(problem: Problem, settings: Settings, found: Sandwich | None) -> list[Finding]:
+    """Find the reasons to doubt the standard errors that another argument would remove."""
+    return weight_findings(problem) or _leverage_findings(problem, settings, found)
 
 
-def warn_of_small_groups(term: TermData, sizes: np.ndarray, name: str) -> None:
-    """Warn if groups of these numbers of rows are too small for a term's loss."""
-    sizes = sizes[sizes > 0]
+def small_group_findings(term: TermData, sizes: np.ndarray, name: str) -> list[Finding]:
+    """Return a finding if groups of these numbers of rows are too small for a term's loss."""
     # The size of the group that a typical row is in.
     typical = float(sizes @ sizes / sizes.sum())
     if typical >= _ENOUGH or isinstance(term.loss, LikelihoodLoss):
-        return
-    exact = 'loss="likelihood" where the density has one'
-    found = f"A typical row shares its value of {name} with only {typical - 1:.1g} others, and"
+        return []
     is_count = bool(getattr(term.loss, "discrete", False))
-    if term.loss.bounded and len(getattr(term.loss, "steps", (1,))) == 1:
-        warn(
-            f"{found} the paper's loss is bounded. In such groups it drifts onto its plateau, where the group sd and "
-            f'the dispersion grow without limit. Use loss="efficient", or {exact}.'
-        )
-    elif term.loss.bounded:
-        warn(
-            f"{found} the loss is bounded, which can bias the group sd and the dispersion by 5% to 10%. Use "
-            f'loss="efficient", or {exact}.'
-        )
-    elif typical < 2.5 or (is_count and typical < 5 and np.average(term.y, axis=0, weights=term.frequencies).max() < 1):
-        reason = "such groups say" if typical < 2.5 else "the mean count is under 1. Such groups say"
-        warn(
-            f"{found} {reason} little of their own spread, which can bias the group sd and the dispersion by 5% or "
-            f"more. Use {exact}, or cluster= in the place of the effects."
-        )
+    if term.loss.bounded:
+        kind = "small groups, plateau" if len(getattr(term.loss, "steps", (1,))) == 1 else "small groups, bounded"
+    elif typical < 2.5:
+        kind = "small groups"
+    elif is_count and typical < 5 and np.average(term.y, axis=0, weights=term.frequencies).max() < 1:
+        kind = "small groups, low counts"
+    else:
+        return []
+    return [Finding(kind, {"name": name, "others": typical - 1})]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_scorematch.calibration.adjustment import Adjustment, CalibratedLoss, adjust
-from pymc_scorematch.calibration.penalised import can_lean, leaning_adjustment
+from pymc_scorematch.calibration.penalised import penalised_adjustment, priors_suffice
 from pymc_scorematch.calibration.pooling import laplace_adjustment
 from pymc_scorematch.covariance.sandwich import Sandwich, Settings, chosen_meat
 from pymc_scorematch.engine.objective import Objective, Penalised
@@ -19,7 +19,7 @@ from pymc_scorematch.optimiser.search import sandwich
 
 @dataclass(frozen=True)
 class Estimate:
-    """A minimum, a root of its covariance, and the calibration. `leans` says that only the priors place it."""
+    """A minimum, a root of its covariance, and the calibration. With `needs_priors`, only they place it."""
 
     theta: np.ndarray
     root: np.ndarray
@@ -27,7 +27,7 @@ class Estimate:
     unmeasured: np.ndarray
     # The loss at its own minimum, if the covariance rests on that.
     sandwich: Sandwich | None = None
-    leans: bool = False
+    needs_priors: bool = False
 
 
 def penalised_root(bread: np.ndarray, meat: np.ndarray, curvature: np.ndarray) -> np.ndarray:
@@ -50,9 +50,9 @@ def estimate(problem: Problem, settings: Settings, near: np.ndarray | None = Non
     try:
         found = sandwich(problem, settings, near)
     except (ConvergenceError, DataError):
-        if penalty is None or not can_lean(problem, settings):
+        if penalty is None or not priors_suffice(problem, settings):
             raise
-        return _leaning(problem, settings, penalty)
+        return _placed_by_priors(problem, settings, penalty)
     if penalty is not None:
         mode = penalised(problem, adjust(problem, found, settings.calibration), penalty, found.unmeasured)
         return replace(mode, sandwich=found)
@@ -76,19 +76,19 @@ def penalised(problem: Problem, adjustment: Adjustment, penalty: Objective, unme
     return Estimate(theta, penalised_root(adjustment.bread, adjustment.meat, curvature), adjustment, unmeasured)
 
 
-def _leaning(problem: Problem, settings: Settings, penalty: Objective) -> Estimate:
+def _placed_by_priors(problem: Problem, settings: Settings, penalty: Objective) -> Estimate:
     """Return the mode of a network that only its priors place.
 
     An empty cell leaves no gradient to measure, so there the posterior's own sd is a floor to the standard error.
     """
-    adjustment = leaning_adjustment(problem, settings, penalty)
+    adjustment = penalised_adjustment(problem, settings, penalty)
     found = penalised(problem, adjustment, penalty, np.zeros(len(adjustment.centre), dtype=bool))
     curvature = penalty.expand(found.theta).hessian
     posterior = Spectrum(adjustment.bread + curvature).solve(np.eye(len(curvature)))
     # The floor holds in full where the prior gives a fifth of the precision, and fades where the data rule.
     share = np.clip(5 * np.einsum("ij,ij->i", posterior @ curvature, posterior) / np.diag(posterior), 0, 1)
     widening = np.sqrt(1 + share * np.maximum(np.diag(posterior) / (found.root**2).sum(axis=1) - 1, 0))
-    return replace(found, root=widening[:, None] * found.root, leans=True)
+    return replace(found, root=widening[:, None] * found.root, needs_priors=True)
 
 
 def _mode(problem: Problem, adjustment: Adjustment, penalty: Objective) -> np.ndarray:

@@ -8,14 +8,15 @@ import numpy as np
 import pymc as pm
 
 from pymc_scorematch.calibration.calibrated_model import calibration_of
-from pymc_scorematch.checks.reliability import reliability_cautions
-from pymc_scorematch.checks.standard_errors import covariance_cautions, warn_of_limits
+from pymc_scorematch.checks.findings import Finding, report
+from pymc_scorematch.checks.reliability import reliability_findings
+from pymc_scorematch.checks.standard_errors import covariance_findings, limit_findings
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.effects.roles import few_latent_values
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.problem import Problem
-from pymc_scorematch.errors import UnidentifiedError, listing, warn, warn_and_note
+from pymc_scorematch.errors import UnidentifiedError, listing
 from pymc_scorematch.fitting.estimate import estimate
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.numerics.threads import quiet_blas
@@ -31,20 +32,15 @@ def fit_problem(
     with progress("Fitting", None, progressbar), quiet_blas(len(problem.space.start)):
         problem = problem.conditioned(None if settings.roles is None else settings.roles.shared)
         found = estimate(problem, settings)
-    warn_of_limits(problem, found.theta, found.unmeasured, found.sandwich)
-    if found.leans:
-        warn(
-            "The data alone cannot give these estimates and their errors: there is an empty cell, a collinear "
-            "column, or more parameters than rows or clusters. The fit leans on the priors, so try others too."
-        )
-    cautions = reliability_cautions(problem, found.theta) + covariance_cautions(problem, settings, found.sandwich)
-    fit = Fit(problem, settings, found, attrs, origin, cautions=warn_and_note(cautions))
-    derived = {name: root for name, root in fit._record["roots"].items() if name not in problem.space.free}
-    if missing := [name for name, root in derived.items() if np.isnan(root.sum())]:
-        warn(
-            f"{listing(missing)} has no derivative at the estimate, so its standard error is missing. Use sample, "
-            "bootstrap or fit.to_arviz() for its uncertainty."
-        )
+    findings = limit_findings(problem, found.theta, found.unmeasured, found.sandwich)
+    if found.needs_priors:
+        findings.append(Finding("needs priors", {}))
+    findings += reliability_findings(problem, found.theta) + covariance_findings(problem, settings, found.sandwich)
+    fit = Fit(problem, settings, found, attrs, origin, cautions=report(findings))
+    roots = fit._record["roots"]
+    missing = [name for name in roots if name not in problem.space.free and np.isnan(roots[name].sum())]
+    if missing:
+        report([Finding("no derivative", {"labels": missing})])
     return fit
 
 
@@ -93,7 +89,8 @@ def fit_map(
     model_terms(model)
     if calibration is None and calibration_of(model) is not None:
         raise ValueError("This model is already calibrated. Fit the original model, or use pm.find_MAP on this one.")
-    if discrete := [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]:
+    discrete = [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]
+    if discrete:
         raise ValueError(
             f"The model has discrete free variables ({listing(discrete)}), in which the loss has no derivatives. "
             "Sum them out, fix them, or use sample."

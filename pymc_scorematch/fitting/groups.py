@@ -7,14 +7,20 @@ from typing import Any
 import numpy as np
 
 from pymc_scorematch.calibration.adjustment import Adjustment
-from pymc_scorematch.checks.reliability import term_cautions
-from pymc_scorematch.checks.standard_errors import warn_of_edges, warn_of_small_groups, weight_cautions
+from pymc_scorematch.checks.findings import Finding, report
+from pymc_scorematch.checks.reliability import term_findings
+from pymc_scorematch.checks.standard_errors import (
+    about_coordinates,
+    edge_findings,
+    small_group_findings,
+    weight_findings,
+)
 from pymc_scorematch.covariance.sandwich import Settings, check_counts, quantile
 from pymc_scorematch.effects.problem import GroupProblem
 from pymc_scorematch.effects.quadrature import draw_effects
 from pymc_scorematch.effects.sandwich import GroupSandwich, clusters_of_groups, group_sandwich
 from pymc_scorematch.effects.solver import Solution, solve
-from pymc_scorematch.errors import BoundaryWarning, interval_tails, listing, warn, warn_and_note
+from pymc_scorematch.errors import interval_tails
 from pymc_scorematch.fitting.estimate import Estimate
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.labels import Layout
@@ -44,12 +50,20 @@ class GroupFit(Fit):
         cautions: Sequence[str],
     ) -> None:
         theta, rate, equations = found.theta, found.marginal.rate, found.equations
-        bread, exact = equations.jacobian[:-1, :-1], isinstance(problem.terms[0].loss, LikelihoodLoss)
+        bread = equations.jacobian[:-1, :-1]
+        exact = isinstance(problem.terms[0].loss, LikelihoodLoss)
         adjustment = Adjustment(None if exact else "magnitude", np.array([rate]), theta, bread, bread, pooled=True)
         likelihood = {"value": -equations.value, "aic": 2 * (len(theta) + equations.value), "shortfall": 0.0}
         estimate = Estimate(theta, sandwich.root, adjustment, sandwich.unmeasured)
-        super().__init__(problem, settings, estimate, attrs, origin, likelihood if exact else None, cautions)
-        record, (name,) = self._record, problem.effects.dims
+        (name,) = problem.effects.dims
+        calibration = (
+            f"Groups: {problem.count} of {problem.name}, integrated out at {found.marginal.nodes} nodes with "
+            f"learning rate {rate:.4g}; their effects are {name}"
+        )
+        super().__init__(
+            problem, settings, estimate, attrs, origin, likelihood if exact else None, cautions, calibration
+        )
+        record = self._record
         record["values"][name], record["roots"][name] = theta[-1] * equations.mean, sandwich.effects_root
         record["groups"] = {"effect": name, "dims": problem.effects.dims, "coords": problem.effects.coords}
         record["groups"] |= {
@@ -58,13 +72,6 @@ class GroupFit(Fit):
             "total": sandwich.total,
             "shortfall": sandwich.shortfall,
         }
-        record["notes"] = [
-            f"Groups: {problem.count} of {problem.name}, integrated out at {found.marginal.nodes} nodes with "
-            f"learning rate {rate:.4g}; their effects are {name}"
-            if note.startswith("Calibration")
-            else note
-            for note in record["notes"]
-        ]
 
     @cached_property
     def _layout(self) -> Layout:
@@ -76,8 +83,10 @@ class GroupFit(Fit):
 
     def summary(self, var_names: str | Sequence[str] | None = None, *, ci_prob: float = 0.95) -> Summary:
         """Return the table of `Fit.summary`. The group sd has a skewed interval, and no test against 0."""
-        table, groups = super().summary(var_names, ci_prob=ci_prob), self._record["groups"]
-        if (name := self._record["free"][-1]) in table.index:
+        table = super().summary(var_names, ci_prob=ci_prob)
+        groups = self._record["groups"]
+        name = self._record["free"][-1]
+        if name in table.index:
             steps = np.array([quantile(self.df, tail) for tail in interval_tails(ci_prob)]) * groups["variance_se"]
             variance, total = self._record["values"][name] ** 2, groups["total"]
             ends = variance - total + (total + groups["shortfall"]) * np.exp(steps / total)
@@ -101,34 +110,22 @@ class GroupFit(Fit):
         return problem.density_given(theta, draw_effects(problem, theta, rate, rng))
 
 
-def _warn_of_limits(problem: GroupProblem, settings: Settings, found: Solution, sandwich: GroupSandwich) -> None:
-    space, theta = problem.space, found.theta
-    warn_of_edges(space, theta, np.flatnonzero(space.at_bound(theta)[:-1]))
+def _limit_findings(
+    problem: GroupProblem, settings: Settings, found: Solution, unmeasured: np.ndarray
+) -> list[Finding]:
+    space, theta, name = problem.space, found.theta, problem.name
+    findings = edge_findings(space, theta, np.flatnonzero(space.at_bound(theta)[:-1]))
     if not theta[-1]:
-        warn(
-            f"sd_{problem.name} is estimated as 0, the edge of its range: the groups differ no more than their rows "
-            "would by chance. Every effect is 0, and the other estimates are those without the group term. The "
-            "interval shows how large an sd the data allow; sample carries that doubt into the effects.",
-            BoundaryWarning,
-        )
-    count = settings.units.count(problem)
-    if count < max(_FEW_GROUPS, len(theta) + 1):
-        warn(
-            f"The standard errors rest on only {count} groups or clusters, for {len(theta)} parameters. They are "
-            f"rough, joint tests are unreliable, and sd_{problem.name} tends to be too small. Prefer sample, or make "
-            f"{problem.name} an ordinary factor."
-        )
-    if sandwich.unmeasured.any():
-        warn(
-            f"{listing(space.labels[i] for i in np.flatnonzero(sandwich.unmeasured))} rests on a single group or "
-            "cluster, so the data cannot show its sampling error. Its standard error trusts the model, and is only a "
-            "guide. Merge rare levels."
-        )
+        findings.append(Finding("zero sd", {"name": name}))
+    if settings.units.has_fewer_clusters(max(_FEW_GROUPS, len(theta) + 1)):
+        count = settings.units.count(problem)
+        findings.append(Finding("few groups", {"name": name, "count": count, "parameters": len(theta)}))
+    findings += about_coordinates("single group", space, unmeasured)
     if found.error > 0.05:
-        warn(
-            f"The integral over the effects of {problem.name} has not settled at {found.marginal.nodes} nodes, so the "
-            f"estimates may be off by {found.error:.1g} standard errors. Use sample."
+        findings.append(
+            Finding("rough quadrature", {"name": name, "nodes": found.marginal.nodes, "error": found.error})
         )
+    return findings
 
 
 def fit_groups(
@@ -137,14 +134,14 @@ def fit_groups(
     """Estimate with the effects integrated out, warn of the estimate's limits, and label the result."""
     check_counts(problem)
     clusters_of_groups(problem, settings)
-    warn_of_small_groups(problem.terms[0], problem.sizes, problem.name)
+    report(small_group_findings(problem.terms[0], problem.sizes, problem.name))
     problem = problem.conditioned()
     with progress("Fitting", None, progressbar):
         found = solve(problem)
         sandwich = group_sandwich(problem, settings, found.theta, found.equations)
-    _warn_of_limits(problem, settings, found, sandwich)
+    findings = _limit_findings(problem, settings, found, sandwich.unmeasured)
     # The effects' means would follow the rows too closely for this check.
     effects = np.random.default_rng(0).normal(found.theta[-1] * found.equations.mean, sandwich.own)
     density = problem.density_given(found.theta, effects[problem.codes])
-    cautions = term_cautions(problem.terms[0], density) + weight_cautions(problem)
-    return GroupFit(problem, settings, found, sandwich, attrs, origin, warn_and_note(cautions))
+    findings += term_findings(problem.terms[0], density) + weight_findings(problem)
+    return GroupFit(problem, settings, found, sandwich, attrs, origin, report(findings))

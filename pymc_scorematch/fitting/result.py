@@ -60,22 +60,27 @@ class Fit:
         origin: Origin,
         likelihood: dict[str, float] | None = None,
         cautions: Sequence[str] = (),
+        calibration_note: str | None = None,
     ) -> None:
         space, adjustment = problem.space, found.adjustment
-        calibrated = problem.penalty(settings.use_prior) is not None
+        if calibration_note is None and problem.penalty(settings.use_prior) is not None:
+            calibration_note = describe_calibration(adjustment.method, adjustment.rates)
+        priors = "with" if settings.use_prior else "without"
+        covariance_note = f"Covariance: sandwich ({describe_meat(settings)}), {priors} priors"
         at_bound = tuple(space.labels[i] for i in np.flatnonzero(space.at_bound(found.theta)))
         notes = [
             *(f"{key.capitalize()}: {value}" for key, value in attrs.items() if key != "fingerprint"),
             *describe_terms(problem.terms),
-            f"Covariance: sandwich ({describe_meat(settings)}), {'with' if settings.use_prior else 'without'} priors",
-            describe_calibration(adjustment.method, adjustment.rates) if calibrated else "Calibration: none needed",
+            covariance_note,
+            calibration_note or "Calibration: none needed",
             *([f"On the edge of its range: {listing(at_bound)}"] if at_bound else []),
         ]
         if found.unmeasured.any():
             notes.append(
                 f"Standard error only a guide: {listing(space.labels[i] for i in np.flatnonzero(found.unmeasured))}"
             )
-        if likelihood := likelihood or _likelihood(problem, found):
+        likelihood = likelihood or _likelihood(problem, found)
+        if likelihood:
             aic = "" if likelihood["shortfall"] > _SHORTFALL else f", AIC {likelihood['aic']:.2f}"
             notes.append(f"Log likelihood: {likelihood['value']:.2f}{aic}")
         record = {
@@ -97,6 +102,7 @@ class Fit:
             "likelihood": likelihood,
             "df": settings.degrees_of_freedom(problem),
             "notes": [*notes, *cautions],
+            "covariance_note": covariance_note,
             "attrs": dict(attrs),
         }
         self.__dict__.update(_record=record, _source=(problem, settings), _origin=origin)
@@ -113,6 +119,8 @@ class Fit:
         record = {key: value for key, value in state.items() if key != "source"}
         if "theta_root" not in record:
             record["theta_root"] = Spectrum(record["theta_cov"]).root()
+        if "covariance_note" not in record:
+            record["covariance_note"] = next((note for note in record["notes"] if note.startswith("Covariance")), None)
         self.__dict__.update(_record=record, _packed_source=state["source"])
 
     _record: dict[str, Any]

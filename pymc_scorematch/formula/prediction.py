@@ -14,7 +14,7 @@ from pymc_scorematch.covariance.sandwich import describe_reference
 from pymc_scorematch.densities.simulation import warn_if_approximate
 from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.design.slopes import step_ends, why_no_slope
-from pymc_scorematch.errors import ApproximationWarning, DataError, describe_rows, suggestion, warn, warn_and_note
+from pymc_scorematch.errors import ApproximationWarning, DataError, describe_rows, suggestion, warn
 from pymc_scorematch.formula.uncertainty import Quantity, Uncertainty, Variables
 from pymc_scorematch.posterior.predictive import as_responses, draw_from_each
 from pymc_scorematch.predictors.base import BaseFamily
@@ -161,7 +161,9 @@ class Predictions:
             f"{describe_rows(far)}, reaching {means[far][np.abs(means[far]).argmax()]:.3g}. Those rows are an "
             "extrapolation, or the fit does not describe them. Check their covariates and offset"
         )
-        return warn_and_note([caution + '; for counts, prefer "cmp_mean" to "cmp"' * self.family.discrete + "."])
+        caution += '; for counts, prefer "cmp_mean" to "cmp".' if self.family.discrete else "."
+        warn(caution)
+        return [f"Warning: {caution}"]
 
     def draws(self, count: int, progressbar: bool) -> np.ndarray:
         density, rows = partial(self.family.density, self._covariates()), len(self.frame)

@@ -15,12 +15,13 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_scorematch.calibration.notes import posterior_attrs
-from pymc_scorematch.checks.standard_errors import covariance_cautions, warn_of_limits
+from pymc_scorematch.checks.findings import report
+from pymc_scorematch.checks.standard_errors import covariance_findings, limit_findings
 from pymc_scorematch.compat import has_group
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.engine.model import ModelProblem
-from pymc_scorematch.errors import ConvergenceError, warn_and_note
+from pymc_scorematch.errors import ConvergenceError
 from pymc_scorematch.fitting.estimate import Estimate, estimate
 from pymc_scorematch.posterior.sampling import sample
 
@@ -62,11 +63,11 @@ def sample_network(
             found = estimate(problem, settings)
     units = settings.units.count(problem)
     # With rows to spare, the general path leans on the prior in an empty cell alone, and calibrates the rest in full.
-    crowded = found is not None and found.leans and units <= 2 * len(found.theta)
+    crowded = found is not None and found.needs_priors and units <= 2 * len(found.theta)
     if found is None or (not crowded and {rv.name for rv in model.free_RVs} == set(problem.slices)):
         return sample(draws, cluster=cluster, model=model, **options)
-    warn_of_limits(problem, found.theta, found.unmeasured)
-    rates, cautions = found.adjustment.rates, warn_and_note(covariance_cautions(problem, settings, found.sandwich))
+    report(limit_findings(problem, found.theta, found.unmeasured))
+    rates, cautions = found.adjustment.rates, report(covariance_findings(problem, settings, found.sandwich))
     defaults: dict[str, Any] = {"chains": 4} | ({} if "nuts" in kwargs else {"target_accept": 0.9})
     idata = sample(
         draws, calibration=None, model=build(priors, _stretch(problem, found), rates[0]), **defaults | kwargs
@@ -74,7 +75,7 @@ def sample_network(
     if has_group(idata, "posterior"):
         cautions += [line for line in idata.posterior.attrs["notes"].splitlines() if line.startswith("Warning")]
         attrs = posterior_attrs(problem.terms, replace(settings, calibration=found.adjustment.method), rates, cautions)
-        if found.leans:
+        if found.needs_priors:
             attrs["notes"] = attrs["notes"].replace("the loss's minimum", "the mode under the default priors")
         idata.posterior.attrs.update(attrs)
     return idata

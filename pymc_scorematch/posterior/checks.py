@@ -7,10 +7,11 @@ import pymc as pm
 from scipy import special
 
 from pymc_scorematch.calibration.adjustment import Adjustment, CalibratedLoss
-from pymc_scorematch.checks.reliability import term_cautions
+from pymc_scorematch.checks.findings import report
+from pymc_scorematch.checks.reliability import term_findings
 from pymc_scorematch.engine.model import term_data
 from pymc_scorematch.engine.problem import Problem
-from pymc_scorematch.errors import listing, warn, warn_and_note
+from pymc_scorematch.errors import listing, warn
 from pymc_scorematch.symbolic.program import program_of
 from pymc_scorematch.symbolic.structure import unknowns
 from pymc_scorematch.term import model_terms
@@ -32,7 +33,7 @@ def check_description(posterior: Any, model: pm.Model) -> None:
         draws = np.linspace(0, posterior.sizes["draw"] - 1, _CENTRE_DRAWS).astype(int)
         values = zip(*(program(*(array[draw] for array in arrays)) for draw in draws), strict=True)
         density = term.density.with_tensors([np.sort(each, axis=0)[_CENTRE_DRAWS // 2] for each in values])
-        for note in warn_and_note(term_cautions(term_data(term), density)):
+        for note in report(term_findings(term_data(term), density)):
             posterior.attrs["notes"] += f"\n{note}"
 
 

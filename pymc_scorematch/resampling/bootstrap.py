@@ -54,7 +54,8 @@ class Bootstrap:
         """Return a DataFrame of the fit's `estimate`, the replicates' sd `se`, and percentile intervals."""
         layout = self.fit._layout
         names = layout.select(self._values if var_names is None else var_names)
-        if absent := [name for name in names if name not in self._values]:
+        absent = [name for name in names if name not in self._values]
+        if absent:
             raise ValueError(f"Each replicate has other groups, so {absent[0]} has no bootstrap. See fit.summary.")
         values = np.hstack([self._values[name].reshape(len(self._values[name]), -1) for name in names])
         kept = np.delete(values, list(self.failures), axis=0)
@@ -64,7 +65,7 @@ class Bootstrap:
             se = np.where(np.isinf(kept).any(axis=0), np.inf, kept.std(axis=0, ddof=1))
         lower, upper = np.where(np.isnan(ends), np.quantile(kept, interval_tails(ci_prob), 0, method="higher"), ends)
         notes = [
-            *(note for note in self.fit._record["notes"] if not note.startswith("Covariance")),
+            *(note for note in self.fit._record["notes"] if note != self.fit._record["covariance_note"]),
             f"Bootstrap: {self.kind}, {len(values)} replicates, {self.n_failed} failed, {self.n_at_bound} on a bound",
             f"Intervals: {100 * ci_prob:g}% percentile",
         ]

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_scorematch as pms
-from pymc_scorematch.checks.reliability import term_cautions
+from pymc_scorematch.checks.reliability import term_findings
 from pymc_scorematch.engine.source import TermData
 from tests.support import QUICK, count_frame, design
 
@@ -17,7 +17,7 @@ SILENT = {"progressbar": False}
 def cautions(density, y):
     y = np.asarray(y, dtype=float)
     bound = density.bind(y.shape[1] if y.ndim == 2 else None)
-    return " ".join(term_cautions(TermData("y", "", pms.DiscreteLoss(), y), bound))
+    return " ".join(map(str, term_findings(TermData("y", "", pms.DiscreteLoss(), y), bound)))
 
 
 def long_tailed():
