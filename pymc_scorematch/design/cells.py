@@ -40,7 +40,8 @@ def cells_of(term: Term, terms: Sequence[Term], values: Mapping[Factor, Values],
     """Count the rows in each cell for which a term has a coefficient, under any contrasts."""
     splits, slopes = {}, []
     for factor in term:
-        own, rest = values[factor], set(term) - {factor}
+        own = values[factor]
+        rest = set(term) - {factor}
         if own.categorical:
             splits[factor] = own.data.codes, [str(level) for level in own.data.categories]
         elif (split := _two_values(own)) and (not rest or any(rest == set(other) for other in terms)):
@@ -81,7 +82,9 @@ def rare_baseline(terms: Sequence[Term], values: Mapping[Factor, Values], weight
         if (split := _two_values(values[factor])) and split[1] == ["0", "1"]
     ]
     for first in range(len(flags) - 1):
-        rows, taken, names = len(values[numeric[0]].gaps), 0, []
+        rows = len(values[numeric[0]].gaps)
+        taken = 0
+        names = []
         for name, flag in flags[first:]:
             if not taken & flag:
                 taken |= flag
@@ -108,12 +111,14 @@ class Aliases:
 
     def __init__(self, matrix: np.ndarray, suspects: np.ndarray) -> None:
         triangle, lengths = unit_triangle(matrix)
-        self.kept, basis = np.ones(len(lengths), dtype=bool), triangle[:, :0]
+        self.kept = np.ones(len(lengths), dtype=bool)
+        basis = triangle[:, :0]
         for index in np.argsort(suspects, kind="stable"):
             rest = triangle[:, index]
             for _ in range(2):  # The second pass removes the first one's rounding.
                 rest = rest - basis @ (basis.T @ rest)
-            if (length := np.linalg.norm(rest)) > ALIASED:
+            length = np.linalg.norm(rest)
+            if length > ALIASED:
                 basis = np.column_stack([basis, rest / length])
             else:
                 self.kept[index] = not suspects[index]

@@ -41,7 +41,8 @@ class Flags(pd.Series):
     """A boolean column that counts as 0 and 1 in sums and in NumPy's functions, also in a user's own code."""
 
     __add__, __sub__, __neg__ = _on_counts(operator.add), _on_counts(operator.sub), _on_counts(operator.neg)
-    __radd__, __rsub__ = __add__, _on_counts(lambda one, other: other - one)
+    __radd__ = __add__
+    __rsub__ = _on_counts(lambda one, other: other - one)
     __and__, __or__ = _on_flags(operator.and_), _on_flags(operator.or_)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
@@ -97,7 +98,8 @@ class Run:
             return self._followed(function, args, function(*args, **kwargs))
         state = self.memory.setdefault(("state", place), {})
         data, *rest = args
-        if (gaps := self._gaps_in(data)).any() and not gaps.all():
+        gaps = self._gaps_in(data)
+        if gaps.any() and not gaps.all():
             known = np.asarray(data)[~gaps]
             function(known, *rest, _state=state, **kwargs)
             data = np.where(gaps, known[0], data)
@@ -125,7 +127,8 @@ class Run:
         return self._hidden(getattr(operator, name)(left, right), left, right)
 
     def codes(self, owner: Any) -> Any:
-        if np.shape(codes := owner.codes) == (self.rows,):
+        codes = owner.codes
+        if np.shape(codes) == (self.rows,):
             self.gaps.append(np.asarray(codes) < 0)
         return codes
 
@@ -179,11 +182,13 @@ class Code:
 
     def _rewrite(self, node: Any, parent: Any, repeated: bool) -> Any:
         """Return a node's replacement. Code that is `repeated`, in a lambda or a loop, has no one value to keep."""
-        if (name := self._column(node, parent)) is not None:
+        name = self._column(node, parent)
+        if name is not None:
             label = isinstance(parent, ast.Call) and getattr(parent.func, "id", "") == "C" and parent.args[:1] == [node]
             self.uses.append(Use(name, label, getattr(parent, "attr", "") == "cat"))
             return ast.Subscript(ast.Name("_columns_", ast.Load()), ast.Constant(len(self.uses) - 1), ast.Load())
-        before, repeated = len(self.uses), repeated or isinstance(node, _SCOPES)
+        before = len(self.uses)
+        repeated = repeated or isinstance(node, _SCOPES)
         for key, child in ast.iter_fields(node):
             parts = child if isinstance(child, list) else [child]
             parts = [self._rewrite(part, node, repeated) if isinstance(part, ast.AST) else part for part in parts]

@@ -7,8 +7,10 @@ from collections.abc import Collection, Iterable, Mapping
 from copy import copy
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
+from narwhals.dependencies import is_polars_dataframe, is_polars_series
 from pandas.api.types import is_list_like
 
 from pymc_scorematch.arrays import LARGEST_COUNT, as_floats, as_labels
@@ -24,7 +26,7 @@ _NUMBER_LIKE = re.compile(r"[-+\u2212(<>]?[$\u20ac\u00a3]?[-+]?[.,]?\d[\d.,'\s]*
 
 def column_names(data: Any) -> list[str]:
     """List the columns of a pandas frame, a polars frame or a dict of arrays."""
-    if not (isinstance(data, Mapping) or hasattr(data, "get_column") or isinstance(data, pd.DataFrame)):
+    if not (isinstance(data, Mapping | pd.DataFrame | nw.DataFrame) or is_polars_dataframe(data)):
         raise TypeError(f"data must be a pandas or polars DataFrame, or a dict of columns; got {type(data).__name__}.")
     return [name for name in (data if isinstance(data, Mapping) else data.columns) if isinstance(name, str)]
 
@@ -65,6 +67,7 @@ def snapshot(data: Any) -> Any:
 
 
 def _from_polars(column: Any) -> pd.Series:
+    """Convert without `to_pandas`, which needs pyarrow and turns whole numbers with gaps into floats."""
     kind = str(column.dtype)
     if kind.startswith("Enum"):
         codes = column.to_physical().cast(int).fill_null(-1).to_numpy()
@@ -84,7 +87,7 @@ def _from_list(items: Any) -> pd.Series:
 
 def as_series(column: Any) -> pd.Series:
     """Return any library's column by position, with its categories, and whole numbers whole despite gaps."""
-    if hasattr(column, "null_count") and hasattr(column, "to_physical"):
+    if is_polars_series(column):
         return _from_polars(column)
     if np.ma.isMaskedArray(column) and column.dtype.kind in "iub":
         return _from_list(as_labels(column).tolist())
@@ -126,7 +129,8 @@ def _check_text(name: str, levels: pd.Index, codes: np.ndarray) -> None:
         )
     spellings: dict[str, Any] = {}
     for level, text in zip(levels, texts, strict=False):
-        if (twin := spellings.setdefault(unicodedata.normalize("NFKC", text).casefold(), level)) != level:
+        twin = spellings.setdefault(unicodedata.normalize("NFKC", text).casefold(), level)
+        if twin != level:
             warn(
                 f"The column {name!r} has the levels {twin!r} and {level!r}, which are fitted apart. Merge them "
                 "if they are one."
@@ -204,7 +208,8 @@ def read_columns(data: Any, names: Iterable[str], labels: Collection[str] = ()) 
     rows = len(next(iter(data.values()), ())) if isinstance(data, Mapping) else len(data)
     if not rows:
         raise DataError("The data have no rows. Check any filter applied to them.")
-    if uneven := [name for name, column in columns.items() if len(column) != rows]:
+    uneven = [name for name, column in columns.items() if len(column) != rows]
+    if uneven:
         raise DataError(f"The columns {listing(map(repr, uneven))} differ in length from the others.")
     return pd.DataFrame(columns, index=pd.RangeIndex(rows), copy=False)
 
@@ -237,7 +242,8 @@ def used_levels(values: pd.Categorical) -> pd.Categorical:
 
 def with_levels(values: Any, fitted: pd.CategoricalDtype, name: str) -> pd.Categorical:
     """Return values without gaps in the fitted levels, in their order."""
-    values, position = pd.Categorical(values), {level: index for index, level in enumerate(fitted.categories)}
+    values = pd.Categorical(values)
+    position = {level: index for index, level in enumerate(fitted.categories)}
     codes = np.array([position.get(level, -1) for level in values.categories])[values.codes]
     if (codes < 0).any():
         raise DataError(
@@ -267,6 +273,7 @@ def without_gaps(missing: Mapping[str, np.ndarray], among: np.ndarray, remedy: s
         return among, where
     if remedy is not None:
         raise DataError(f"Values are missing: {where}. {remedy}")
-    if not (kept := among & ~np.any(list(gaps.values()), axis=0)).any():
+    kept = among & ~np.any(list(gaps.values()), axis=0)
+    if not kept.any():
         raise DataError(f"Every row has a missing value: {where}. Leave out the columns that are mostly empty.")
     return kept, where

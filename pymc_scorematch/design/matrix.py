@@ -102,7 +102,8 @@ class Design:
         for factor in self.factors:
             if factor.levels is not None and len(factor.levels) == 1:
                 raise DataError(f"The factor {factor.label!r} has only the level {factor.levels[0]!r}. Leave it out.")
-        check_size(width := sum(prod(len(f.levels) - 1 for f in term if f.levels is not None) for term in self._terms))
+        width = sum(prod(len(f.levels) - 1 for f in term if f.levels is not None) for term in self._terms)
+        check_size(width)
         self._is_thin = may_be_sparse and width > _THIN * len(self._terms)
         matrix, self._spec = self._encode(self._values, rows)
         self.names = self._names(self._spec)
@@ -124,10 +125,13 @@ class Design:
                 self.rare.append(self.names[index])
         if not prune or not any(empty):
             return matrix
-        aliases = Aliases(matrix := dense(matrix), np.repeat([bool(each) for each in empty], widths))
+        matrix = dense(matrix)
+        aliases = Aliases(matrix, np.repeat([bool(each) for each in empty], widths))
         if aliases.kept.all():
             return matrix
-        names, self.aliases, self._empty = np.array(self.names), aliases, [name for each in empty for name in each]
+        names = np.array(self.names)
+        self.aliases = aliases
+        self._empty = [name for each in empty for name in each]
         self.names = names[aliases.kept].tolist()
         warn(
             f"No row lies in the cell {listing(self._empty)}, which cannot be predicted. The coefficient "
@@ -170,7 +174,8 @@ class Design:
                 matrix, spec = self._encode_dense(values, rows)
                 suspects = np.flatnonzero(~np.isfinite(matrix.sum(axis=0)))
         for index in suspects:
-            if (bad := ~np.isfinite(dense(matrix[:, index : index + 1]))).any():
+            bad = ~np.isfinite(dense(matrix[:, index : index + 1]))
+            if bad.any():
                 raise DataError(undefined(self._names(spec)[index], f"in {describe_rows(bad)}"))
         return matrix, spec
 
@@ -220,7 +225,9 @@ class Design:
         matrix, _ = self._encode(values, len(frame))
         if self.aliases is None:
             return matrix
-        if (broken := self.aliases.broken_by(matrix := dense(matrix))).any():
+        matrix = dense(matrix)
+        broken = self.aliases.broken_by(matrix)
+        if broken.any():
             raise DataError(
                 f"The fit has no row in the cell {listing(self._empty)}, and so no prediction for "
                 f"{describe_rows(broken)}. Drop those rows, or leave out the interaction."

@@ -1,7 +1,7 @@
 """The numbers that a regression needs from a frame, for its own rows and for new ones."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,21 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_scorematch.arrays import as_floats, as_labels, averaging_one, check_finite, check_weights
+from pymc_scorematch.design import frames
 from pymc_scorematch.design.cells import FEW
-from pymc_scorematch.design.frames import (
-    as_series,
-    column_names,
-    like_fitted,
-    read_columns,
-    settled,
-    snapshot,
-    take_rows,
-    warn_if_rounded,
-    without_gaps,
-)
 from pymc_scorematch.design.matrix import Design, undefined
 from pymc_scorematch.design.syntax import one_sided, split_groups, two_sided
-from pymc_scorematch.errors import DataError, listing, warn
+from pymc_scorematch.errors import DataError, listing, suggestion, warn
 
 # Rows that have been read: their columns, the values of the extras, and their index.
 Table = tuple[pd.DataFrame, dict[str, np.ndarray], pd.Index]
@@ -57,6 +47,15 @@ class Covariates:
         return Covariates(self.x[rows], {name: matrix[rows] for name, matrix in self.others.items()}, *rest)
 
 
+def chosen_columns(columns: str | Sequence[str] | None, known: list[str], owner: str) -> list[str]:
+    """Return the covariates that a user names, or by default all that are known."""
+    names = [columns] if isinstance(columns, str) else list(known if columns is None else columns)
+    for name in names:
+        if name not in known:
+            raise ValueError(f"{name!r} is not a covariate of {owner}. {suggestion(name, known)}")
+    return names
+
+
 def _names(value: Any) -> list[str]:
     """Return the columns that an argument names: one, or one for each response."""
     return [item for item in (value if isinstance(value, list | tuple) else [value]) if isinstance(item, str)]
@@ -73,7 +72,7 @@ def _labels(values: Any) -> np.ndarray:
     """Return a copy of the clusters' labels, in which long whole numbers stay exact beside gaps."""
     if np.ndim(values) != 1 or isinstance(values, list | tuple | np.ma.MaskedArray):
         return np.atleast_1d(as_labels(values)).copy()
-    column = as_series(values)
+    column = frames.as_series(values)
     return column.astype(object).to_numpy() if column.hasnans else np.array(column)
 
 
@@ -81,8 +80,9 @@ def _take(table: Table, kept: np.ndarray, labels: set[str]) -> Table:
     frame, values, index = table
     if not kept.all():
         values = {key: value[kept] if len(value) == len(kept) else value for key, value in values.items()}
-        frame, index = take_rows(frame, kept), index[kept]
-    return settled(frame, labels), dict(values), index
+        frame = frames.take_rows(frame, kept)
+        index = index[kept]
+    return frames.settled(frame, labels), dict(values), index
 
 
 def _weighted(values: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
@@ -113,7 +113,7 @@ class Rows:
         prune: bool = True,
         weight_type: str | None = None,
     ) -> None:
-        available = column_names(data)
+        available = frames.column_names(data)
         formula, self.groups = split_groups(formula)
         self._group_columns = list(dict.fromkeys(name for term in self.groups for name in term.columns))
         ungrouped = [name for name in available if name not in self._group_columns]
@@ -127,11 +127,13 @@ class Rows:
         }
         self.designs = [self.location, *self.others.values()]
         used = [name for design in self.designs for name in design.columns]
-        if circular := [name for name in (*used, *self._group_columns) if name in response.terms]:
+        circular = [name for name in (*used, *self._group_columns) if name in response.terms]
+        if circular:
             raise ValueError(
                 f"The response {circular[0]!r} is also a covariate. Remove it from the right of the formula."
             )
-        self._extras, self._width = dict(extras), len(response.terms)
+        self._extras = dict(extras)
+        self._width = len(response.terms)
         self._labels = {name for design in self.designs for name in design.labels}
         self._labels |= set(self._group_columns) - set(used)
         table, missing = self._read(data, response)
@@ -151,8 +153,10 @@ class Rows:
             design.count_cells(design.settle(len(self.frame), is_plain and design is self.location), self.copies, prune)
             for design in self.designs
         )
-        self.values, self.covariates = values, self._covariates(x, matrices, values)
-        self.y, self.responses = self._response(response), response.names
+        self.values = values
+        self.covariates = self._covariates(x, matrices, values)
+        self.y = self._response(response)
+        self.responses = response.names
         self._with_weightless = None if counted.all() else (table, kept | ~counted)
         self.pruned = not counted.all() or any(design.aliases for design in self.designs)
 
@@ -161,10 +165,12 @@ class Rows:
         named = _columns_named(self._extras)
         used = [name for design in (response, *self.designs) for name in design.columns]
         used += [name for key, names in named.items() if key != "cluster" for name in names] + self._group_columns
-        frame = read_columns(data, [*used, *named["cluster"]], self._labels | (set(named["cluster"]) - set(used)))
+        frame = frames.read_columns(
+            data, [*used, *named["cluster"]], self._labels | (set(named["cluster"]) - set(used))
+        )
         values = {key: self._extra(key, value, frame) for key, value in self._extras.items() if value is not None}
         if "cluster" in values and not named["cluster"]:
-            warn_if_rounded(values["cluster"], "cluster")
+            frames.warn_if_rounded(values["cluster"], "cluster")
         missing = {name: frame[name].isna().to_numpy() for name in frame}
         missing |= {key: pd.isna(value) for key, value in values.items() if len(value) == len(frame) and not named[key]}
         return (frame, values, _index_of(data, len(frame))), missing
@@ -173,17 +179,20 @@ class Rows:
         self, table: Table, missing: dict[str, np.ndarray], counted: np.ndarray, dropna: bool, response: Design
     ) -> tuple[np.ndarray, Table]:
         """Evaluate the formulas, and return the one mask of rows with no gap in a column or a term, and those rows."""
-        remedy, designs = "Fill them, or pass dropna=True to leave those rows out.", [response, *self.designs]
-        kept, where = without_gaps(missing, counted, None if dropna else remedy)
+        remedy = "Fill them, or pass dropna=True to leave those rows out."
+        designs = [response, *self.designs]
+        kept, where = frames.without_gaps(missing, counted, None if dropna else remedy)
         complete = _take(table, kept, self._labels)
-        if made := {label: gaps for design in designs for label, gaps in design.learn(complete[0]).items()}:
+        made = {label: gaps for design in designs for label, gaps in design.learn(complete[0]).items()}
+        if made:
             for label, gaps in made.items():
                 if gaps.all():
                     raise DataError(undefined(label, "in every row"))
                 missing[label] = np.zeros(len(kept), dtype=bool)
                 missing[label][kept] = gaps
             remedy = f"{undefined(next(iter(made)), 'there')} {remedy}"
-            before, (kept, where) = kept, without_gaps(missing, counted, None if dropna else remedy)
+            before = kept
+            kept, where = frames.without_gaps(missing, counted, None if dropna else remedy)
             complete = _take(table, kept, self._labels)
             for design in designs:
                 design.learn(complete[0], kept[before])
@@ -253,7 +262,8 @@ class Rows:
 
     def warn_of_rare_levels(self) -> None:
         """Warn of levels, cells and columns with so few rows that their sandwich errors are noise."""
-        if rare := dict.fromkeys(name for design in self.designs for name in design.rare):
+        rare = dict.fromkeys(name for design in self.designs for name in design.rare)
+        if rare:
             warn(
                 f"{listing(rare)} rests on fewer than {FEW} rows, so its standard error may be far too small. "
                 "Merge rare levels."
@@ -288,18 +298,19 @@ class Rows:
         missing |= {
             key: np.isnan(value) for key, value in values.items() if key != "cluster" and len(value) == len(rows)
         }
-        without_gaps(missing, rows, "Fill or drop those rows to predict.")
+        frames.without_gaps(missing, rows, "Fill or drop those rows to predict.")
         # A group's label may be new or missing, and is left as it is.
         labels = frame[[name for name in self._group_columns if name in frame and name not in names]]
         frame, values, index = _take((frame[list(names)], values, index), rows, set())
-        frame = frame.assign(**{name: like_fitted(frame[name], self.frame[name]) for name in frame})
-        frame = frame.join(take_rows(labels, rows)) if len(labels.columns) else frame
+        frame = frame.assign(**{name: frames.like_fitted(frame[name], self.frame[name]) for name in frame})
+        frame = frame.join(frames.take_rows(labels, rows)) if len(labels.columns) else frame
         if tried:
             self.assemble(frame, values)
         return frame, values, index
 
     def _read_new(self, data: Any, offset: Any, averaged: bool) -> Table:
-        data, extras = snapshot(data), {key: self._extras[key] for key in self.values}
+        data = frames.snapshot(data)
+        extras = {key: self._extras[key] for key in self.values}
         for key, value in self.values.items():
             if len(value) > 1 and not _names(extras[key]) and not (key == "offset" and offset is not None):
                 remedy = "Pass the new rows' offset=, or name" if key == "offset" else "Name"
@@ -309,13 +320,14 @@ class Rows:
                 )
         if offset is not None:
             extras["offset"] = offset
-        if averaged and isinstance(weights := self._extras.get("weights"), str) and weights in column_names(data):
+        weights = self._extras.get("weights")
+        if averaged and isinstance(weights, str) and weights in frames.column_names(data):
             extras["weights"] = weights
         names = [name for design in self.designs for name in design.columns]
         names += [name for value in extras.values() for name in _names(value)]
-        names += [name for name in self._group_columns if name in column_names(data)]
+        names += [name for name in self._group_columns if name in frames.column_names(data)]
         levels = {name for name in self.frame if isinstance(self.frame[name].dtype, pd.CategoricalDtype)}
-        frame = read_columns(data, names, self._labels | levels)
+        frame = frames.read_columns(data, names, self._labels | levels)
         values = {key: self._extra(key, value, frame) for key, value in extras.items()}
         if "weights" in values:
             check_weights(values["weights"], len(frame))

@@ -50,7 +50,8 @@ def outline_of(formula: str) -> str:
 
 def _with_aliases(formula: str, available: Collection[str]) -> tuple[str, list[str], dict[str, str]]:
     """Return the formula, the columns that "." stands for, and the names behind their aliases."""
-    outline, aliases = outline_of(formula), dict[str, str]()
+    outline = outline_of(formula)
+    aliases = dict[str, str]()
 
     def alias(name: str, in_code: bool) -> str:
         if name.isidentifier() and not keyword.iskeyword(name) and not in_code:
@@ -106,7 +107,8 @@ def _parse(formula: str, available: Collection[str]) -> tuple[Any, dict[str, str
     except (FormulaicError, SyntaxError) as error:
         hint = " Arithmetic belongs inside I(), as in I(x**0.5)." if multiplies else ""
         raise ValueError(f"Cannot read the formula {formula!r}: {as_typed(first_line(error), names)}{hint}") from error
-    if power := next(_lost_powers(tree), None):
+    power = next(_lost_powers(tree), None)
+    if power:
         warn(
             f"The formula {formula!r} has no power in it where it seems to: outside I(), the signs *, ** and ^ make "
             f"interactions, and a term times itself is that term. Write {as_typed(power, names)}."
@@ -167,7 +169,8 @@ def _merged(terms: list[GroupTerm]) -> list[GroupTerm]:
     """Join (1 | g) + (0 + x | g) into (1 + x || g), and drop a term that is repeated."""
     found: dict[frozenset[str], GroupTerm] = {}
     for term in terms:
-        first = found.setdefault(key := frozenset(term.columns), term)
+        key = frozenset(term.columns)
+        first = found.setdefault(key, term)
         if first.varying == term.varying:
             continue
         slopes = [re.fullmatch(rf"~ (?:0 ?\+|- ?1 ?\+)({_NAME})|~ 1", each.varying) for each in (first, term)]
@@ -190,7 +193,8 @@ def split_groups(formula: str) -> tuple[str, list[GroupTerm]]:
         depth += (sign == "(") - (sign == ")")
         if sign != ")" or depth or not (bar := re.search(r"\|\|?", outline[start:at])):
             continue
-        before, term = outline[:start].rstrip(), formula[start : at + 1]
+        before = outline[:start].rstrip()
+        term = formula[start : at + 1]
         if "~" not in before or before[-1] not in "~+" or outline[at + 1 :].strip()[:1] not in "+-":
             raise ValueError(f'Add the group term {term} to the right of "~" by itself, as in "y ~ x + (1 | g)".')
         varying = formula[start + 1 : start + bar.start()].strip()

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import repeat
 from typing import Any
 
@@ -55,17 +55,21 @@ class _Placed:
 
     @classmethod
     def of(cls, effects: Effects, choice: str, frame: pd.DataFrame) -> "_Placed":
-        count, columns = effects.layout.shape(effects.effect)[0], list(effects.columns)
-        alone, labelled = count + np.arange(len(frame)), all(name in frame for name in columns)
+        count = effects.layout.shape(effects.effect)[0]
+        columns = list(effects.columns)
+        alone = count + np.arange(len(frame))
+        labelled = all(name in frame for name in columns)
         if choice.startswith("seen") and not labelled:
             absent = next(name for name in columns if name not in frame)
             raise DataError(f"The new rows have no column {absent!r} to name their group. {_OTHER_CHOICES}")
         if not labelled or choice in ("average", "typical"):
             return cls(effects, choice, alone, count)
-        codes, missing = effects.codes_of(frame), frame[columns].isna().any(axis=1).to_numpy()
+        codes = effects.codes_of(frame)
+        missing = frame[columns].isna().any(axis=1).to_numpy()
         if choice == "seen" and missing.any():
             raise DataError(f"The label of {effects.name} is missing in {describe_rows(missing)}. {_OTHER_CHOICES}")
-        if choice == "seen" and (unseen := codes >= count).any():
+        unseen = codes >= count
+        if choice == "seen" and unseen.any():
             label = ":".join(map(repr, frame[columns].astype(object)[unseen].iloc[0]))
             raise DataError(
                 f"{effects.name} has a group that the fit has not seen, {label}, and such groups have "
@@ -109,7 +113,8 @@ class GroupPredictions(Predictions):
     def _own_sd(self) -> np.ndarray:
         """For a fit, the sd of each row's effect that is left when the parameters are known."""
         assert self.fit is not None
-        (each,), sd = self._placed, self.uncertainty.centre[self.effects[0].sd]
+        (each,) = self._placed
+        sd = self.uncertainty.centre[self.effects[0].sd]
         own = np.append(self.fit._own_sd(each.effects.effect), sd * each.choice.endswith("new"))
         return own[np.minimum(each.codes, each.count)]
 
@@ -125,7 +130,8 @@ class GroupPredictions(Predictions):
 
     def _exact_mean(self, covariates: Covariates, variables: Variables) -> np.ndarray:
         shift = self._shift(covariates, variables)
-        if not (averaged := [each for each in self._placed if each.choice == "average"]):
+        averaged = [each for each in self._placed if each.choice == "average"]
+        if not averaged:
             return super()._exact_mean(covariates, variables | {SHIFT: shift})
         shifts = shift + _NODES[:, None] * np.sqrt(sum(each.variance(variables, covariates) for each in averaged))
         again = covariates.take(np.tile(np.arange(len(shift)), len(_NODES)))
@@ -145,20 +151,19 @@ class GroupPredictions(Predictions):
         return super()._table(columns, index, [notes[0], *(each.note() for each in self._placed), *notes[1:]])
 
     def draws(self, count: int, progressbar: bool) -> np.ndarray:
-        covariates, draws = self._covariates(), self.uncertainty.draws
+        covariates = self._covariates()
+        draws = self.uncertainty.draws
 
         def density(variables: Variables) -> Any:
             if self.fit is not None:
                 name = self.effects[0].effect
                 variables = variables | {name: self.rng.normal(variables[name], self.fit._own_sd(name))}
-            shift = sum(
-                map(partial(_Placed.shift, variables=variables, covariates=covariates, rng=self.rng), self._placed)
-            )
+            shift = sum(each.shift(variables, covariates, self.rng) for each in self._placed)
             return self.family.density(covariates, variables | {SHIFT: shift})
 
-        each = repeat(self.uncertainty.centre, count) if draws is None else self.uncertainty.each_draw()
+        sets = repeat(self.uncertainty.centre, count) if draws is None else self.uncertainty.each_draw()
         total = count if draws is None else len(draws)
-        return draw_from_each(map(density, each), total, len(self.frame), self.rng, progressbar)
+        return draw_from_each(map(density, sets), total, len(self.frame), self.rng, progressbar)
 
     def marginal_effects(self, columns: str | Sequence[str] | None, ci_prob: float) -> Summary:
         if any(each.choice.endswith("new") and each.codes.max() >= each.count for each in self._placed):

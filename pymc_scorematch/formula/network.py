@@ -12,7 +12,7 @@ import scipy
 from pymc_scorematch.arrays import as_floats
 from pymc_scorematch.covariance.sandwich import describe_reference, tail
 from pymc_scorematch.design.matrix import Design
-from pymc_scorematch.design.rows import Rows
+from pymc_scorematch.design.rows import Rows, chosen_columns
 from pymc_scorematch.errors import DataError, check_choice, listing, suggestion
 from pymc_scorematch.fitting.hypotheses import WaldTest, hotelling, wald
 from pymc_scorematch.fitting.result import Fit, source_of
@@ -52,7 +52,8 @@ def _edge_row(rows: Rows, at: Mapping[str, Any]) -> np.ndarray:
     frame = pd.DataFrame(index=[0])
     for name, value in at.items():
         known = rows.frame[name]
-        if (matches := known[known == value]).size:
+        matches = known[known == value]
+        if matches.size:
             frame[name] = matches.array[:1]
         elif isinstance(known.dtype, pd.CategoricalDtype):
             raise DataError(f"{name!r} has no level {value!r}. {suggestion(str(value), known.cat.categories)}")
@@ -64,7 +65,8 @@ def _edge_row(rows: Rows, at: Mapping[str, Any]) -> np.ndarray:
 def _columns(uncertainty: Uncertainty, quantity: Quantity, ci_prob: float) -> tuple[dict[str, np.ndarray], str]:
     """Return the estimates with their intervals and two-sided p-values, and a note on how they were found."""
     if uncertainty.draws is None:
-        columns, share = uncertainty.linearised(quantity, ci_prob), np.zeros(())
+        columns = uncertainty.linearised(quantity, ci_prob)
+        share = np.zeros(())
         note = f"Intervals: {100 * ci_prob:g}% Wald{describe_reference(uncertainty.df)}, each on its own"
     else:
         columns = uncertainty.sampled(quantity, ci_prob)
@@ -92,7 +94,8 @@ def network_table(
 
     columns, note = _columns(Uncertainty(result, family.layout, [name], None), quantity, ci_prob)
     columns["p_adjusted"] = np.apply_along_axis(adjusted, 0, columns["p_value"], adjust)
-    pairs, ends = pd.Index(pair_labels(rows.responses), name="pair"), list(combinations(rows.responses, 2))
+    pairs = pd.Index(pair_labels(rows.responses), name="pair")
+    ends = list(combinations(rows.responses, 2))
     index = pairs
     if columns["estimate"].ndim == 2:
         index = pd.MultiIndex.from_product([pairs, family.layout.coords["edge_coef"]], names=["pair", "edge_coef"])
@@ -117,7 +120,8 @@ class HotellingTest(WaldTest):
 
 def _contrasts(rows: Rows, names: Sequence[str]) -> np.ndarray:
     """Return rows that span every change that some covariates make in the design of `edges=`, however it is coded."""
-    z, first = rows.covariates.others["edges"], np.zeros(len(rows.frame), dtype=int)
+    z = rows.covariates.others["edges"]
+    first = np.zeros(len(rows.frame), dtype=int)
     held = rows.others["edges"].matrix(rows.frame.assign(**{name: rows.frame[name].array[first] for name in names}))
     size = np.maximum(np.abs(z - held).max(axis=0), 1e-9 * np.abs(z).max(axis=0))
     _, values, vectors = np.linalg.svd((z - held) / size, full_matrices=False)
@@ -126,12 +130,9 @@ def _contrasts(rows: Rows, names: Sequence[str]) -> np.ndarray:
 
 def equal_networks(rows: Rows, fit: Fit, columns: str | Sequence[str] | None) -> WaldTest:
     """Return the test of `Regression.compare_networks`."""
-    known = _edges(rows, "compare_networks").columns
-    names = known if columns is None else [columns] if isinstance(columns, str) else list(columns)
-    for name in names:
-        if name not in known:
-            raise ValueError(f"{name!r} is not a covariate of edges. {suggestion(name, known)}")
-    contrasts, estimate = _contrasts(rows, names), fit.params["interaction"].to_numpy()
+    names = chosen_columns(columns, _edges(rows, "compare_networks").columns, "edges")
+    contrasts = _contrasts(rows, names)
+    estimate = fit.params["interaction"].to_numpy()
     root = (contrasts @ fit._root(["interaction"]).reshape(*estimate.shape, -1)).reshape(-1, len(fit._record["theta"]))
     problem, settings, _ = source_of(fit)
     units = settings.units.count(problem)

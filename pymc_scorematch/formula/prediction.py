@@ -12,9 +12,9 @@ from scipy import special
 from pymc_scorematch.checks.reliability import far_outside
 from pymc_scorematch.covariance.sandwich import describe_reference
 from pymc_scorematch.densities.simulation import warn_if_approximate
-from pymc_scorematch.design.rows import Covariates, Rows
-from pymc_scorematch.design.slopes import step_ends, why_no_slope
-from pymc_scorematch.errors import ApproximationWarning, DataError, describe_rows, suggestion, warn
+from pymc_scorematch.design.factors import step_ends, why_no_slope
+from pymc_scorematch.design.rows import Covariates, Rows, chosen_columns
+from pymc_scorematch.errors import ApproximationWarning, DataError, describe_rows, warn
 from pymc_scorematch.formula.uncertainty import Quantity, Uncertainty, Variables
 from pymc_scorematch.posterior.predictive import as_responses, draw_from_each
 from pymc_scorematch.predictors.base import BaseFamily
@@ -68,11 +68,10 @@ class Predictions:
     def _covariates(self) -> Covariates:
         return self.rows.assemble(self.frame, self.values)
 
-    def _means(self, covariates: Covariates, *nearby: Covariates) -> list[Quantity]:
+    def _means(self, *sets: Covariates) -> list[Quantity]:
         """Return the mean response as a function of the variables, for each set of covariates."""
         if not self._several:
-            return [partial(self._exact_mean, each) for each in (covariates, *nearby)]
-        sets = (covariates, *nearby)
+            return [partial(self._exact_mean, each) for each in sets]
         kept, stand_in = _without_repeats(sets, 1 if self.family.enumerable else _DRAWN_ROWS)
         distinct = [each.take(kept) for each in sets]
         exact = [partial(self._exact_mean, each) for each in distinct]
@@ -86,14 +85,12 @@ class Predictions:
         """One set of draws, reweighted, gives means that are smooth in the parameters and covariates."""
         anchor = self.family.density(covariates, self.uncertainty.centre)
         draws = anchor.law().stream(self.rng, _MONTE_CARLO_DRAWS)
-        flat, again = draws.reshape(-1, draws.shape[-1]), np.tile(np.arange(draws.shape[1]), len(draws))
+        flat = draws.reshape(-1, draws.shape[-1])
+        again = np.tile(np.arange(draws.shape[1]), len(draws))
 
         def log_density(each: Covariates, variables: Variables) -> np.ndarray:
-            return (
-                self.family.density(each.take(again), variables)
-                .numeric_logp(flat.shape[1])(flat)
-                .reshape(len(draws), -1)
-            )
+            logp = self.family.density(each.take(again), variables).numeric_logp(flat.shape[1])
+            return logp(flat).reshape(len(draws), -1)
 
         def mean(each: Covariates, variables: Variables) -> np.ndarray:
             return np.einsum("mr,mrd->rd", special.softmax(log_density(each, variables) - reference, axis=0), draws)
@@ -120,15 +117,13 @@ class Predictions:
         if self.uncertainty.draws is None or smooth:
             columns = self.uncertainty.linearised(quantity, ci_prob, floor, self._own_variance(by_row, shares))
             return columns, f"Intervals: {100 * ci_prob:g}%, delta method{describe_reference(self.uncertainty.df)}"
-        return self.uncertainty.sampled(
-            quantity, ci_prob
-        ), f"Intervals: {100 * ci_prob:g}% equal-tailed, about the posterior median"
+        columns = self.uncertainty.sampled(quantity, ci_prob)
+        return columns, f"Intervals: {100 * ci_prob:g}% equal-tailed, about the posterior median"
 
     def _table(self, columns: Mapping[str, np.ndarray], index: pd.Index, notes: list[str]) -> Summary:
         if self._several:
-            index = pd.MultiIndex.from_product(
-                [index.to_flat_index(), self.rows.responses], names=[index.name, "response"]
-            )
+            levels = [index.to_flat_index(), self.rows.responses]
+            index = pd.MultiIndex.from_product(levels, names=[index.name, "response"])
         return summary_table({name: np.ravel(values) for name, values in columns.items()}, index, notes)
 
     def _warn_if_simulated(self) -> None:
@@ -154,7 +149,8 @@ class Predictions:
 
     def _warn_if_far(self, means: np.ndarray) -> list[str]:
         y = self.rows.y
-        if not (far := far_outside(means, y)).any():
+        far = far_outside(means, y)
+        if not far.any():
             return []
         caution = (
             f"The prediction lies far outside all observed responses ({y.min():g} to {y.max():g}) in "
@@ -166,15 +162,11 @@ class Predictions:
         return [f"Warning: {caution}"]
 
     def draws(self, count: int, progressbar: bool) -> np.ndarray:
-        density, rows = partial(self.family.density, self._covariates()), len(self.frame)
+        density = partial(self.family.density, self._covariates())
+        rows = len(self.frame)
         if self.uncertainty.draws is not None:
-            return draw_from_each(
-                map(density, self.uncertainty.each_draw()),
-                len(self.uncertainty.draws),
-                rows,
-                self.rng,
-                progressbar,
-            )
+            densities = map(density, self.uncertainty.each_draw())
+            return draw_from_each(densities, len(self.uncertainty.draws), rows, self.rng, progressbar)
         law = density(self.uncertainty.centre).law()
         warn_if_approximate(law)
         # A network without covariates has one law for all rows.
@@ -200,7 +192,8 @@ class Predictions:
             if known.nunique() > _MOST_LEVELS:
                 raise DataError(f"{name!r} has no slope, because {reason}. Put that term in a column of its own.")
         first, *levels = known.drop_duplicates().sort_values()
-        baseline, contrasts = self._mean_at(name, first), list[Contrast]()
+        baseline = self._mean_at(name, first)
+        contrasts = list[Contrast]()
         for level in levels:
             label = f"{name}: 1 - 0" if known.dtype.kind == "b" else f"{name}: {level} - {first}"
             try:
@@ -217,10 +210,7 @@ class Predictions:
 
     def marginal_effects(self, columns: str | Sequence[str] | None, ci_prob: float) -> Summary:
         known = list(dict.fromkeys(name for design in self.rows.designs for name in design.columns))
-        names = known if columns is None else [columns] if isinstance(columns, str) else list(columns)
-        for name in names:
-            if name not in known:
-                raise ValueError(f"{name!r} is not a covariate of this regression. {suggestion(name, known)}")
+        names = chosen_columns(columns, known, "this regression")
         self._covariates()  # Rows that cannot be predicted are an error, unlike an effect that cannot be found.
         for factor in (factor for design in self.rows.designs for factor in design.factors):
             factor.check_row_by_row()
@@ -243,7 +233,6 @@ class Predictions:
         table, note = self._summarise(effects, ci_prob, self._several, shares=shares / shares.sum())
         notes = ["Average change in the mean response, per unit of a column or against its first level", note]
         if self.rows.weights is not None:
-            notes.append(
-                f"Rows count {'equally: the new ones have no weights' if weights is None else 'by their weights'}"
-            )
+            counted = "equally: the new ones have no weights" if weights is None else "by their weights"
+            notes.append(f"Rows count {counted}")
         return self._table(table, pd.Index([label for label, *_ in contrasts]), notes)

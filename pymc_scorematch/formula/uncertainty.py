@@ -32,11 +32,8 @@ class Uncertainty:
         self.df = result.df if isinstance(result, Fit) else np.inf
         source = result.params if isinstance(result, Fit) else thin(get_group(result, "posterior"), draws)
         for name in names:
-            found = [
-                list(map(str, source.get_index(d)))
-                for d in layout.dims[name]
-                if name in source and d in source[name].dims
-            ]
+            dims = [dim for dim in layout.dims[name] if name in source and dim in source[name].dims]
+            found = [list(map(str, source.get_index(dim))) for dim in dims]
             if name not in source or found != [list(map(str, layout.coords[dim])) for dim in layout.dims[name]]:
                 raise ValueError(
                     f"This result has no {name} with this regression's labels. Pass a result of the same Regression."
@@ -85,10 +82,8 @@ class Uncertainty:
         margins = [quantile(self.df, tail) * se for tail in interval_tails(ci_prob)]
         with np.errstate(all="ignore"):
             above = value - floor
-            ends = [
-                np.where(np.isfinite(above) & (above > 0), floor + above * np.exp(m / above), value + m)
-                for m in margins
-            ]
+            has_floor = np.isfinite(above) & (above > 0)
+            ends = [np.where(has_floor, floor + above * np.exp(m / above), value + m) for m in margins]
         return {"estimate": value, "se": se, "ci_lower": ends[0], "ci_upper": ends[1]}
 
     def sampled(self, quantity: Quantity, ci_prob: float) -> dict[str, np.ndarray]:
@@ -96,7 +91,6 @@ class Uncertainty:
         with np.errstate(invalid="ignore"):
             values = np.array([quantity(variables) for variables in self.each_draw()])
         levels = [0.5, *interval_tails(ci_prob), *special.ndtr([-1, 1])]
-        middle, lower, upper, below, above = np.quantile(
-            np.nan_to_num(values, nan=1e300, posinf=1e300, neginf=-1e300), levels, axis=0
-        )
+        finite = np.nan_to_num(values, nan=1e300, posinf=1e300, neginf=-1e300)
+        middle, lower, upper, below, above = np.quantile(finite, levels, axis=0)
         return {"estimate": middle, "se": (above - below) / 2, "ci_lower": lower, "ci_upper": upper}

@@ -36,7 +36,8 @@ def _labels(levels: pd.MultiIndex) -> list[Any]:
 
 def _cholesky(partial: TensorVariable, size: int) -> TensorVariable:
     """Return the Cholesky factor of a correlation matrix, from each pair's correlation given the earlier columns."""
-    factor, left = pt.zeros((size, size)), [pt.ones(()) for _ in range(size)]
+    factor = pt.zeros((size, size))
+    left = [pt.ones(()) for _ in range(size)]
     for index, (column, row) in enumerate(combinations(range(size), 2)):
         factor = pt.set_subtensor(factor[row, column], partial[index] * left[row])
         left[row] = left[row] * pt.sqrt(1 - partial[index] ** 2)
@@ -54,9 +55,11 @@ class Effects:
         self.name, self.columns, self._key = term.name, term.columns, term.key
         self.sd, self.effect, self.corr = (f"{kind}_{self.name}" for kind in ("sd", "effect", "corr"))
         grouped = rows.frame.groupby(list(self.columns), observed=True)
-        self.codes, sizes = grouped.ngroup().to_numpy(), grouped.size()
+        self.codes = grouped.ngroup().to_numpy()
+        sizes = grouped.size()
         self._levels = pd.MultiIndex.from_frame(sizes.index.to_frame().astype(object))
-        labels, names = _labels(self._levels), rows.others[self._key].names
+        labels = _labels(self._levels)
+        names = rows.others[self._key].names
         if len(labels) == 1:
             raise DataError(
                 f"{self.name} has only the group {labels[0]!r}, whose effect cannot be told from the intercept and "
@@ -72,7 +75,8 @@ class Effects:
         if self._pairs:
             self.layout.dims[self.corr] = (f"{self.name}_pair",)
             self.layout.coords[f"{self.name}_pair"] = [f"{names[a]}, {names[b]}" for a, b in self._pairs]
-        if twice := [name for name in (*self.layout.dims, *self.layout.coords) if name in taken]:
+        twice = [name for name in (*self.layout.dims, *self.layout.coords) if name in taken]
+        if twice:
             raise ValueError(f"The regression needs the name {twice[0]!r} twice. Rename the column {self.name!r}.")
 
     def design(self, covariates: Covariates) -> np.ndarray:
@@ -93,7 +97,8 @@ class Effects:
         sd = np.atleast_1d(variables[self.sd])
         if not self._pairs:
             return np.diag(sd)
-        matrix, (a, b) = np.eye(len(sd)), np.transpose(self._pairs)
+        matrix = np.eye(len(sd))
+        a, b = np.transpose(self._pairs)
         matrix[a, b] = matrix[b, a] = variables[self.corr]
         return sd[:, None] * np.linalg.cholesky(matrix)
 
@@ -111,7 +116,8 @@ class Effects:
         dims = self.layout.dims
         standard = pm.Normal(f"standard_{self.effect}", dims=dims[self.effect])
         if self._pairs:
-            size, (first, second) = self.layout.shape(self.sd)[0], np.transpose(self._pairs)
+            size = self.layout.shape(self.sd)[0]
+            first, second = np.transpose(self._pairs)
             shape = _LKJ + (size - 2 - first) / 2
             factor = _cholesky(2 * pm.Beta(f"vine_{self.corr}", shape, shape, dims=dims[self.corr]) - 1, size)
             pm.Deterministic(self.corr, (factor @ factor.T)[first, second], dims=dims[self.corr])
@@ -124,7 +130,10 @@ class Grouped:
 
     def __init__(self, family: BaseFamily, rows: Rows) -> None:
         assert isinstance(family, Univariate)
-        self.family, self._rows, self.effects, layout = family, rows, list[Effects](), family.layout
+        self.family = family
+        self._rows = rows
+        self.effects = list[Effects]()
+        layout = family.layout
         for term in rows.groups:
             effects = Effects(term, rows, {*layout.dims, *layout.coords, "obs", "chain", "draw", "replicate"})
             layout = Layout(layout.dims | effects.layout.dims, layout.coords | effects.layout.coords)

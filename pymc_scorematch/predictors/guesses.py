@@ -52,7 +52,8 @@ def scaled_guess(
     family: Family, covariates: Covariates, y: np.ndarray, beta: np.ndarray, values: Sequence[float]
 ) -> Guess:
     """Put wide priors about rough values. A parameter without a link may be in the units of y, or of 1 / y."""
-    sd, fitted = float(y.std()) or 1.0, covariates.x @ beta
+    sd = float(y.std()) or 1.0
+    fitted = covariates.x @ beta
     unit = {link: max(sd, 1 / sd) if link == "identity" else 0.0 for link in LINKS}
     spread = 5 * max(unit[family.links[0][1]], float(fitted.std()), 1)
     links = (link for _, link in family.links[1:])
@@ -80,7 +81,8 @@ def search_levels(
             for step in _DECADES if link == "identity" else [*jumps, 1.0, -1.0]:
                 for _ in range(3 if link == "identity" else 40):
                     moved = levels + step * (np.arange(len(links)) == index)
-                    if not _is_better(found := loss(moved), best):
+                    found = loss(moved)
+                    if not _is_better(found, best):
                         break
                     levels, best = moved, found
         if levels is before:

@@ -41,7 +41,8 @@ def pull(values: TensorVariable, coupling: TensorVariable) -> TensorVariable:
 
 def pair_positions(size: int, diagonal: bool) -> np.ndarray:
     """Return a symmetric matrix that numbers the pairs row by row, with -1 on a diagonal left out."""
-    positions, (first, second) = np.full((size, size), -1), np.triu_indices(size, 0 if diagonal else 1)
+    positions = np.full((size, size), -1)
+    first, second = np.triu_indices(size, 0 if diagonal else 1)
     positions[first, second] = positions[second, first] = np.arange(len(first))
     return positions
 
@@ -77,7 +78,8 @@ def _warn_if_edges_stand_alone(rows: Rows, location: np.ndarray) -> None:
     """Warn of a covariate that may move the interactions but not the responses' own levels."""
     some = slice(None, None, -(-len(location) // 20_000))
     x, z = (m[some] / np.maximum(np.abs(m).max(axis=0), 1e-300) for m in (location, rows.covariates.others["edges"]))
-    if (alone := np.abs(z - x @ np.linalg.lstsq(x, z, rcond=1e-10)[0]).max(axis=0) > 1e-6).any():
+    alone = np.abs(z - x @ np.linalg.lstsq(x, z, rcond=1e-10)[0]).max(axis=0) > 1e-6
+    if alone.any():
         warn(
             f"edges has {listing(np.array(rows.others['edges'].names)[alone])}, which the main formula lacks. A "
             "difference in the responses' own levels will then pass for a difference in the network. Add the "
@@ -102,22 +104,26 @@ class GraphFamily(BaseFamily):
         """`location` holds the columns on which each response's own level depends."""
         refuse_dispersion(rows)
         coords = {"response": rows.responses, "pair": pair_labels(rows.responses), **coords}
-        dims, self._positions = {**dims, "interaction": ("pair",)}, pair_positions(len(rows.responses), False)
+        dims = {**dims, "interaction": ("pair",)}
+        self._positions = pair_positions(len(rows.responses), False)
         if "edges" in rows.others:
             _warn_if_edges_stand_alone(rows, location)
-            dims["interaction"], coords["edge_coef"] = ("pair", "edge_coef"), rows.others["edges"].names
+            dims["interaction"] = ("pair", "edge_coef")
+            coords["edge_coef"] = rows.others["edges"].names
         super().__init__(rows, size_bias, dims, coords)
 
     def _interaction(self, variables: Mapping[str, Any], covariates: Covariates) -> Any:
         """Return the (d, d) interactions, or with `edges=` those of each row."""
-        z, interaction = covariates.others.get("edges"), variables["interaction"]
+        z = covariates.others.get("edges")
+        interaction = variables["interaction"]
         if z is None:
             return interaction[self._positions]
         return (z @ interaction[self._positions.ravel()].T).reshape((len(z), *self._positions.shape))
 
     def _neighbours(self, values: np.ndarray, covariates: Covariates, j: int) -> Predictor:
         """Return the sum over the other responses k of interaction[j, k] values[k]."""
-        others, z = np.arange(values.shape[1]) != j, covariates.others.get("edges")
+        others = np.arange(values.shape[1]) != j
+        z = covariates.others.get("edges")
         shape = self.layout.shape("interaction")
         index = np.arange(len(self.start) - np.prod(shape), len(self.start)).reshape(shape)[self._positions[j, others]]
         design = values[:, others] if z is None else (values[:, others, None] * z[:, None]).reshape(len(z), -1)
@@ -128,11 +134,13 @@ class GraphFamily(BaseFamily):
         """Return the prior sd of each pair's interaction."""
 
     def _interaction_prior(self, rows: Rows) -> Prior:
-        spread, z = self._pair_spread(rows), rows.covariates.others.get("edges")
+        spread = self._pair_spread(rows)
+        z = rows.covariates.others.get("edges")
         return partial(pm.Normal, mu=0, sigma=spread) if z is None else coefficient_prior(z, spread[:, None], 0.0)
 
     def create_variables(self, rows: Rows, priors: Mapping[str, Any]) -> dict[str, TensorVariable]:
-        if isinstance(name := priors.get("interaction"), str):
+        name = priors.get("interaction")
+        if isinstance(name, str):
             check_choice("The prior of interaction, unless it is a distribution or a function,", name, ["horseshoe"])
             slab = self._interaction_prior(rows).keywords["sigma"]  # type: ignore[attr-defined]
             count = len(rows.y) if rows.weights is None else rows.weights.sum()

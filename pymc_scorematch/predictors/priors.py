@@ -63,15 +63,11 @@ def _create(name: str, prior: Any, dims: tuple[str, ...] | None) -> TensorVariab
     if isinstance(prior, Variable):
         model = pm.modelcontext(None)
         shape = [len(model.coords[dim]) for dim in dims or ()]
-        if prior.ndim > len(shape) or any(
-            s not in (None, 1, n) for s, n in zip(prior.type.shape[::-1], shape[::-1], strict=False)
-        ):
-            raise ValueError(
-                f"The prior of {name!r} has shape {prior.type.shape}, but {name} has shape {tuple(shape)}."
-            )
-        return model.register_rv(
-            change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp]), name, dims=dims
-        )
+        sizes = zip(prior.type.shape[::-1], shape[::-1], strict=False)
+        if prior.ndim > len(shape) or any(given not in (None, 1, wanted) for given, wanted in sizes):
+            raise ValueError(f"The prior of {name!r} has shape {prior.type.shape}, but must fit {tuple(shape)}.")
+        resized = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
+        return model.register_rv(resized, name, dims=dims)
     if not callable(prior):
         raise TypeError(
             f"The prior of {name!r} must be a distribution such as pm.Normal.dist(0, 1), or a function "
