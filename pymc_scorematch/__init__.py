@@ -40,7 +40,7 @@ from pymc_scorematch.posterior.sampling import sample
 from pymc_scorematch.predictors.declaration import Family
 from pymc_scorematch.resampling.bootstrap import Bootstrap, bootstrap
 from pymc_scorematch.resampling.cross_validation import cross_validate
-from pymc_scorematch.supports.base import Integers, Interval, Reals
+from pymc_scorematch.supports.box import Integers, Interval, Reals
 from pymc_scorematch.term import pointwise_loss, score_matching
 
 __version__ = "0.2.0"

@@ -17,7 +17,8 @@ from pymc_scorematch.laws.base import DiscreteLaw, Law, LogDensity, UnivariateLa
 from pymc_scorematch.laws.joint import joint_law
 from pymc_scorematch.laws.quadrature import Quadrature
 from pymc_scorematch.laws.table import Table, tabulate
-from pymc_scorematch.supports.base import Integers, Interval, Support
+from pymc_scorematch.supports.base import Move, Support
+from pymc_scorematch.supports.box import Box, as_box, Integers, Interval
 from pymc_scorematch.symbolic.derivatives import gradient, own_derivative
 from pymc_scorematch.symbolic.program import Program, evaluate
 from pymc_scorematch.symbolic.structure import unknowns
@@ -50,6 +51,11 @@ class BaseDensity(ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__} on {self.support!r}"
 
+    @property
+    def box(self) -> Box:
+        """The support, for work that makes sense only on a box. Any other support is refused."""
+        return as_box(self.support)
+
     @abstractmethod
     def logp(self, y: TensorVariable) -> TensorVariable:
         """Return each row's unnormalised log density, of shape (n,)."""
@@ -59,11 +65,19 @@ class BaseDensity(ABC):
 
         Where `inside` is false the neighbour lies outside the support, and any finite value will do.
         """
-        moved, here = pt.switch(inside, y + step, y), self.logp(y)
+        moved = pt.switch(inside, y + step, y)
+        here = self.logp(y)
         if y.ndim == 1:
             return self.logp(moved) - here
         masks = np.eye(y.type.shape[1], dtype=bool)
         return pt.stack([self.logp(pt.switch(mask, moved, y)) - here for mask in masks], axis=1)
+
+    def log_ratio_of(self, move: Move, y: TensorVariable) -> TensorVariable:
+        """Return log p(move.target) - log p(y), or any finite value where the move leaves the support."""
+        if move.step is not None:
+            return self.log_ratio(y, move.step, move.inside)
+        inside = move.inside if y.ndim == 1 else move.inside[:, None]
+        return self.logp(pt.switch(inside, move.target, y)) - self.logp(y)
 
     def score(self, y: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
         """Return the first and second derivative of log p in each coordinate of y, shaped like y."""
@@ -87,26 +101,28 @@ class BaseDensity(ABC):
 
     @property
     def tensors(self) -> tuple[TensorVariable, ...]:
-        """Everything that the density reads besides y: its parameters, then its two bounds."""
-        return (*self.params, self.support.lower, self.support.upper)
+        """Everything that the density reads besides y: its parameters, then its support's tensors."""
+        return (*self.params, *self.support.tensors)
 
     def with_tensors(self, values: Sequence[Any]) -> Self:
         """Return the same density with other graphs or arrays in the place of `tensors`."""
         tensors = [v if isinstance(v, Variable) else pt.constant(np.asarray(v)) for v in values]
         other = copy.copy(self)
-        BaseDensity.__init__(other, tensors[:-2], self.support.with_bounds(tensors[-2:]))
+        count = len(tensors) - len(self.support.tensors)
+        BaseDensity.__init__(other, tensors[:count], self.support.with_tensors(tensors[count:]))
         return other
 
     def between(self, lower: Any, upper: Any) -> Self:
         """Return the same density, truncated to a part of its support."""
         part = (Integers if self.support.discrete else Interval)(lower, upper)
-        (least, most), (lower, upper) = self.support.limits(), part.limits()
+        least, most = self.box.limits()
+        lower, upper = part.limits()
         if (lower < least).any() or (upper > most).any():
             raise DataError(
                 f"The bounds reach outside {self.support!r}, on which {type(self).__name__} is defined, as a negative "
                 "lower bound does for counts. lower and upper can only narrow the support."
             )
-        return self.with_tensors([*self.params, part.lower, part.upper])
+        return self.with_tensors([*self.params, *part.tensors])
 
     def bind(self, dimension: int | None) -> "BaseDensity":
         """Return the density for a response of `dimension` columns, with all that it reads in `tensors`."""
@@ -116,7 +132,8 @@ class BaseDensity(ABC):
         return self
 
     def _values(self) -> list[np.ndarray]:
-        if symbolic := unknowns(self.params):
+        symbolic = unknowns(self.params)
+        if symbolic:
             raise ValueError(
                 f"The density depends on {listing(symbolic)}, but draws and moments need numeric parameters. "
                 "Pass numbers, or use sample_posterior_predictive."
@@ -127,7 +144,7 @@ class BaseDensity(ABC):
         """Return the rows, as () or (n,), and the dimension that numeric parameters imply."""
         shapes = [v.shape[: v.ndim - axes] for v, axes in zip(self._values(), self.signature.values(), strict=True)]
         try:
-            shape = np.broadcast_shapes(*shapes, self.support.limits()[0].shape)
+            shape = np.broadcast_shapes(*shapes, self.support.shape)
         except ValueError:
             shape = (0, 0, 0)
         if not self.multivariate <= len(shape) <= 1 + self.multivariate:
@@ -149,7 +166,7 @@ class BaseDensity(ABC):
         """Return the normalised distribution at numeric parameters."""
         rows, dimension = self.response_shape()
         shape = (rows or (1,)) + (() if dimension is None else (dimension,))
-        return self._law(shape, *self.support.limits(shape))
+        return self._law(shape, *self.box.limits(shape))
 
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> Law:
         if len(shape) == 2:
@@ -163,8 +180,9 @@ class BaseDensity(ABC):
         """Return the law of one column of y given the others; for one response, its own law."""
         if y.ndim == 1:
             return self._single_law()
-        logp, chosen = self.numeric_logp(y.shape[1]), np.arange(y.shape[1]) == coordinate
-        lower, upper = (bound[:, coordinate] for bound in self.support.limits(y.shape))
+        logp = self.numeric_logp(y.shape[1])
+        chosen = np.arange(y.shape[1]) == coordinate
+        lower, upper = (bound[:, coordinate] for bound in self.box.limits(y.shape))
         return self._univariate_law(lambda values: logp(np.where(chosen, values[:, None], y)), lower, upper)
 
     def _single_law(self) -> UnivariateLaw:
@@ -189,7 +207,7 @@ class BaseDensity(ABC):
         if self.has_normaliser:
             (total,) = evaluate([self.log_normaliser()])
         else:
-            limits = self.support.limits(self.response_shape()[0] or (1,))
+            limits = self.box.limits(self.response_shape()[0] or (1,))
             total = self._univariate_law(self.numeric_logp(None), *limits).log_total
         return self.numeric_logp(None)(y) - total
 

@@ -15,7 +15,7 @@ from pymc_scorematch.errors import DataError
 from pymc_scorematch.laws.base import DiscreteLaw
 from pymc_scorematch.laws.table import tabulate
 from pymc_scorematch.numerics.factorials import BY_PRODUCT, stirling_difference
-from pymc_scorematch.supports.base import Integers
+from pymc_scorematch.supports.box import Integers
 from pymc_scorematch.symbolic.structure import unknowns
 
 
@@ -97,7 +97,8 @@ class MeanCounts(CountDensity):
     """Counts whose first parameter is the log of their mean before truncation. Any other is at least 0."""
 
     def mean(self) -> Any:
-        (log_mu, *others), (lower, upper) = self._values(), self.support.limits()
+        log_mu, *others = self._values()
+        lower, upper = self.box.limits()
         valid = (np.abs(log_mu) < 36).all() and all(((value >= 0) & (value < 1e12)).all() for value in others)
         if not valid or lower.any() or np.isfinite(upper).any():
             return super().mean()

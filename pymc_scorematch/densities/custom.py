@@ -16,7 +16,8 @@ from pymc_scorematch.compat import natural_bounds
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError
 from pymc_scorematch.laws.base import LogDensity
-from pymc_scorematch.supports.base import Integers, Interval, Support
+from pymc_scorematch.supports.base import Support
+from pymc_scorematch.supports.box import Integers, Interval
 from pymc_scorematch.symbolic.structure import substitute, unknowns, unlabelled
 from pymc_scorematch.symbolic.tracing import Template, trace
 
@@ -107,13 +108,14 @@ class Density(BaseDensity):
 
     def _rows(self, dimension: int | None) -> tuple[int, ...]:
         """Find the rows by trying a response of one row, and then of each length among the parameters."""
-        bound, traced = self.support.limits()[0], self.bind(dimension)
+        implied = self.support.shape
+        traced = self.bind(dimension)
         logp = traced.numeric_logp(dimension)
         *lengths, last = [1, *sorted({len(value) for value in traced._values() if value.ndim} - {1}, reverse=True)]
 
         def rows(length: int) -> tuple[int, ...]:
             result = logp(np.ones((length,) if dimension is None else (length, dimension)))
-            shape = np.broadcast_shapes(result.shape, bound.shape if dimension is None else bound.shape[:-1])
+            shape = np.broadcast_shapes(result.shape, implied if dimension is None else implied[:-1])
             return () if shape == (1,) else shape
 
         for length in lengths:
@@ -122,11 +124,11 @@ class Density(BaseDensity):
         return rows(last)
 
     def response_shape(self) -> tuple[tuple[int, ...], int | None]:
-        values = [*self._values(), self.support.limits()[0]]
+        shapes = [*(value.shape for value in self._values()), self.support.shape]
         if self._dimension is not None or isinstance(self._logp, Template):
             return self._rows(self._dimension), self._dimension
         errors = []
-        for dimension in [None, *sorted({value.shape[-1] for value in values if value.ndim} - {1})]:
+        for dimension in [None, *sorted({shape[-1] for shape in shapes if shape} - {1})]:
             try:
                 return self._rows(dimension), dimension
             except (ValueError, TypeError, IndexError, AssertionError) as error:
@@ -178,7 +180,7 @@ class Weighted(BaseDensity):
 
     def _parts(self) -> tuple[BaseDensity, Density]:
         count = len(self._base.params)
-        base = self._base.with_tensors([*self.params[:count], self.support.lower, self.support.upper])
+        base = self._base.with_tensors([*self.params[:count], *self.support.tensors])
         return base, Density(self._log_weight, *self.params[count:], support=self.support)
 
     def logp(self, y: TensorVariable) -> TensorVariable:
@@ -199,7 +201,7 @@ class Weighted(BaseDensity):
         template, params = trace(self._log_weight, dimension)
         check_one_per_row(template.output, "log_weight")
         bound = Weighted(self._parts()[0].bind(dimension), template)
-        return bound.with_tensors([*bound.params, *params, self.support.lower, self.support.upper])
+        return bound.with_tensors([*bound.params, *params, *self.support.tensors])
 
     def response_shape(self) -> tuple[tuple[int, ...], int | None]:
         rows, dimension = self._parts()[0].response_shape()

@@ -51,7 +51,7 @@ class ZeroModel(BaseDensity):
             )
         if not base.has_normaliser:
             raise ValueError(f"{base.without_normaliser()} {type(self).__name__} needs it: leave out the zero model.")
-        lower, upper = base.support.limits()
+        lower, upper = base.box.limits()
         if lower.any() or not upper.all():
             raise DataError("A model for the zeros needs both zeros and other counts: lower must be 0, upper above it.")
         super().__init__([*base.params, as_tensor(logit_p, "logit_p")], base.support)
@@ -67,7 +67,7 @@ class ZeroModel(BaseDensity):
         return self._kind.edge_advice
 
     def _from(self, lower: float) -> CountDensity:
-        return self._kind.with_tensors([*self.params[:-1], lower, self.support.upper])
+        return self._kind.with_tensors([*self.params[:-1], lower, self.box.upper])
 
     @property
     def positives(self) -> CountDensity:
@@ -102,7 +102,7 @@ class ZeroModel(BaseDensity):
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> ZeroMixture:
         counts = self.counts
         return ZeroMixture(
-            np.broadcast_to(self._values()[-1], shape), counts._law(shape, *counts.support.limits(shape))
+            np.broadcast_to(self._values()[-1], shape), counts._law(shape, *counts.box.limits(shape))
         )
 
 

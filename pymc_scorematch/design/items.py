@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from pymc_scorematch.design.matrix import Design
 from pymc_scorematch.design.rows import Rows
 from pymc_scorematch.errors import DataError, listing, warn
-from pymc_scorematch.supports.base import Integers
+from pymc_scorematch.supports.box import Integers
 
 _MOST_LEVELS = 200
 

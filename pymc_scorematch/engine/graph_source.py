@@ -19,9 +19,8 @@ from scipy import sparse
 
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.engine.kernels import Kernel, kernel_of
-from pymc_scorematch.engine.source import Piece, Pieces, Slopes, Source, TermData
+from pymc_scorematch.engine.source import Piece, Pieces, Slopes, Source, TermData, by_response
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.losses.robust import RobustLoss, within
 from pymc_scorematch.numerics.jacobians import Predictor, Rows, from_tangents, take
 from pymc_scorematch.symbolic.derivatives import Function, Transient
 from pymc_scorematch.symbolic.elementwise import Split, split
@@ -40,16 +39,22 @@ class _Leaf:
 
 
 class _Form(Transient):
-    """A kernel for each of some losses, and the graphs of its inputs: first the data, then the predictors."""
+    """A kernel for each of some losses, and the graphs of its inputs: first the data, then the predictors.
 
-    def __init__(self, graphs: "TermGraphs", parts: Split, losses: Sequence[Loss]) -> None:
+    `axes` counts those of the kernel's output: 2 if it has an entry for each of several responses.
+    """
+
+    def __init__(self, graphs: "TermGraphs", parts: Split, losses: Sequence[Loss], axes: int) -> None:
+        self.axes = axes
         moving = [leaf.dtype.startswith("float") and depends(leaf, *graphs.moving) for leaf in parts.leaves]
         self.kernels: dict[Loss, Kernel] = {
             loss: kernel_of(parts, top, moving) for loss, top in zip(losses, parts.tops, strict=True)
         }
         ordered = sorted(zip(moving, parts.leaves, strict=True), key=lambda pair: pair[0])
         self.leaves = [graphs.leaf(leaf) for moves, leaf in ordered if moves]
-        self._stages, self._graphs = [graphs.inputs, [graphs.theta]], graphs.in_theta([leaf for _, leaf in ordered])
+        self.splits = all(leaf.is_parameter or leaf.function.is_linear for leaf in self.leaves)
+        self._stages = [graphs.inputs, [graphs.theta]]
+        self._graphs = graphs.in_theta([leaf for _, leaf in ordered])
 
     @cached_property
     def program(self) -> Program:
@@ -67,13 +72,11 @@ class TermGraphs(Transient):
         stand_ins = [tensor if isinstance(tensor, Constant) else tensor.type() for tensor in density.tensors]
         self._tensors = {new: old for new, old in zip(stand_ins, density.tensors, strict=True) if new is not old}
         self.moving = {new: read for new, read in zip(stand_ins, reads, strict=True) if read.any()}
-        window = pt.tensor(shape=(None,) * (self._y.ndim + 1), dtype="float64")
-        self._rho = {
-            each: within(each, window).pointwise(density.with_tensors(stand_ins), self._y)
-            for each in (loss, loss.surrogate)
-        }
+        row_data = [pt.tensor(shape=(None,) * each.ndim, dtype="float64") for each in loss.row_data]
+        loss = loss.with_row_data(row_data)
+        self._rho = {each: each.pointwise(density.with_tensors(stand_ins), self._y) for each in (loss, loss.surrogate)}
         self.shared = shared_inputs([*self._rho.values(), *density.tensors])
-        self.inputs = [*self.shared, self._y, *([window] if isinstance(loss, RobustLoss) else [])]
+        self.inputs = [*self.shared, self._y, *row_data]
 
     def in_theta(self, graphs: Sequence[TensorVariable]) -> list[TensorVariable]:
         return substitute(graphs, self._tensors)
@@ -85,14 +88,14 @@ class TermGraphs(Transient):
 
     @cached_property
     def forms(self) -> dict[Loss, _Form]:
-        losses, sums = list(self._rho), list(self._rho.values())
-        by_response = [rho.owner.inputs[0] if self._y.ndim == 2 and _sums_rows(rho) else rho for rho in sums]
-        form = _Form(self, split(by_response), losses)
-        if all(leaf.is_parameter or leaf.function.is_linear for leaf in form.leaves):
+        losses = list(self._rho)
+        shares = [rho.owner.inputs[0] if self._y.ndim == 2 and _sums_rows(rho) else rho for rho in self._rho.values()]
+        form = _Form(self, split(shares), losses, shares[0].ndim)
+        if form.splits:
             return dict.fromkeys(losses, form)
         # The kernel would grow with the square of many leaves, so the loss is its own single predictor.
         same = pt.dvector()
-        return {loss: _Form(self, Split([rho], [same], [same]), [loss]) for loss, rho in self._rho.items()}
+        return {loss: _Form(self, Split([rho], [same], [same]), [loss], 1) for loss, rho in self._rho.items()}
 
     @cached_property
     def parameters(self) -> list[Function]:
@@ -108,13 +111,6 @@ def _sums_rows(rho: TensorVariable) -> bool:
     return rho.owner is not None and isinstance(rho.owner.op, Sum) and rho.owner.op.axis == (1,)
 
 
-def _by_response(values: np.ndarray, leading: int, response_axes: int) -> np.ndarray:
-    """Give an array that broadcasts against the response the two axes (rows, responses), after any leading ones."""
-    shape = values.shape[leading:]
-    shape = (1,) * (2 - len(shape)) + shape if response_axes == 2 else (*(shape or (1,)), 1)
-    return values.reshape(values.shape[:leading] + shape)
-
-
 @dataclass(frozen=True, eq=False)
 class GraphSource(Source):
     """A term's graphs with the data that they had when the fit began."""
@@ -128,18 +124,10 @@ class GraphSource(Source):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_constant": {}}
 
-    def _axes(self, form: _Form, term: TermData) -> int:
-        """Count the axes of the kernel's output: the whole loss has no axis of responses."""
-        return 1 if self._is_whole(form) else term.y.ndim
-
-    @staticmethod
-    def _is_whole(form: _Form) -> bool:
-        return any(not (leaf.is_parameter or leaf.function.is_linear) for leaf in form.leaves)
-
     def _jacobian(self, leaf: _Leaf, term: TermData, theta: np.ndarray, axes: int) -> list[Predictor]:
         directions = sparse.eye_array(len(theta), format="csc")[:, leaf.reads]
         batches = leaf.function.tangents([*self.data, *term.arrays], theta, directions)
-        return from_tangents((_by_response(batch, 1, axes) for batch in batches), leaf.reads)
+        return from_tangents((by_response(batch, 1, axes) for batch in batches), leaf.reads)
 
     def bind(self, term: TermData, blocks: Sequence[Rows]) -> Pieces:
         own: dict[_Leaf, list[Predictor]] = {}
@@ -157,8 +145,8 @@ class GraphSource(Source):
 
         def at(theta: np.ndarray, loss: Loss, derivatives: bool) -> Callable[[int], list[Piece]]:
             form = self.graphs.forms[loss]
-            axes = self._axes(form, term)
-            values = [_by_response(np.asarray(value), 0, axes) for value in values_in(form)(theta)]
+            axes = form.axes
+            values = [by_response(np.asarray(value), 0, axes) for value in values_in(form)(theta)]
             jacobians = [jacobian(leaf, theta, axes) for leaf in form.leaves] if derivatives else []
             _check_shapes(values, term)
 
@@ -176,7 +164,7 @@ class GraphSource(Source):
 
     @property
     def splits(self) -> bool:
-        return not any(map(self._is_whole, self.graphs.forms.values()))
+        return all(form.splits for form in self.graphs.forms.values())
 
     @property
     def is_nonlinear(self) -> bool:
@@ -193,7 +181,7 @@ class GraphSource(Source):
             weights, value = np.zeros((len(term.y), len(slopes[0][1]))), leaf.function.value(data, theta)
             for rows, pieces in slopes:
                 weights[rows] = np.column_stack([piece[place] for piece in pieces])
-            shape = _by_response(value, 0, self._axes(form, term)).shape
+            shape = by_response(value, 0, form.axes).shape
             summed = weights.sum(axis=tuple(axis for axis in (0, 1) if shape[axis] == 1)).reshape(value.shape)
             used = np.unique(directions.tocsr()[leaf.reads].indices)
             total[:, used] += leaf.function.hessian_product(data, theta, summed, directions[:, used])

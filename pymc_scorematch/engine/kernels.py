@@ -14,8 +14,6 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.losses.continuous import ContinuousLoss
-from pymc_scorematch.losses.robust import RobustLoss
 from pymc_scorematch.symbolic.derivatives import Transient, gradient
 from pymc_scorematch.symbolic.elementwise import Split, split
 from pymc_scorematch.symbolic.program import Program
@@ -129,31 +127,22 @@ class Recipe:
 
 
 @lru_cache(maxsize=_MOST_KERNELS)
-def _from_recipe(recipe: Recipe, loss: Loss) -> Kernel:
-    data, predictors = (
-        [pt.dvector() for _ in range(n)] for n in (4 + 2 * isinstance(loss, RobustLoss), recipe.predictors)
-    )
-    y, lower, upper, scale, *shape = data
+def kernel(recipe: Recipe, key: Loss, settings: int) -> Kernel:
+    """Return the kernel of (y, lower, upper, *settings, *predictors), built once in each process.
+
+    `key` is a loss's `kernel_key`, and `settings` the length of its `kernel_data`.
+    """
+    data = [pt.dvector() for _ in range(3 + settings)]
+    predictors = [pt.dvector() for _ in range(recipe.predictors)]
+    y, lower, upper, *given = data
     density = recipe.make(*predictors)
     bounds = [
         b if has else far for b, has, far in zip((lower, upper), recipe.has_bound, (-np.inf, np.inf), strict=True)
     ]
     density = density.with_tensors([*density.params, *bounds])
-    if isinstance(loss, ContinuousLoss) and loss.weight == "bounded":
-        loss = replace(loss, scale=scale)
-    if isinstance(loss, RobustLoss):
-        loss = replace(loss, shape=shape)
+    loss = key.with_kernel_data(given)
     rho = loss.pointwise((density if recipe.wrap is None else recipe.wrap(density)).bind(None), y)
     parts = split([rho])
     if not set(parts.leaves) <= {*data, *predictors}:
         return Kernel(data, predictors, rho, elementwise=False)
     return _shared(data, predictors, substitute(parts.tops, dict(zip(parts.inputs, parts.leaves, strict=True)))[0])
-
-
-def kernel(recipe: Recipe, loss: Loss) -> Kernel:
-    """Return the kernel of (y, lower, upper, *settings, *predictors), built once in each process.
-
-    The settings are the loss's scale and, for a robust loss, its window's height and slope.
-    """
-    loss = replace(loss, correlation=None) if isinstance(loss, RobustLoss) else loss
-    return _from_recipe(recipe, replace(loss, scale=None) if isinstance(loss, ContinuousLoss) else loss)

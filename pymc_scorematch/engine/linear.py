@@ -2,17 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.engine.kernels import Recipe, kernel
 from pymc_scorematch.engine.problem import Problem
-from pymc_scorematch.engine.source import Piece, Pieces, Source, TermData
+from pymc_scorematch.engine.source import Piece, Pieces, Source, TermData, by_response
 from pymc_scorematch.engine.space import Space
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.losses.robust import within
 from pymc_scorematch.numerics.jacobians import Predictor, Rows, take
 
 
@@ -28,16 +27,8 @@ class Node:
 
     def piece(self, theta: np.ndarray, loss: Loss, settings: Sequence[np.ndarray]) -> Piece:
         values = [predictor.value(theta) for predictor in self.predictors]
-        return Piece(kernel(self.recipe, loss), [self.y, self.lower, self.upper, *settings, *values], self.predictors)
-
-
-def loss_settings(term: TermData, rows: Rows) -> list[list[np.ndarray]]:
-    """Return what the kernel of each response reads of the loss, in some rows."""
-    scales = np.full(term.y[0].size, getattr(term.loss, "scale", None) or 1.0)[:, None]
-    if term.window is None:
-        return [[scale] for scale in scales]
-    shape = within(term.loss, take(term.window, rows)).shape_at(term.y[rows])
-    return [list(each) for each in zip(scales, *(np.atleast_2d(part.T) for part in shape), strict=True)]
+        inputs = [self.y, self.lower, self.upper, *settings, *values]
+        return Piece(kernel(self.recipe, loss.kernel_key, len(settings)), inputs, self.predictors)
 
 
 @dataclass(frozen=True)
@@ -50,12 +41,23 @@ class LinearSource(Source):
 
     def bind(self, term: TermData, blocks: Sequence[Rows]) -> Pieces:
         # A small problem keeps its nodes. A large one makes them anew, so that its memory does not grow with the rows.
-        @lru_cache(maxsize=None if len(blocks) <= (16 if term.y.ndim == 1 else 8) else 0)
-        def nodes(block: int) -> list[tuple[Node, list[np.ndarray]]]:
-            rows = blocks[block]
-            return list(zip(self.nodes(term.y[rows], rows), loss_settings(term, rows), strict=True))
+        kept = lru_cache(maxsize=None if len(blocks) <= (16 if term.y.ndim == 1 else 8) else 0)
 
-        return lambda theta, loss, _: lambda block: [node.piece(theta, loss, given) for node, given in nodes(block)]
+        @kept
+        def nodes(block: int) -> Sequence[Node]:
+            return self.nodes(term.y[blocks[block]], blocks[block])
+
+        @kept
+        def settings(block: int, loss: Loss) -> list[list[np.ndarray]]:
+            rows = blocks[block]
+            data = [by_response(np.asarray(each), 0, term.y.ndim) for each in loss.take(rows).kernel_data(term.y[rows])]
+            return [[each[:, j % each.shape[1]] for each in data] for j in range(term.y[0].size)]
+
+        def pieces(theta: np.ndarray, loss: Loss, block: int) -> list[Piece]:
+            pairs = zip(nodes(block), settings(block, loss), strict=True)
+            return [node.piece(theta, loss, given) for node, given in pairs]
+
+        return lambda theta, loss, _: partial(pieces, theta, loss)
 
     def density(self, theta: np.ndarray) -> BaseDensity:
         return self.densities(self.space.variables(theta))

@@ -100,19 +100,18 @@ def _refuse_noise(graphs: Sequence[TensorVariable], theta: TensorVariable) -> No
 def term_data(term: Term) -> TermData:
     """Return a term's data and settings as they are now."""
     row_dim = term.dims[0] if term.dims else None
-    window = None if term.window is None else evaluate([term.window])[0]
-    (y, weights), description = term.data(), repr(term.density)
-    return TermData(
-        term.name, description, term.loss, y, weights, term.learning_rate, row_dim, window, term.weight_type
-    )
+    loss = term.loss.with_row_data([] if term.window is None else evaluate([term.window]))
+    y, weights = term.data()
+    return TermData(term.name, repr(term.density), loss, y, weights, term.learning_rate, row_dim, term.weight_type)
 
 
 def _term_graphs(term: Term, coordinates: Coordinates) -> TermGraphs:
     tensors = coordinates.of_theta(term.density.tensors)
     _refuse_noise(tensors, coordinates.theta)
     reads = np.array([coordinates.reads(tensor) for tensor in term.density.tensors])
+    loss = term.loss.with_row_data([] if term.window is None else [term.window])
     return TermGraphs(
-        term.density.with_tensors(stabilised(tensors)), term.loss, term.dimension, coordinates.theta, reads
+        term.density.with_tensors(stabilised(tensors)), loss, term.dimension, coordinates.theta, reads
     )
 
 

@@ -24,8 +24,6 @@ class TermData:
     weights: np.ndarray | None = None
     learning_rate: float = 1.0
     row_dim: str | None = None
-    # The centres and log spreads of a robust loss, with a row for each row or one for all.
-    window: np.ndarray | None = None
     weight_type: str | None = None
     # Each row's sampling weight. It stays when a resample makes `weights` a multiple of it.
     sampling: np.ndarray | None = None
@@ -50,16 +48,19 @@ class TermData:
     @property
     def arrays(self) -> list[np.ndarray]:
         """What the loss reads beside the density."""
-        return (
-            [self.y]
-            if self.window is None
-            else [self.y, np.broadcast_to(self.window, (len(self.y), *self.window.shape[1:]))]
-        )
+        return [self.y, *(np.broadcast_to(each, (len(self.y), *each.shape[1:])) for each in self.loss.row_data)]
 
     @property
     def frequencies(self) -> np.ndarray:
         """Each row's factor in the loss: its weight of either type, or 1."""
         return np.broadcast_to(1.0, len(self.y)) if self.weights is None else self.weights
+
+
+def by_response(values: np.ndarray, leading: int, response_axes: int) -> np.ndarray:
+    """Give an array that broadcasts against the response the two axes (rows, responses), after any leading ones."""
+    shape = values.shape[leading:]
+    shape = (1,) * (2 - len(shape)) + shape if response_axes == 2 else (*(shape or (1,)), 1)
+    return values.reshape(values.shape[:leading] + shape)
 
 
 class Piece(NamedTuple):

@@ -56,7 +56,7 @@ class CMP(CountDensity):
         return cmp_log_ratio(log_lam, nu, y, step)
 
     def log_normaliser(self) -> TensorVariable:
-        return jet_value(cmp_log_total, self.params, self.tensors[-2:])
+        return jet_value(cmp_log_total, self.params, self.box.tensors)
 
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> "CMPLaw":
         log_lam, nu = (np.broadcast_to(value, shape) for value in self._values())

@@ -61,7 +61,7 @@ class MeanCMP(MeanCounts):
         return cmp_log_ratio(self._log_lam, self.params[1], y, step)
 
     def log_normaliser(self) -> TensorVariable:
-        return jet_value(mean_cmp_log_total, self.params, self.tensors[-2:])
+        return jet_value(mean_cmp_log_total, self.params, self.box.tensors)
 
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> CMPLaw:
         log_mu, nu = (np.broadcast_to(value, shape) for value in self._values())

@@ -23,7 +23,7 @@ from pymc_scorematch.predictors.base import SizeBias, bounds_present
 from pymc_scorematch.predictors.declaration import Family
 from pymc_scorematch.predictors.pairs import GraphFamily, as_coupling, for_response, pull
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior
-from pymc_scorematch.supports.base import Integers
+from pymc_scorematch.supports.box import Integers
 
 
 class CountGraph(BaseDensity):

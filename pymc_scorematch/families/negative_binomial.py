@@ -67,7 +67,7 @@ class NegativeBinomial(MeanCounts):
         return step * self._slope + np.sign(step) * (product - log_rising(start, size))
 
     def log_normaliser(self) -> TensorVariable:
-        return jet_value(negative_binomial_log_total, self.params, self.tensors[-2:])
+        return jet_value(negative_binomial_log_total, self.params, self.box.tensors)
 
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> "NegativeBinomialLaw":
         log_mu, kappa = (np.broadcast_to(value, shape) for value in self._values())

@@ -32,7 +32,7 @@ from pymc_scorematch.predictors.base import SizeBias
 from pymc_scorematch.predictors.declaration import Family
 from pymc_scorematch.predictors.pairs import GraphFamily, as_coupling, for_response, pull
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior, unit_moves
-from pymc_scorematch.supports.base import Integers
+from pymc_scorematch.supports.box import Integers
 from pymc_scorematch.symbolic.probing import Probe, is_probeable
 
 MOST_STATES = 2**16
@@ -91,13 +91,13 @@ class OrdinalGraph(BaseDensity):
         return threshold.ravel()[index.ravel()]
 
     def logp(self, y: TensorVariable) -> TensorVariable:
-        level = y - self.support.lower
+        level = y - self.box.lower
         # Each pair appears in the fields of both of its members.
         own = self._thresholds_at(level).reshape((-1, self._size[0]))
         return (own + level * pull(level, self.params[0]) / 2).sum(axis=1)
 
     def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
-        level = y - self.support.lower
+        level = y - self.box.lower
         gap = self._thresholds_at(pt.switch(inside, level + step, level)) - self._thresholds_at(level)
         return gap.reshape((-1, self._size[0])) + step * pull(level, self.params[0])
 

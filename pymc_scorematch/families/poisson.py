@@ -38,7 +38,7 @@ class Poisson(MeanCounts):
         return cmp_log_ratio(self.params[0], np.float64(1), y, step)
 
     def log_normaliser(self) -> TensorVariable:
-        return jet_value(negative_binomial_log_total, [self.params[0], np.float64(0)], self.tensors[-2:])
+        return jet_value(negative_binomial_log_total, [self.params[0], np.float64(0)], self.box.tensors)
 
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> CMPLaw:
         return CMPLaw(np.broadcast_to(self._values()[0], shape), np.ones(shape), lower, upper)

@@ -25,7 +25,7 @@ from pymc_scorematch.predictors.base import BaseFamily, SizeBias, bounds_present
 from pymc_scorematch.predictors.declaration import Family, Guess, Level
 from pymc_scorematch.predictors.pairs import for_response, pair_positions, refuse_dispersion
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior, create_variables
-from pymc_scorematch.supports.base import Interval, Reals
+from pymc_scorematch.supports.box import Interval, Reals
 from pymc_scorematch.symbolic.jets import jet_value
 
 
@@ -50,7 +50,7 @@ class TruncatedNormal(BaseDensity):
         return -pt.sqr((y - mu) / sigma) / 2
 
     def log_normaliser(self) -> TensorVariable:
-        return jet_value(normal_log_total, self.params, self.tensors[-2:])
+        return jet_value(normal_log_total, self.params, self.box.tensors)
 
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> "NormalLaw":
         mu, sigma = (np.broadcast_to(value, shape) for value in self._values())

@@ -19,7 +19,8 @@ from pymc_scorematch.losses.trials import Trials
 from pymc_scorematch.predictors.base import BaseFamily, SizeBias
 from pymc_scorematch.predictors.declaration import Family
 from pymc_scorematch.predictors.univariate import ZERO_MODELS, Univariate
-from pymc_scorematch.supports.base import Integers, Interval, Support
+from pymc_scorematch.supports.base import Support
+from pymc_scorematch.supports.box import Integers, Interval
 
 _TRIAL_ROWS = 500
 

@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError, describe_rows, warn
 from pymc_scorematch.losses.continuous import ContinuousLoss
+from pymc_scorematch.supports.box import Box
 from pymc_scorematch.symbolic.derivatives import own_derivative
 from pymc_scorematch.symbolic.program import Program
 from pymc_scorematch.symbolic.structure import dependents
@@ -32,14 +33,14 @@ def _moved(places: np.ndarray, others: np.ndarray) -> bool:
 
 
 class Inspection:
-    """A density with numeric parameters, examined along each coordinate of an observed response."""
+    """A density on a box, with numeric parameters, examined along each coordinate of an observed response."""
 
     def __init__(self, density: BaseDensity, y: np.ndarray) -> None:
         self._density, self._y = density, y
         self._symbol = response_placeholder(y.shape[1] if y.ndim == 2 else None)
         self._graph = density.logp(self._symbol)
         self._logp = self._function(self._graph)
-        self._lower, self._upper = density.support.limits(y.shape)
+        self._lower, self._upper = density.box.limits(y.shape)
         spread = y.std(axis=0)
         self._spread = np.where(spread > 0, spread, 1.0)
 
@@ -52,11 +53,11 @@ class Inspection:
 
     def _lines(self) -> Iterator[list[np.ndarray]]:
         """Yield, for each coordinate, copies of y in which it sweeps the inside of the support."""
-        discrete = self._density.support.discrete
-        margin = 0 if discrete else 1e-7 * np.minimum(self._spread, self._upper - self._lower)
+        box = self._density.box
+        margin = 0 if box.discrete else 1e-7 * np.minimum(self._spread, self._upper - self._lower)
         for chosen in self._coordinates():
             line = [self._y + offset * self._spread for offset in [*-_DISTANCES[::-1], 0, *_DISTANCES]]
-            line = [np.clip(np.round(y) if discrete else y, self._lower + margin, self._upper - margin) for y in line]
+            line = [box.clip(y, margin) for y in line]
             yield [np.where(chosen, y, line[len(_DISTANCES)]) for y in line]
 
     def _crossings(
@@ -81,21 +82,6 @@ class Inspection:
                 beyond = differs(sides[0], side(middle)).reshape(-1, *[1] * (self._y.ndim - 1))
                 left, right = np.where(beyond, left, middle), np.where(beyond, middle, right)
             yield changed.any(axis=0), left, right
-
-    def check_rows_apart(self) -> None:
-        """Refuse a log density in which one row reads another's response."""
-        before = self._logp(self._y)
-        if before.shape != self._y.shape[:1]:
-            raise DataError(f"logp has shape {before.shape} for {len(self._y)} rows. It must return one value per row.")
-        nearby = np.where(self._y + 1 <= self._upper, self._y + 1, np.maximum(self._y - 1, self._lower))
-        rng = np.random.default_rng(0)
-        for kept in (np.arange(len(self._y)) % 2 == 0, *(rng.random((3, len(self._y))) < 0.5)):
-            after = self._logp(np.where(kept.reshape(-1, *[1] * (self._y.ndim - 1)), self._y, nearby))
-            if not np.allclose(before[kept], after[kept], rtol=1e-10, atol=0, equal_nan=True):
-                raise ValueError(
-                    "logp mixes rows: changing y in some rows changes the log density of others, as y - y.mean() "
-                    "does. Rows must be independent. Compute such summaries from the data and pass them in."
-                )
 
     def edges(self) -> np.ndarray:
         """Return where the log density ends inside the support: by a branch, or by becoming undefined.
@@ -167,11 +153,29 @@ class Inspection:
                 )
 
 
+def _check_rows_apart(density: BaseDensity, y: np.ndarray) -> None:
+    """Refuse a log density in which one row reads another's response."""
+    logp = density.numeric_logp(y.shape[1] if y.ndim == 2 else None)
+    before = logp(y)
+    if before.shape != y.shape[:1]:
+        raise DataError(f"logp has shape {before.shape} for {len(y)} rows. It must return one value per row.")
+    nearby = density.support.nearby(y)
+    for kept in (np.arange(len(y)) % 2 == 0, *(np.random.default_rng(0).random((3, len(y))) < 0.5)):
+        after = logp(np.where(kept.reshape(-1, *[1] * (y.ndim - 1)), y, nearby))
+        if not np.allclose(before[kept], after[kept], rtol=1e-10, atol=0, equal_nan=True):
+            raise ValueError(
+                "logp mixes rows: changing y in some rows changes the log density of others, as y - y.mean() "
+                "does. Rows must be independent. Compute such summaries from the data and pass them in."
+            )
+
+
 def check_assumptions(first: BaseDensity, second: BaseDensity, y: np.ndarray) -> None:
     """Check a user's density, given at two sets of parameter values."""
     try:
+        _check_rows_apart(first, y)
+        if not isinstance(first.support, Box):
+            return
         inspection = Inspection(first, y)
-        inspection.check_rows_apart()
         edges = inspection.edges()
         others = Inspection(second, y).edges() if edges.size else edges
     except ParameterValueError:

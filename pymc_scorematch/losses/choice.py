@@ -12,7 +12,7 @@ from pymc_scorematch.errors import DataError, check_choice, warn
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.discrete import DiscreteLoss
-from pymc_scorematch.losses.robust import Pilot, RobustLoss
+from pymc_scorematch.losses.robust import RobustLoss
 from pymc_scorematch.losses.zeros import LikelihoodLoss, ZeroApartLoss
 from pymc_scorematch.supports.base import Support
 
@@ -24,9 +24,9 @@ _NAMES = [None, "paper", "efficient", "robust", "likelihood"]
 
 def _doubling_steps(y: np.ndarray, weights: np.ndarray, support: Support) -> list[int]:
     variance = np.average((y - np.average(y, axis=0, weights=weights)) ** 2, axis=0, weights=weights)
-    lower, upper = support.limits()
+    diameter = support.diameter
     steps = [1]
-    while steps[-1] < _REACH * np.sqrt(variance.max()) and 2 * steps[-1] <= (upper - lower).max():
+    while steps[-1] < _REACH * np.sqrt(variance.max()) and 2 * steps[-1] <= diameter:
         steps.append(2 * steps[-1])
     return steps
 
@@ -104,7 +104,8 @@ def choose_loss(
     score grows without limit at a bound. They are called only when the choice needs them. `support` is that
     of all rows, if the density has only some of them.
     """
-    loss, support = density.default_loss if loss is None else loss, support or density.support
+    loss = density.default_loss if loss is None else loss
+    support = support or density.support
     if isinstance(loss, LikelihoodLoss) or (isinstance(loss, str) and loss == "likelihood"):
         density.log_normaliser()  # This refuses a density that has none.
         return LikelihoodLoss(isinstance(density, ZeroInflated))
@@ -126,16 +127,5 @@ def with_window(
     predictors: Callable[[], np.ndarray],
     graphs: Callable[[np.ndarray], Any] | None = None,
 ) -> Loss:
-    """Complete a robust loss from its pilot regression on `predictors`, and lend it the window of these rows.
-
-    `graphs` gives some of those columns as a tensor that follows the model's data, or None if they cannot change.
-    """
-    if not isinstance(loss, RobustLoss) or loss.window is not None:
-        return loss
-    pilot = Pilot.fit(y, weights, columns := predictors())
-    if loss.weight == "bounded" and loss.scale is None:
-        loss = replace(loss, scale=pilot.scale)
-    if y.ndim == 2 and np.shape(loss.correlation) != pilot.correlation.shape:
-        loss = replace(loss, correlation=tuple(map(tuple, pilot.correlation.tolist())))
-    moving = graphs(pilot.used) if graphs and len(pilot.used) else None
-    return replace(loss, window=pilot.window(columns[:, pilot.used] if moving is None else moving))
+    """Complete a loss for these rows."""
+    return loss.fitted_to(y, weights, predictors, graphs)

@@ -1,8 +1,8 @@
 """Weighted score matching for continuous responses (sections 3.1 and 5.1 of the paper)."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,7 +13,8 @@ from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import check_choice
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.supports.base import Support, is_absent
+from pymc_scorematch.supports.base import Support
+from pymc_scorematch.supports.box import Box
 from pymc_scorematch.symbolic.derivatives import gradient, own_derivative
 
 
@@ -61,16 +62,33 @@ class ContinuousLoss(Loss):
         scale = "" if self.scale is None else f", scale={self.scale!r}"
         return f"ContinuousLoss(weight={weight}{scale}{', standardize=True' if self.standardize else ''})"
 
+    @property
+    def has_user_function(self) -> bool:
+        return callable(self.weight)
+
+    def kernel_data(self, y: np.ndarray) -> list[Any]:
+        return [self.scale or 1.0]
+
+    def with_kernel_data(self, data: Sequence[TensorVariable]) -> Self:
+        return replace(self, scale=data[0]) if self.weight == "bounded" else self
+
+    @property
+    def kernel_key(self) -> Self:
+        return replace(self, scale=None)
+
     def _by_coordinate(self, density: BaseDensity, y: TensorVariable) -> TensorVariable:
-        y = _off_the_bounds(y, density.support)
-        (s, ds), (h, dh) = density.score(y), self._weights(density, y)
+        # On the edge itself h s^2 could be 0 times infinity.
+        y = density.support.off_the_edge(y)
+        s, ds = density.score(y)
+        h, dh = self._weights(density, y)
         return h * pt.sqr(s) + 2 * h * ds + 2 * s * dh
 
     def _weights(self, density: BaseDensity, y: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
         """Return h and its derivative in each response."""
         free = y.type()
         h = self.weight_at(free, density.support)
-        dh = own_derivative(h, free) if callable(self.weight) else gradient(h, free)
+        is_elementwise = isinstance(density.support, Box) and not callable(self.weight)
+        dh = gradient(h, free) if is_elementwise else own_derivative(h, free)
         h, dh = graph_replace([h, dh], {free: y}, strict=False)
         return h, dh
 
@@ -79,26 +97,9 @@ class ContinuousLoss(Loss):
         h = pt.ones_like(y)
         if callable(self.weight):
             return h * self.weight(y)
-        sides = [
-            (~pt.isinf(bound), pt.switch(pt.isinf(bound), 1.0, distance))
-            for bound, distance in ((support.lower, y - support.lower), (support.upper, support.upper - y))
-            if not is_absent(bound)
-        ]
         if self.weight == "squared":
-            for _, distance in sides:
-                h = h * distance
-            if len(sides) == 2:
-                h = h / pt.switch(sides[0][0] & sides[1][0], support.upper - support.lower, 1.0)
-            return pt.sqr(h)
+            return pt.sqr(support.smooth_distance(y))
         scale = as_tensor(self.scale, "scale")
-        for present, distance in sides:
+        for present, distance in support.edge_distances(y):
             h = h * pt.switch(present, -pt.expm1(-distance / scale), 1.0)
         return h * pt.sqr(scale) if self.standardize else h
-
-
-def _off_the_bounds(y: TensorVariable, support: Support) -> TensorVariable:
-    """Move rows off a bound by a rounding error, so that h s^2 takes its limit rather than 0 times infinity."""
-    for bound, side, limit in ((support.lower, 1, pt.maximum), (support.upper, -1, pt.minimum)):
-        if not is_absent(bound):
-            y = limit(y, bound + side * pt.switch(pt.isinf(bound), 0.0, pt.abs(bound) * 1e-15 + 1e-50))
-    return y

@@ -1,7 +1,7 @@
 """Generalized score matching for counts (section 3.2 of the paper)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,7 +10,6 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import check_choice
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.supports.base import is_absent
 
 
 @dataclass(frozen=True)
@@ -48,15 +47,18 @@ class DiscreteLoss(Loss):
     def surrogate(self) -> "DiscreteLoss":
         return DiscreteLoss("log", self.steps)
 
+    @property
+    def smoother(self) -> "DiscreteLoss":
+        return replace(self, rule="log", steps=(1,)) if len(self.steps) > 1 else self
+
     def _by_coordinate(self, density: BaseDensity, y: TensorVariable) -> TensorVariable:
         # With r a neighbour's log ratio to p(y), sigmoid(r) is 1 - a above y and b below it. So the
         # Brier rule is the sum of sigmoid(r)^2 over both neighbours, less 1, and the log rule is the
         # sum of softplus(r). These forms lose no digits, and a missing neighbour simply drops out.
         total = np.float64(-len(self.steps) if self.rule == "brier" else 0)
         for k in self.steps:
-            for step, bound in ((k, density.support.upper), (-k, density.support.lower)):
-                inside = y + step <= bound if step > 0 else y + step >= bound
-                ratio = density.log_ratio(y, step, inside)
+            for move in density.support.moves(y, k):
+                ratio = density.log_ratio_of(move, y)
                 penalty = pt.sqr(pt.sigmoid(ratio)) if self.rule == "brier" else pt.softplus(ratio)
-                total = total + (penalty if is_absent(bound) else pt.cast(inside, "float64") * penalty)
+                total = total + (pt.cast(move.inside, "float64") * penalty if move.can_leave else penalty)
         return total

@@ -1,8 +1,9 @@
 """Score matching for continuous responses that gives up on far rows, and the regression that says where rows lie."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError
 from pymc_scorematch.losses.continuous import ContinuousLoss
+from pymc_scorematch.supports.base import Support
 
 # The window's sd, in spreads. At 4, a few responses 10 sd away still break the fit.
 _WIDTH = 3.0
@@ -29,17 +31,36 @@ class RobustLoss(ContinuousLoss):
     r is the response's distance from its row's centre, in units of its row's spread. For several responses
     it is the Mahalanobis distance under `correlation`, since each response enters the others' scores.
 
-    The centres and log spreads, the `window`, are data like the response. A chosen loss holds none: each
-    term finds its own with a `Pilot`, and lends it to the loss through `within`.
+    The centres and log spreads, the `window`, are data like the response. Each term finds its own with a `Pilot`.
     """
 
     correlation: Any = None
     window: Any = field(default=None, compare=False)
     # What `shape_at` returns, for a kernel that takes it as data.
     shape: Any = field(default=None, compare=False)
+    row_fields = ("window",)
 
     def __repr__(self) -> str:
         return super().__repr__().replace("Continuous", "Robust", 1)
+
+    def fitted_to(
+        self,
+        y: np.ndarray,
+        weights: np.ndarray | None,
+        predictors: Callable[[], np.ndarray],
+        graphs: Callable[[np.ndarray], Any] | None = None,
+    ) -> Self:
+        if self.window is not None:
+            return self
+        columns = predictors()
+        pilot = Pilot.fit(y, weights, columns)
+        moving = graphs(pilot.used) if graphs and len(pilot.used) else None
+        loss = replace(self, window=pilot.window(columns[:, pilot.used] if moving is None else moving))
+        if self.weight == "bounded" and self.scale is None:
+            loss = replace(loss, scale=pilot.scale)
+        if y.ndim == 2 and np.shape(self.correlation) != pilot.correlation.shape:
+            loss = replace(loss, correlation=tuple(map(tuple, pilot.correlation.tolist())))
+        return loss
 
     def residuals(self, y: Any) -> tuple[Any, Any]:
         """Return the responses' distances from their centres in spreads, and those spreads."""
@@ -48,11 +69,29 @@ class RobustLoss(ContinuousLoss):
         spread = _library(self.window, y).exp(self.window[:, 1])
         return (y - self.window[:, 0]) / spread, spread
 
-    def drawn_in(self, y: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """Return the responses with the outliers moved to the window's edge, for first guesses."""
+    def is_stale(self, y: np.ndarray, shares: np.ndarray) -> bool:
+        r, _ = self.residuals(y)
+        return bool((shares @ (np.abs(r) > 3)).max() > 0.5)
+
+    @property
+    def starting_loss(self) -> ContinuousLoss:
+        return ContinuousLoss(self.weight, self.scale, self.standardize)
+
+    def starting_responses(self, y: np.ndarray, support: Support) -> np.ndarray:
+        """Move outliers to the window's edge, since they would throw first guesses out to where the loss is flat."""
         r, spread = self.residuals(y)
         edge = self.window[:, 0] + np.sign(r) * 2 * _WIDTH * spread
-        return np.where((np.abs(r) > 2 * _WIDTH) & (lower < edge) & (edge < upper), edge, y)
+        return np.where((np.abs(r) > 2 * _WIDTH) & support.holds(edge), edge, y)
+
+    def kernel_data(self, y: np.ndarray) -> list[Any]:
+        return [*super().kernel_data(y), *self.shape_at(y)]
+
+    def with_kernel_data(self, data: Sequence[TensorVariable]) -> Self:
+        return replace(super().with_kernel_data(data), shape=data[1:])
+
+    @property
+    def kernel_key(self) -> Self:
+        return replace(self, scale=None, correlation=None, window=None)
 
     def shape_at(self, y: Any) -> tuple[Any, Any]:
         """Return the window's height and the slope of its log, each shaped like y."""
@@ -64,7 +103,8 @@ class RobustLoss(ContinuousLoss):
         return balance * _library(r).exp(-squares / (2 * _WIDTH**2)), -pull / (_WIDTH**2 * spread)
 
     def _weights(self, density: BaseDensity, y: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
-        (h, dh), (height, slope) = super()._weights(density, y), self.shape or self.shape_at(y)
+        h, dh = super()._weights(density, y)
+        height, slope = self.shape or self.shape_at(y)
         return height * h, height * (dh + h * slope)
 
 

@@ -14,6 +14,7 @@ from pymc_scorematch.errors import DataError
 from pymc_scorematch.losses.assumptions import Inspection, check_assumptions
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.continuous import ContinuousLoss
+from pymc_scorematch.supports.box import Box
 from pymc_scorematch.symbolic.probing import Probe, is_probeable
 from pymc_scorematch.symbolic.structure import shared_inputs
 
@@ -38,6 +39,7 @@ class Trials:
     def __init__(self, density: BaseDensity, y: np.ndarray) -> None:
         self._density, self._y = density, y
         self.available = is_probeable(density.tensors)
+        self._on_real_box = isinstance(density.support, Box) and not density.support.discrete
 
     @cached_property
     def _probe(self) -> Probe:
@@ -59,7 +61,7 @@ class Trials:
         check_parameters(self._density, values, self._y)
         if not self._density.signature:
             check_assumptions(self._at(0), self._at(1), self._y)
-        if isinstance(loss, ContinuousLoss) and callable(loss.weight) and not self._density.support.discrete:
+        if isinstance(loss, ContinuousLoss) and callable(loss.weight) and self._on_real_box:
             Inspection(self._at(0), self._y).check_weight(loss)
 
     @cached_property
@@ -67,7 +69,7 @@ class Trials:
         """The row-wise parameters at many trial values, and each column's trial, parameter and place in it."""
         rows, found, places = len(self._y), [np.empty((len(self._y), 0))], list[tuple[int, int, int]]()
         for index in range(min(self._probe.size + 1, 200) if self.available else 0):
-            for number, value in enumerate(self._probe(index)[:-2]):
+            for number, value in enumerate(self._probe(index)[: len(self._density.params)]):
                 if value.shape[:1] == (rows,):
                     finite = np.flatnonzero(np.isfinite(value.reshape(rows, -1)).all(axis=0))
                     found.append(value.reshape(rows, -1)[:, finite])
@@ -92,4 +94,4 @@ class Trials:
         """Say whether the score may grow without limit at a bound. That of a built-in density never does."""
         if self._density.signature:
             return False
-        return not self.available or Inspection(self._at(0), self._y).has_pole()
+        return not (self.available and self._on_real_box) or Inspection(self._at(0), self._y).has_pole()

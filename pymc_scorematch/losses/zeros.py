@@ -49,6 +49,10 @@ class ZeroApartLoss(DiscreteLoss):
         return InflationSurrogate(unbounded) if self.inflated else unbounded
 
     @property
+    def starting_loss(self) -> Loss:
+        return self.among_positives.surrogate
+
+    @property
     def among_positives(self) -> DiscreteLoss:
         """The part that compares positive counts with each other."""
         return DiscreteLoss(self.rule, self.steps)
@@ -69,10 +73,15 @@ class LikelihoodLoss(Loss):
 
     inflated: bool = field(default=False, compare=False, repr=False)
     bounded = False
+    is_likelihood = True
 
     @property
     def surrogate(self) -> Loss:
         return InflationSurrogate(LikelihoodLoss()) if self.inflated else self
+
+    @property
+    def starting_loss(self) -> Loss:
+        return LikelihoodLoss()
 
     def _by_coordinate(self, density: BaseDensity, y: TensorVariable) -> TensorVariable:
         return density.log_normaliser() - density.logp(y)

@@ -35,7 +35,7 @@ HOMES = {
     "losses.zeros": ["LikelihoodLoss", "ZeroApartLoss"],
     "predictors.declaration": ["Family"],
     "densities.simulation": ["simulate"],
-    "supports.base": ["Integers", "Interval", "Reals"],
+    "supports.box": ["Integers", "Interval", "Reals"],
     "symbolic.jets": ["Jet"],
     "symbolic.tracing": ["Template"],
     "term": ["Marker", "Term"],

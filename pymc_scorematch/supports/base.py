@@ -1,169 +1,107 @@
-"""Supports: the sets on which densities live."""
+"""What densities, losses and checks may ask of the set on which a response lives."""
 
-import copy
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Constant, Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_scorematch.arrays import LARGEST_COUNT, as_tensor, check_finite
-from pymc_scorematch.errors import BoundaryWarning, DataError, describe_rows, warn
+from pymc_scorematch.arrays import as_tensor, check_finite
+from pymc_scorematch.errors import DataError, describe_rows
 from pymc_scorematch.symbolic.program import evaluate
-from pymc_scorematch.symbolic.structure import unknowns
 
 
-def _as_bound(value: Any, name: str, absent: float) -> TensorVariable:
-    if isinstance(value, list | tuple):
-        value = [absent if item is None else item for item in value]
-    bound = as_tensor(absent if value is None else value, name)
-    if moving := unknowns([bound]):
-        raise ValueError(
-            f"The {name} bound depends on the parameter {moving[0]}. Score matching sees only the shape of a "
-            "density inside a known support, so it cannot estimate a bound. Use numbers or pm.Data."
-        )
-    return bound
+class Move(NamedTuple):
+    """An invertible map, applied to every row of y.
+
+    It takes y to `target`, and `inside` marks the rows that stay in the support. A move with a `step` stands for
+    one move of each coordinate alone, y + step e_j, so its `inside` is shaped like y.
+    """
+
+    target: TensorVariable
+    inside: TensorVariable
+    can_leave: bool = True
+    step: int | None = None
 
 
-def is_absent(bound: Variable) -> bool:
-    """Say whether a bound is infinite everywhere, and will stay so."""
-    return isinstance(bound, Constant) and bool(np.isinf(bound.data).all())
+class Support(ABC):
+    """A set of responses. A subclass says which rows it contains, and what its moves are."""
 
-
-@dataclass(frozen=True, eq=False, init=False, repr=False)
-class Support:
-    """A box of reals or integers. `lower` and `upper` are tensors, infinite where there is no bound."""
-
-    lower: TensorVariable
-    upper: TensorVariable
     discrete: ClassVar[bool] = False
 
-    def __init__(self, lower: Any = None, upper: Any = None) -> None:
-        object.__setattr__(self, "lower", _as_bound(lower, "lower", -np.inf))
-        object.__setattr__(self, "upper", _as_bound(upper, "upper", np.inf))
-        self.limits()
-
     def __repr__(self) -> str:
-        lower, upper = (f"{b:g}" if b.ndim == 0 else f"<{b.shape}>" for b in evaluate([self.lower, self.upper]))
-        return f"{type(self).__name__}({lower}, {upper})"
+        return f"{type(self).__name__}()"
 
-    def with_bounds(self, bounds: Sequence[TensorVariable]) -> Self:
-        """Return a support of the same kind between two other tensors."""
-        other = copy.copy(self)
-        for name, bound in zip(("lower", "upper"), bounds, strict=True):
-            object.__setattr__(other, name, bound)
-        return other
-
-    def limits(self, shape: tuple[int, ...] | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Return the bounds' present values, checked and broadcast to a response's shape."""
-        lower, upper = evaluate([self.lower, self.upper])
-        if np.isnan(lower).any() or np.isnan(upper).any():
-            raise DataError("A bound is missing (NaN). Write None or an infinity where there is no bound.")
-        if self.discrete and ((lower != np.floor(lower)).any() or (upper != np.floor(upper)).any()):
-            raise DataError("The bounds of an integer support must be whole numbers. Both are included in it.")
-        try:
-            shape = np.broadcast_shapes(lower.shape, upper.shape) if shape is None else shape
-            bounds = np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)
-        except ValueError:
-            raise DataError(
-                f"Bounds of shapes {lower.shape} and {upper.shape} do not fit a response of shape {shape}. Give "
-                "a number or one per row; for d responses a number, or shape (d,), (n, 1) or (n, d)."
-            ) from None
-        empty = lower > upper if self.discrete else lower >= upper
-        if empty.any():
-            raise DataError(f"The support is empty in {describe_rows(empty)}: lower must be below upper.")
-        return bounds
-
+    @abstractmethod
     def contains(self, y: TensorVariable) -> TensorVariable:
-        """Return a mask of the entries of y that lie in the support."""
-        inside = (y >= self.lower) & (y <= self.upper)
-        return inside & pt.eq(y, pt.floor(y)) if self.discrete else inside
+        """Return a mask of the rows of y that lie in the support, or of the entries if each does so on its own."""
+
+    @abstractmethod
+    def moves(self, y: TensorVariable, size: int) -> Iterable[Move]:
+        """Return the moves of one size, each with its inverse. Either all of them have a `step`, or none."""
+
+    @property
+    def tensors(self) -> tuple[TensorVariable, ...]:
+        """The data that define the support, which may differ by row and follow `pm.set_data`."""
+        return ()
+
+    def with_tensors(self, tensors: Sequence[TensorVariable]) -> Self:
+        """Return the same support with other graphs in the place of `tensors`."""
+        return self
+
+    def values(self, shape: tuple[int, ...]) -> Sequence[np.ndarray]:
+        """Return the present values of `tensors`, in a form that is equal for equal supports of such a response."""
+        return evaluate(self.tensors)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """What `tensors` imply of the response's shape."""
+        return ()
+
+    @property
+    def diameter(self) -> float:
+        """The largest size of a move that can stay inside."""
+        return np.inf
+
+    def holds(self, y: np.ndarray) -> np.ndarray:
+        """Return `contains` for an array."""
+        return evaluate([self.contains(as_tensor(y, "y"))])[0].astype(bool)
+
+    def nearby(self, y: np.ndarray) -> np.ndarray:
+        """Return other responses that the support holds, one for each row."""
+        return np.roll(y, 1, axis=0)
 
     def check(self, y: np.ndarray, what: str) -> None:
         """Raise `DataError` unless every row of y lies in the support."""
         check_finite(y, what)
-        lower, upper = self.limits(y.shape)
-        faults = {
-            "below the lower bound of its support": y < lower,
-            "above the upper bound of its support": y > upper,
-        }
-        if self.discrete:
-            faults = {
-                "negative, and so outside its support,": (y < 0) & (lower >= 0),
-                **faults,
-                "fractional, though its support holds whole numbers only,": y != np.floor(y),
-                "above 2^53, the limit up to which whole numbers are held exactly,": (y > LARGEST_COUNT)
-                | (y < -LARGEST_COUNT),
-            }
-        for fault, bad in faults.items():
+        for fault, bad in self._faults(y).items():
             if bad.any():
+                first = ", ".join(f"{value:g}" for value in np.ravel(y[bad][0]))
                 raise DataError(
-                    f"{what} is {fault} in {describe_rows(bad)}; the first such value is {y[bad][0]:g}. "
+                    f"{what} is {fault} in {describe_rows(bad)}; the first such value is {first}. "
                     f"Correct or drop those rows, or choose another support than {self!r}."
                 )
 
-    def warn_if_misdescribed(self, y: np.ndarray, what: str) -> None:
+    def _faults(self, y: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each way of lying outside, in words, with a mask of where y does so."""
+        return {"outside its support": ~self.holds(y)}
+
+    def warn_if_misdescribed(self, y: np.ndarray, what: str) -> None:  # noqa: B027
         """Warn of rows that lie in the support, but in a way that no density on it would give."""
-        if y.ndim == 2 and len(y) >= 20 and y.sum(axis=1).std() < 0.05 * y.std(axis=0).min():
-            warn(
-                f"{what} has nearly the same sum in every row, as shares of a whole have. Such data do not fill a "
-                "box, so the estimates will be wrong. Model their log ratios, or leave one column out."
-            )
-        if not self.discrete:
-            self._warn_if_censored(y, what)
 
-    def _warn_if_censored(self, y: np.ndarray, what: str) -> None:
-        """Warn when more rows lie on a bound than rounding would put there."""
-        for bound in self.limits(y.shape):
-            for distance in np.abs(y - bound).reshape(len(y), -1).T:
-                on_bound = distance == 0
-                if on_bound.sum() < max(3, 0.01 * len(y)):
-                    continue
-                nearest = np.unique(distance[~on_bound], return_counts=True)[1][:3]
-                if on_bound.sum() > 2 * nearest.max(initial=0):
-                    warn(
-                        f"{what} lies exactly on a bound in {describe_rows(on_bound)}. That looks like censoring "
-                        "(values moved to the bound), and a truncated model (values beyond it never seen) would "
-                        "be biased. Drop those rows, or use pm.Censored.",
-                        BoundaryWarning,
-                    )
-                    return
+    def edge_distances(self, y: TensorVariable) -> list[tuple[TensorVariable, TensorVariable]]:
+        """Return, for each edge, where it exists and how far y is from it. Both broadcast against y."""
+        raise ValueError(f"ContinuousLoss needs the distances to the edge of {self!r}, which has no edge_distances.")
 
+    def smooth_distance(self, y: TensorVariable) -> TensorVariable:
+        """Return a smooth function, shaped like y, that vanishes at the edge as fast as the distance does."""
+        product = pt.ones_like(y)
+        for _, distance in self.edge_distances(y):
+            product = product * distance
+        return product
 
-class Interval(Support):
-    """A half-line, an interval or a box of real numbers.
-
-    Parameters
-    ----------
-    lower, upper : float, array or pm.Data, optional
-        None or an infinity means no bound. For one response, a number or shape (n,). For d responses,
-        a number or shape (d,), (n, 1) or (n, d). A bound may not depend on a parameter.
-    """
-
-
-class Reals(Support):
-    """The whole real line, in each coordinate."""
-
-    def __init__(self) -> None:
-        super().__init__()
-
-    def __repr__(self) -> str:
-        return "Reals()"
-
-
-class Integers(Support):
-    """The whole numbers from `lower` to `upper`, both included.
-
-    Parameters
-    ----------
-    lower, upper : int, array or pm.Data, optional
-        Shaped as for `Interval`. None or an infinity means no bound.
-    """
-
-    discrete = True
-
-    def __init__(self, lower: Any = 0, upper: Any = None) -> None:
-        super().__init__(lower, upper)
+    def off_the_edge(self, y: TensorVariable) -> TensorVariable:
+        """Move the rows that lie on the edge inside by a rounding error, since a score may be infinite there."""
+        return y

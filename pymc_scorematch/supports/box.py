@@ -1,0 +1,216 @@
+"""Boxes of reals or integers: the supports in which each coordinate lies between two bounds."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Constant, Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_scorematch.arrays import LARGEST_COUNT, as_tensor
+from pymc_scorematch.errors import BoundaryWarning, DataError, describe_rows, warn
+from pymc_scorematch.supports.base import Move, Support
+from pymc_scorematch.symbolic.program import evaluate
+from pymc_scorematch.symbolic.structure import unknowns
+
+
+def _as_bound(value: Any, name: str, absent: float) -> TensorVariable:
+    if isinstance(value, list | tuple):
+        value = [absent if item is None else item for item in value]
+    bound = as_tensor(absent if value is None else value, name)
+    moving = unknowns([bound])
+    if moving:
+        raise ValueError(
+            f"The {name} bound depends on the parameter {moving[0]}. Score matching sees only the shape of a "
+            "density inside a known support, so it cannot estimate a bound. Use numbers or pm.Data."
+        )
+    return bound
+
+
+def _is_absent(bound: Variable) -> bool:
+    """Say whether a bound is infinite everywhere, and will stay so."""
+    return isinstance(bound, Constant) and bool(np.isinf(bound.data).all())
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Box(Support):
+    """A box of reals or integers. `lower` and `upper` are tensors, infinite where there is no bound."""
+
+    lower: TensorVariable
+    upper: TensorVariable
+
+    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+        object.__setattr__(self, "lower", _as_bound(lower, "lower", -np.inf))
+        object.__setattr__(self, "upper", _as_bound(upper, "upper", np.inf))
+        self.limits()
+
+    def __repr__(self) -> str:
+        lower, upper = (f"{b:g}" if b.ndim == 0 else f"<{b.shape}>" for b in evaluate([self.lower, self.upper]))
+        return f"{type(self).__name__}({lower}, {upper})"
+
+    @property
+    def tensors(self) -> tuple[TensorVariable, TensorVariable]:
+        return self.lower, self.upper
+
+    def with_tensors(self, tensors: Sequence[TensorVariable]) -> Self:
+        other = copy.copy(self)
+        vars(other).update(zip(("lower", "upper"), tensors, strict=True))
+        return other
+
+    def values(self, shape: tuple[int, ...]) -> Sequence[np.ndarray]:
+        return self.limits(shape)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.limits()[0].shape
+
+    @property
+    def diameter(self) -> float:
+        lower, upper = self.limits()
+        return (upper - lower).max()
+
+    def limits(self, shape: tuple[int, ...] | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the bounds' present values, checked and broadcast to a response's shape."""
+        lower, upper = evaluate([self.lower, self.upper])
+        if np.isnan(lower).any() or np.isnan(upper).any():
+            raise DataError("A bound is missing (NaN). Write None or an infinity where there is no bound.")
+        if self.discrete and ((lower != np.floor(lower)).any() or (upper != np.floor(upper)).any()):
+            raise DataError("The bounds of an integer support must be whole numbers. Both are included in it.")
+        try:
+            shape = np.broadcast_shapes(lower.shape, upper.shape) if shape is None else shape
+            bounds = np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)
+        except ValueError:
+            raise DataError(
+                f"Bounds of shapes {lower.shape} and {upper.shape} do not fit a response of shape {shape}. Give "
+                "a number or one per row; for d responses a number, or shape (d,), (n, 1) or (n, d)."
+            ) from None
+        empty = lower > upper if self.discrete else lower >= upper
+        if empty.any():
+            raise DataError(f"The support is empty in {describe_rows(empty)}: lower must be below upper.")
+        return bounds
+
+    def contains(self, y: TensorVariable) -> TensorVariable:
+        inside = (y >= self.lower) & (y <= self.upper)
+        return inside & pt.eq(y, pt.floor(y)) if self.discrete else inside
+
+    def moves(self, y: TensorVariable, size: int) -> Iterator[Move]:
+        yield Move(y + size, y + size <= self.upper, not _is_absent(self.upper), size)
+        yield Move(y + -size, y + -size >= self.lower, not _is_absent(self.lower), -size)
+
+    def clip(self, y: np.ndarray, margin: Any = 0) -> np.ndarray:
+        """Return the nearest points of the box that keep a margin from its bounds."""
+        lower, upper = self.limits(y.shape)
+        return np.clip(y.round() if self.discrete else y, lower + margin, upper - margin)
+
+    def nearby(self, y: np.ndarray) -> np.ndarray:
+        lower, upper = self.limits(y.shape)
+        return np.where(y + 1 <= upper, y + 1, np.maximum(y - 1, lower))
+
+    def edge_distances(self, y: TensorVariable) -> list[tuple[TensorVariable, TensorVariable]]:
+        return [
+            (~pt.isinf(bound), pt.switch(pt.isinf(bound), 1.0, distance))
+            for bound, distance in ((self.lower, y - self.lower), (self.upper, self.upper - y))
+            if not _is_absent(bound)
+        ]
+
+    def smooth_distance(self, y: TensorVariable) -> TensorVariable:
+        product = super().smooth_distance(y)
+        if _is_absent(self.lower) or _is_absent(self.upper):
+            return product
+        return product / pt.switch(~pt.isinf(self.lower) & ~pt.isinf(self.upper), self.upper - self.lower, 1.0)
+
+    def off_the_edge(self, y: TensorVariable) -> TensorVariable:
+        for bound, side, limit in ((self.lower, 1, pt.maximum), (self.upper, -1, pt.minimum)):
+            if not _is_absent(bound):
+                y = limit(y, bound + side * pt.switch(pt.isinf(bound), 0.0, pt.abs(bound) * 1e-15 + 1e-50))
+        return y
+
+    def _faults(self, y: np.ndarray) -> dict[str, np.ndarray]:
+        lower, upper = self.limits(y.shape)
+        faults = {
+            "below the lower bound of its support": y < lower,
+            "above the upper bound of its support": y > upper,
+        }
+        if not self.discrete:
+            return faults
+        return {
+            "negative, and so outside its support,": (y < 0) & (lower >= 0),
+            **faults,
+            "fractional, though its support holds whole numbers only,": y != np.floor(y),
+            "above 2^53, the limit up to which whole numbers are held exactly,": np.abs(y) > LARGEST_COUNT,
+        }
+
+    def warn_if_misdescribed(self, y: np.ndarray, what: str) -> None:
+        if y.ndim == 2 and len(y) >= 20 and y.sum(axis=1).std() < 0.05 * y.std(axis=0).min():
+            warn(
+                f"{what} has nearly the same sum in every row, as shares of a whole have. Such data do not fill a "
+                "box, so the estimates will be wrong. Model their log ratios, or leave one column out."
+            )
+        if not self.discrete:
+            self._warn_if_censored(y, what)
+
+    def _warn_if_censored(self, y: np.ndarray, what: str) -> None:
+        """Warn when more rows lie on a bound than rounding would put there."""
+        for bound in self.limits(y.shape):
+            for distance in np.abs(y - bound).reshape(len(y), -1).T:
+                on_bound = distance == 0
+                if on_bound.sum() < max(3, 0.01 * len(y)):
+                    continue
+                nearest = np.unique(distance[~on_bound], return_counts=True)[1][:3]
+                if on_bound.sum() > 2 * nearest.max(initial=0):
+                    warn(
+                        f"{what} lies exactly on a bound in {describe_rows(on_bound)}. That looks like censoring "
+                        "(values moved to the bound), and a truncated model (values beyond it never seen) would "
+                        "be biased. Drop those rows, or use pm.Censored.",
+                        BoundaryWarning,
+                    )
+                    return
+
+
+def as_box(support: Support) -> Box:
+    """Return a support as the box that it must be, for sums, integrals and truncation."""
+    if not isinstance(support, Box):
+        raise ValueError(
+            f"Draws, moments and truncation need Reals, Interval or Integers as the support, and this is {support!r}. "
+            "Fits, their standard errors and the bootstrap of rows need none of those."
+        )
+    return support
+
+
+class Interval(Box):
+    """A half-line, an interval or a box of real numbers.
+
+    Parameters
+    ----------
+    lower, upper : float, array or pm.Data, optional
+        None or an infinity means no bound. For one response, a number or shape (n,). For d responses,
+        a number or shape (d,), (n, 1) or (n, d). A bound may not depend on a parameter.
+    """
+
+
+class Reals(Box):
+    """The whole real line, in each coordinate."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def __repr__(self) -> str:
+        return "Reals()"
+
+
+class Integers(Box):
+    """The whole numbers from `lower` to `upper`, both included.
+
+    Parameters
+    ----------
+    lower, upper : int, array or pm.Data, optional
+        Shaped as for `Interval`. None or an infinity means no bound.
+    """
+
+    discrete = True
+
+    def __init__(self, lower: Any = 0, upper: Any = None) -> None:
+        super().__init__(lower, upper)
