@@ -15,7 +15,6 @@ from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.objective import Objective, Penalised
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import ConvergenceError
-from pymc_scorematch.losses.discrete import DiscreteLoss
 from pymc_scorematch.numerics.matrices import Spectrum, positive_part
 from pymc_scorematch.optimiser.newton import Newton
 
@@ -31,7 +30,7 @@ def priors_suffice(problem: Problem, settings: Settings) -> bool:
         settings.use_prior
         and isinstance(problem, ModelProblem)
         and not (others or problem.has_plateau or problem.hierarchy)
-        and isinstance(term.loss, DiscreteLoss)
+        and bool(term.loss.steps)
         and term.y.ndim == 2
         and not settings.units.has_fewer_clusters(_LEAST_CLUSTERS)
         and bool(problem.proper.all() and np.ptp(term.y[term.frequencies > 0], axis=0).all())

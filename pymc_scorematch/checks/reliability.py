@@ -22,7 +22,7 @@ from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.errors import ReliabilityWarning
 from pymc_scorematch.laws.base import LogDensity
-from pymc_scorematch.losses.robust import RobustLoss, within
+from pymc_scorematch.supports.box import Box
 from pymc_scorematch.symbolic.program import Program
 from pymc_scorematch.symbolic.tracing import response_placeholder
 
@@ -37,7 +37,7 @@ class Subsets:
     def __init__(self, density: BaseDensity, y: np.ndarray) -> None:
         self._density, self._y = density, y
         self._dimension = y.shape[1] if y.ndim == 2 else None
-        tensors = density.tensors if density.signature else density.tensors[-2:]
+        tensors = density.tensors if density.signature else density.support.tensors
         known = all(isinstance(tensor, Constant) for tensor in tensors)
         values = [np.asarray(v) for v in ([t.data for t in tensors] if known else Program([[]], list(tensors))())]
         axes = [*density.signature.values()]
@@ -73,7 +73,7 @@ class Subsets:
         values = [pt.constant(value[rows] if has_rows else value) for value, has_rows in self._values]
         if self._density.signature:
             return self._density.with_tensors(values)
-        support = self._density.support.with_bounds(values)
+        support = self._density.support.with_tensors(values)
         return Density(partial(self._rebuilt, rows), support=support, dimension=self._dimension)
 
     def logp(self, rows: np.ndarray) -> LogDensity | None:
@@ -147,6 +147,8 @@ class _Sample:
     def fault(self) -> Finding | None:
         """Return what is wrong with the fitted density, if anything."""
         part = self.subsets.density(self.rows)
+        if not isinstance(part.support, Box):
+            return None
         if self.term.y.ndim == 2 and part.support.discrete and np.isfinite(part.support.limits()).all():
             return None
         if self.term.y.ndim == 2 or not part.signature:
@@ -175,7 +177,7 @@ class _Sample:
         beyond = (high - low) * 4.0 ** np.arange(-2, 6)
         inside = np.append(np.quantile(self.term.y[self.rows], np.linspace(0, 1, 16)), np.linspace(low, high, 12))
         points = np.sort(np.concatenate([low - beyond, inside, high + beyond]))[:, None]
-        grid = np.clip(points.round() if part.support.discrete else points, *part.support.limits(self.rows.shape))
+        grid = part.box.clip(np.broadcast_to(points, (len(points), len(self.rows))))
         values = np.nan_to_num([logp(line) for line in grid], nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
         mass = np.exp(values - values.max(axis=0)) * np.gradient(grid, axis=0)
         return (mass * grid).sum(axis=0) / mass.sum(axis=0)
@@ -215,26 +217,17 @@ class _Sample:
     def _mass_far_out(self, part: BaseDensity, logp: LogDensity) -> Finding | None:
         """The means of several responses are costly, so look for a density that is higher far out than at the data."""
         y = self.term.y[self.rows]
-        lower, upper = part.support.limits(y.shape)
         span, far = np.ptp(self.observed, axis=0), np.zeros(len(y), dtype=bool)
-        best = np.max([logp(np.clip(np.roll(y, shift, axis=0), lower, upper)) for shift in range(4)], axis=0)
+        best = np.max([logp(part.box.clip(np.roll(y, shift, axis=0))) for shift in range(4)], axis=0)
         outward = (y - np.median(y, axis=0)) / np.maximum(span, 1e-300)
         outward /= np.maximum(np.abs(outward).max(axis=1, keepdims=True), 1e-300)
         for direction in (outward, np.ones(len(span)), *np.eye(len(span))):
             for distance in (1 + _FAR, -1 - _FAR, 1e3, -1e3):
-                point = y + distance * span * direction
-                point = np.clip(point.round() if part.support.discrete else point, lower, upper)
+                point = part.box.clip(y + distance * span * direction)
                 out = (np.abs(point - y) > _FAR * span).any(axis=1)
                 if out.any():
                     far |= out & (logp(point) > best)
         return self._finding("mass far out", self.rows[far]) if far.any() else None
-
-    def has_lost_its_window(self) -> bool:
-        """Say whether most responses are outliers to a robust loss, as after pm.set_data with other data."""
-        if not isinstance(self.term.loss, RobustLoss):
-            return False
-        residuals, _ = within(self.term.loss, self.term.arrays[1][self.rows]).residuals(self.term.y[self.rows])
-        return bool((self.shares @ (np.abs(residuals) > 3)).max() > 0.5)
 
 
 def _remedy(term: TermData, density: BaseDensity) -> str:
@@ -250,7 +243,7 @@ def term_findings(term: TermData, density: BaseDensity) -> list[Finding]:
     """Return a finding if a density with numeric parameters does not describe a term's data."""
     with np.errstate(all="ignore"):
         sample = _Sample.of(term, density)
-        if sample.has_lost_its_window():
+        if term.loss.take(sample.rows).is_stale(term.y[sample.rows], sample.shares):
             return [Finding("stale window", {"term": term.name})]
         fault = sample.fault()
     return [fault] if fault else []

@@ -8,7 +8,6 @@ from pymc_scorematch.covariance.sandwich import Sandwich, Settings
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.engine.space import Space
-from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.numerics.matrices import Spectrum, block, relative_spectrum
 
 # At this ratio of standard errors, a 95% interval covers 81%.
@@ -128,11 +127,11 @@ def small_group_findings(term: TermData, sizes: np.ndarray, name: str) -> list[F
     """Return a finding if groups of these numbers of rows are too small for a term's loss."""
     # The size of the group that a typical row is in.
     typical = float(sizes @ sizes / sizes.sum())
-    if typical >= _ENOUGH or isinstance(term.loss, LikelihoodLoss):
+    if typical >= _ENOUGH or term.loss.is_likelihood:
         return []
-    is_count = bool(getattr(term.loss, "discrete", False))
+    is_count = term.loss.discrete
     if term.loss.bounded:
-        kind = "small groups, plateau" if len(getattr(term.loss, "steps", (1,))) == 1 else "small groups, bounded"
+        kind = "small groups, plateau" if len(term.loss.steps) <= 1 else "small groups, bounded"
     elif typical < 2.5:
         kind = "small groups"
     elif is_count and typical < 5 and np.average(term.y, axis=0, weights=term.frequencies).max() < 1:

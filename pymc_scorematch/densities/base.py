@@ -18,7 +18,7 @@ from pymc_scorematch.laws.joint import joint_law
 from pymc_scorematch.laws.quadrature import Quadrature
 from pymc_scorematch.laws.table import Table, tabulate
 from pymc_scorematch.supports.base import Move, Support
-from pymc_scorematch.supports.box import Box, as_box, Integers, Interval
+from pymc_scorematch.supports.box import Box, Integers, Interval, as_box
 from pymc_scorematch.symbolic.derivatives import gradient, own_derivative
 from pymc_scorematch.symbolic.program import Program, evaluate
 from pymc_scorematch.symbolic.structure import unknowns

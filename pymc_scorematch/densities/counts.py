@@ -71,7 +71,7 @@ class CountDensity(BaseDensity):
             return False
         if unknowns(self.tensors[-2:]):
             return True
-        lower, upper = self.support.limits()
+        lower, upper = self.box.limits()
         return bool((lower <= 1).all() and np.isinf(upper).all())
 
     def log_normaliser(self) -> TensorVariable:

@@ -101,9 +101,7 @@ class ZeroModel(BaseDensity):
 
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> ZeroMixture:
         counts = self.counts
-        return ZeroMixture(
-            np.broadcast_to(self._values()[-1], shape), counts._law(shape, *counts.box.limits(shape))
-        )
+        return ZeroMixture(np.broadcast_to(self._values()[-1], shape), counts._law(shape, *counts.box.limits(shape)))
 
 
 class ZeroInflated(ZeroModel):

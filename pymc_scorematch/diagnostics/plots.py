@@ -223,7 +223,7 @@ def plot_rootogram(fit: Fit, *, term: str | None = None, response: int = 0, ax: 
     if not 0 <= response < data.y[0].size:
         raise ValueError(f"response must be a position from 0 to {data.y[0].size - 1}; got {response}.")
     y, law = data.y.reshape(len(data.y), -1)[:, response], density.conditional_law(data.y, response)
-    first = y.min() if y.min() > 10 else min(y.min(), max(0, density.support.limits()[0].min()))
+    first = y.min() if y.min() > 10 else min(y.min(), max(0, density.box.limits()[0].min()))
     width = np.ceil((y.max() - first + 1) / 50)
     edges = np.arange(first, y.max() + width + 1, width) - 0.5
     expected = np.sqrt(np.maximum(np.diff((law.cdf(edges[:, None]) * data.frequencies).sum(axis=1)), 0))

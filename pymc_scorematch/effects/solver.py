@@ -15,7 +15,6 @@ from pymc_scorematch.effects.problem import GroupProblem
 from pymc_scorematch.effects.quadrature import RULES, Equations, Marginal, rough_start
 from pymc_scorematch.engine.objective import Expansion, Penalised
 from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
-from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.numerics.matrices import Spectrum, block
 from pymc_scorematch.optimiser.newton import Newton
 from pymc_scorematch.optimiser.search import minimise_loss
@@ -91,7 +90,7 @@ class _Search:
     def __init__(self, problem: GroupProblem, marginal: Marginal) -> None:
         self.marginal, self.space = marginal, copy.copy(problem.space)
         self.space.lower = np.append(problem.space.lower[:-1], -np.inf)
-        self.with_rate = not isinstance(problem.terms[0].loss, LikelihoodLoss)
+        self.with_rate = not problem.terms[0].loss.is_likelihood
         located = next(problem.blocks(problem.space.start)).piece.predictors[0].index
         self.located = np.append(located, len(self.space.lower) - 1)
 
@@ -216,10 +215,10 @@ def _begin(problem: GroupProblem, near: np.ndarray | None) -> tuple[_Search, np.
     theta[-1] = sd if near is None or not near[-1] else near[-1]
     search = _Search(problem, Marginal(problem, rate, RULES[0], term.loss.surrogate != term.loss))
     here = search.at(theta)
-    if near is None and search.marginal.nodes > RULES[2] and len(getattr(term.loss, "steps", ())) > 1:
+    if near is None and search.marginal.nodes > RULES[2] and term.loss.smoother != term.loss:
         # Where groups differ far more than their rows, long steps make the loss kinked away from its minimum.
         with suppress(ConvergenceError):
-            smooth = replace(term, loss=replace(term.loss, rule="log", steps=(1,)))  # type: ignore[type-var]
+            smooth = replace(term, loss=term.loss.smoother)
             return _begin(problem, solve(problem.with_terms([smooth])).theta)
     return search, theta, here
 

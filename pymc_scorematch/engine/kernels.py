@@ -1,7 +1,7 @@
 """One row's loss and its derivatives in that row's few predictors. Graphs of the same form share a kernel."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import combinations_with_replacement
 from typing import Any, Generic, TypeVar

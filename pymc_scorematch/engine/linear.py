@@ -12,7 +12,7 @@ from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import Piece, Pieces, Source, TermData, by_response
 from pymc_scorematch.engine.space import Space
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.numerics.jacobians import Predictor, Rows, take
+from pymc_scorematch.numerics.jacobians import Predictor, Rows
 
 
 @dataclass(frozen=True)

@@ -110,9 +110,7 @@ def _term_graphs(term: Term, coordinates: Coordinates) -> TermGraphs:
     _refuse_noise(tensors, coordinates.theta)
     reads = np.array([coordinates.reads(tensor) for tensor in term.density.tensors])
     loss = term.loss.with_row_data([] if term.window is None else [term.window])
-    return TermGraphs(
-        term.density.with_tensors(stabilised(tensors)), loss, term.dimension, coordinates.theta, reads
-    )
+    return TermGraphs(term.density.with_tensors(stabilised(tensors)), loss, term.dimension, coordinates.theta, reads)
 
 
 class _Graphs:

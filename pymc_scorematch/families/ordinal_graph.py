@@ -26,7 +26,6 @@ from pymc_scorematch.errors import DataError, UnidentifiedError, listing, warn
 from pymc_scorematch.laws.base import Law, first_reaching
 from pymc_scorematch.laws.joint import SWEEPS
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.losses.discrete import DiscreteLoss
 from pymc_scorematch.numerics.jacobians import Predictor
 from pymc_scorematch.predictors.base import SizeBias
 from pymc_scorematch.predictors.declaration import Family
@@ -287,7 +286,7 @@ class OrdinalGraphFamily(GraphFamily):
         self._set_box(self.layout.labels(self.free), start, positive=slice(0))
 
     def prepare(self, rows: Rows, loss: Loss) -> None:
-        assert isinstance(rows, ItemRows) and isinstance(loss, DiscreteLoss)
+        assert isinstance(rows, ItemRows) and loss.steps
         rows.check_reach(loss.steps)
         self._steps = tuple(loss.steps)
 

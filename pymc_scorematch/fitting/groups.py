@@ -24,7 +24,6 @@ from pymc_scorematch.errors import interval_tails
 from pymc_scorematch.fitting.estimate import Estimate
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.labels import Layout
-from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.progress import progress
 from pymc_scorematch.storage.source import Origin
 from pymc_scorematch.tables import Summary
@@ -51,7 +50,7 @@ class GroupFit(Fit):
     ) -> None:
         theta, rate, equations = found.theta, found.marginal.rate, found.equations
         bread = equations.jacobian[:-1, :-1]
-        exact = isinstance(problem.terms[0].loss, LikelihoodLoss)
+        exact = problem.terms[0].loss.is_likelihood
         adjustment = Adjustment(None if exact else "magnitude", np.array([rate]), theta, bread, bread, pooled=True)
         likelihood = {"value": -equations.value, "aic": 2 * (len(theta) + equations.value), "shortfall": 0.0}
         estimate = Estimate(theta, sandwich.root, adjustment, sandwich.unmeasured)

@@ -19,7 +19,6 @@ from pymc_scorematch.fitting.estimate import Estimate
 from pymc_scorematch.fitting.hypotheses import Hypothesis, WaldTest, hotelling, parse, wald
 from pymc_scorematch.labels import Layout, flatten
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.numerics.matrices import Spectrum
 from pymc_scorematch.storage.format_1 import unpack_source
 from pymc_scorematch.storage.source import Origin, pack, unpack
@@ -31,7 +30,7 @@ _SHORTFALL = 0.005
 
 def _likelihood(problem: Problem, found: Estimate) -> dict[str, float] | None:
     """Return the log likelihood at the estimate, its AIC, and how far priors keep it below its maximum."""
-    if not all(isinstance(term.loss, LikelihoodLoss) and term.sampling is None for term in problem.terms):
+    if not all(term.loss.is_likelihood and term.sampling is None for term in problem.terms):
         return None
     loss, others = TotalLoss(problem, np.ones(len(problem.terms))), problem.penalty(use_prior=False)
 
@@ -194,7 +193,7 @@ class Fit:
     @property
     def losses(self) -> dict[str, Loss]:
         """Each term's loss with every choice made, ready to be passed back as ``loss=``."""
-        return {term.name: term.loss for term in self._source[0].terms}
+        return {term.name: term.loss.with_row_data([]) for term in self._source[0].terms}
 
     @property
     def calibration(self) -> str | None:

@@ -32,7 +32,6 @@ from pymc_scorematch.formula.request import UNSTATED, Request, prepared
 from pymc_scorematch.formula.shrinkage import Stretch, sample_network
 from pymc_scorematch.formula.uncertainty import Uncertainty, attrs_of
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.losses.robust import window_of, within
 from pymc_scorematch.numerics.threads import quiet_blas
 from pymc_scorematch.posterior.sampling import sample
 from pymc_scorematch.predictors.base import BaseFamily
@@ -164,10 +163,10 @@ class Regression:
             "dropna": dropna,
             "context": context,
         }
-        self._plain = log_weight is None and not callable(getattr(loss, "weight", None))
+        self._plain = log_weight is None and not (isinstance(loss, Loss) and loss.has_user_function)
         with quiet_blas():
-            self._family, chosen, self._description = prepared(request, rows, log_weight, loss, self._plain)
-        self.loss, self._window = within(chosen, None), window_of(chosen)
+            self._family, self._loss, self._description = prepared(request, rows, log_weight, loss, self._plain)
+        self.loss = self._loss.with_row_data([])
         self._grouped = Grouped(self._family, rows) if rows.groups else None
         self._layout = (self._grouped or self._family).layout
         self._attrs = {"formula": formula, "family": request.name, "fingerprint": rows.fingerprint()}
@@ -214,7 +213,7 @@ class Regression:
                 self._name,
                 density,
                 observed=rows.y,
-                loss=within(self.loss, self._window),
+                loss=self._loss,
                 learning_rate=rate,
                 dims=dims,
                 **self._weighting,
@@ -236,7 +235,7 @@ class Regression:
         rows = self._rows
         if not rows.groups and (use_prior or not (self._plain or rows.y.ndim == 1)):
             return ModelProblem(self.model)
-        term = TermData(self._name, self._description, self.loss, rows.y, window=self._window, **self._weighting)
+        term = TermData(self._name, self._description, self._loss, rows.y, **self._weighting)
         nodes, densities = (
             partial(_nodes, self._family, rows.covariates),
             partial(self._family.density, rows.covariates),

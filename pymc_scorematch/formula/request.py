@@ -12,15 +12,13 @@ from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.errors import check_choice
 from pymc_scorematch.families.registry import FAMILIES, families_that
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.losses.choice import choose_loss, with_window
-from pymc_scorematch.losses.continuous import ContinuousLoss
-from pymc_scorematch.losses.robust import RobustLoss
+from pymc_scorematch.losses.choice import choose_loss
 from pymc_scorematch.losses.trials import Trials
 from pymc_scorematch.predictors.base import BaseFamily, SizeBias
 from pymc_scorematch.predictors.declaration import Family
 from pymc_scorematch.predictors.univariate import ZERO_MODELS, Univariate
 from pymc_scorematch.supports.base import Support
-from pymc_scorematch.supports.box import Integers, Interval
+from pymc_scorematch.supports.box import Integers, Interval, as_box
 
 _TRIAL_ROWS = 500
 
@@ -84,7 +82,7 @@ class Request:
     def bounds(self, lower: Any, upper: Any) -> tuple[Any, Any]:
         """Put the family's own bounds in the place of those not given. A user's `Family` has no other default."""
         family = self.declared
-        least, most = map(float, family.support.limits()) if family.links else (0.0, np.inf)
+        least, most = map(float, as_box(family.support).limits()) if family.links else (0.0, np.inf)
         if lower is UNSTATED:
             lower = None if family.is_users or least > 0 else 0
         return (
@@ -142,14 +140,12 @@ def prepared(
         asked = "efficient" if rows.groups else request.declared.default_loss
     support = request.support(covariates)
     loss = choose_loss(asked, trial, rows.y, rows.weights, covariates.columns, trials.has_pole, support)
-    loss = with_window(loss, rows.y, rows.weights, covariates.columns)
-    if isinstance(loss, RobustLoss):
-        # A gross error would throw the first guesses out to where the loss is flat.
+    loss = loss.fitted_to(rows.y, rows.weights, covariates.columns)
+    starting = loss.starting_responses(rows.y, support)
+    if starting is not rows.y:
         rows = copy.copy(rows)
-        rows.y = loss.drawn_in(rows.y, covariates.lower, covariates.upper)
+        rows.y = starting
         family = request.family(rows, family.size_bias)
-        family.prepare(rows, ContinuousLoss(loss.weight, loss.scale, loss.standardize))
-    else:
-        family.prepare(rows, loss)
+    family.prepare(rows, loss.starting_loss)
     has_one_support = len(covariates.lower) + len(covariates.upper) == 2
     return family, loss, repr(trial) if has_one_support else f"{type(trial).__name__} with bounds by row"

@@ -78,7 +78,7 @@ class BaseFamily(Space, ABC):
         self.lower[positive] = 0
 
     def prepare(self, rows: Rows, loss: Loss) -> None:
-        """Learn which loss was chosen, for nodes that depend on it."""
+        """Learn the chosen loss's `starting_loss`, for first guesses and for nodes that depend on its steps."""
 
     def check_estimable(self, rows: Rows, use_prior: bool) -> None:
         """Name what the data cannot estimate, where that is known before any fit."""

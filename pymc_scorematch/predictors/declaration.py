@@ -167,7 +167,7 @@ class Family:
     def support(self) -> Support:
         """The support, which is the same for all rows and parameters."""
         support = self.prototype.support
-        if support.limits()[0].ndim:
+        if support.shape:
             raise ValueError(
                 f"The support of {self!r} has bounds by row, which new rows would lack. Give the density its "
                 "widest support, and name columns as lower= and upper= in Regression."

@@ -22,7 +22,6 @@ from pymc_scorematch.engine.linear import Node
 from pymc_scorematch.errors import ConvergenceError, DataError, listing
 from pymc_scorematch.labels import flatten
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.numerics.jacobians import Predictor
 from pymc_scorematch.predictors.base import BaseFamily, SizeBias, bounds_present
 from pymc_scorematch.predictors.declaration import LINKS, Family, Guess, reciprocal
@@ -148,8 +147,7 @@ class Univariate(BaseFamily):
         names = [link for _, link in family.links]
         density = family.density([LINKS[link].inverse(symbol) for link, symbol in zip(names, symbols, strict=True)])
         density = density.between(np.maximum(few.lower, 1) if self.make.zeros else few.lower, few.upper)
-        rule = loss if isinstance(loss, LikelihoodLoss) else getattr(loss, "among_positives", loss).surrogate
-        rho = rule.pointwise(self.size_bias(density) if self.size_bias else density, pt.constant(y[some]))
+        rho = loss.pointwise(self.size_bias(density) if self.size_bias else density, pt.constant(y[some]))
         program, ones = Program([symbols], [rho]), np.ones(len(few.x))
 
         def losses(first: np.ndarray, levels: np.ndarray) -> np.ndarray:

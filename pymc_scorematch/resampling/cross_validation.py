@@ -28,7 +28,7 @@ def _traits(fitted: Refitter, score: str) -> dict[str, list[Any]]:
     else:
         traits["losses"] = [part for term in problem.terms for part in (term.loss, term.learning_rate)]
         traits["supports"] = [
-            b for s, term in zip(supports, problem.terms, strict=True) for b in s.limits(term.y.shape)
+            b for s, term in zip(supports, problem.terms, strict=True) for b in s.values(term.y.shape)
         ]
     return traits | {"clusters": fitted.units.of_rows(problem)}
 
@@ -70,7 +70,7 @@ class _Fold:
             ) from error
         held_out = [~kept[codes] for codes in fitted.units.of_rows(fitted.problem)]
         if self.score == "loss":
-            problem = _with_common_windows(fitted.problem, self.models)
+            problem = _with_common_row_data(fitted.problem, self.models)
             return [problem.pointwise(term, theta)[rows] for term, rows in enumerate(held_out)]
         try:
             return [_log_loss(fitted, term, theta, rows) for term, rows in enumerate(held_out)]
@@ -78,13 +78,13 @@ class _Fold:
             raise ValueError(f"{name!r} has no log score in fold {fold}, so leave it out. {error}") from error
 
 
-def _with_common_windows(problem: Problem, models: Mapping[str, Refitter]) -> Problem:
-    """Each model has its own centres for a robust loss. Only losses about the same ones compare, so take their mean."""
+def _with_common_row_data(problem: Problem, models: Mapping[str, Refitter]) -> Problem:
+    """Give each loss the mean of all models' data for each row, such as centres, since only equal losses compare."""
     terms = list(problem.terms)
     for index, term in enumerate(terms):
-        if term.window is not None:
-            windows = [other.problem.terms[index].arrays[1] for other in models.values()]
-            terms[index] = replace(term, window=np.mean(windows, axis=0))
+        by_model = [each.problem.terms[index].arrays[1:] for each in models.values()] if term.loss.row_data else []
+        means = [np.mean(each, axis=0) for each in zip(*by_model, strict=True)]
+        terms[index] = replace(term, loss=term.loss.with_row_data(means))
     return problem.with_terms(terms)
 
 
