@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.covariance.units import ROWS
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.numerics.jacobians import summing
 
@@ -25,12 +26,8 @@ _LEAST_UNITS = 20
 
 def _gradients(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, np.ndarray, Any]]:
     """Yield a term, some rows' places among those of all terms, and their gradients."""
-    first = 0
-    for terms in problem.row_sets():
-        places = first + np.arange(len(problem.terms[terms[0]].y))
-        for term in terms:
-            yield from ((term, places[rows], gradients) for rows, gradients in problem.row_gradients(term, theta))
-        first += len(places)
+    for term, places in enumerate(ROWS.of_rows(problem)):
+        yield from ((term, places[rows], gradients) for rows, gradients in problem.row_gradients(term, theta))
 
 
 def _by_row(problem: Problem, arrays: Any) -> np.ndarray:

@@ -46,14 +46,18 @@ def _side_by_side(parts: list[_Rows]) -> _Rows:
     return _Rows(positions[0], np.hstack(jacobians), np.hstack(slopes), joined)
 
 
-def _solve_without(shares: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """Return (I - B)^-1 g for a stack of symmetric B, with no move along a direction that one unit determines."""
+def leave_out(shares: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the moves (I - B)^-1 g, for the units' symmetric shares B of the curvature.
+
+    Also return, as rows, the directions that one unit determines alone. No move is made along those.
+    """
     heavy = np.einsum("nab,nab->n", shares, shares) > 0.8
     moves = np.linalg.solve(np.eye(shares.shape[1]) - shares * ~heavy[:, None, None], gradients)
     values, vectors = np.linalg.eigh(shares[heavy])
-    left = np.where(np.abs(1 - values) < _ALONE, np.inf, 1 - values)[:, :, None]
+    alone = np.abs(1 - values) < _ALONE
+    left = np.where(alone, np.inf, 1 - values)[:, :, None]
     moves[heavy] = vectors @ (vectors.swapaxes(1, 2) @ gradients[heavy] / left)
-    return moves
+    return moves, vectors.swapaxes(1, 2)[alone]
 
 
 def _row_moves(rows: _Rows) -> np.ndarray:
@@ -64,22 +68,24 @@ def _row_moves(rows: _Rows) -> np.ndarray:
     moves = np.einsum("nap,na->np", jacobians, np.linalg.solve(np.eye(shares.shape[1]) - shares, slopes)[:, :, 0])
     if heavy.any():
         span, factor = np.linalg.qr(jacobians[heavy].swapaxes(1, 2))
-        within = _solve_without(factor @ curvatures[heavy] @ factor.swapaxes(1, 2), factor @ slopes[heavy])
+        within, _ = leave_out(factor @ curvatures[heavy] @ factor.swapaxes(1, 2), factor @ slopes[heavy])
         moves[heavy] = (span @ within)[:, :, 0]
     return moves
 
 
-def _add_by_cluster(shares: np.ndarray, gradients: np.ndarray, codes: np.ndarray, rows: _Rows) -> None:
-    """Add rows, sorted by cluster, to their clusters' sums. Clusters with equally many share one product."""
+def add_products(totals: np.ndarray, codes: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    """Add left' right of rows, sorted by cluster, to their clusters' totals. Equal clusters share one product."""
     present, starts, sizes = np.unique(codes, return_index=True, return_counts=True)
-    bent = rows.curvatures @ rows.jacobians
     for size in np.unique(sizes):
         members = starts[sizes == size][:, None] + np.arange(size)
-        left, right, slopes = (
-            part[members].reshape(len(members), -1, part.shape[2]) for part in (rows.jacobians, bent, rows.slopes)
-        )
-        shares[present[sizes == size]] += left.swapaxes(1, 2) @ right
-        gradients[present[sizes == size]] += left.swapaxes(1, 2) @ slopes
+        first, second = (part[members].reshape(len(members), -1, part.shape[2]) for part in (left, right))
+        totals[present[sizes == size]] += first.swapaxes(1, 2) @ second
+
+
+def batches(count: int, size: int) -> list[slice]:
+    """Split so many clusters into runs whose square matrices of a given size fit in memory."""
+    most = 1 + _CELLS // size**2
+    return [slice(first, min(first + most, count)) for first in range(0, count, most)]
 
 
 @dataclass(frozen=True)
@@ -117,7 +123,8 @@ class _Jackknife:
     def _rows(self, terms: list[int], positions: np.ndarray) -> Iterator[_Rows]:
         """Yield some rows, in their order, of terms that describe the same units."""
         problem, size = self.problem, self.axes.shape[1]
-        if not (terms := [term for term in terms if problem.reads[term].any()]) or not len(positions):
+        terms = [term for term in terms if problem.reads[term].any()]
+        if not terms or not len(positions):
             return
         if all(problem.sources[term].splits for term in terms):
             width = 3 * sum(problem.terms[term].y[0].size for term in terms)
@@ -146,16 +153,17 @@ class _Jackknife:
         problem, size = self.problem, self.axes.shape[1]
         orders = [np.argsort(codes, kind="stable") for codes in clusters.codes]
         ordered = [codes[order] for codes, order in zip(clusters.codes, orders, strict=True)]
-        for first in range(0, len(clusters.copies), most := 1 + _CELLS // size**2):
-            copies = clusters.copies[first : first + most]
+        for batch in batches(len(clusters.copies), size):
+            copies = clusters.copies[batch]
             shares, gradients = np.zeros((len(copies), size, size)), np.zeros((len(copies), size, 1))
             for term, data in enumerate(problem.terms):
-                positions = orders[term][slice(*np.searchsorted(ordered[term], [first, first + most]))]
+                positions = orders[term][slice(*np.searchsorted(ordered[term], [batch.start, batch.stop]))]
                 for rows in self._rows([term], positions[data.frequencies[positions] > 0]):
-                    codes = clusters.codes[term][rows.positions] - first
+                    codes = clusters.codes[term][rows.positions] - batch.start
                     weighted = rows.times(data.frequencies[rows.positions] / copies[codes])
-                    _add_by_cluster(shares, gradients, codes, weighted)
-            yield _solve_without(shares, gradients)[:, :, 0] * np.sqrt(copies)[:, None]
+                    add_products(shares, codes, rows.jacobians, weighted.curvatures @ rows.jacobians)
+                    add_products(gradients, codes, rows.jacobians, weighted.slopes)
+            yield leave_out(shares, gradients)[0][:, :, 0] * np.sqrt(copies)[:, None]
 
 
 def jackknife_meat(problem: Problem, theta: np.ndarray, bread: np.ndarray, units: Units) -> np.ndarray:
@@ -164,9 +172,12 @@ def jackknife_meat(problem: Problem, theta: np.ndarray, bread: np.ndarray, units
     H_i leaves out the predictors' own curvature, which is 0 in expectation and would make the result depend
     on whether a parameter is written as nu or as log nu.
     """
-    used, axes, total = problem.in_loss, np.zeros((len(theta), len(problem.in_loss))), np.zeros_like(bread)
+    used = problem.in_loss
+    axes = np.zeros((len(theta), len(used)))
     axes[used] = Spectrum(block(bread, used)).whitener()
-    jackknife, back = _Jackknife(problem, theta, axes), np.linalg.inv(axes[used])
+    jackknife = _Jackknife(problem, theta, axes)
     moves = jackknife.of_clusters(units) if isinstance(units, Clusters) else jackknife.of_rows()
+    back = np.linalg.inv(axes[used])
+    total = np.zeros_like(bread)
     total[np.ix_(used, used)] = back.T @ sum(each.T @ each for each in moves) @ back
     return total

@@ -58,11 +58,13 @@ class MeasuredLoss:
         self._latest: tuple[np.ndarray, np.ndarray] | None = None
 
     def expand(self, theta: np.ndarray) -> Expansion:
-        loss, waits, self._waits = self._loss, self._waits, False
+        loss = self._loss
+        waits, self._waits = self._waits, False
         term, *others = np.flatnonzero(loss.rates).tolist()
         if waits or others or not loss.problem.is_narrow:
             return loss.expand(theta)
-        found = loss.problem.expand(term, theta, loss.surrogate, half := np.zeros((len(theta), len(theta))))
+        half = np.zeros((len(theta), len(theta)))
+        found = loss.problem.expand(term, theta, loss.surrogate, half)
         self._latest = theta, _whole(half, loss.rates[term])
         return found.times(loss.rates[term])
 

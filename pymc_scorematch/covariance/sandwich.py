@@ -127,7 +127,8 @@ def _mend(problem: Problem, found: Sandwich, free: np.ndarray) -> None:
     values, vectors, dual = relative_spectrum(spread, bread)
     # On a bound the bread need not be definite; this is the matrix that Newton's steps used.
     found.bread[np.ix_(free, free)] = dual @ dual.T
-    if (lost := values < least).any():
+    lost = values < least
+    if lost.any():
         found.meat[np.ix_(free, free)] += dual[:, lost] @ dual[:, lost].T * values[~lost].mean()
         found.unmeasured[free] = (vectors[:, lost] ** 2).sum(axis=1) > 0.01 * (vectors**2).sum(axis=1)
 

@@ -117,7 +117,8 @@ def plot_network(
     shown = table[table["p_adjusted"] <= alpha].sort_values("estimate", key=np.abs)
     if positions is None:
         positions = dict(zip(names, _layout(names, shown), strict=True))
-    if missing := [name for name in names if name not in positions]:
+    missing = [name for name in names if name not in positions]
+    if missing:
         raise ValueError(f"positions has no place for {listing(map(repr, missing))}.")
     if ax is None:
         import matplotlib.pyplot as plt

@@ -63,7 +63,8 @@ def pit(fit: Fit, *, term: str | None = None, random_seed: Any = None) -> np.nda
     numpy.ndarray
         Shaped like the response.
     """
-    data, density = fitted_term(fit, term, rng := np.random.default_rng(random_seed))
+    rng = np.random.default_rng(random_seed)
+    data, density = fitted_term(fit, term, rng)
     counts, values = row_counts(data), []
     for y, law in fitted_columns(data, density):
         below, above = np.repeat(law.cdf(np.array([y - density.support.discrete, y])), counts, axis=1)

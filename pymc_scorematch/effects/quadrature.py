@@ -98,7 +98,8 @@ class Equations:
 
     `by_group` holds each group's share and `total` their sum. `jacobian` is the sum's, and `complete` is
     what it would be if the effects were known. For each group's z there is its posterior `mean`, `variance`
-    and the `slopes` of that mean. `curvature` is each row's E[w rho''].
+    and the `slopes` of that mean. `curvatures` holds, for each block, its rows' E[w rho''] in the m predictors, of
+    shape (rows, m, m).
     """
 
     value: float
@@ -109,12 +110,12 @@ class Equations:
     mean: np.ndarray
     variance: np.ndarray
     slopes: np.ndarray
-    curvature: np.ndarray
+    curvatures: list[np.ndarray]
     # Two forms of the information about z, which agree in an exact integral, differ by this much.
     roughness: float = 0.0
 
     @classmethod
-    def zeros(cls, size: int, groups: int, rows: int) -> "Equations":
+    def zeros(cls, size: int, groups: int) -> "Equations":
         return cls(
             value=0.0,
             total=np.zeros(size),
@@ -124,7 +125,7 @@ class Equations:
             mean=np.zeros(groups),
             variance=np.zeros(groups),
             slopes=np.zeros((groups, size)),
-            curvature=np.zeros(rows),
+            curvatures=[],
         )
 
     def is_finite(self) -> bool:
@@ -189,7 +190,7 @@ class Marginal:
         return self.nodes > before
 
     def _equations(self, theta: np.ndarray, with_rate: bool) -> Equations:
-        found = Equations.zeros(len(theta) + 1, self.problem.count, len(self.problem.codes))
+        found = Equations.zeros(len(theta) + 1, self.problem.count)
         try:
             for posterior in self.posteriors(theta, 2):
                 self._add(found, posterior, theta[-1], with_rate)
@@ -227,9 +228,11 @@ class Marginal:
         found.roughness += np.abs(posterior.mean(bend - push**2)).sum()
 
         by_row, z_by_row = rate * mass[:, block.member], z[:, block.member]
-        found.curvature[block.rows] = (by_row * bends[0]).sum(axis=0)
+        curvatures = np.zeros((len(block.rows), len(predictors), len(predictors)))
+        found.curvatures.append(curvatures)
         for (a, b), bend in zip(block.piece.kernel.pairs, bends, strict=True):
-            part = cross(predictors[a], (by_row * bend).sum(axis=0), predictors[b])
+            curvatures[:, a, b] = curvatures[:, b, a] = (by_row * bend).sum(axis=0)
+            part = cross(predictors[a], curvatures[:, a, b], predictors[b])
             add_patches(found.complete, [(predictors[a].index, predictors[b].index, part)])
             if a != b:
                 add_patches(found.complete, [(predictors[b].index, predictors[a].index, part.T)])

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_scorematch.covariance.jackknife import add_products, batches, leave_out
 from pymc_scorematch.covariance.sandwich import Settings
-from pymc_scorematch.effects.problem import GroupProblem
+from pymc_scorematch.effects.problem import Block, GroupProblem
 from pymc_scorematch.effects.quadrature import Equations
 from pymc_scorematch.errors import DataError
 from pymc_scorematch.numerics.jacobians import summing
-from pymc_scorematch.numerics.matrices import Spectrum
-
-_CELLS = 2_000_000
+from pymc_scorematch.numerics.matrices import Spectrum, block
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,8 @@ def clusters_of_groups(problem: GroupProblem, settings: Settings) -> np.ndarray:
     (by_row,) = settings.units.of_rows(problem)
     clusters = np.zeros(problem.count, dtype=int)
     clusters[problem.codes] = by_row
-    if split := len(np.unique(problem.codes[clusters[problem.codes] != by_row])):
+    split = len(np.unique(problem.codes[clusters[problem.codes] != by_row]))
+    if split:
         raise DataError(
             f"cluster splits {split} of the groups of {problem.name}, whose rows depend on each other. Each group "
             "must lie within one cluster. Leave out cluster, which makes each group a cluster."
@@ -50,35 +50,68 @@ def clusters_of_groups(problem: GroupProblem, settings: Settings) -> np.ndarray:
     return clusters
 
 
-def _jackknifed(
-    problem: GroupProblem, theta: np.ndarray, curvature: np.ndarray, clusters: np.ndarray, moves: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Turn each cluster's move of the coefficients, I^-1 g, into (I - I_c)^-1 g.
+class _Information:
+    """The information about the coefficients `index` of every formula: the mean's, the dispersion's and the zeros'.
 
-    A group's information is X'(C - c c' v / (1 + v sum c))X, with c its rows' curvatures. Also return the
-    model's own covariance root in the directions that a single cluster determines, where g is 0, and the
-    leverage of each group's mean.
+    A row has the Hessian U'AU, as in `covariance.jackknife`. With S a group's curvature in its effect and c the centre
+    of its rows, the effect takes c c' S^2 v / (1 + v S) off their sum. Written as parts within the groups and
+    between them, that loses no digits to a large group. Each part's U and A are kept, with its group.
     """
-    design, groups = np.zeros((len(curvature), moves.shape[1])), summing(problem.codes)
-    for block in problem.blocks(theta):
-        design[block.rows] = block.piece.predictors[0].design
-    sums = groups @ curvature
-    centres = groups @ (curvature[:, None] * design) / np.maximum(sums, 1e-300)[:, None]
-    # As a sum of squares within and between groups it loses no digits to a large group.
-    within = (design - centres[problem.codes]) * np.sqrt(curvature)[:, None]
-    parts = np.vstack([within, centres * np.sqrt(sums / (1 + theta[-1] ** 2 * sums))[:, None]])
-    whitener = Spectrum(parts.T @ parts).whitener()
-    parts, members = parts @ whitener, summing(np.append(clusters[problem.codes], clusters))
-    moves, alone = np.linalg.solve(whitener, moves.T).T, [np.zeros((0, len(whitener)))]
-    for first in range(0, len(moves), count := max(_CELLS // whitener.size, 1)):
-        some = members[first : first + count]
-        shares = np.stack([some.multiply(column).tocsr() @ parts for column in parts.T], axis=1)
-        leverages, vectors = np.linalg.eigh(shares)
-        factors = np.where(lone := leverages > 1 - 1e-6, 0, 1 / np.maximum(1 - leverages, 1e-6))
-        along = np.einsum("cij,ci->cj", vectors, moves[first : first + count])
-        moves[first : first + count] = np.einsum("cij,cj->ci", vectors, along * factors)
-        alone.append(vectors.transpose(0, 2, 1)[lone])
-    return moves @ whitener.T, whitener @ np.vstack(alone).T, (parts[len(design) :] ** 2).sum(axis=1)
+
+    def __init__(self, problem: GroupProblem, theta: np.ndarray, found: Equations) -> None:
+        blocks = list(problem.blocks(theta))
+        predictors = blocks[0].piece.predictors
+        # A parameter without a formula has the same design in all rows.
+        chosen = [0] + [place for place in range(1, len(predictors)) if len(predictors[place].design) > 1]
+        self.index = np.unique(np.concatenate([predictors[place].index for place in chosen]))
+        codes = np.concatenate([problem.codes[each.rows] for each in blocks])
+        jacobians = np.concatenate([self._jacobians(each, chosen) for each in blocks])
+        curvatures = np.concatenate(found.curvatures)[:, chosen][:, :, chosen]
+        curvatures[:, 0, 0] = np.maximum(curvatures[:, 0, 0], 0)
+
+        by_group = summing(codes, count=problem.count)
+        sums = by_group @ curvatures[:, 0, 0]
+        self.precisions = sums / (1 + theta[-1] ** 2 * sums)
+        moments = by_group @ np.einsum("na,nap->np", curvatures[:, 0], jacobians)
+        self.centres = moments / np.where(sums > 0, sums, np.inf)[:, None]
+        jacobians[:, 0] -= self.centres[codes]
+
+        in_effect = np.eye(len(chosen))[0]
+        self.groups = np.append(codes, np.arange(problem.count))
+        self.jacobians = np.concatenate([jacobians, in_effect[:, None] * self.centres[:, None]])
+        self.curvatures = np.concatenate([curvatures, self.precisions[:, None, None] * np.diag(in_effect)])
+        total = np.tensordot(self.jacobians, self.curvatures @ self.jacobians, axes=([0, 1], [0, 1]))
+        self.whitener = Spectrum(total).whitener()
+
+    def _jacobians(self, some: Block, chosen: list[int]) -> np.ndarray:
+        jacobians = np.zeros((len(some.rows), len(chosen), len(self.index)))
+        for line, place in enumerate(chosen):
+            predictor = some.piece.predictors[place]
+            jacobians[:, line, np.searchsorted(self.index, predictor.index)] = predictor.design
+        return jacobians
+
+    @property
+    def leverages(self) -> np.ndarray:
+        """The leverage of each group's mean."""
+        return self.precisions * ((self.centres @ self.whitener) ** 2).sum(axis=1)
+
+    def jackknifed(self, clusters: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Turn each cluster's move of the coefficients, I^-1 g, into (I - I_c)^-1 g.
+
+        Also return the model's own covariance root in the directions that a single cluster determines, where g is 0.
+        """
+        order = np.argsort(clusters[self.groups], kind="stable")
+        codes = clusters[self.groups][order]
+        moves = np.linalg.solve(self.whitener, moves.T).T[:, :, None]
+        size, alone = len(self.index), []
+        for batch in batches(len(moves), size):
+            parts = slice(*np.searchsorted(codes, [batch.start, batch.stop]))
+            jacobians = self.jacobians[order[parts]] @ self.whitener
+            shares = np.zeros((batch.stop - batch.start, size, size))
+            add_products(shares, codes[parts] - batch.start, jacobians, self.curvatures[order[parts]] @ jacobians)
+            moves[batch], directions = leave_out(shares, moves[batch])
+            alone.append(directions)
+        return moves[:, :, 0] @ self.whitener.T, self.whitener @ np.vstack(alone).T
 
 
 def _solve(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -89,28 +122,32 @@ def _solve(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 def group_sandwich(problem: GroupProblem, settings: Settings, theta: np.ndarray, found: Equations) -> GroupSandwich:
     """Return the covariance. HC3 allows for few groups, through their leverages and a floor for the sd's error."""
-    clusters, sd, curvature = clusters_of_groups(problem, settings), theta[-1], np.maximum(found.curvature, 0)
+    clusters = clusters_of_groups(problem, settings)
+    sd, is_hc3 = theta[-1], settings.cov_type == "HC3"
     gradients = summing(clusters) @ found.by_group
     gradients -= gradients.mean(axis=0)
-    count, free = len(gradients), np.flatnonzero(np.append(np.ones(len(theta) - 1), [sd, 1]))
-    moves, first = np.zeros_like(gradients), next(problem.blocks(theta)).piece.predictors[0].index
-    moves[:, free] = _solve(found.jacobian[np.ix_(free, free)], gradients[:, free])
-    direct = _solve(found.jacobian[np.ix_(first, first)], gradients[:, first])
-    jackknifed, lone, leverages = _jackknifed(problem, theta, curvature, clusters, direct)
-    if settings.cov_type == "HC3":
-        moves *= count / (count - 1)
-        moves[:, first] += jackknifed - direct * count / (count - 1)
+    inflation = len(gradients) / (len(gradients) - 1)
+    free = np.flatnonzero(np.append(np.ones(len(theta) - 1), [sd, 1]))
+    moves = np.zeros_like(gradients)
+    moves[:, free] = _solve(block(found.jacobian, free), gradients[:, free])
+    information = _Information(problem, theta, found)
+    index = information.index
+    direct = _solve(block(found.jacobian, index), gradients[:, index])
+    jackknifed, alone = information.jackknifed(clusters, direct)
+    if is_hc3:
+        moves *= inflation
+        moves[:, index] += jackknifed - inflation * direct
     else:
         moves *= np.sqrt(settings.small_sample_factor(problem, min(len(theta), problem.count_rows() - 1)))
-    extra = np.zeros((len(found.total), lone.shape[1] + 1))
-    extra[first, :-1] = lone
+    extra = np.zeros((len(found.total), alone.shape[1] + 1))
+    extra[index, :-1] = alone
     root = np.hstack([np.linalg.qr(moves, mode="r").T, extra])
 
-    sums = np.bincount(problem.codes, curvature)
-    precisions = sums / (1 + sd**2 * sums)
+    precisions = information.precisions
     # The sandwich of a variance rests on fourth moments, which a few groups mostly understate.
-    measured, least = 2 * sd * np.linalg.norm(root[-2]), np.sqrt(2 / (precisions @ precisions))
-    variance_se = max(measured, least * count / (count - 1)) if settings.cov_type == "HC3" or not sd else measured
+    measured = 2 * sd * np.linalg.norm(root[-2])
+    least = np.sqrt(2 / (precisions @ precisions))
+    variance_se = max(measured, inflation * least) if is_hc3 or not sd else measured
     # Near 0 the delta method would give the sd an error without limit.
     slope = 1 / max(2 * sd, np.sqrt(variance_se))
     slopes = sd * found.slopes
@@ -119,10 +156,8 @@ def group_sandwich(problem: GroupProblem, settings: Settings, theta: np.ndarray,
     root[-2, -1] = slope * np.sqrt(variance_se**2 - measured**2)
     natural = np.abs(problem.space.natural(root[:-1])) ** 2
     unmeasured = natural[:, -extra.shape[1] : -1].sum(axis=1) > 0.01 * natural.sum(axis=1)
-    total, shortfall = (
-        precisions.sum() * least**2 / 2,
-        (settings.cov_type == "HC3") * precisions @ leverages * least**2 / 2,
-    )
+    total = precisions.sum() * least**2 / 2
+    shortfall = is_hc3 * precisions @ information.leverages * least**2 / 2
     return GroupSandwich(
         root[:-1], unmeasured, variance_se, total, shortfall, slopes @ root, sd * np.sqrt(found.variance)
     )

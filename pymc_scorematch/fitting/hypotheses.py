@@ -80,12 +80,8 @@ def parse(hypothesis: Hypothesis, labels: Sequence[str]) -> tuple[str, list[int]
         raise ValueError(
             f'Cannot read {text!r} as linear equations such as "nu = 1, beta[a] = 2 * beta[b]".'
         ) from error
-    return (
-        text,
-        list(used.values()),
-        np.asarray(constraints.constraint_matrix),
-        np.asarray(constraints.constraint_values),
-    )
+    matrix, values = np.asarray(constraints.constraint_matrix), np.asarray(constraints.constraint_values)
+    return text, list(used.values()), matrix, values
 
 
 def wald(text: str, difference: np.ndarray, root: np.ndarray, df: float = np.inf) -> WaldTest:

@@ -123,9 +123,11 @@ class Newton:
         """Add the next step as a sketch foretells it, if that is a small change and stays in the box."""
         if self.sketch is None or (self._clipped(theta + step) != theta + step).any():
             return step
-        if not (there := Expansion(0.0, *self.sketch.after(theta, step, here))).is_finite():
+        there = Expansion(0.0, *self.sketch.after(theta, step, here))
+        if not there.is_finite():
             return step
-        both = step + (second := self._direction(theta + step, there)[2])
+        second = self._direction(theta + step, there)[2]
+        both = step + second
         is_inside = (self._clipped(theta + both) == theta + both).all()
         return both if is_inside and second @ there.gradient > 0.01 * (step @ here.gradient) else step
 
@@ -171,10 +173,12 @@ class Newton:
             if falls(value, length):
                 # Far out, Newton's steps can be much too short.
                 while not attempt and length < 64 and 2 * length < room.min():
-                    if not -np.inf < (further := self.objective.value(point(2 * length))) < value - noise:
+                    further = self.objective.value(point(2 * length))
+                    if not -np.inf < further < value - noise:
                         break
                     value, length = further, 2 * length
-                if (there := self.objective.expand(point(length))).is_finite():
+                there = self.objective.expand(point(length))
+                if there.is_finite():
                     return point(length), there
             length /= 2 if attempt < 8 else 8
             if np.array_equal(point(length), theta):

@@ -66,7 +66,10 @@ def _informative_start(problem: Problem) -> np.ndarray:
                 spread = meat(loss, theta)
         except UNDEFINED:
             return theta
-        if not np.isfinite(spread).all() or (spectrum := Spectrum(block(spread, problem.in_loss))).definite:
+        if not np.isfinite(spread).all():
+            return theta
+        spectrum = Spectrum(block(spread, problem.in_loss))
+        if spectrum.definite:
             return theta
         if not attempt:
             size = np.minimum(np.sqrt(problem.count_rows() / np.maximum(np.diag(spread), 1e-300)), 1 + np.abs(theta))
@@ -147,7 +150,8 @@ def minimise_loss(problem: Problem, near: np.ndarray | None = None, tolerance: f
     with suppress(ConvergenceError):
         if near is not None:
             return _by_component(problem, near, _descend)
-        if (smaller := problem.subsample()) is not None:
+        smaller = problem.subsample()
+        if smaller is not None:
             first = minimise_loss(smaller, tolerance=_ROUGH)
             return _by_component(problem, first.theta, partial(_from_subsample, smaller=smaller, unit=first.unit))
     return _by_component(problem, _informative_start(problem), partial(_from_afar, tolerance=tolerance))
@@ -165,6 +169,7 @@ def sandwich(problem: Problem, settings: Settings, near: np.ndarray | None = Non
     """Minimise the loss, and return its bread and meat there."""
     check_counts(problem, settings.units)
     found = minimise_loss(problem, near)
-    if objection := problem.space.objection(found.theta):
+    objection = problem.space.objection(found.theta)
+    if objection:
         raise ConvergenceError(objection)
     return sandwich_at(problem, settings, found.theta, found.hessian, found.meat)

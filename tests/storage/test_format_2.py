@@ -17,6 +17,12 @@ from tests.support import DATA
 STEM = DATA / "format_2" / f"pymc{pm.__version__[0]}"
 STORED = pickle.loads(lzma.decompress(STEM.with_suffix(".pickle.xz").read_bytes()))
 RECORDED = json.loads(STEM.with_suffix(".json").read_text())
+# Release 0.2.0 left the dispersion and the zero model out of the jackknife over groups, so these errors were wrong.
+CORRECTED = {
+    "groups, dispersion": ["beta[Intercept]", "beta[x]", "gamma[Intercept]", "gamma[x]"],
+    "groups, hurdle": ["delta[Intercept]", "delta[x]"],
+    "groups, inflation": ["beta[Intercept]", "beta[x]", "delta[Intercept]"],
+}
 
 # Many of these models suit their data badly, on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -29,7 +35,8 @@ def test_estimates_and_standard_errors_are_those_recorded(name):
         close = np.isclose(
             table[column], recorded[column], rtol=1e-14, atol=1e-6 * np.nan_to_num(recorded["se"]) + 1e-15
         )
-        assert (close | (table[column].isna() & np.isnan(recorded[column]))).all(), column
+        differs = ~close & ~(table[column].isna() & np.isnan(recorded[column]))
+        assert list(table.index[differs]) == (CORRECTED.get(name, []) if column == "se" else []), column
 
 
 @pytest.mark.parametrize("name", STORED["packed"])
