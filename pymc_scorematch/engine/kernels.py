@@ -44,11 +44,14 @@ class ByForm(Generic[Result]):
     """Keeps the results for the `most` latest forms."""
 
     def __init__(self, most: int) -> None:
-        self._most, self._known = most, dict[Any, Result]()
+        self._most = most
+        self._known: dict[Any, Result] = {}
 
     def get(self, inputs: Sequence[Variable], outputs: Sequence[Variable], make: Callable[[], Result]) -> Result:
         """Return what was made for such a graph before, or else make it."""
-        if (found := self._known.pop(form := _form(inputs, outputs), None)) is None:
+        form = _form(inputs, outputs)
+        found = self._known.pop(form, None)
+        if found is None:
             found = make()
         self._known[form] = found
         for oldest in list(self._known)[: -self._most]:

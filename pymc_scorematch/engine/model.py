@@ -57,11 +57,13 @@ class ModelSpace(Space):
         self._reports = reports
         self._data = present_values(reports.shared)
         self._transformed = coordinates.transformed()
-        self.start, (self.lower, self.upper) = coordinates.start, coordinates.box()
+        self.start = coordinates.start
+        self.lower, self.upper = coordinates.box()
         shapes = {name: value.shape for name, value in self.variables(self.start).items()}
         self.layout = Layout.in_model(shapes, coordinates.model)
         self.labels, self.free = coordinates.labels(self.layout), [rv.name for rv in coordinates.slices]
-        if (outside := ~((self.start >= self.lower) & (self.start <= self.upper))).any():
+        outside = ~((self.start >= self.lower) & (self.start <= self.upper))
+        if outside.any():
             names = listing(self.labels[i] for i in np.flatnonzero(outside))
             raise ValueError(f"The initial value of {names} lies outside its prior's support. Change initvals.")
 
@@ -90,7 +92,8 @@ class ModelSpace(Space):
 
 def _refuse_noise(graphs: Sequence[TensorVariable], theta: TensorVariable) -> None:
     refuse_minibatches(graphs)
-    if stray := [variable for variable in unknowns(graphs) if variable is not theta]:
+    stray = [variable for variable in unknowns(graphs) if variable is not theta]
+    if stray:
         raise ValueError(
             f"The model reads {listing(stray)}, which is random but is not one of its variables, so its log "
             "density is not a function of the parameters. Create that variable inside the model, with a name."

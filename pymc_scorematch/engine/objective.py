@@ -1,4 +1,4 @@
-"""Functions to minimise."""
+"""What the optimiser asks of a function to minimise: its value, gradient and Hessian."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol

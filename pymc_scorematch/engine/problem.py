@@ -55,7 +55,8 @@ class Penalty:
         return self.basis.pulled(np.array(self.function.pull(self.data, self.basis.natural(theta), np.array(1.0))))
 
     def expand(self, theta: np.ndarray) -> Expansion:
-        if not np.isfinite(value := self.value(theta)):
+        value = self.value(theta)
+        if not np.isfinite(value):
             return Expansion.constant(np.inf, len(theta))
         at = self.data, self.basis.natural(theta), np.array(1.0)
         hessian = self.basis.pulled(self.function.hessian_product(*at, self.basis.directions(len(theta))))
@@ -160,10 +161,8 @@ class Problem(Transient):
     ) -> Iterator[Result]:
         """Yield `work(rows, their number, their pieces)` for each block in turn."""
         blocks, bound = self._bound[term]
-        pieces, numbers = (
-            bound(self.basis.natural(theta), self._loss(term, surrogate), order > 0),
-            range(len(self.terms[term].y)),
-        )
+        pieces = bound(self.basis.natural(theta), self._loss(term, surrogate), order > 0)
+        numbers = range(len(self.terms[term].y))
 
         def run(block: int) -> Result:
             rows, found = blocks[block], pieces(block)

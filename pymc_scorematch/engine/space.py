@@ -133,11 +133,13 @@ class Basis(Transient):
         """Return a predictor's Jacobian in the working coordinates."""
         if self.matrix is None:
             return predictor
-        if (key := predictor.index.tobytes()) not in self._parts:
+        key = predictor.index.tobytes()
+        if key not in self._parts:
             rows = self.matrix[predictor.index]
             used = np.unique(rows.indices)
             self._parts[key] = (rows[:, used], used) if rows.nnz > len(predictor.index) else None
-        if (found := self._parts[key]) is None:
+        found = self._parts[key]
+        if found is None:
             return predictor
         design = predictor.design
         return Predictor(design @ found[0] if sparse.issparse(design) else (dense(found[0]).T @ design.T).T, found[1])
@@ -149,7 +151,8 @@ def _orthogonalising(gram: np.ndarray, among: np.ndarray) -> Any:
     scaled = gram[np.ix_(among, among)] / norms / norms[:, None]
     scaled[np.diag_indices(len(among))] += 1e-14 * len(among)
     factor = linalg.cholesky(scaled.T, overwrite_a=True)
-    if not (ill := np.flatnonzero(np.diag(factor) < _ILL)).size:
+    ill = np.flatnonzero(np.diag(factor) < _ILL)
+    if not ill.size:
         return None
     units = np.zeros((len(among), len(ill)))
     units[ill, np.arange(len(ill))] = factor[ill, ill]
@@ -170,7 +173,8 @@ def find_basis(gram_in: Callable[[Basis], np.ndarray], among: np.ndarray) -> Bas
     for _ in range(5):
         exact |= ~(np.sqrt(np.diag(gram)) > _ROUNDING * (abs(basis.directions(len(gram))).T @ norms))
         live = among[~exact[among]]
-        if not len(live) or not np.isfinite(gram).all() or (step := _orthogonalising(gram, live)) is None:
+        step = _orthogonalising(gram, live) if len(live) and np.isfinite(gram).all() else None
+        if step is None:
             break
         basis = Basis(sparse.csr_array(basis.natural(step)))
         gram = gram_in(basis)

@@ -76,7 +76,8 @@ def on_grid(logp: LogDensity, grid: np.ndarray, fine: bool = False) -> np.ndarra
     values = logp(grid[:, 0])[:, None] if grid.shape[1] == 1 else np.array([logp(line) for line in grid])
     finite = np.isfinite(values)
     kept = np.where(finite, values, -np.inf)
-    if (lost := ~finite & (values != -np.inf)).any():
+    lost = ~finite & (values != -np.inf)
+    if lost.any():
         inside = np.logical_or.accumulate(finite) & np.logical_or.accumulate(finite[::-1])[::-1]
         bad = (values == np.inf) & (inside | ~finite.any(axis=0))
         if fine:

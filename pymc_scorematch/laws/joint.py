@@ -1,7 +1,7 @@
-"""Laws of several responses that have no sampler of their own."""
+"""Draws of several responses whose density has no sampler of its own: by enumeration, or by Markov chains."""
 
+import itertools
 from collections.abc import Callable, Iterator
-from itertools import islice, product
 
 import numpy as np
 
@@ -19,14 +19,17 @@ class Enumeration(Law):
 
     def __init__(self, logp: LogDensity, lower: np.ndarray, upper: np.ndarray) -> None:
         self.rows, self._lower = len(lower), lower
-        self._states = np.array(list(product(*(range(int(size) + 1) for size in (upper - lower).max(axis=0)))))
+        self._states = np.array(
+            list(itertools.product(*(range(int(size) + 1) for size in (upper - lower).max(axis=0))))
+        )
         log_mass = np.array(
             [
                 np.where((lower + s <= upper).all(axis=1), logp(np.minimum(lower + s, upper)), -np.inf)
                 for s in self._states
             ]
         )
-        if (bad := ~np.isfinite(log_mass.max(axis=0))).any():
+        bad = ~np.isfinite(log_mass.max(axis=0))
+        if bad.any():
             raise no_distribution(bad)
         self._cumulative = np.exp(log_mass - log_mass.max(axis=0)).cumsum(axis=0)
 
@@ -44,20 +47,17 @@ class MarkovLaw(Law):
     exact = False
 
     def __init__(self, change: Change, lower: np.ndarray, upper: np.ndarray, discrete: bool) -> None:
-        self.rows, self._change, self._lower, self._upper, self._discrete = (
-            len(lower),
-            change,
-            lower,
-            upper,
-            discrete,
-        )
+        self.rows = len(lower)
+        self._change = change
+        self._lower, self._upper, self._discrete = lower, upper, discrete
 
     def _sweeps(self, rng: np.random.Generator, chains: int) -> Iterator[np.ndarray]:
         shape = (chains, self._lower.shape[1])
         lower, upper = np.broadcast_to(self._lower, shape), np.broadcast_to(self._upper, shape)
         margin = 0 if self._discrete else np.minimum(1, (upper - lower) / 2)
-        y, scale, sweep = np.clip(0.0, lower + margin, upper - margin), np.ones(shape), 0
-        while True:
+        y = np.clip(0.0, lower + margin, upper - margin)
+        scale = np.ones(shape)
+        for sweep in itertools.count():
             for j in range(shape[1]):
                 jump = scale[:, j] * rng.standard_normal(chains)
                 proposal = y[:, j] + (np.sign(jump) * np.ceil(np.abs(jump)) if self._discrete else jump)
@@ -68,13 +68,15 @@ class MarkovLaw(Law):
                 if sweep < SWEEPS // 2:
                     scale[:, j] *= np.exp((accepted - 0.4) * (1 - 2 * sweep / SWEEPS))
                     scale[:, j] = np.maximum(scale[:, j], 0.7 if self._discrete else 0)
-            sweep += 1
-            if (runaway := np.abs(y) > 1e15).any():
+            runaway = np.abs(y) > 1e15
+            if runaway.any():
                 raise no_distribution(runaway)
             yield y
 
     def _run(self, rng: np.random.Generator, chains: int) -> np.ndarray:
-        middle, end = (y.copy() for y in islice(self._sweeps(rng, chains), SWEEPS // 2, SWEEPS + 1, SWEEPS // 2))
+        middle, end = (
+            y.copy() for y in itertools.islice(self._sweeps(rng, chains), SWEEPS // 2, SWEEPS + 1, SWEEPS // 2)
+        )
         drift = end - middle
         if chains >= 30 and (np.abs(drift.mean(axis=0)) > 5 * drift.std(axis=0) / np.sqrt(chains)).any():
             warn(f"The chains were still drifting after {SWEEPS} sweeps, so the draws do not follow the density.")
@@ -86,7 +88,9 @@ class MarkovLaw(Law):
         return np.concatenate([self._run(rng, self.rows) for _ in range(len(row) // self.rows)])
 
     def stream(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return np.array([y.copy() for y in islice(self._sweeps(rng, self.rows), SWEEPS, SWEEPS + 5 * count, 5)])
+        return np.array(
+            [y.copy() for y in itertools.islice(self._sweeps(rng, self.rows), SWEEPS, SWEEPS + 5 * count, 5)]
+        )
 
 
 def joint_law(logp: LogDensity, lower: np.ndarray, upper: np.ndarray, discrete: bool) -> Law:

@@ -50,7 +50,8 @@ class Quadrature(UnivariateLaw):
             return np.select([kind[row] for kind in self._kinds], [left - right, left, -right], y)
 
     def _log_density(self, u: np.ndarray) -> np.ndarray:
-        values = self._logp(y := self._response(u))
+        y = self._response(u)
+        values = self._logp(y)
         # Rounding can put y on a bound, where a density may have a pole.
         values = np.where(np.isfinite(values) | ((y > self._lower) & (y < self._upper)), values, -np.inf)
         return values + np.select(self._kinds, [log_expit(u) + log_expit(-u), u, -u], 0.0)
@@ -66,7 +67,8 @@ class Quadrature(UnivariateLaw):
         # A density that only stops because exp(u) overflows has not fallen off.
         overflows = np.isinf(self._response(self._peak + np.array([[-0.5], [0.5]]) * spans))
         ends = np.isinf(self._response(self._peak + np.array([[-1.0], [1.0]])))
-        if (endless := (np.isinf(spans) | overflows | ends).any(axis=0)).any():
+        endless = (np.isinf(spans) | overflows | ends).any(axis=0)
+        if endless.any():
             raise no_distribution(endless)
         self._start, self._stop = np.arcsinh(np.array([[-1], [1]]) * spans / self._width)
 

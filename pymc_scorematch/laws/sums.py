@@ -154,6 +154,7 @@ def between_bounds(whole: np.ndarray, summed: Callable[..., np.ndarray], *argume
         a, b = whole[1:3] / rest
         second = whole[3:] / rest - np.exp(-whole[0]) * np.array([a * a, a * b, b * b])
         whole = np.where(lower == 1, [whole[0] + np.log(rest), a, b, *second], whole)
-    if (cut := ((lower > 1) | np.isfinite(upper)) & np.isfinite(whole[0])).any():
+    cut = ((lower > 1) | np.isfinite(upper)) & np.isfinite(whole[0])
+    if cut.any():
         whole[:, cut] = summed(*(values[cut] for values in arguments))
     return whole

@@ -12,6 +12,11 @@ from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.numerics.jacobians import Rows, take
 from pymc_scorematch.supports.base import Support
 
+# Gives an (n, m) matrix that spans the rows' covariates.
+Covariates = Callable[[], np.ndarray]
+# Gives some of those columns as a tensor that follows the model's data, or None if they cannot change.
+Graphs = Callable[[np.ndarray], Any] | None
+
 
 class Loss(ABC):
     """A rule that scores each row of a response against a density, without its normaliser.
@@ -65,18 +70,8 @@ class Loss(ABC):
         """Return the responses for first guesses: y itself, unless the loss gives up on some of them."""
         return y
 
-    def fitted_to(
-        self,
-        y: np.ndarray,
-        weights: np.ndarray | None,
-        predictors: Callable[[], np.ndarray],
-        graphs: Callable[[np.ndarray], Any] | None = None,
-    ) -> Self:
-        """Return the loss with `row_data` for these rows, unless it has them.
-
-        `predictors` gives an (n, m) matrix that spans the covariates. `graphs` gives some of its columns as a
-        tensor that follows the model's data, or None if they cannot change.
-        """
+    def fitted_to(self, y: np.ndarray, weights: np.ndarray | None, columns: Covariates, graphs: Graphs = None) -> Self:
+        """Return the loss with `row_data` for these rows, unless it has them."""
         return self
 
     @property

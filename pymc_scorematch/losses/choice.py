@@ -9,7 +9,7 @@ import numpy as np
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.zeros import ZeroInflated, ZeroModel
 from pymc_scorematch.errors import DataError, check_choice, warn
-from pymc_scorematch.losses.base import Loss
+from pymc_scorematch.losses.base import Covariates, Loss
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.discrete import DiscreteLoss
 from pymc_scorematch.losses.robust import RobustLoss
@@ -53,7 +53,7 @@ def _for_support(
     support: Support,
     y: np.ndarray,
     weights: np.ndarray | None,
-    predictors: Callable[[], np.ndarray],
+    predictors: Covariates,
     has_pole: Callable[[], bool],
 ) -> Loss:
     """Resolve a loss that needs to know nothing of the density but its support."""
@@ -94,7 +94,7 @@ def choose_loss(
     density: BaseDensity,
     y: np.ndarray,
     weights: np.ndarray | None,
-    predictors: Callable[[], np.ndarray],
+    predictors: Covariates,
     has_pole: Callable[[], bool],
     support: Support | None = None,
 ) -> Loss:
@@ -124,7 +124,7 @@ def with_window(
     loss: Loss,
     y: np.ndarray,
     weights: np.ndarray | None,
-    predictors: Callable[[], np.ndarray],
+    predictors: Covariates,
     graphs: Callable[[np.ndarray], Any] | None = None,
 ) -> Loss:
     """Complete a loss for these rows."""

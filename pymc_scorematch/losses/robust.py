@@ -1,6 +1,6 @@
 """Score matching for continuous responses that gives up on far rows, and the regression that says where rows lie."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError
+from pymc_scorematch.losses.base import Covariates, Graphs
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.supports.base import Support
 
@@ -43,19 +44,13 @@ class RobustLoss(ContinuousLoss):
     def __repr__(self) -> str:
         return super().__repr__().replace("Continuous", "Robust", 1)
 
-    def fitted_to(
-        self,
-        y: np.ndarray,
-        weights: np.ndarray | None,
-        predictors: Callable[[], np.ndarray],
-        graphs: Callable[[np.ndarray], Any] | None = None,
-    ) -> Self:
+    def fitted_to(self, y: np.ndarray, weights: np.ndarray | None, columns: Covariates, graphs: Graphs = None) -> Self:
         if self.window is not None:
             return self
-        columns = predictors()
-        pilot = Pilot.fit(y, weights, columns)
+        matrix = columns()
+        pilot = Pilot.fit(y, weights, matrix)
         moving = graphs(pilot.used) if graphs and len(pilot.used) else None
-        loss = replace(self, window=pilot.window(columns[:, pilot.used] if moving is None else moving))
+        loss = replace(self, window=pilot.window(matrix[:, pilot.used] if moving is None else moving))
         if self.weight == "bounded" and self.scale is None:
             loss = replace(loss, scale=pilot.scale)
         if y.ndim == 2 and np.shape(self.correlation) != pilot.correlation.shape:
@@ -133,14 +128,16 @@ def _spread(residuals: np.ndarray, weights: np.ndarray) -> float:
     size = np.abs(residuals)
     if not size.any():
         raise DataError("A response is constant, so no scale can be chosen for the loss. Check the data.")
-    if (typical := _median(size, weights)) <= 1e-6 * np.average(np.minimum(size, np.quantile(size, 0.9))):
+    typical = _median(size, weights)
+    if typical <= 1e-6 * np.average(np.minimum(size, np.quantile(size, 0.9))):
         off = size > max(1e3 * typical, 0) if size.max() > 1e3 * typical else size > 0
         typical = _median(size[off], weights[off])
     return typical / _QUARTILE
 
 
 def _least_squares(basis: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    if (size := basis.shape[1]) > _WIDE:
+    size = basis.shape[1]
+    if size > _WIDE:
         # The columns are orthonormal, so a few conjugate gradients do, at a cost that is linear in their number.
         normal = LinearOperator((size, size), lambda step: weights * (basis @ step) @ basis, dtype=float)
         return cg(normal, weights * y @ basis, rtol=1e-3, maxiter=10)[0]
@@ -198,9 +195,11 @@ def _correlation(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _rows_to_fit(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return evenly spaced rows, and some of each rare level, whose rows would otherwise all look like outliers."""
     rows = np.flatnonzero(weights)
-    found = [some := rows[:: -(-len(rows) // _PILOT_ROWS)]]
+    some = rows[:: -(-len(rows) // _PILOT_ROWS)]
+    found = [some]
     for column in columns.T if len(some) < len(rows) else ():
-        if np.count_nonzero(column[some] != (usual := np.median(column[some]))) < _FEW_ROWS:
+        usual = np.median(column[some])
+        if np.count_nonzero(column[some] != usual) < _FEW_ROWS:
             found.append(rows[column[rows] != usual][:_FEW_ROWS])
     return np.unique(np.concatenate(found))
 
@@ -250,10 +249,12 @@ def _orthonormal(columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, 
 
     With few rows for each column the pilot would follow the responses themselves, so it then uses none.
     """
-    means, none = np.average(columns, axis=0, weights=weights), (np.zeros(0, dtype=int), np.zeros(0), np.zeros((0, 0)))
+    none = np.zeros(0, dtype=int), np.zeros(0), np.zeros((0, 0))
+    means = np.average(columns, axis=0, weights=weights)
     centred = (columns - means) * np.sqrt(weights / weights.sum())[:, None]
     size = np.linalg.norm(centred, axis=0)
-    if not len(varying := np.flatnonzero(size > 1e-12 * np.abs(means))):
+    varying = np.flatnonzero(size > 1e-12 * np.abs(means))
+    if not len(varying):
         return none
     factor, order = linalg.qr(centred[:, varying] / size[varying], mode="r", pivoting=True)
     rank = np.count_nonzero(np.abs(np.diag(factor)) > 1e-8)

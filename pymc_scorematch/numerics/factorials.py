@@ -15,8 +15,11 @@ _TABLE = gammaln(np.arange(4098))
 
 def log_gamma(x: np.ndarray) -> np.ndarray:
     """Look up small whole numbers, as counts are, which is quicker than SciPy and gives the same digits."""
-    is_small = 0 <= x.min(initial=0) <= x.max(initial=0) < len(_TABLE)
-    return _TABLE.take(at) if is_small and ((at := x.astype(int)) == x).all() else gammaln(x)
+    if 0 <= x.min(initial=0) <= x.max(initial=0) < len(_TABLE):
+        whole = x.astype(int)
+        if (whole == x).all():
+            return _TABLE.take(whole)
+    return gammaln(x)
 
 
 def _stirling_remainder(x: Any) -> Any:

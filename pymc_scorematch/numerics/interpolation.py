@@ -51,7 +51,8 @@ class Patchwork:
         basis, heights = _basis(across), _basis(up[starts]).T
         found, rough = np.empty((outputs.stop - outputs.start, len(u))), []
         for index, at in enumerate(map(slice, starts, [*starts[1:], None])):
-            if (series := self._series(depth, *corners[:, order[at.start]].tolist())) is None:
+            series = self._series(depth, *corners[:, order[at.start]].tolist())
+            if series is None:
                 rough.append(order[at])
             elif level[index]:
                 found[:, at] = series[outputs] @ heights[index] @ basis[:, at]

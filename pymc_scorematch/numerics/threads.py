@@ -44,7 +44,8 @@ def quiet_blas(order: int = 0) -> Iterator[None]:
 
 def in_order(work: Callable[[int], Result], count: int) -> Iterator[Result]:
     """Yield work(0), work(1) and so on. Only a few results wait at any time."""
-    if count < 3 or (threads := _threads()) == 1:
+    threads = 1 if count < 3 else _threads()
+    if threads == 1:
         yield from map(work, range(count))
         return
     # The first call builds whatever the others share.

@@ -1,0 +1,74 @@
+"""A support that is no box, and has no tensors, serves the losses that there are."""
+
+from itertools import permutations
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pymc_scorematch as pms
+from pymc_scorematch.supports.base import Move, Support
+
+RANKINGS = np.array(list(permutations(range(4))), dtype=float)
+
+
+class Rankings(Support):
+    discrete = True
+    diameter = 3
+
+    def contains(self, y):
+        return pt.eq((2**y).sum(axis=1), 15)
+
+    def moves(self, y, size):
+        for first in range(4 - size):
+            order = np.arange(4)
+            order[[first, first + size]] = first + size, first
+            yield Move(y[:, order], self.contains(y))
+
+
+class Disc(Support):
+    def contains(self, y):
+        return (y**2).sum(axis=1) <= 1
+
+    def moves(self, y, size):
+        return []
+
+    def edge_distances(self, y):
+        return [(np.True_, 1 - (y**2).sum(axis=1, keepdims=True))]
+
+
+def mallows(y, concentration):
+    return -concentration * ((y - np.arange(4)) ** 2).sum(axis=1)
+
+
+@pytest.mark.parametrize("loss", ["paper", "efficient", "robust"])
+def test_moves_of_whole_rows_recover_the_truth_from_exact_frequencies(loss):
+    mass = np.exp(mallows(RANKINGS, 0.2))
+    with pm.Model():
+        density = pms.Density(mallows, pm.Flat("concentration"), support=Rankings())
+        pms.score_matching("y", density, observed=RANKINGS, weights=np.round(1e9 * mass), loss=loss)
+        assert pms.fit_map().summary()["estimate"].item() == pytest.approx(0.2, abs=1e-6)
+
+
+def test_a_distance_that_reads_every_coordinate_gives_a_valid_weight():
+    truth = np.array([0.5, -0.3])
+    y = np.random.default_rng(0).normal(truth, 0.5, (5000, 2))
+    with pm.Model():
+        density = pms.Density(lambda y, mu: -2 * ((y - mu) ** 2).sum(axis=1), pm.Flat("mu", shape=2), support=Disc())
+        pms.score_matching("y", density, observed=y[(y**2).sum(axis=1) < 1])
+        fit = pms.fit_map()
+    table = fit.summary()
+    assert (abs(table["estimate"] - truth) < 3 * table["se"]).all()
+    assert (table["se"] < 0.03).all()
+    assert np.isfinite(pms.bootstrap(fit, 3, kind="rows", random_seed=0, progressbar=False).summary()).all(axis=None)
+
+
+def test_rows_outside_are_named():
+    with pytest.raises(pms.DataError, match=r"outside its support.*0, 0, 1, 2.*Rankings\(\)"):
+        pms.pointwise_loss(pms.Density(mallows, 0.2, support=Rankings()), [[0, 1, 2, 3], [0, 0, 1, 2]])
+
+
+def test_draws_are_refused_without_a_box():
+    with pytest.raises(ValueError, match=r"need Reals, Interval or Integers.*Rankings"):
+        pms.simulate(pms.Density(mallows, 0.2, support=Rankings(), dimension=4))
