@@ -87,10 +87,7 @@ def edge_findings(space: Space, theta: np.ndarray, held: np.ndarray) -> list[Fin
     """Return a finding if any coordinates are `held` on the edge of their range."""
     if not held.size:
         return []
-    advice = space.advice(held, on_edge=True) or (
-        "For CMP, nu = 0 means that the counts are at least as dispersed as geometric ones: consider a negative "
-        "binomial model."
-    )
+    advice = space.advice(held, on_edge=True) or "Consider a model with a wider range."
     return [Finding("edge", {"values": {space.labels[i]: space.reported(theta)[i] for i in held}, "advice": advice})]
 
 

@@ -38,7 +38,8 @@ class ItemRows(Rows):
             "upper": self.y.max(axis=0, keepdims=True),
         }
         self._check_ranges((bounds["upper"] - bounds["lower"])[0])
-        self.values, self.covariates = self.values | bounds, replace(self.covariates, **bounds)
+        self.values = self.values | bounds
+        self.covariates = replace(self.covariates, **bounds)
         self._extras |= {key: bound[0].tolist() for key, bound in bounds.items()}
         self.levels = (self.y - bounds["lower"]).astype(np.int64)
         self.counts = [np.bincount(column, self.copies) for column in self.levels.T]
@@ -62,12 +63,14 @@ class ItemRows(Rows):
 
     def _check_ranges(self, ranges: np.ndarray) -> None:
         names = np.array(self.responses, dtype=object)
-        if (constant := ranges == 0).any():
+        constant = ranges == 0
+        if constant.any():
             raise DataError(
                 f"The item {listing(map(repr, names[constant]))} is constant, so it says nothing of its thresholds "
                 "or interactions. Leave it out."
             )
-        if (wide := ranges >= _MOST_LEVELS).any():
+        wide = ranges >= _MOST_LEVELS
+        if wide.any():
             raise DataError(
                 f"The item {listing(map(repr, names[wide]))} spans more than {_MOST_LEVELS} levels. Look for a code "
                 'that stands for a missing value; for counts use the family "count_graph".'
@@ -75,7 +78,8 @@ class ItemRows(Rows):
 
     def level_labels(self, item: int, levels: Sequence[int] | np.ndarray) -> list[str]:
         """Name some levels of an item, counted from its lowest, as in ``sleep=often``."""
-        name, values = self.responses[item], np.asarray(levels) + int(self.covariates.lower[0, item])
+        name = self.responses[item]
+        values = np.asarray(levels) + int(self.covariates.lower[0, item])
         return [f"{name}={value}" for value in (self._categories[name][values] if name in self._categories else values)]
 
     def _warn_of_unused_levels(self) -> None:

@@ -74,7 +74,8 @@ class CMPLaw(SummedLaw):
     """
 
     def __init__(self, log_lam: np.ndarray, nu: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
-        if (improper := ~_is_proper(log_lam, nu, upper)).any():
+        improper = ~_is_proper(log_lam, nu, upper)
+        if improper.any():
             first = improper.argmax()
             raise ValueError(
                 f"CMP is no distribution in {describe_rows(improper)}, first at log_lam = {log_lam[first]:g}, "
@@ -98,7 +99,8 @@ class CMPLaw(SummedLaw):
         return distance, -height / distance, np.exp(height) / -np.expm1(height / distance)
 
     def _draw(self, rng: np.random.Generator, row: np.ndarray) -> np.ndarray:
-        draws, pending = np.full(len(row), np.inf), np.flatnonzero(~self._vast[row])
+        draws = np.full(len(row), np.inf)
+        pending = np.flatnonzero(~self._vast[row])
         while len(pending):
             at = row[pending]
             distance, slope, tail = (part[:, at] for part in self._envelope)
@@ -127,7 +129,8 @@ class CMPLaw(SummedLaw):
 
     def log_total_jet(self, terms: Terms) -> np.ndarray:
         """Return the jet of the log normaliser in (log lambda, nu), for some rows."""
-        mode, zero = self.mode[terms.row], np.zeros(1)
+        mode = self.mode[terms.row]
+        zero = np.zeros(1)
         first = [terms.y, -log_factorial_ratio(terms.y, mode) - log_factorial_ratio(mode, zero)]
         jet = terms.log_total_jet(self._log_ratio(mode, zero, terms.row), first, [zero] * 3)
         return np.where(self._vast[terms.row], np.nan, jet)

@@ -79,18 +79,23 @@ def _at_rate(log_lam: np.ndarray, nu: np.ndarray) -> np.ndarray:
     law = CMPLaw(log_lam, nu, np.zeros(len(nu)), np.full(len(nu), np.inf))
 
     def jets(terms: Terms) -> list[np.ndarray]:
-        mode, rate, mean = law.mode[terms.row], log_lam[terms.row], terms.mean
+        mode = law.mode[terms.row]
+        rate = log_lam[terms.row]
+        mean = terms.mean
         d, r = terms.y - mode, log_factorial_ratio(terms.y, mode)
-        shift, level, at_mode = mean(d), mean(r), log_factorial_ratio(mode, np.zeros(1))
-        d, r, mu = d - shift, r - level, mode + shift
-        variance = mean(squares := d * d)
+        shift = mean(d)
+        level = mean(r)
+        at_mode = log_factorial_ratio(mode, np.zeros(1))
+        d = d - shift
+        r = r - level
+        mu = mode + shift
+        squares = d * d
+        variance = mean(squares)
         a, b = mu / variance, mean(d * r) / variance
         r = r - b * d
-        aa, ab, bb = (
-            a - a * a * mean(squares * d) / variance,
-            a * mean(squares * r) / variance,
-            -mean(d * r * r) / variance,
-        )
+        aa = a - a * a * mean(squares * d) / variance
+        ab = a * mean(squares * r) / variance
+        bb = -mean(d * r * r) / variance
         total = terms.log_total + mode * rate - nu[terms.row] * at_mode
         second = [mu * (a + aa), mu * ab, mu * bb + mean(r * r)]
         return [rate, a, b, aa, ab, bb, total, mu * a, mu * b - level - at_mode, *second, np.log(mu)]
@@ -104,7 +109,8 @@ def _by_newton(log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
     near = nu * log_mu + (nu - 1) * np.logaddexp(0, -log_mu)
     low, high = np.minimum(near, nu * log_mu), np.maximum(near, nu * log_mu)
     log_lam = np.clip(near + nu * (1 - nu) * mu / (2 * (1 + mu) * (1 + nu * mu)), low, high)
-    result, row = np.full((12, len(nu)), np.nan), np.arange(len(nu))
+    result = np.full((12, len(nu)), np.nan)
+    row = np.arange(len(nu))
     for _ in range(100):
         found = _at_rate(log_lam[row], nu[row])
         gap = log_mu[row] - found[-1]
@@ -115,13 +121,16 @@ def _by_newton(log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
         low[row], high[row] = np.where(gap > 0, log_lam[row], low[row]), np.where(gap < 0, log_lam[row], high[row])
         step = found[0] + np.where(np.abs(gap * found[3]) < found[1], gap**2 * found[3] / 2, 0)
         log_lam[row] = np.where((step > low[row]) & (step < high[row]), step, (low[row] + high[row]) / 2)
-        if not len(row := row[~done]):
+        row = row[~done]
+        if not len(row):
             break
     return result
 
 
 def _normal_limit(log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
-    mu, zero, spread = np.exp(log_mu), np.zeros(len(nu)), (1 - np.log(2 * np.pi) - log_mu) / 2
+    mu = np.exp(log_mu)
+    zero = np.zeros(len(nu))
+    spread = (1 - np.log(2 * np.pi) - log_mu) / 2
     link = [nu * log_mu + (nu - 1) / (2 * mu), nu, log_mu, zero, zero + 1, zero]
     total = nu * mu + (nu - 1) * spread - np.log(nu) / 2
     return np.array([*link, total, nu * mu - (nu - 1) / 2, mu + spread - 0.5 / nu, nu * mu, mu - 0.5, 0.5 / nu**2])
@@ -129,10 +138,14 @@ def _normal_limit(log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
 
 def _two_counts(log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
     """Return the limit of large nu, in which all mass lies on the two counts beside the mean."""
-    mu, zero = np.exp(log_mu), np.zeros(len(nu))
+    mu = np.exp(log_mu)
+    zero = np.zeros(len(nu))
     below, share = np.divmod(mu, 1)
-    step, factorial, a = np.log1p(below), log_factorial_ratio(below, zero), mu / (share * (1 - share))
-    rate, aa = nu * step + special.logit(share), a - a * a * (1 - 2 * share)
+    step = np.log1p(below)
+    factorial = log_factorial_ratio(below, zero)
+    a = mu / (share * (1 - share))
+    rate = nu * step + special.logit(share)
+    aa = a - a * a * (1 - 2 * share)
     total = [below * rate - nu * factorial - np.log1p(-share), mu * a, below * step - factorial, mu * (a + aa)]
     return np.array([rate, a, step, aa, zero, zero, *total, zero, zero])
 
@@ -158,7 +171,8 @@ def _interpolated(outputs: slice, log_mu: np.ndarray, nu: np.ndarray) -> np.ndar
 
 
 def _jet(outputs: slice, log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
-    valid, mu = (np.abs(log_mu) < 300) & (nu >= 0) & (nu < 1e12), np.exp(log_mu)
+    valid = (np.abs(log_mu) < 300) & (nu >= 0) & (nu < 1e12)
+    mu = np.exp(log_mu)
     # Where the variance is far below 1, the link climbs in steps that no polynomial follows.
     stepped = valid & (nu > 8 * (1 + mu)) & ((mu > 0.5) | (nu > 100))
     jet = on_valid(valid & ~stepped, partial(_interpolated, outputs), log_mu, nu)

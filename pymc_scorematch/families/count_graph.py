@@ -117,7 +117,10 @@ class CountGraphFamily(GraphFamily):
 
     def nodes(self, covariates: Covariates, y: np.ndarray) -> list[Node]:
         size, width = self.layout.shape("beta")
-        recipe, roots, ones, nodes = Recipe(CountNode, 3, (True, False)), np.sqrt(y), np.ones((len(y), 1)), []
+        recipe = Recipe(CountNode, 3, (True, False))
+        roots = np.sqrt(y)
+        ones = np.ones((len(y), 1))
+        nodes = []
         for j in range(size):
             predictors = [
                 Predictor(covariates.x, j * width + np.arange(width), for_response(covariates.offset, j)),

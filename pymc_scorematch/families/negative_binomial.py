@@ -59,7 +59,9 @@ class NegativeBinomial(MeanCounts):
         return y * self._slope + jet_value(log_product, [self.params[1]], [y]) - pt.gammaln(y + 1)
 
     def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
-        kappa, size, start = self.params[1], abs(step), pt.maximum(y + min(step, 0), 0)
+        kappa = self.params[1]
+        size = abs(step)
+        start = pt.maximum(y + min(step, 0), 0)
         if size <= _BY_PRODUCT:
             product = pt.add(*(pt.log1p((start + j) * kappa) for j in range(size)))
         else:
@@ -98,7 +100,8 @@ def _antidifference(kappa: np.ndarray, count: np.ndarray) -> np.ndarray:
     """Return `log_product` but for a term free of the count: Stirling's series some counts on, and the way back."""
     x = count + _SHIFT
     t = x * kappa
-    s, (ratio, first, second) = 1 / (1 + t), _log_over(t)
+    s = 1 / (1 + t)
+    ratio, first, second = _log_over(t)
     rest, rest_first, rest_second = (np.polyval(series, kappa * s) for series in _STIRLING)
     back = np.add.outer(np.arange(_SHIFT), count)
     factors = 1 + back * kappa
@@ -135,7 +138,8 @@ class NegativeBinomialLaw(SummedLaw):
     """Mean exp(log_mu) and variance mu + kappa mu^2 before truncation; all arguments have shape (rows,)."""
 
     def __init__(self, log_mu: np.ndarray, kappa: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
-        if (bad := ~_is_proper(log_mu, kappa)).any():
+        bad = ~_is_proper(log_mu, kappa)
+        if bad.any():
             raise ValueError(
                 f"The negative binomial is no distribution in {describe_rows(bad)}: it needs alpha > 0, and a "
                 "mean above 0 and below 2^53."
@@ -154,19 +158,22 @@ class NegativeBinomialLaw(SummedLaw):
         return self._mu, self._mu + self._kappa * self._mu**2
 
     def _draw(self, rng: np.random.Generator, row: np.ndarray) -> np.ndarray:
-        draws, pending = np.empty(len(row)), np.arange(len(row))
+        draws = np.empty(len(row))
+        pending = np.arange(len(row))
         for _ in range(30):
             at = row[pending]
             alpha = 1 / np.maximum(self._kappa[at], 1e-100)
             draws[pending] = y = rng.poisson(self._mu[at] * rng.gamma(alpha, 1 / alpha))
-            if not len(pending := pending[(y < self._lower[at]) | (y > self._upper[at])]):
+            pending = pending[(y < self._lower[at]) | (y > self._upper[at])]
+            if not len(pending):
                 return draws
         draws[pending] = self._quantile(rng.random(len(pending)), row[pending])
         return draws
 
     def _quantile(self, level: np.ndarray, row: np.ndarray) -> np.ndarray:
         low, high = self._lower[row], np.minimum(self.mode + self._distance(1, 40.0), self._upper)[row]
-        while len(at := np.flatnonzero(low < high)):
+        while (low < high).any():
+            at = np.flatnonzero(low < high)
             middle = np.floor((low[at] + high[at]) / 2)
             above = self._cdf(middle, row[at]) > level[at]
             low[at], high[at] = np.where(above, low[at], middle + 1), np.where(above, middle, high[at])
@@ -174,8 +181,12 @@ class NegativeBinomialLaw(SummedLaw):
 
     def log_total_jet(self, terms: Terms) -> np.ndarray:
         """Return the jet of the log normaliser in (log mu, kappa), for some rows."""
-        y, mu, kappa, mode = terms.y, self._mu[terms.row], self._kappa[terms.row], self.mode[terms.row]
-        s, (_, first, second) = 1 / (1 + kappa * mu), log_product(kappa[None], y)
+        y = terms.y
+        mu = self._mu[terms.row]
+        kappa = self._kappa[terms.row]
+        mode = self.mode[terms.row]
+        s = 1 / (1 + kappa * mu)
+        _, first, second = log_product(kappa[None], y)
         curvatures = [-y * kappa * mu * s * s, -y * mu * s * s, second + y * (mu * s) ** 2]
         at_mode = self._log_ratio(mode, np.zeros(len(mode)), terms.row)
         return terms.log_total_jet(at_mode, [y * s, first - y * mu * s], curvatures)
@@ -191,7 +202,8 @@ def negative_binomial_log_total(
 ) -> np.ndarray:
     """Return the jet of the log normaliser between two bounds. Without them it is log(1 + kappa mu) / kappa."""
     mu = np.exp(log_mu)
-    (ratio, first, second), damped = _log_over(kappa * mu), mu / (1 + kappa * mu)
+    ratio, first, second = _log_over(kappa * mu)
+    damped = mu / (1 + kappa * mu)
     whole = np.array([mu * ratio, damped, mu**2 * first, damped / (1 + kappa * mu), -(damped**2), mu**3 * second])
     return between_bounds(
         np.where(kappa >= 0, whole, np.nan),

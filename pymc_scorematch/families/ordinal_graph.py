@@ -112,7 +112,8 @@ class OrdinalGraph(BaseDensity):
 
     def mean(self) -> np.ndarray:
         """Return each item's mean, of shape (d,) or (n, d), for numeric parameters and up to 65,536 states."""
-        if not isinstance(law := self.law(), OrdinalTable):
+        law = self.law()
+        if not isinstance(law, OrdinalTable):
             raise ValueError(f"Exact means need at most {MOST_STATES:,} states. Average draws from simulate instead.")
         return law.means().reshape(*self.response_shape()[0], -1)
 
@@ -164,7 +165,9 @@ def _at(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 class _OrdinalLaw(Law):
     def __init__(self, threshold: np.ndarray, coupling: np.ndarray, lower: np.ndarray) -> None:
-        self.rows, self._threshold, self._coupling = max(len(threshold), len(coupling)), threshold, coupling
+        self.rows = max(len(threshold), len(coupling))
+        self._threshold = threshold
+        self._coupling = coupling
         self._lower, self._levels = lower, _levels(threshold)
 
 
@@ -194,9 +197,11 @@ class OrdinalTable(_OrdinalLaw):
         return self._lower + np.concatenate([mass @ states for _, states, mass in self._blocks()])
 
     def _draw(self, rng: np.random.Generator, row: np.ndarray) -> np.ndarray:
-        draws, uniform = np.empty((len(row), len(self._levels))), rng.random(len(row))
+        draws = np.empty((len(row), len(self._levels)))
+        uniform = rng.random(len(row))
         for rows, states, mass in self._blocks():
-            chosen, cumulative = (row >= rows[0]) & (row <= rows[-1]), mass.cumsum(axis=1).T
+            chosen = (row >= rows[0]) & (row <= rows[-1])
+            cumulative = mass.cumsum(axis=1).T
             within = row[chosen] - rows[0]
             draws[chosen] = states[first_reaching(cumulative, within, uniform[chosen] * cumulative[-1, within])]
         return self._lower + draws
@@ -277,8 +282,10 @@ class OrdinalGraphFamily(GraphFamily):
         super().__init__(rows, size_bias, dims, coords, np.column_stack([np.ones(len(x)), x]))
         # Where each item's levels lie in the thresholds, followed by 0 and _NEVER.
         self._places = np.full((len(used), max(map(len, rows.counts))), len(labels) + 1)
-        self._places[:, 0], self._steps = len(labels), (1,)
-        self._items, self._levels = np.repeat(np.arange(len(used)), list(map(len, used))), np.concatenate(used)
+        self._places[:, 0] = len(labels)
+        self._steps = (1,)
+        self._items = np.repeat(np.arange(len(used)), list(map(len, used)))
+        self._levels = np.concatenate(used)
         self._places[self._items, self._levels] = np.arange(len(labels))
         self.enumerable = size_bias is None and prod(len(levels) + 1 for levels in used) <= MOST_STATES
         log_odds = np.concatenate([np.log(n[levels] / n[0]) for n, levels in zip(rows.counts, used, strict=True)])
@@ -292,7 +299,8 @@ class OrdinalGraphFamily(GraphFamily):
 
     def check_estimable(self, rows: Rows, use_prior: bool) -> None:
         assert isinstance(rows, ItemRows)
-        if not (separated := rows.separated_pairs()).any():
+        separated = rows.separated_pairs()
+        if not separated.any():
             return
         pairs = listing(np.array(self.layout.coords["pair"])[separated])
         fault = (
@@ -333,7 +341,8 @@ class OrdinalGraphFamily(GraphFamily):
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
         assert isinstance(rows, ItemRows)
-        (mean, unit), x = self._moments(rows), rows.covariates.x[:, self._columns]
+        mean, unit = self._moments(rows)
+        x = rows.covariates.x[:, self._columns]
         # Levels count from the lowest, so an item's own parameters must be free to undo the average pull of the
         # other items, and its thresholds that of the covariates and the offset too.
         pull = (self._pair_spread(rows)[self._positions] ** 2 * (self._positions >= 0)) @ mean**2
@@ -349,13 +358,16 @@ class OrdinalGraphFamily(GraphFamily):
 
     def _gap(self, item: int, level: np.ndarray, step: int, top: int) -> Predictor:
         """Return an item's threshold `step` levels away, less that of its own level."""
-        places, index = self._places[item, : top + 1], np.flatnonzero(self._items == item)
+        places = self._places[item, : top + 1]
+        index = np.flatnonzero(self._items == item)
         table = np.column_stack([places[:, None] == index, _NEVER * (places > len(self._items))])
         change = (table[np.clip(np.arange(top + 1) + step, 0, top)] - table)[level]
         return Predictor(change[:, :-1], index, change[:, -1])
 
     def nodes(self, covariates: Covariates, y: np.ndarray) -> list[Node]:
-        levels, x, nodes = y - covariates.lower, covariates.x[:, self._columns], []
+        levels = y - covariates.lower
+        x = covariates.x[:, self._columns]
+        nodes = []
         for j, top in enumerate((covariates.upper - covariates.lower)[0].astype(int)):
             neighbours = self._neighbours(levels, covariates, j)
             designs = [x, neighbours.design]
@@ -363,7 +375,9 @@ class OrdinalGraphFamily(GraphFamily):
             steps = tuple(sign * step for step in self._steps if step <= top for sign in (1, -1))
             if top == 1:
                 # A binary item's one threshold is an intercept, which leaves a single predictor.
-                designs, index, steps = [*designs, np.ones((len(y), 1))], [*index, self._places[j, 1:2]], ()
+                designs = [*designs, np.ones((len(y), 1))]
+                index = [*index, self._places[j, 1:2]]
+                steps = ()
             field = Predictor(np.hstack(designs), np.concatenate(index), for_response(covariates.offset, j))
             gaps = [self._gap(j, levels[:, j].astype(int), step, top) for step in steps]
             nodes.append(Node(_recipe(steps), levels[:, j], np.zeros(1), np.full(1, float(top)), [field, *gaps]))

@@ -23,7 +23,7 @@ from pymc_scorematch.numerics.jacobians import Predictor
 from pymc_scorematch.numerics.matrices import Spectrum
 from pymc_scorematch.predictors.base import BaseFamily, SizeBias, bounds_present, least_squares
 from pymc_scorematch.predictors.declaration import Family, Guess, Level
-from pymc_scorematch.predictors.pairs import for_response, pair_positions, refuse_dispersion
+from pymc_scorematch.predictors.pairs import for_response, pair_positions
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior, create_variables
 from pymc_scorematch.supports.box import Interval, Reals
 from pymc_scorematch.symbolic.jets import jet_value
@@ -99,7 +99,8 @@ def normal_log_total(mu: np.ndarray, sigma: np.ndarray, lower: np.ndarray, upper
     """Return the jet in (mu, sigma) of the log integral of exp(-z^2 / 2) between two bounds, z = (y - mu) / sigma."""
     ends = (np.array([lower, upper]) - mu) / sigma
     total = log_normal_mass(*ends) + np.log(2 * np.pi) / 2
-    heights, ends = np.exp(-ends * ends / 2 - total) * [[1], [-1]], np.where(np.isinf(ends), 0, ends)
+    heights = np.exp(-ends * ends / 2 - total) * [[1], [-1]]
+    ends = np.where(np.isinf(ends), 0, ends)
     # Integration by parts gives each moment of z from the one two below it.
     z1, z2, z3, z4 = ((heights * ends**power).sum(axis=0) for power in range(4))
     z2, z3, z4 = z2 + 1, z3 + 2 * z1, z4 + 3 * (z2 + 1)
@@ -111,11 +112,16 @@ class NormalLaw(UnivariateLaw):
     """Normal(mu, sigma) between two bounds; all arguments have shape (rows,)."""
 
     def __init__(self, mu: np.ndarray, sigma: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
-        if (bad := ~(np.isfinite(mu) & np.isfinite(sigma) & (sigma > 0))).any():
+        bad = ~(np.isfinite(mu) & np.isfinite(sigma) & (sigma > 0))
+        if bad.any():
             raise ValueError(
                 f"The Gaussian is no distribution in {describe_rows(bad)}: it needs a finite mu and sigma > 0."
             )
-        self.rows, self._mu, self._sigma, self._lower, self._upper = len(mu), mu, sigma, lower, upper
+        self.rows = len(mu)
+        self._mu = mu
+        self._sigma = sigma
+        self._lower = lower
+        self._upper = upper
         self._a, self._b = (lower - mu) / sigma, (upper - mu) / sigma
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
@@ -152,18 +158,16 @@ class MvNormalFamily(BaseFamily):
     discrete = False
 
     def __init__(self, rows: Rows, size_bias: SizeBias | None) -> None:
-        refuse_dispersion(rows)
-        names, square = rows.responses, ("response", "other_response")
+        names = rows.responses
+        square = ("response", "other_response")
         dims = {"beta": ("response", "coef"), "tau": square, "sigma": ("response",), "corr": square}
         super().__init__(rows, size_bias, dims, dict.fromkeys(square, names))
-        self.free, self._positions = ["beta", "tau"], pair_positions(len(names), diagonal=True)
+        self.free = ["beta", "tau"]
+        self._positions = pair_positions(len(names), diagonal=True)
         beta, _, residuals = least_squares(rows.covariates, np.asarray, rows.y)
         self._sd = np.where(residuals.std(axis=0) > 0, residuals.std(axis=0), 1.0)
         upper = np.triu_indices(len(names))
-        labels = [
-            *self.layout.labels(["beta"]),
-            *(f"tau[{names[j]}, {names[k]}]" for j, k in zip(*upper, strict=True)),
-        ]
+        labels = self.layout.labels(["beta"]) + [f"tau[{names[j]}, {names[k]}]" for j, k in zip(*upper, strict=True)]
         self._set_box(labels, [beta / self._sd[:, None] ** 2, np.diag(self._sd**-2.0)[upper]], positive=slice(0))
         self._recipe = Recipe(_gaussian_node, 2, bounds_present(rows.covariates))
 
@@ -171,13 +175,10 @@ class MvNormalFamily(BaseFamily):
         return theta[np.prod(self.layout.shape("beta")) + self._positions]
 
     def variables(self, theta: np.ndarray) -> dict[str, np.ndarray]:
-        tau, (size, width) = self._tau(theta), self.layout.shape("beta")
+        tau = self._tau(theta)
+        size, width = self.layout.shape("beta")
         covariance = np.linalg.inv(tau)
-        return {
-            "beta": covariance @ theta[: size * width].reshape(size, width),
-            "tau": tau,
-            **_spreads(covariance),
-        }
+        return {"beta": covariance @ theta[: size * width].reshape(size, width), "tau": tau, **_spreads(covariance)}
 
     def objection(self, theta: np.ndarray) -> str | None:
         if Spectrum(self._tau(theta)).definite:
@@ -193,24 +194,21 @@ class MvNormalFamily(BaseFamily):
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
         def cholesky(name: str, dims: Any) -> TensorVariable:
-            return pm.LKJCholeskyCov(
-                name, n=len(self._sd), eta=1, sd_dist=pm.HalfNormal.dist(5 * self._sd), compute_corr=False
-            )
+            sd = pm.HalfNormal.dist(5 * self._sd)
+            return pm.LKJCholeskyCov(name, n=len(self._sd), eta=1, sd_dist=sd, compute_corr=False)
 
         shifted = rows.y - rows.covariates.offset
-        beta = coefficient_prior(
-            rows.covariates.x, 5 * shifted.std(axis=0)[:, None], 0.0, shifted.mean(axis=0)[:, None]
-        )
-        return {"beta": beta, "chol": cholesky}
+        spread = 5 * shifted.std(axis=0)[:, None]
+        centre = shifted.mean(axis=0)[:, None]
+        return {"beta": coefficient_prior(rows.covariates.x, spread, 0.0, centre), "chol": cholesky}
 
     def create_variables(self, rows: Rows, priors: Mapping[str, Any]) -> dict[str, TensorVariable]:
         variables = create_variables(self._default_priors(rows), priors, {**self.layout.dims, "chol": ()})
         factor = pm.math.expand_packed_triangular(len(self._sd), variables["chol"])
         inverse = pt.linalg.solve_triangular(factor, np.eye(len(self._sd)), lower=True)
         derived = {"tau": inverse.T @ inverse, **_spreads(factor @ factor.T)}
-        return variables | {
-            name: pm.Deterministic(name, value, dims=self.layout.dims[name]) for name, value in derived.items()
-        }
+        dims = self.layout.dims
+        return variables | {name: pm.Deterministic(name, value, dims=dims[name]) for name, value in derived.items()}
 
     def nodes(self, covariates: Covariates, y: np.ndarray) -> list[Node]:
         size, width = self.layout.shape("beta")
@@ -222,15 +220,8 @@ class MvNormalFamily(BaseFamily):
                 Predictor(design, np.concatenate([j * width + np.arange(width), tau_row])),
                 Predictor(ones, tau_row[[j]]),
             ]
-            nodes.append(
-                Node(
-                    self._recipe,
-                    y[:, j],
-                    for_response(covariates.lower, j),
-                    for_response(covariates.upper, j),
-                    predictors,
-                )
-            )
+            lower, upper = (for_response(bound, j) for bound in (covariates.lower, covariates.upper))
+            nodes.append(Node(self._recipe, y[:, j], lower, upper, predictors))
         return nodes
 
 

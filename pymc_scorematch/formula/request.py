@@ -104,8 +104,8 @@ class Request:
                 f'there are {families_that(lambda other: other.links)}; for several, as in "y1 + y2 ~ x", '
                 f"{families_that(lambda other: other.several)}."
             )
-        if several and any(key.startswith("beta_") for key in self.formulas):
-            raise ValueError("formulas needs a single response. For several, write the model with score_matching.")
+        if several and any(key == "dispersion" or key.startswith("beta_") for key in self.formulas):
+            raise ValueError("dispersion and formulas need a single response. For several, use score_matching.")
         if several and rows.groups:
             raise ValueError(
                 "Group terms need a single response. For several, pass cluster=, or write the model in PyMC."

@@ -39,7 +39,8 @@ def least_squares(
 ) -> tuple[np.ndarray, ...]:
     """Regress target(y) less the offset on x, over a few thousand rows: coefficients, fit and residuals."""
     rows = slice(None, None, -(-len(y) // max(_MOST_ROWS, 10 * covariates.x.shape[1])))
-    some, values = covariates.take(rows), target(y[rows])
+    some = covariates.take(rows)
+    values = target(y[rows])
     beta = solve_roughly(some.x, values - some.offset)
     fitted = some.x @ beta.T + some.offset
     return beta, fitted, values - fitted
@@ -73,7 +74,8 @@ class BaseFamily(Space, ABC):
 
     def _set_box(self, labels: list[str], start: Sequence[np.ndarray], positive: slice) -> None:
         check_size(len(labels))
-        self.labels, self.start = labels, np.concatenate([np.ravel(part) for part in start])
+        self.labels = labels
+        self.start = np.concatenate([np.ravel(part) for part in start])
         self.lower, self.upper = np.full((2, len(labels)), [[-np.inf], [np.inf]])
         self.lower[positive] = 0
 

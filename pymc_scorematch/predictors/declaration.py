@@ -1,7 +1,7 @@
 """How a family is declared, by a user or in `families`: its density, links, first guess and defaults."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -85,13 +85,18 @@ class Family:
     """
 
     make: Callable[..., BaseDensity]
-    links: tuple[tuple[str, str], ...]
-    # The rest is set by `built_in`.
+    links: tuple[tuple[str, str], ...] = ()
+    # The rest is for `built_in`. Fits check the assumptions of a user's density, and trust the package's own.
     is_users: bool = True
+    # What loss=None stands for. None leaves it to the density.
     default_loss: str | None = "efficient"
+    # Gives the start and the scales of the priors, from the covariates and y. Without it they are searched for.
     guess: Callable[[Covariates, np.ndarray], Guess] | None = None
+    # A parameter that is fitted as its reciprocal, so that infinity is an edge like any other.
     inverted: str | None = None
+    # What to say if that parameter has no finite estimate behind a hurdle.
     hurdle_advice: str | None = None
+    # Builds the predictors of several responses.
     several: type[BaseFamily] | None = None
 
     def __init__(self, make: Callable[..., BaseDensity], **links: str) -> None:
@@ -103,37 +108,12 @@ class Family:
         object.__setattr__(self, "links", tuple(links.items()))
 
     @classmethod
-    def built_in(
-        cls,
-        make: Callable[..., BaseDensity] | None = None,
-        links: Mapping[str, str] | None = None,
-        *,
-        default_loss: str | None = None,
-        guess: Callable[[Covariates, np.ndarray], Guess] | None = None,
-        inverted: str | None = None,
-        hurdle_advice: str | None = None,
-        several: type[BaseFamily] | None = None,
-    ) -> Self:
-        """Declare a family of the package. Its density is trusted, so fits do not check its assumptions.
-
-        Parameters
-        ----------
-        make, links : optional
-            As in `Family`, if the family is for one response.
-        default_loss : str, optional
-            What ``loss=None`` stands for, if not the density's own default.
-        guess : callable, optional
-            Gives the start and the scales of the priors from the covariates and y. Without it they are searched for.
-        inverted : str, optional
-            A parameter that is fitted as its reciprocal, so that infinity is an edge like any other.
-        hurdle_advice : str, optional
-            What to say if the inverted parameter has no finite estimate behind a hurdle.
-        several : subclass of BaseFamily, optional
-            Builds the predictors, if the family is for several responses.
-        """
+    def built_in(cls, make: Any = None, links: Mapping[str, str] | None = None, **known: Any) -> Self:
+        """Declare a family of the package, with any further fields. One for several responses alone has no `make`."""
+        for name in known:
+            check_choice("A field of a family", name, [field.name for field in fields(cls)])
         family = cls(make, **links or {}) if make else cls.__new__(cls)
-        vars(family).update(make=make, links=tuple((links or {}).items()), is_users=False, default_loss=default_loss)
-        vars(family).update(guess=guess, inverted=inverted, hurdle_advice=hurdle_advice, several=several)
+        vars(family).update({"make": make, "is_users": False, "default_loss": None} | known)
         return family
 
     def __repr__(self) -> str:

@@ -57,13 +57,6 @@ def for_response(values: np.ndarray, j: int) -> np.ndarray:
     return values[:, j if values.shape[1] > 1 else 0]
 
 
-def refuse_dispersion(rows: Rows) -> None:
-    if "dispersion" in rows.others:
-        raise ValueError(
-            "A dispersion formula needs a single response. For several, write the model with score_matching."
-        )
-
-
 def _horseshoe(name: str, dims: tuple[str, ...], slab: np.ndarray, rows: float) -> TensorVariable:
     """Create a regularised horseshoe (Piironen and Vehtari, 2017), whose large values are Normal(0, slab).
 
@@ -102,7 +95,6 @@ class GraphFamily(BaseFamily):
         location: np.ndarray,
     ) -> None:
         """`location` holds the columns on which each response's own level depends."""
-        refuse_dispersion(rows)
         coords = {"response": rows.responses, "pair": pair_labels(rows.responses), **coords}
         dims = {**dims, "interaction": ("pair",)}
         self._positions = pair_positions(len(rows.responses), False)

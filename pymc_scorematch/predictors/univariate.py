@@ -79,15 +79,17 @@ def _slots(family: Family, formulas: Mapping[str, Any]) -> list[Slot]:
     (_, first), *others = family.links
     slots = [Slot("beta", first, "coef")]
     for name, link in others:
+        key = f"beta_{name}"
         if "dispersion" in formulas:
             slots.append(Slot("gamma", link, "dispersion_coef", "dispersion"))
-        elif (key := f"beta_{name}") in formulas:
+        elif key in formulas:
             slots.append(Slot(key, link, f"{name}_coef", key))
         else:
             slots.append(Slot(name, link, inverted=name == family.inverted))
     slots += [Slot("delta", "identity", "zero_coef", key) for key in ZERO_MODELS if key in formulas]
     taken = ["chain", "draw", "obs", *(name for slot in slots for name in (slot.variable, slot.dim) if name)]
-    if twice := [name for name in taken if taken.count(name) > 1]:
+    twice = [name for name in taken if taken.count(name) > 1]
+    if twice:
         raise ValueError(f"The regression needs the name {twice[0]!r} for itself. Rename that parameter of {family!r}.")
     return slots
 
@@ -148,7 +150,8 @@ class Univariate(BaseFamily):
         density = family.density([LINKS[link].inverse(symbol) for link, symbol in zip(names, symbols, strict=True)])
         density = density.between(np.maximum(few.lower, 1) if self.make.zeros else few.lower, few.upper)
         rho = loss.pointwise(self.size_bias(density) if self.size_bias else density, pt.constant(y[some]))
-        program, ones = Program([symbols], [rho]), np.ones(len(few.x))
+        program = Program([symbols], [rho])
+        ones = np.ones(len(few.x))
 
         def losses(first: np.ndarray, levels: np.ndarray) -> np.ndarray:
             try:

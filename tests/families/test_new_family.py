@@ -10,7 +10,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import pymc_scorematch as pms
-from pymc_scorematch.densities.counts import CountDensity
+from pymc_scorematch.densities.counts import CountDensity, MeanCounts
 from pymc_scorematch.families.registry import FAMILIES
 from pymc_scorematch.predictors.guesses import mean_guess
 
@@ -27,7 +27,7 @@ class Unnormalised(CountDensity):
         return self.params[0] - y * pt.softplus(-self.params[0])
 
 
-class Geometric(Unnormalised):
+class Geometric(Unnormalised, MeanCounts):
     def log_total(self):
         return self.params[0] + pt.softplus(self.params[0])
 
@@ -85,11 +85,22 @@ def test_it_takes_groups_zeros_and_an_offset_at_once():
 
     intercept, slope, logit, sd = table["estimate"]
     means = special.expit(-logit) * np.exp(intercept + slope * DATA["x"] + DATA["log_time"] + sd**2 / 2)
-    assert regression.predict(fit, DATA[:5], groups="average")["estimate"].to_numpy() == pytest.approx(means[:5])
-    effect = regression.marginal_effects(fit, "x", new_data=DATA[:5])["estimate"].item()
-    assert effect == pytest.approx(slope * means[:5].mean(), rel=1e-3)
+    assert regression.predict(fit, groups="average")["estimate"].to_numpy() == pytest.approx(means)
+    effect = regression.marginal_effects(fit, "x")["estimate"].item()
+    assert effect == pytest.approx(slope * means.mean(), rel=1e-3)
     draws = regression.predict(fit, DATA[:60], kind="draws", groups="average", draws=50, random_seed=0)
     assert draws.mean() == pytest.approx(means[:60].mean(), rel=0.2)
+
+
+def test_its_mean_behind_a_hurdle_is_averaged_over_groups():
+    regression = pms.Regression("grouped ~ x + (1 | g)", DATA, "geometric", offset="log_time", hurdle="~ 1")
+    fit = regression.fit()
+    intercept, slope, logit, sd = fit.summary().loc[
+        ["beta[Intercept]", "beta[x]", "delta[Intercept]", "sd_g"], "estimate"
+    ]
+    # A geometric count that is not 0 has the mean 1 + mu.
+    means = special.expit(-logit) * (1 + np.exp(intercept + slope * DATA["x"] + DATA["log_time"] + sd**2 / 2))
+    assert regression.predict(fit, groups="average")["estimate"].to_numpy() == pytest.approx(means)
 
 
 def test_without_a_total_it_fits_but_takes_no_zero_model():
