@@ -106,7 +106,8 @@ class Pooling:
         """
         shared, effects = self.roles.shared, self.roles.effects
         bread, spread = np.diag(found.bread).copy(), found.own.copy()
-        if not len(shared) or not (spectrum := Spectrum(block(found.bread, shared))).definite:
+        spectrum = Spectrum(block(found.bread, shared))
+        if not len(shared) or not spectrum.definite:
             return bread, spread
         across = np.ix_(shared, effects)
         slopes = spectrum.solve(found.bread[across])
@@ -183,7 +184,8 @@ class Pooling:
         problem, curvature = self.problem.linearised(scalar.centre), np.zeros_like(scalar.bread)
         curvature[np.ix_(others, others)] = np.where(np.abs(prior) > 1e-9 * np.diag(prior), prior, 0)
         units = EffectUnits.find(problem, self.settings, scalar.centre, curvature)
-        if units is not None and (own := Spectrum(block(curvature, units.local))).definite:
+        own = units and Spectrum(block(curvature, units.local))
+        if units and own and own.definite:
             # The prior of the local effects also pulls on their mean, and on any other coordinate that it reads.
             pulls = taken @ curvature
             of_prior = own.solve(pulls[:, units.local].T).T
@@ -199,7 +201,8 @@ class Pooling:
         # A proper prior without curvature, such as a Laplace or a uniform one, still places a parameter.
         ridge = 1e-6 * np.diag(bread) * getattr(self.problem, "proper", np.ones(len(theta)))[self.free]
         spectrum = Spectrum(bread + self._prior_curvature(theta, self.free) + np.diag(ridge))
-        if not spectrum.definite and (unplaced := spectrum.degenerate() & (np.diag(bread) > 0)).any():
+        unplaced = spectrum.degenerate() & (np.diag(bread) > 0)
+        if unplaced.any():
             raise UnidentifiedError(
                 f"Neither the data nor the priors determine {self._names(self.free[unplaced])}. Remove one of them "
                 "if their columns are collinear, or give them informative priors."

@@ -1,4 +1,4 @@
-"""The meat of the sandwich: the covariance of the loss's gradient."""
+"""The meat of the sandwich: the covariance of the loss's gradient, summed over the independent units."""
 
 from functools import reduce
 

@@ -131,13 +131,13 @@ def plot_mean(
     if not isinstance(regression, Regression):
         raise TypeError('plot_mean takes the regression first, as in plot_mean(reg, reg.fit(), "x").')
     rows, smooth = _rows_along(regression, column, at or {})
-    if terms := regression._rows.groups:
+    terms = regression._rows.groups
+    if terms:
         options.setdefault("groups", {t.name: "seen" if set(t.columns) <= set(at or ()) else "average" for t in terms})
-    table, responses = (
-        pd.DataFrame(regression.predict(result, rows, ci_prob=ci_prob, **options)),
-        regression._rows.responses,
-    )
-    ax, x = _axes(ax), rows[column].to_numpy() if smooth else np.arange(len(rows))
+    table = pd.DataFrame(regression.predict(result, rows, ci_prob=ci_prob, **options))
+    responses = regression._rows.responses
+    ax = _axes(ax)
+    x = rows[column].to_numpy() if smooth else np.arange(len(rows))
     for index, response in enumerate(responses):
         mean, lower, upper = table[["estimate", "ci_lower", "ci_upper"]].to_numpy()[index :: len(responses)].T
         label = [*[response] * (len(responses) > 1), *(f"{name} = {value}" for name, value in (at or {}).items())]
@@ -174,7 +174,8 @@ def plot_pit(
     """
     interval_tails(ci_prob)
     values = pit(fit, term=term, random_seed=random_seed)
-    columns, data = values.reshape(len(values), -1).T, source_of(fit)[0].terms[term_index(fit, term)]
+    columns = values.reshape(len(values), -1).T
+    data = source_of(fit)[0].terms[term_index(fit, term)]
     weights = np.ones(len(values)) if data.sampling is None else data.sampling[data.sampling > 0]
     # Unequal weights leave the precision of fewer rows, by Kish's formula.
     rows, shares = round(float(weights.sum() ** 2 / (weights @ weights))), weights / weights.sum()
@@ -193,8 +194,9 @@ def plot_pit(
 
 def plot_residuals(fit: Fit, *, term: str | None = None, random_seed: Any = None, ax: Axes | None = None) -> Axes:
     """Draw `quantile_residuals` against the fitted means. 95% should lie between the dashed lines."""
+    rng = np.random.default_rng(random_seed)
     # The means must have the same draw of any group effects as the residuals.
-    data, density = fitted_term(fit, term, deepcopy(rng := np.random.default_rng(random_seed)))
+    data, density = fitted_term(fit, term, deepcopy(rng))
     residuals = quantile_residuals(fit, term=term, random_seed=rng)
     columns = residuals.reshape(len(residuals), -1).T
     ax = _axes(ax)

@@ -10,7 +10,6 @@ equations is some E[f], whose derivative is E[df] - Cov(f, d(w S)).
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -59,19 +58,21 @@ def _modes(
 
     def expand(z: np.ndarray) -> np.ndarray:
         outputs = block.evaluate(sigma * z[None], 2)
-        value, slope, bend = (rate * block.by_group(outputs[k][0]) for k in (0, 1, 1 + len(block.piece.predictors)))
-        found = np.array([value + z**2 / 2, sigma * slope + z, np.maximum(sigma**2 * bend, 0) + 1])
+        value, slope, second = (rate * block.by_group(outputs[k][0]) for k in (0, 1, 1 + len(block.piece.predictors)))
+        found = np.array([value + z**2 / 2, sigma * slope + z, np.maximum(sigma**2 * second, 0) + 1])
         return np.where(np.isfinite(found).all(axis=0), found, np.array([[np.inf], [0], [1]]))
 
     here, low, high = expand(z), np.full(len(z), -np.inf), np.full(len(z), np.inf)
     if np.isinf(here[0]).any():
-        here = expand(z := np.where(np.isinf(here[0]), 0, z))
+        z = np.where(np.isinf(here[0]), 0, z)
+        here = expand(z)
     for _ in range(60):
         # Far out a loss may be straight, so a step goes only half way to the nearest point known to be higher.
         step = np.clip(-here[1] / here[2], np.maximum((low - z) / 2, -3), np.minimum((high - z) / 2, 3))
         if not (-step * here[1] > tolerance).any():
             break
-        better = (there := expand(z + step))[0] <= here[0]
+        there = expand(z + step)
+        better = there[0] <= here[0]
         z, higher, here = np.where(better, z + step, z), np.where(better, z, z + step), np.where(better, there, here)
         low, high = np.where(higher < z, higher, low), np.where(higher > z, higher, high)
     return z + step, here[2] ** -0.5
@@ -92,7 +93,6 @@ class Posterior(NamedTuple):
         return np.einsum("qg,qg...->g...", self.probability, values)
 
 
-@dataclass
 class Equations:
     """The estimating equations of theta and then of log w.
 
@@ -102,31 +102,14 @@ class Equations:
     shape (rows, m, m).
     """
 
-    value: float
-    total: np.ndarray
-    jacobian: np.ndarray
-    complete: np.ndarray
-    by_group: np.ndarray
-    mean: np.ndarray
-    variance: np.ndarray
-    slopes: np.ndarray
-    curvatures: list[np.ndarray]
-    # Two forms of the information about z, which agree in an exact integral, differ by this much.
-    roughness: float = 0.0
-
-    @classmethod
-    def zeros(cls, size: int, groups: int) -> "Equations":
-        return cls(
-            value=0.0,
-            total=np.zeros(size),
-            jacobian=np.zeros((size, size)),
-            complete=np.zeros((size, size)),
-            by_group=np.zeros((groups, size)),
-            mean=np.zeros(groups),
-            variance=np.zeros(groups),
-            slopes=np.zeros((groups, size)),
-            curvatures=[],
-        )
+    def __init__(self, size: int, groups: int) -> None:
+        self.value, self.total = 0.0, np.zeros(size)
+        self.jacobian, self.complete = np.zeros((size, size)), np.zeros((size, size))
+        self.by_group, self.slopes = np.zeros((groups, size)), np.zeros((groups, size))
+        self.mean, self.variance = np.zeros(groups), np.zeros(groups)
+        self.curvatures: list[np.ndarray] = []
+        # Two forms of the information about z, which agree in an exact integral, differ by this much.
+        self.roughness = 0.0
 
     def is_finite(self) -> bool:
         return Expansion(self.value, self.total, self.jacobian).is_finite()
@@ -152,12 +135,14 @@ class Marginal:
             mode, sd = _modes(block, sigma, self.rate, self._last[block.groups])
             self._last[block.groups] = mode
             if own is not None:
-                mode, sd = _modes(block := next(own), sigma, self.rate, mode)
+                block = next(own)
+                mode, sd = _modes(block, sigma, self.rate, mode)
             z, log_weights = _rule(mode, sd, self.nodes)
             outputs = block.evaluate(sigma * z, order)
             log_mass = log_weights - self.rate * block.by_group(outputs[0])
             log_mass[~np.isfinite(log_mass)] = -np.inf
-            mass = np.exp(log_mass - (top := log_mass.max(axis=0)))
+            top = log_mass.max(axis=0)
+            mass = np.exp(log_mass - top)
             if not mass.all():
                 outputs = [np.where(mass[:, block.member] > 0, output, 0) for output in outputs]
             total = mass.sum(axis=0)
@@ -190,7 +175,7 @@ class Marginal:
         return self.nodes > before
 
     def _equations(self, theta: np.ndarray, with_rate: bool) -> Equations:
-        found = Equations.zeros(len(theta) + 1, self.problem.count)
+        found = Equations(len(theta) + 1, self.problem.count)
         try:
             for posterior in self.posteriors(theta, 2):
                 self._add(found, posterior, theta[-1], with_rate)
@@ -204,34 +189,32 @@ class Marginal:
     def _add(self, found: Equations, posterior: Posterior, sigma: float, with_rate: bool) -> None:
         block, z, (rho, *derivatives) = posterior.block, posterior.z, posterior.outputs
         predictors, rate, groups = block.piece.predictors, self.rate, block.groups
-        slopes, bends = derivatives[: len(predictors)], derivatives[len(predictors) :]
-        tilts = np.zeros((*z.shape, len(found.total)))
+        slopes, seconds = derivatives[: len(predictors)], derivatives[len(predictors) :]
+        gradients = np.zeros((*z.shape, len(found.total)))
         for predictor, slope in zip(predictors, slopes, strict=True):
-            tilts[..., predictor.index] += block.pulled(rate * slope, predictor)
-        tilts[..., -2], tilts[..., -1] = rate * block.by_group(slopes[0]) * z, rate * block.by_group(rho)
-        terms, own = tilts.copy(), slopes[0] / block.weights
-        terms[..., -1] = rate * block.by_group(rate * own * slopes[0] - bends[0]) if with_rate else 0
+            gradients[..., predictor.index] += block.pulled(rate * slope, predictor)
+        gradients[..., -2], gradients[..., -1] = rate * block.by_group(slopes[0]) * z, rate * block.by_group(rho)
+        terms, own = gradients.copy(), slopes[0] / block.weights
+        terms[..., -1] = rate * block.by_group(rate * own * slopes[0] - seconds[0]) if with_rate else 0
         means, mass = posterior.mean(terms), posterior.probability * block.copies
-        tilts -= posterior.mean(tilts)
+        gradients -= posterior.mean(gradients)
         found.value += block.copies @ posterior.loss
         found.total += block.copies @ means
-        found.jacobian -= np.tensordot((terms - means) * mass[..., None], tilts, axes=([0, 1], [0, 1]))
+        found.jacobian -= np.tensordot((terms - means) * mass[..., None], gradients, axes=([0, 1], [0, 1]))
         found.by_group[groups], found.mean[groups] = means, posterior.mean(z)
         apart = z - found.mean[groups]
-        found.variance[groups], found.slopes[groups] = (
-            posterior.mean(apart**2),
-            -posterior.mean(apart[..., None] * tilts),
-        )
+        found.variance[groups] = posterior.mean(apart**2)
+        found.slopes[groups] = -posterior.mean(apart[..., None] * gradients)
 
         push = sigma * rate * block.by_group(slopes[0]) + z
-        bend = sigma**2 * rate * block.by_group(bends[0]) + 1
-        found.roughness += np.abs(posterior.mean(bend - push**2)).sum()
+        second = sigma**2 * rate * block.by_group(seconds[0]) + 1
+        found.roughness += np.abs(posterior.mean(second - push**2)).sum()
 
         by_row, z_by_row = rate * mass[:, block.member], z[:, block.member]
         curvatures = np.zeros((len(block.rows), len(predictors), len(predictors)))
         found.curvatures.append(curvatures)
-        for (a, b), bend in zip(block.piece.kernel.pairs, bends, strict=True):
-            curvatures[:, a, b] = curvatures[:, b, a] = (by_row * bend).sum(axis=0)
+        for (a, b), second in zip(block.piece.kernel.pairs, seconds, strict=True):
+            curvatures[:, a, b] = curvatures[:, b, a] = (by_row * second).sum(axis=0)
             part = cross(predictors[a], curvatures[:, a, b], predictors[b])
             add_patches(found.complete, [(predictors[a].index, predictors[b].index, part)])
             if a != b:
@@ -245,16 +228,19 @@ class Marginal:
             row[-2] = (parts[0] * z_by_row).sum()
             return row
 
-        firsts = bends[: len(predictors)]
-        of_sd = derivative([by_row * z_by_row * bend for bend in firsts])
+        with_effect = seconds[: len(predictors)]
+        of_sd = derivative([by_row * z_by_row * second for second in with_effect])
         found.complete[-2] += of_sd
         found.complete[:-2, -2] += of_sd[:-2]
         if with_rate:
             # Integration by parts stands in for third derivatives: E[df / dz] = E[f (w sigma S' + z)].
             push = push[:, block.member]
-            changes = [(bend - bend[len(z) // 2]) / (sigma or 1) for bend in firsts]
+            changes = [(second - second[len(z) // 2]) / (sigma or 1) for second in with_effect]
             found.complete[-1] += derivative(
-                [by_row * (2 * rate * own * bend - push * change) for bend, change in zip(firsts, changes, strict=True)]
+                [
+                    by_row * (2 * rate * own * second - push * change)
+                    for second, change in zip(with_effect, changes, strict=True)
+                ]
             )
             found.complete[-1, -2] += (by_row * changes[0]).sum()
             found.complete[-1, -1] += rate * (by_row * own * slopes[0]).sum()
@@ -265,19 +251,20 @@ def rough_start(problem: GroupProblem, theta: np.ndarray) -> tuple[float, float]
 
     def sums(block: Block, effects: np.ndarray) -> np.ndarray:
         outputs = block.evaluate(effects[None], 2)
-        bends, slopes = outputs[1 + len(block.piece.predictors)][0], outputs[1][0]
-        return block.by_group(np.array([np.abs(bends), slopes**2 / block.weights, block.weights]))
+        seconds, slopes = outputs[1 + len(block.piece.predictors)][0], outputs[1][0]
+        return block.by_group(np.array([np.abs(seconds), slopes**2 / block.weights, block.weights]))
 
     at_zero = [sums(block, np.zeros(len(block.groups))) for block in problem.blocks(theta, surrogate=True)]
-    bend, square, rows = np.hstack(at_zero).sum(axis=1)
+    second, square, rows = np.hstack(at_zero).sum(axis=1)
     # The prior's sd is three times the error of a single row's estimate of its effect.
-    rate, wide, found = bend / square, 3 * np.sqrt(square * rows) / bend, []
+    rate, wide, found = second / square, 3 * np.sqrt(square * rows) / second, []
     for block in problem.blocks(theta, surrogate=True):
         effects = wide * _modes(block, wide, rate, np.zeros(len(block.groups)), 1e-10)[0]
         found.append([effects, *sums(block, effects)])
-    effects, bends, squares, sizes = np.hstack(found)
-    if (several := sizes > 1).sum() >= min(5, len(sizes)):
-        rate = (bends * (1 - 1 / sizes))[several].sum() / squares[several].sum()
+    effects, seconds, squares, sizes = np.hstack(found)
+    several = sizes > 1
+    if several.sum() >= min(5, len(sizes)):
+        rate = (seconds * (1 - 1 / sizes))[several].sum() / squares[several].sum()
     return np.median(np.abs(effects)) or wide / 30, 1.0 if isinstance(problem.terms[0].loss, LikelihoodLoss) else rate
 
 

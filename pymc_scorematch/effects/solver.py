@@ -35,8 +35,8 @@ class Solution:
 
 
 @dataclass
-class _Leash:
-    """Half a quadratic form in the distance from a centre. It also ends a search that only crawls."""
+class _Proximal:
+    """A proximal term: half a quadratic form in the distance from a centre. It also ends a search that only crawls."""
 
     centre: np.ndarray
     matrix: np.ndarray
@@ -99,8 +99,8 @@ class _Search:
 
     def step(self, theta: np.ndarray, here: Equations) -> _Step | None:
         with suppress(np.linalg.LinAlgError):
-            if (step := _Step(theta, here, self.space.lower, self.space.upper)).is_stable:
-                return step
+            step = _Step(theta, here, self.space.lower, self.space.upper)
+            return step if step.is_stable else None
         return None
 
     def moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -113,7 +113,8 @@ class _Search:
         wall = np.where(move[:-1] < 0, self.space.lower, self.space.upper)
         room = np.where(move[:-1] != 0, (wall - theta) / move[:-1], np.inf).min() * (1 + 1e-12)
         for length in min(1, room, 0.7 / abs(move[-1])) * np.array([1, 1 / 3, 1 / 9]):
-            there = self.at(moved := self.moved(theta, length * move))
+            moved = self.moved(theta, length * move)
+            there = self.at(moved)
             left = step.solve(there.total * rate / self.marginal.rate)
             if there.is_finite() and step.size(left) < (1 - length / 4) * step.size(move):
                 return moved, there
@@ -121,13 +122,14 @@ class _Search:
         return None
 
     def _cautious(self, theta: np.ndarray, here: Equations) -> tuple[np.ndarray, Equations]:
-        """Set the rate to its ratio, and minimise at that rate with the other parameters on a leash."""
-        leash, others = np.zeros((len(theta),) * 2), np.setdiff1d(np.arange(len(theta)), self.located)
+        """Set the rate to its ratio, and minimise at that rate with a proximal term on the other parameters."""
+        metric = np.zeros((len(theta),) * 2)
+        others = np.setdiff1d(np.arange(len(theta)), self.located)
         if self.with_rate:
             self.marginal.rate *= np.clip(1 - here.total[-1] / here.complete[-1, -1], 0.25, 4)
             root = Spectrum(here.complete[:-1, :-1]).whitener()[others]
-            leash[np.ix_(others, others)] = np.linalg.pinv(root @ root.T, rcond=0, hermitian=True)
-        objective = Penalised(self.marginal, _Leash(theta, leash))
+            metric[np.ix_(others, others)] = np.linalg.pinv(root @ root.T, rcond=0, hermitian=True)
+        objective = Penalised(self.marginal, _Proximal(theta, metric))
         try:
             theta = Newton(objective, self.space, np.arange(len(theta)), tolerance=0.5).run(theta).theta
         except ConvergenceError as error:
@@ -157,7 +159,8 @@ class _Search:
         """Take longer rules until one leaves a root where it is. Also return the last step, and its size."""
         error = np.inf
         while self.marginal.lengthen():
-            step = self.step(theta, here := self.at(theta))
+            here = self.at(theta)
+            step = self.step(theta, here)
             error = np.inf if step is None else step.size(step.step)
             if step is not None and error < _QUADRATURE_TOLERANCE:
                 return theta, here, step.step, error
@@ -234,9 +237,12 @@ def solve(problem: GroupProblem, near: np.ndarray | None = None) -> Solution:
             theta, here = search.run(theta, search.at(theta), _TOLERANCE)
         theta, here, last, error = search.lengthen(theta, here)
         # The loss is even in the sd, so near a root at 0 Newton's step goes much of the way there.
-        is_zero, theta = abs(theta[-1] + last[-2]) <= 0.7 * abs(theta[-1]) + 1e-12 * sd, search.moved(theta, last)
+        is_zero = abs(theta[-1] + last[-2]) <= 0.7 * abs(theta[-1]) + 1e-12 * sd
+        theta = search.moved(theta, last)
         if is_zero or theta[-1] < 0:
-            here = search.at(theta := np.append(theta[:-1], 0 if is_zero else -theta[-1]))
+            theta = np.append(theta[:-1], 0 if is_zero else -theta[-1])
+            here = search.at(theta)
         else:
-            here = replace(here, value=here.value + here.total @ last / 2, mean=here.mean + here.slopes @ last)
+            here.value += here.total @ last / 2
+            here.mean += here.slopes @ last
     return Solution(theta, marginal, here, error)

@@ -102,12 +102,12 @@ def _mode(problem: Problem, adjustment: Adjustment, penalty: Objective) -> np.nd
 def _as_it_stands(problem: Problem, settings: Settings, penalty: Objective, near: np.ndarray | None) -> Estimate:
     """Find the mode of the uncalibrated model, in which the prior may do what the loss cannot."""
     zeros = np.zeros((len(problem.space.start),) * 2)
-    found, alone = Sandwich(problem.space.start, zeros, zeros, np.zeros(len(zeros), dtype=bool)), False
+    found = absent = Sandwich(problem.space.start, zeros, zeros, np.zeros(len(zeros), dtype=bool))
     with suppress(UnidentifiedError):
-        found, alone = sandwich(problem, settings, near), True
+        found = sandwich(problem, settings, near)
     adjustment = adjust(problem, found, None)
     theta = _mode(problem, adjustment, penalty)
-    if alone:
+    if found is not absent:
         _check_off_plateau(problem, adjustment, theta)
     bread, curvature = TotalLoss(problem, adjustment.rates).expand(theta).hessian, penalty.expand(theta).hessian
     spread = chosen_meat(problem, settings, theta, bread + positive_part(curvature))

@@ -1,4 +1,4 @@
-"""MAP fits with sandwich standard errors."""
+"""`fit_map`, and the steps that it shares with `Regression.fit`: estimate, check, and label the result."""
 
 from collections.abc import Mapping
 from dataclasses import replace

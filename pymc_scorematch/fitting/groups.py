@@ -65,12 +65,7 @@ class GroupFit(Fit):
         record = self._record
         record["values"][name], record["roots"][name] = theta[-1] * equations.mean, sandwich.effects_root
         record["groups"] = {"effect": name, "dims": problem.effects.dims, "coords": problem.effects.coords}
-        record["groups"] |= {
-            "own": sandwich.own,
-            "variance_se": sandwich.variance_se,
-            "total": sandwich.total,
-            "shortfall": sandwich.shortfall,
-        }
+        record["groups"] |= {key: getattr(sandwich, key) for key in ("own", "variance_se", "total", "shortfall")}
 
     @cached_property
     def _layout(self) -> Layout:

@@ -1,4 +1,4 @@
-"""The result of a fit."""
+"""`Fit`: the estimates, their tables and tests, and the plain record that a pickle stores."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
