@@ -70,7 +70,7 @@ class CountDensity(BaseDensity):
             return True
         if self.log_total() is None:
             return False
-        if unknowns(self.tensors[-2:]):
+        if unknowns(self.box.tensors):
             return True
         lower, upper = self.box.limits()
         return bool((lower <= 1).all() and np.isinf(upper).all())
@@ -79,7 +79,7 @@ class CountDensity(BaseDensity):
         total = self.log_total()
         if total is None or not self.has_normaliser:
             raise ValueError(f'{self.without_normaliser()} Use loss="efficient", which needs none.')
-        lower, upper = self.tensors[-2:]
+        lower, upper = self.box.tensors
         positives = total + pt.log(-pt.expm1(-self.over_zero(total)))
         # Symbolic bounds could not be checked, and must not give a wrong number.
         unknown = pt.switch((lower > 1) | (upper < np.inf), np.nan, 0.0)

@@ -19,7 +19,6 @@ from scipy import special
 from pymc_scorematch.effects.problem import Block, GroupProblem
 from pymc_scorematch.engine.objective import UNDEFINED, Expansion
 from pymc_scorematch.laws.base import first_reaching
-from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.numerics.jacobians import add_patches, cross
 
 # Up to this many nodes the rule is Gauss-Hermite's, which suits a posterior that is nearly normal.
@@ -265,7 +264,7 @@ def rough_start(problem: GroupProblem, theta: np.ndarray) -> tuple[float, float]
     several = sizes > 1
     if several.sum() >= min(5, len(sizes)):
         rate = (seconds * (1 - 1 / sizes))[several].sum() / squares[several].sum()
-    return np.median(np.abs(effects)) or wide / 30, 1.0 if isinstance(problem.terms[0].loss, LikelihoodLoss) else rate
+    return np.median(np.abs(effects)) or wide / 30, 1.0 if problem.terms[0].loss.is_likelihood else rate
 
 
 def draw_effects(problem: GroupProblem, theta: np.ndarray, rate: float, rng: np.random.Generator) -> np.ndarray:

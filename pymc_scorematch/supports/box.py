@@ -96,6 +96,9 @@ class Box(Support):
         inside = (y >= self.lower) & (y <= self.upper)
         return inside & pt.eq(y, pt.floor(y)) if self.discrete else inside
 
+    def holds(self, y: np.ndarray) -> np.ndarray:
+        return self.clip(y) == y
+
     def moves(self, y: TensorVariable, size: int) -> Iterator[Move]:
         yield Move(y + size, y + size <= self.upper, not _is_absent(self.upper), size)
         yield Move(y + -size, y + -size >= self.lower, not _is_absent(self.lower), -size)
