@@ -20,7 +20,7 @@ from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.custom import Density
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import TermData
-from pymc_scorematch.errors import ReliabilityWarning
+from pymc_scorematch.errors import ImproperDensityError, ReliabilityWarning
 from pymc_scorematch.laws.base import LogDensity
 from pymc_scorematch.supports.box import Box
 from pymc_scorematch.symbolic.program import Program
@@ -164,11 +164,11 @@ class _Sample:
             with warnings.catch_warnings():
                 warnings.simplefilter("error", ReliabilityWarning)
                 means = np.broadcast_to(part.mean(), len(self.rows))
-        except (ValueError, ReliabilityWarning) as error:
-            if "no distribution" not in str(error):
-                return None  # A heavy tail may have no mean, and a wide law may be beyond the sums.
+        except ImproperDensityError:
             found = np.array([row for _, row in zip(range(6), self._improper(self.rows), strict=False)])
             return self._finding("improper", found if len(found) else self.rows)
+        except (ValueError, ReliabilityWarning):
+            return None  # A heavy tail may have no mean, and a wide law may be beyond the sums.
         return self._means_far_out(part, means) or self._means_off(means)
 
     def _rough_means(self, part: BaseDensity, logp: LogDensity) -> np.ndarray:

@@ -15,7 +15,7 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.arrays import LARGEST_COUNT
 from pymc_scorematch.densities.counts import CountDensity, cmp_log_ratio
 from pymc_scorematch.design.rows import Covariates
-from pymc_scorematch.errors import describe_rows
+from pymc_scorematch.errors import ImproperDensityError, describe_rows
 from pymc_scorematch.laws.sums import SummedLaw, Terms, on_valid
 from pymc_scorematch.numerics.factorials import log_factorial_ratio
 from pymc_scorematch.predictors.base import least_squares, log_count
@@ -77,7 +77,7 @@ class CMPLaw(SummedLaw):
         improper = ~_is_proper(log_lam, nu, upper)
         if improper.any():
             first = improper.argmax()
-            raise ValueError(
+            raise ImproperDensityError(
                 f"CMP is no distribution in {describe_rows(improper)}, first at log_lam = {log_lam[first]:g}, "
                 f"nu = {nu[first]:g}. It needs nu > 0, or nu = 0 with lambda < 1. If these come from a fit, "
                 "the counts are too dispersed for CMP: try a negative binomial model."

@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from scipy import special
 
 from pymc_scorematch.densities.counts import MeanCounts, cmp_log_ratio
-from pymc_scorematch.errors import describe_rows
+from pymc_scorematch.errors import ImproperDensityError, describe_rows
 from pymc_scorematch.families.cmp import CMP, CMPLaw, cmp_log_total
 from pymc_scorematch.laws.sums import Terms, between_bounds, on_valid
 from pymc_scorematch.numerics.factorials import log_factorial_ratio
@@ -67,7 +67,7 @@ class MeanCMP(MeanCounts):
         log_mu, nu = (np.broadcast_to(value, shape) for value in self._values())
         log_lam = Jet(cmp_log_rate, 2).evaluate(log_mu, nu)[0]
         if np.isnan(log_lam).any():
-            raise ValueError(
+            raise ImproperDensityError(
                 f"MeanCMP is no distribution in {describe_rows(np.isnan(log_lam))}: it needs a finite nu >= 0, and "
                 "a mean above 0 and below 2^53."
             )

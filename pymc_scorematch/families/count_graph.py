@@ -15,6 +15,7 @@ from pymc_scorematch.densities.counts import cmp_log_ratio
 from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.engine.kernels import Recipe
 from pymc_scorematch.engine.linear import Node
+from pymc_scorematch.errors import ImproperDensityError
 from pymc_scorematch.families.cmp import CMP, rate_guess
 from pymc_scorematch.laws.joint import MarkovLaw
 from pymc_scorematch.numerics.factorials import log_factorial_ratio
@@ -60,7 +61,7 @@ class CountGraph(BaseDensity):
         *by_row, coupling = self._values()
         log_lam, nu = (np.broadcast_to(value, shape) for value in by_row)
         if not (np.isfinite(log_lam).all() and np.isfinite(coupling).all() and (nu >= 0).all()):
-            raise ValueError("CountGraph is no distribution here: it needs finite parameters and nu >= 0.")
+            raise ImproperDensityError("CountGraph is no distribution here: it needs finite parameters and nu >= 0.")
 
         def change(y: np.ndarray, j: int, values: np.ndarray) -> np.ndarray:
             own = (values - y[:, j]) * log_lam[:, j] - nu[:, j] * log_factorial_ratio(values, y[:, j])

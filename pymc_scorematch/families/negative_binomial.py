@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import LARGEST_COUNT, as_tensor
 from pymc_scorematch.densities.counts import MeanCounts, log_rising
-from pymc_scorematch.errors import describe_rows
+from pymc_scorematch.errors import ImproperDensityError, describe_rows
 from pymc_scorematch.laws.sums import SummedLaw, Terms, between_bounds, on_valid
 from pymc_scorematch.numerics.factorials import log_factorial_ratio
 from pymc_scorematch.predictors.declaration import Family, Level, reciprocal
@@ -140,7 +140,7 @@ class NegativeBinomialLaw(SummedLaw):
     def __init__(self, log_mu: np.ndarray, kappa: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         bad = ~_is_proper(log_mu, kappa)
         if bad.any():
-            raise ValueError(
+            raise ImproperDensityError(
                 f"The negative binomial is no distribution in {describe_rows(bad)}: it needs alpha > 0, and a "
                 "mean above 0 and below 2^53."
             )

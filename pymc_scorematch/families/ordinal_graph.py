@@ -22,7 +22,7 @@ from pymc_scorematch.design.items import ItemRows
 from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.engine.kernels import Recipe
 from pymc_scorematch.engine.linear import Node
-from pymc_scorematch.errors import DataError, UnidentifiedError, listing, warn
+from pymc_scorematch.errors import DataError, ImproperDensityError, UnidentifiedError, listing, warn
 from pymc_scorematch.laws.base import Law, first_reaching
 from pymc_scorematch.laws.joint import SWEEPS
 from pymc_scorematch.losses.base import Loss
@@ -121,7 +121,7 @@ class OrdinalGraph(BaseDensity):
         coupling, threshold = (value.reshape(-1, *value.shape[-2:]) for value in self._values())
         threshold = np.where(np.arange(self._size[1]) <= (upper - lower)[0, :, None], threshold, -np.inf)
         if not (np.isfinite(coupling).all() and np.isfinite(threshold.max(axis=2)).all()):
-            raise ValueError("OrdinalGraph is no distribution here: it needs finite parameters.")
+            raise ImproperDensityError("OrdinalGraph is no distribution here: it needs finite parameters.")
         return ordinal_law(threshold, coupling, lower[0])
 
 

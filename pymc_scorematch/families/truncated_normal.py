@@ -16,7 +16,7 @@ from pymc_scorematch.densities.custom import Density
 from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.engine.kernels import Recipe
 from pymc_scorematch.engine.linear import Node
-from pymc_scorematch.errors import DataError, describe_rows
+from pymc_scorematch.errors import DataError, ImproperDensityError, describe_rows
 from pymc_scorematch.laws.base import UnivariateLaw
 from pymc_scorematch.laws.gaussian import MvNormalLaw, log_normal_mass, standard_draw, standard_moments
 from pymc_scorematch.numerics.jacobians import Predictor
@@ -91,7 +91,7 @@ class TruncatedMvNormal(BaseDensity):
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> MvNormalLaw:
         mu, tau = self._values()
         if not (np.isfinite(mu).all() and np.isfinite(tau).all() and (np.linalg.eigvalsh(tau) > 0).all()):
-            raise ValueError("The Gaussian is no distribution: mu must be finite and tau positive definite.")
+            raise ImproperDensityError("The Gaussian is no distribution: mu must be finite and tau positive definite.")
         return MvNormalLaw(np.broadcast_to(mu, shape), np.linalg.inv(tau), lower, upper)
 
 
@@ -114,7 +114,7 @@ class NormalLaw(UnivariateLaw):
     def __init__(self, mu: np.ndarray, sigma: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         bad = ~(np.isfinite(mu) & np.isfinite(sigma) & (sigma > 0))
         if bad.any():
-            raise ValueError(
+            raise ImproperDensityError(
                 f"The Gaussian is no distribution in {describe_rows(bad)}: it needs a finite mu and sigma > 0."
             )
         self.rows = len(mu)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_scorematch.errors import describe_rows
+from pymc_scorematch.errors import ImproperDensityError, describe_rows
 
 # Maps one response per row to one unnormalised log density per row.
 LogDensity = Callable[[np.ndarray], np.ndarray]
@@ -102,9 +102,9 @@ def first_reaching(cumulative: np.ndarray, row: np.ndarray, level: np.ndarray) -
     return low
 
 
-def no_distribution(bad: np.ndarray) -> ValueError:
+def no_distribution(bad: np.ndarray) -> ImproperDensityError:
     """Return the error for rows whose density has no finite total."""
-    return ValueError(
+    return ImproperDensityError(
         f"The density is no distribution in {describe_rows(bad)}: it vanishes everywhere, or does not fall off "
         "fast enough to have a finite total. Check the parameters, or bound the support."
     )
