@@ -16,9 +16,10 @@ def _whole(half: np.ndarray, rate: float) -> np.ndarray:
 
 
 def _of_rows(loss: TotalLoss, theta: np.ndarray) -> np.ndarray:
-    problem, everything, found = loss.problem, np.arange(len(theta)), []
+    problem, found = loss.problem, []
     for row_set in problem.row_sets():
-        terms, half = [term for term in row_set if loss.rates[term]], np.zeros((len(theta), len(theta)))
+        terms = [term for term in row_set if loss.rates[term]]
+        half = np.zeros((len(theta), len(theta)))
         if len(terms) == 1:
             problem.add_outer_products(half, terms[0], theta, loss.surrogate)
             found.append(_whole(half, loss.rates[terms[0]]))
@@ -26,7 +27,7 @@ def _of_rows(loss: TotalLoss, theta: np.ndarray) -> np.ndarray:
         for blocks in zip(*(problem.row_gradients(term, theta, loss.surrogate) for term in terms), strict=True):
             summed = sum(loss.rates[term] * dense(each) for term, (_, each) in zip(terms, blocks, strict=True))
             weights = problem.terms[row_set[0]].meat_weights(blocks[0][0])
-            parts = [(Predictor(summed, everything), np.ones(np.shape(summed)[0]))]
+            parts = [(Predictor(summed, np.arange(len(theta))), np.ones(np.shape(summed)[0]))]
             add_patches(half, outer_products(parts, weights, len(theta)))
         found.append(_whole(half, 1))
     return reduce(np.add, found)

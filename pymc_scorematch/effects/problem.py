@@ -27,7 +27,8 @@ class GroupSpace(Space):
         self._space, self._name = space, name
         self.labels, self.free = [*space.labels, name], [*space.free, name]
         self.lower, self.upper = np.append(space.lower, 0), np.append(space.upper, np.inf)
-        self.start, self.layout = np.append(space.start, 1), Layout(space.layout.dims | {name: ()}, space.layout.coords)
+        self.start = np.append(space.start, 1)
+        self.layout = Layout(space.layout.dims | {name: ()}, space.layout.coords)
 
     def variables(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         return self._space.variables(theta[:-1]) | {self._name: np.array(theta[-1])}
@@ -102,7 +103,9 @@ class GroupProblem(LinearProblem):
         super().__init__(GroupSpace(space, f"sd_{name}"), term, nodes, densities)
         self.reads[:, -1] = False
         self.name, self.codes, self.effects = name, codes, effects
-        self.count, self.within, self._densities = int(codes.max()) + 1, np.array(term.frequencies), densities
+        self.count = int(codes.max()) + 1
+        self.within = np.array(term.frequencies)
+        self._densities = densities
 
     def _blocks(self, index: int) -> list[Rows]:
         if self._chosen:

@@ -128,7 +128,8 @@ class Marginal:
     def posteriors(self, theta: np.ndarray, order: int = 0) -> Iterator[Posterior]:
         """Yield the posterior of each block's effects."""
         problem, sigma, loss = self.problem, theta[-1], self.problem.terms[0].loss
-        self._last, self._last_sigma = self._last * np.clip(self._last_sigma / (sigma or 1), -1.5, 1.5), sigma
+        self._last *= np.clip(self._last_sigma / (sigma or 1), -1.5, 1.5)
+        self._last_sigma = sigma
         own = None if self.surrogate or loss.surrogate == loss else problem.blocks(theta)
         for block in problem.blocks(theta, surrogate=True):
             mode, sd = _modes(block, sigma, self.rate, self._last[block.groups])
@@ -170,7 +171,8 @@ class Marginal:
 
     def lengthen(self) -> bool:
         """Take the next rule, and say whether there was one."""
-        before, self.nodes = self.nodes, next((nodes for nodes in RULES if nodes > self.nodes), self.nodes)
+        before = self.nodes
+        self.nodes = next((nodes for nodes in RULES if nodes > self.nodes), self.nodes)
         return self.nodes > before
 
     def _equations(self, theta: np.ndarray, with_rate: bool) -> Equations:
@@ -283,7 +285,8 @@ def log_probabilities(problem: GroupProblem, theta: np.ndarray) -> np.ndarray:
 
     The loss only places the nodes. A group without weight gets 0.
     """
-    nodes, log_mass, term = np.zeros((_FINE, problem.count)), np.zeros((_FINE, problem.count)), problem.terms[0]
+    nodes, log_mass = np.zeros((2, _FINE, problem.count))
+    term = problem.terms[0]
     with np.errstate(all="ignore"):
         for each in Marginal(problem, rough_start(problem, theta)[1], _FINE, surrogate=True).posteriors(theta):
             nodes[:, each.block.groups], log_mass[:, each.block.groups] = each.z, each.log_weights

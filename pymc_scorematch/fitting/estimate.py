@@ -109,7 +109,8 @@ def _as_it_stands(problem: Problem, settings: Settings, penalty: Objective, near
     theta = _mode(problem, adjustment, penalty)
     if found is not absent:
         _check_off_plateau(problem, adjustment, theta)
-    bread, curvature = TotalLoss(problem, adjustment.rates).expand(theta).hessian, penalty.expand(theta).hessian
+    bread = TotalLoss(problem, adjustment.rates).expand(theta).hessian
+    curvature = penalty.expand(theta).hessian
     spread = chosen_meat(problem, settings, theta, bread + positive_part(curvature))
     _informed(problem, positive_part(spread) + positive_part(curvature))
     return Estimate(theta, penalised_root(bread, spread, curvature), adjustment, found.unmeasured)

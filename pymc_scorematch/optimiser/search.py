@@ -41,7 +41,8 @@ def _far_out(design: np.ndarray) -> np.ndarray:
 
 def extreme_rows(problem: Problem, theta: np.ndarray) -> list[np.ndarray]:
     """Return a mask of such rows for each term."""
-    natural, masks = problem.in_basis(Basis()), [np.zeros(len(term.y), dtype=bool) for term in problem.terms]
+    natural = problem.in_basis(Basis())
+    masks = [np.zeros(len(term.y), dtype=bool) for term in problem.terms]
     for row_set in problem.row_sets():
         for term in row_set:
             masks[term] = masks[row_set[0]]

@@ -14,6 +14,11 @@ from pymc_scorematch.resampling.parallel import run_all
 from pymc_scorematch.resampling.refitting import Refitter, refitter_of
 from pymc_scorematch.tables import Summary, summary_table
 
+_REMEDIES = {
+    "losses": 'Pass score="log", or one fit\'s entry of fit.losses as loss= to all.',
+    "clusters": "Give all the same. A group term makes its groups the clusters, so pass those as cluster=.",
+}
+
 
 def _traits(fitted: Refitter, score: str) -> dict[str, list[Any]]:
     """List what must agree between two models for their losses to be on one scale."""
@@ -38,13 +43,7 @@ def _check_comparable(models: Mapping[str, Refitter], score: str) -> None:
     for name, traits in others:
         for trait, values in traits.items():
             if len(values) != len(expected[trait]) or not all(map(np.array_equal, values, expected[trait])):
-                remedy = (
-                    'Pass score="log", or one fit\'s entry of fit.losses as loss= to all.'
-                    if trait == "losses"
-                    else "Give all the same. A group term makes its groups the clusters, so pass those as cluster=."
-                    if trait == "clusters"
-                    else "Give all the same."
-                )
+                remedy = _REMEDIES.get(trait, "Give all the same.")
                 raise ValueError(
                     f"{first!r} and {name!r} use different {trait}, so their losses cannot be compared. {remedy}"
                 )
