@@ -11,12 +11,12 @@ from scipy import special, stats
 
 import pymc_scorematch as pms
 from benchmarks import harness
-from benchmarks.jax_chain import TUNING, JaxChain
+from benchmarks.jax_chain import TUNING, JaxChain, unstretched
 from benchmarks.settings import Replicate, covered, normal_design, paper_counts
 from pymc_scorematch.calibration.adjustment import adjust
 from pymc_scorematch.calibration.calibrate import first_pilot
 from pymc_scorematch.calibration.calibrated_model import Calibration
-from pymc_scorematch.calibration.pilot import run_pilot
+from pymc_scorematch.calibration.pilot import ROUND, Rounds
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.effects.roles import Structure
@@ -127,7 +127,12 @@ class Groups(Scenario):
     def posteriors(self, y, rng):
         structure, settings = Structure(ModelProblem(self.model)), Settings()
         pooling, first = first_pilot(self.model, structure, replace(settings, roles=structure.roles(settings)))
-        run_pilot(pooling, chain := self.chain(first, y, rng), progressbar=False)
+        first = replace(first, adjustment=unstretched(first.adjustment, pooling.roles.shared))
+        chain, rounds = self.chain(first, y, rng), Rounds(pooling)
+        chain.advance(ROUND)
+        while not rounds.are_over:
+            chain.use(rounds.add(chain.advance(ROUND)))
+        chain.use(rounds.result())
         yield chain.advance(750)
 
 

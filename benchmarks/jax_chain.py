@@ -9,14 +9,19 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_scorematch.calibration.calibrated_model import calibrated_model
-from pymc_scorematch.calibration.pilot import unstretched
+from pymc_scorematch.calibration.pilot import ROUND
 from pymc_scorematch.symbolic.structure import shared_inputs, substitute
 
-ROUND, TUNING = 30, 330
+TUNING = 330
+
+
+def unstretched(adjustment, moved):
+    """Return an adjustment that has the form of a stretch of some coordinates, and leaves them as they are."""
+    return replace(adjustment, moved=moved, matrix=np.eye(len(moved)))
 
 
 class JaxChain:
-    """Stands in for the package's pilot chain. Each variable is unbounded, or positive and on a log scale."""
+    """Stands in for `pm.sample`. Each variable is unbounded, or positive and on a log scale."""
 
     def __init__(self, model, calibration):
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_multi_thread_eigen=false")
@@ -43,7 +48,7 @@ class JaxChain:
 
     def restart(self, calibration, response, rng):
         """Begin again, untuned, from a calibration's own starting values."""
-        self.data = {"response": response}
+        self.data, self.calibration = {"response": response}, calibration
         self.use(calibration.adjustment)
         pairs = zip(self.names, calibration.start.values(), strict=True)
         z = {name: np.log(value) if name.endswith("_log__") else value for name, value in pairs}

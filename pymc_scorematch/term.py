@@ -11,14 +11,15 @@ from pymc.data import MinibatchOp
 from pytensor.compile import SharedVariable
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Constant, Op, Variable, ancestors
-from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
 
 from pymc_scorematch.arrays import as_floats, as_tensor, averaging_one, check_weight_type, check_weights
+from pymc_scorematch.compat import vectorises_as_itself
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.errors import DataError
+from pymc_scorematch.errors import DataError, warn
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.choice import choose_loss, with_window
 from pymc_scorematch.losses.robust import window_of, within
@@ -28,7 +29,10 @@ from pymc_scorematch.symbolic.structure import placeholder, unknowns
 
 
 class Marker(Op):
-    """Passes on its first input."""
+    """Passes on a term's value. Its other inputs are the term's tensors, and its `note` is the term without them.
+
+    PyMC copies and edits models node by node, so those tensors follow every such change. Compiling drops the node.
+    """
 
     view_map = {0: [0]}  # noqa: RUF012
 
@@ -47,20 +51,35 @@ class Marker(Op):
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[index == 0] for index in range(len(node.inputs))]
 
+    def objection(self, tensors: Sequence[Variable]) -> str | None:
+        """Say why the term is stale, if it is. Every sampler differentiates or compiles it, and so asks."""
+        return None if self.note.calibration is None else self.note.calibration.objection(tensors)
+
     def pullback(self, inputs: Sequence[Variable], outputs: Sequence[Variable], cotangents: Sequence[Any]) -> list[Any]:
+        if objection := self.objection(inputs[1:]):
+            raise RuntimeError(objection)
         return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
 
     L_op = pullback  # Its name in PyTensor 2.
 
 
-_vectorize_node.register(Marker, lambda op, node, *inputs: op.make_node(*inputs))
+vectorises_as_itself(Marker)
 
 
 @register_canonicalize("fast_compile")
 @register_useless("fast_compile")
 @node_rewriter([Marker])
 def local_drop_scorematch_marker(fgraph: Any, node: Apply) -> list[Variable]:
-    return node.inputs[:1]
+    """Drop a marker when its graph is compiled, which is the last chance to object to a use of the term."""
+    term, (value, *tensors) = node.op.note, node.inputs
+    if node.outputs[0] in fgraph.outputs:
+        warn(
+            f"{term.name!r} is a score-matching term, whose value is minus each row's loss. These are no predictions "
+            "of the response; for those use pms.sample_posterior_predictive."
+        )
+    if objection := node.op.objection(tensors):
+        return [CheckAndRaise(RuntimeError, objection)(value, np.array(False))]
+    return [value]
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,11 +129,14 @@ class Term:
             return rho + pt.switch(valid if valid.ndim == 1 else valid.all(axis=1), 0.0, np.inf)
         return rho
 
-    def potential(self, rate: Any, adjusted: "Term | None" = None) -> TensorVariable:
-        """Return each row's contribution to the log posterior, from this term or an adjusted copy of it."""
+    def potential(self, rate: Any, adjusted: "Term | None" = None, extra: Any = None) -> TensorVariable:
+        """Return each row's share of the log posterior, from this term or an adjusted copy, less any `extra` in all."""
         rho = (adjusted or self).pointwise()
+        value = -rate * (rho if self.weights is None else self.weights * rho)
+        if extra is not None:
+            value -= extra / rho.shape[0]
         form = self.with_tensors([placeholder(tensor) for tensor in self.tensors])
-        return Marker(form)(-rate * (rho if self.weights is None else self.weights * rho), *self.tensors)
+        return Marker(form)(value, *self.tensors)
 
     def data(self) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the present response and weights, checked."""

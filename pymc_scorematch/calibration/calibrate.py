@@ -1,34 +1,50 @@
 """Calibrate a model's generalized posterior."""
 
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.graph import Variable
 
 from pymc_scorematch.calibration.adjustment import adjust
 from pymc_scorematch.calibration.calibrated_model import Calibration, calibrated_model
 from pymc_scorematch.calibration.notes import posterior_attrs
-from pymc_scorematch.calibration.pilot import Chain, run_pilot, unstretched
+from pymc_scorematch.calibration.penalised import penalised_adjustment, priors_suffice
+from pymc_scorematch.calibration.pilot import run_pilot
 from pymc_scorematch.calibration.pooling import Pooling
 from pymc_scorematch.checks.findings import report
 from pymc_scorematch.checks.standard_errors import covariance_findings, limit_findings, small_group_findings
+from pymc_scorematch.compat import start_at
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.effects.roles import Structure
 from pymc_scorematch.engine.model import ModelProblem
-from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, check_choice
+from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, check_choice, listing, warn
 from pymc_scorematch.optimiser.search import sandwich
 
 
 @dataclass(frozen=True)
+class Statement:
+    """What a formula knows of its model: its `effects`, or None if a user's prior may hold more of them.
+
+    A `reference` is the same model with plain priors in the place of those made of other variables, such as a
+    horseshoe. Its loss can be calibrated in each coefficient, where the model's own could only get a pooled rate.
+    """
+
+    effects: Sequence[str] | None
+    reference: pm.Model | None = None
+
+
+@dataclass(frozen=True)
 class Calibrated:
-    """A calibration, the problem in its working coordinates, and the pilot chain if there was one."""
+    """A calibration, the problem in its working coordinates, and any reference model that both belong to."""
 
     calibration: Calibration
     problem: ModelProblem
-    chain: Chain | None = None
+    reference: pm.Model | None = None
 
 
 def _priors_can_place(problem: ModelProblem, error: ConvergenceError) -> bool:
@@ -42,11 +58,11 @@ def _priors_can_place(problem: ModelProblem, error: ConvergenceError) -> bool:
 
 def _warn_of_small_groups(structure: Structure) -> None:
     problem = structure.problem
-    for name in sorted(structure.effects):
-        index = structure.variables[name]
+    for name, index in structure.variables.items():
+        effects = index[structure.effects[index]]
         for term, reads in zip(problem.terms, problem.reads, strict=True):
-            if reads[index].any() and structure.rows[index].sum() >= term.copies.sum() / 2:
-                report(small_group_findings(term, structure.rows[index], name))
+            if reads[effects].any() and structure.rows[effects].sum() >= term.copies.sum() / 2:
+                report(small_group_findings(term, structure.rows[effects], name))
 
 
 def first_pilot(model: pm.Model, structure: Structure, settings: Settings) -> tuple[Pooling, Calibration]:
@@ -59,44 +75,88 @@ def first_pilot(model: pm.Model, structure: Structure, settings: Settings) -> tu
         with suppress(ConvergenceError):
             pooling.magnitude(own := pooling.average(found.theta[None]))
             found = own
-    moved = settings.roles.shared if settings.calibration == "curvature" else np.zeros(0, dtype=int)
-    return pooling, Calibration.of(model, problem, unstretched(pooling.magnitude(found), moved), {})
+    return pooling, Calibration.of(model, problem, pooling.magnitude(found), {})
+
+
+def _without_pilot(model: pm.Model, problem: ModelProblem, settings: Settings, is_reference: bool) -> Calibrated:
+    """Calibrate at the loss's minimum, or for a network that has none at its mode under the priors."""
+    problem, found = problem.conditioned(), None
+    try:
+        found = sandwich(problem, settings)
+    except (ConvergenceError, DataError):
+        # With rows to spare, a pilot leaves only an empty cell to the prior, and calibrates the rest in full.
+        is_crowded = settings.units.count(problem) <= 2 * len(problem.space.start)
+        prior = problem.penalty(use_prior=True)
+        if not (prior and (is_crowded or is_reference) and priors_suffice(problem, settings)):
+            raise
+        source = "the mode under the priors"
+        adjustment = penalised_adjustment(problem, settings, prior)
+        settings = replace(settings, calibration=adjustment.method)
+    else:
+        report(limit_findings(problem, found.theta, found.unmeasured, found))
+        adjustment, source = adjust(problem, found, settings.calibration), "the loss's minimum"
+    notes = report(covariance_findings(problem, settings, found))
+    attrs = posterior_attrs(problem.terms, settings, adjustment.rates, notes, source)
+    return Calibrated(Calibration.of(model, problem, adjustment, attrs), problem, model if is_reference else None)
+
+
+def _with_pilot(model: pm.Model, structure: Structure, settings: Settings, seed: Any, progressbar: bool) -> Calibrated:
+    assert settings.roles is not None
+    _warn_of_small_groups(structure)
+    notes = report(covariance_findings(structure.problem, settings, None))
+    pooling, first = first_pilot(model, structure, settings)
+    # The mean of a discrete variable, or of one with a constraint, need not be a value that it can take.
+    adjustment, start = run_pilot(model, pooling, first, seed, progressbar)
+    problem = structure.problem.in_basis(first.basis)
+    effects = structure.names_of(settings.roles.effects)
+    attrs = posterior_attrs(problem.terms, settings, adjustment.rates, notes, "a pilot run", effects)
+    return Calibrated(replace(Calibration.of(model, problem, adjustment, attrs), start=start), problem)
 
 
 def find_calibration(
-    model: pm.Model, method: str, cluster: Any, cov_type: str, random_seed: Any, progressbar: bool, later: int = 0
+    model: pm.Model,
+    method: str,
+    cluster: Any,
+    cov_type: str,
+    effects: str | Sequence[str] | Statement | None,
+    initvals: Mapping[Any, Any] | None,
+    random_seed: Any,
+    progressbar: bool,
 ) -> Calibrated:
-    """Calibrate at the loss's minimum if it has one of its own, and otherwise from a pilot run.
-
-    `later` is the number of iterations that will be run on the pilot's code.
-    """
-    problem = ModelProblem(model)
-    settings, structure = Settings(True, method, cov_type, Units.of(cluster, problem)), Structure(problem)
-    unplaced: Any = ()
-    if not (problem.discrete.any() or problem.hierarchy or structure.latent):
+    """Calibrate at the loss's minimum if it has one of its own, and otherwise from a pilot run."""
+    stated = effects if isinstance(effects, Statement) else Statement(_names(effects))
+    problem = ModelProblem(model, initvals)
+    settings = Settings(True, method, cov_type, Units.of(cluster, problem))
+    # Chains on a bounded loss must start at the estimate, which the reference cannot give for the model's variables.
+    if stated.reference is not None and not problem.has_plateau:
+        with suppress(ConvergenceError):
+            return _without_pilot(stated.reference, ModelProblem(stated.reference), settings, is_reference=True)
+    structure, unplaced = Structure(problem, stated.effects), ()
+    if not (problem.discrete.any() or structure.needs_priors):
         try:
-            found = sandwich(problem := problem.conditioned(), settings)
+            return _without_pilot(model, problem, settings, is_reference=False)
         except ConvergenceError as error:
             if not _priors_can_place(problem, error):
                 raise
             unplaced = error.suspects
-        else:
-            report(limit_findings(problem, found.theta, found.unmeasured, found))
-            adjustment = adjust(problem, found, method)
-            cautions = report(covariance_findings(problem, settings, found))
-            attrs = posterior_attrs(problem.terms, settings, adjustment.rates, cautions)
-            return Calibrated(Calibration.of(model, problem, adjustment, attrs), problem)
-    settings = replace(settings, roles=structure.roles(settings, unplaced))
-    _warn_of_small_groups(structure)
-    cautions = report(covariance_findings(problem, settings, None))
-    pooling, first = first_pilot(model, structure, settings)
-    chain = Chain(model, first, random_seed, later)
-    adjustment = run_pilot(pooling, chain, progressbar)
-    problem = structure.problem.in_basis(first.basis)
-    attrs = posterior_attrs(problem.terms, settings, adjustment.rates, cautions)
-    calibration = Calibration.of(model, problem, adjustment, attrs)
-    # The mean of a discrete variable, or of one with a constraint, need not be a value that it can take.
-    return Calibrated(replace(calibration, start=chain.variables()), problem, chain)
+    roles = structure.roles(settings, unplaced)
+    unstated = roles.effects[~structure.effects[roles.effects]]
+    if len(unstated) and not isinstance(effects, Statement | None):
+        warn(
+            f"The loss cannot place {listing(structure.names_of(unstated))} without the priors, so they are taken for "
+            "effects too. If they belong to a latent variable, add it to effects=."
+        )
+    return _with_pilot(model, structure, replace(settings, roles=roles), random_seed, progressbar)
+
+
+def _names(effects: Any) -> list[str] | None:
+    if effects is None:
+        return None
+    if isinstance(effects, str | Variable):
+        effects = [effects]
+    if not isinstance(effects, Iterable):
+        raise TypeError(f'effects must list the names of variables, as in ["z"], or be [] for none; got {effects!r}.')
+    return [str(getattr(each, "name", each)) for each in effects]
 
 
 def calibrate(
@@ -105,6 +165,8 @@ def calibrate(
     method: str = "curvature",
     cluster: Any = None,
     cov_type: str = "HC0",
+    effects: Sequence[str] | None = None,
+    initvals: Mapping[Any, Any] | None = None,
     random_seed: Any = None,
     progressbar: bool = True,
 ) -> pm.Model:
@@ -119,17 +181,23 @@ def calibrate(
     method : {"curvature", "magnitude"}
         ``"magnitude"`` multiplies the loss by one rate, and is right only on average over the parameters.
         ``"curvature"`` also stretches the parameters about the estimate, and is right for each of them.
-    cluster, cov_type
+    cluster, cov_type, initvals
         As in `fit_map`.
+    effects : list of str, optional
+        The free variables that are latent effects, such as the `z` of ``sd * z``; ``[]`` means none. They share one
+        pooled rate, and the other parameters are calibrated one by one. By default they are guessed.
     random_seed, progressbar
         For the pilot run, which a model needs when the loss alone does not identify it (group effects).
 
     Returns
     -------
     pm.Model
-        An ordinary model, for any sampler. It holds its own copy of the data, and says that it is stale if they change.
+        An ordinary model, for any sampler, that starts at the estimate. It holds its own copy of the data, and says
+        that it is stale if they change.
     """
     check_choice("method", method, ["curvature", "magnitude"])
     model = pm.modelcontext(model)
-    found = find_calibration(model, method, cluster, cov_type, random_seed, progressbar)
-    return calibrated_model(model, found.calibration)
+    found = find_calibration(model, method, cluster, cov_type, effects, initvals, random_seed, progressbar)
+    calibrated = calibrated_model(model, found.calibration)
+    start_at(calibrated, found.calibration.start)
+    return calibrated

@@ -2,30 +2,34 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.calibration.adjustment import Adjustment
-from pymc_scorematch.compat import before_logp, copy_model, model_view, start_at
 from pymc_scorematch.engine.coordinates import Coordinates
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.space import Basis
 from pymc_scorematch.errors import listing, warn
-from pymc_scorematch.symbolic.structure import present_values, shared_inputs, unknowns
-from pymc_scorematch.term import Term, is_term, model_terms
+from pymc_scorematch.numerics.matrices import block
+from pymc_scorematch.symbolic.models import copy_model, rebuilt
+from pymc_scorematch.symbolic.structure import present_values, shared_inputs, substitute, unknowns
+from pymc_scorematch.term import is_term, model_terms
+
+_STALE = "This calibrated model is stale: {} changed. Call calibrate again."
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """An adjustment in the working coordinates of `basis`, and what it was made for.
 
-    `start` holds each free variable's value at the centre, in the order of theta. `data` holds the terms'
-    shared variables by name, and `attrs` describes it all to a posterior's reader.
+    `start` holds each free variable's value at the centre, in the order of theta, and `box` the bounds of theta.
+    `data` holds the values of the terms' shared variables by name, and `sources` those variables in the model that
+    was calibrated. `attrs` describes it all to a posterior's reader.
     """
 
     adjustment: Adjustment
@@ -33,49 +37,80 @@ class Calibration:
     start: dict[str, np.ndarray]
     data: list[tuple[str, Any]]
     attrs: dict[str, Any]
+    box: tuple[Any, Any] = (-np.inf, np.inf)
+    sources: Sequence[Any] = ()
 
     @classmethod
     def of(cls, model: pm.Model, problem: Problem, adjustment: Adjustment, attrs: dict[str, Any]) -> "Calibration":
-        values = problem.space.variables(problem.space.inside(adjustment.centre, adjustment.spread))
-        start = {rv.name: values[rv.name] for rv in model.free_RVs}
-        return cls(adjustment, problem.basis, start, _data_of(_shared_data(model)), attrs)
+        space = problem.space
+        values = space.variables(space.inside(adjustment.centre, adjustment.spread))
+        start = {rv.name: np.asarray(values[rv.name], rv.dtype) for rv in model.free_RVs}
+        shared = shared_inputs(_tensors(model))
+        data = [(variable.name, value) for variable, value in zip(shared, present_values(shared), strict=True)]
+        return cls(adjustment, problem.basis, start, data, attrs, (space.lower, space.upper), shared)
+
+    @property
+    def bounded(self) -> np.ndarray:
+        """The places, among the stretched coordinates, of those that have a bound."""
+        has_bound = np.broadcast_to(np.isfinite(self.box).any(axis=0), self.adjustment.centre.shape)
+        return np.flatnonzero(has_bound[self.adjustment.moved])
 
     def constants(self) -> dict[str, np.ndarray]:
         """Return the values of the calibrated model's shared variables, by name.
 
         The loss is taken at theta + gain reader (theta - centre). The two factors stay apart, since their
-        product would lose the digits that the basis saves.
+        product would lose the digits that the basis saves. `slope` and `curvature` continue the loss beyond a bound.
         """
-        adjustment, size = self.adjustment, len(self.adjustment.centre)
+        adjustment, moved = self.adjustment, self.adjustment.moved
         found = {"rates": adjustment.rates}
-        if len(moved := adjustment.moved):
-            columns = self.basis.directions(size)[:, moved]
-            reader = np.zeros((len(moved), size))
+        if len(moved):
+            columns = self.basis.directions(len(adjustment.centre))[:, moved]
+            reader = np.zeros(columns.shape[::-1])
             reader[:, moved] = np.linalg.inv(columns[moved].toarray())
             gain = columns @ (adjustment.matrix - np.eye(len(moved)))
             found |= {"centre": self.basis.natural(adjustment.centre), "reader": reader, "gain": gain}
+        if len(self.bounded):
+            unstretch = np.linalg.inv(adjustment.matrix)[:, self.bounded]
+            slope = unstretch.T @ block(adjustment.bread, moved)
+            found |= {"slope": slope, "curvature": slope @ unstretch}
         return {f"calibration_{name}": value for name, value in found.items()}
 
-    def in_order(self, model: pm.Model) -> pm.Model:
-        """Return a model with its free variables in the order of theta, which PyMC's copies do not keep."""
-        if [rv.name for rv in model.free_RVs] == list(self.start):
-            return model
-        return model_view(model, free_RVs=[model[name] for name in self.start])
+    def _changed(self, graphs: Sequence[Any]) -> list[str]:
+        """Name the shared variables under some graphs that do not hold the calibration's data."""
+
+        def equal(now: Any, then: Any) -> bool:
+            return now is then or not isinstance(now, np.ndarray) or np.array_equal(now, then, equal_nan=True)
+
+        shared = shared_inputs(graphs)
+        return [
+            variable.name
+            for variable, value in zip(shared, present_values(shared), strict=True)
+            if not any(variable.name == name and equal(value, old) for name, old in self.data)
+        ]
+
+    def objection(self, tensors: Sequence[Any]) -> str | None:
+        """Say why the calibration does not suit the data under a term's tensors. Warn if only `sources` changed."""
+        known = {name for name, _ in self.data if name is not None}
+        if changed := [name for name in self._changed(tensors) if name in known]:
+            return _STALE.format(listing(changed))
+        if changed := self._changed(self.sources):
+            warn(
+                f"This calibrated model is stale: the data ({listing(changed)}) of the model it came from changed, and "
+                "it still holds the old data. Call calibrate again."
+            )
+        return None
+
+    def check_model(self, model: pm.Model) -> None:
+        """Refuse a model that carries this calibration, but has other terms, variables or data."""
+        changed = [term.name for term in model_terms(model) if term.calibration is not self]
+        changed += sorted({rv.name for rv in model.free_RVs} ^ set(self.start))
+        changed += self._changed(_tensors(model))
+        if changed:
+            raise RuntimeError(_STALE.format(listing(changed)))
 
 
-def _shared_data(model: pm.Model) -> list[Any]:
-    return shared_inputs([tensor for term in model_terms(model) for tensor in term.tensors])
-
-
-def _data_of(shared: Sequence[Any]) -> list[tuple[str, Any]]:
-    return list(zip((variable.name for variable in shared), present_values(shared), strict=True))
-
-
-def _changed(now: Sequence[tuple[str, Any]], before: Sequence[tuple[str, Any]]) -> list[str]:
-    def equal(first: Any, second: Any) -> bool:
-        return first is second or not isinstance(first, np.ndarray) or np.array_equal(first, second, equal_nan=True)
-
-    return [name for name, value in now if not any(name == other and equal(value, old) for other, old in before)]
+def _tensors(model: pm.Model) -> list[TensorVariable]:
+    return [tensor for term in model_terms(model) for tensor in term.tensors]
 
 
 def calibration_of(model: pm.Model) -> Calibration | None:
@@ -83,56 +118,60 @@ def calibration_of(model: pm.Model) -> Calibration | None:
     return next((term.calibration for term in model_terms(model) if term.calibration is not None), None)
 
 
-def check_fresh(model: pm.Model, original: Sequence[Any] = ()) -> None:
-    """Refuse a calibration that was made for other data or variables. `original` holds its first model's data."""
-    calibration = calibration_of(model)
-    assert calibration is not None
-    changed = _changed(_data_of(_shared_data(model)), calibration.data)
-    changed += [term.name for term in model_terms(model) if term.calibration is not calibration]
-    if changed or (changed := sorted({rv.name for rv in model.free_RVs} ^ set(calibration.start))):
-        raise RuntimeError(f"This calibrated model is stale: {listing(changed)} changed. Call calibrate again.")
-    if changed := _changed(_data_of(original), calibration.data):
-        warn(
-            f"This calibrated model is stale: the data ({listing(changed)}) of the model it came from changed, and it "
-            "still holds the old data. Call calibrate again."
-        )
+def _times(matrix: TensorVariable, vector: TensorVariable) -> TensorVariable:
+    # A product is written as a sum because a pip-installed PyTensor has no BLAS.
+    return (matrix * vector).sum(axis=1)
 
 
-def _stretched(terms: list[Term], coordinates: Coordinates, shared: dict[str, TensorVariable]) -> list[Term]:
-    """Return the terms with the curvature adjustment applied to their densities' parameters."""
-    theta = coordinates.theta_of_variables(shared["centre"])
-    # Products are written as sums because a pip-installed PyTensor has no BLAS.
-    change = (shared["reader"] * (theta - shared["centre"])).sum(axis=1)
-    image = theta + (shared["gain"] * change).sum(axis=1)
-    moving = [tensor for term in terms for tensor in term.tensors if unknowns([tensor])]
-    moved = dict(zip(moving, coordinates.of_theta(moving, image), strict=True))
-    return [term.with_tensors([moved.get(tensor, tensor) for tensor in term.tensors]) for term in terms]
+def _stretch(
+    theta: TensorVariable, calibration: Calibration, shared: Mapping[str, TensorVariable]
+) -> tuple[TensorVariable, TensorVariable | None]:
+    """Return the point at which the loss is taken, and what to add to the loss there.
+
+    The stretch can carry a point across a bound, where the loss need not exist, and a sampler would meet a wall. So
+    the point stops at the bound, and the loss goes on from there as its quadratic expansion does.
+    """
+    offset = _times(shared["reader"], theta - shared["centre"])
+    image = theta + _times(shared["gain"], offset)
+    if "slope" not in shared:
+        return image, None
+    places = calibration.adjustment.moved[calibration.bounded]
+    inside = pt.clip(image[places], *(bound[places] for bound in calibration.box))
+    excess = image[places] - inside
+    gradient = _times(shared["slope"], offset) - _times(shared["curvature"], excess) / 2
+    return pt.set_subtensor(image[places], inside), (excess * gradient).sum()
 
 
-def calibrated_model(
-    model: pm.Model, calibration: Calibration, transforms: Mapping[TensorVariable, Any] | None = None
-) -> pm.Model:
-    """Copy a model, and put each term's calibrated Potential in the place of its own."""
-    copy = copy_model(model, transforms)
-    start_at(copy, calibration.start)
+def calibrated_model(model: pm.Model, calibration: Calibration, reference: pm.Model | None = None) -> pm.Model:
+    """Copy a model, and put each term's calibrated Potential in the place of its own.
+
+    `reference` is the model that was calibrated, if that is another one: it has the same terms under simpler priors,
+    and `model` has a variable or a Deterministic of the name of each of its free variables.
+    """
+    copy = copy_model(model)
     # Shared variables let compiled code be used again for another calibration of the same model.
     shared = {
         name.removeprefix("calibration_"): pytensor.shared(value, name=name, shape=value.shape)
         for name, value in calibration.constants().items()
     }
-    own = {term.name: replace(term, calibration=calibration) for term in model_terms(copy)}
-    terms = [own[term.name] for term in model_terms(model)]
-    adjusted = _stretched(terms, Coordinates(copy), shared) if "gain" in shared else terms
-    copy.potentials = type(copy.potentials)(potential for potential in copy.potentials if not is_term(potential))
-    for index, term in enumerate(terms):
-        potential = term.potential(shared["rates"][index], adjusted[index])
-        potential.name = term.name
-        copy.potentials.append(potential)
-        copy.named_vars[term.name] = potential
-        if isinstance(vars(copy).get(term.name), TensorVariable):
-            setattr(copy, term.name, potential)
-    before_logp(copy, partial(check_fresh, original=_shared_data(model)))
-    return copy
+    names = [term.name for term in model_terms(model)]
+    terms = {term.name: replace(term, calibration=calibration) for term in model_terms(copy)}
+    adjusted, extra = dict(terms), None
+    if "gain" in shared:
+        source = reference or copy
+        coordinates = Coordinates(source)
+        named = {rv: copy[rv.name] for rv in source.free_RVs} if reference else {}
+        (theta,) = substitute([coordinates.theta_of_variables(shared["centre"])], named)
+        image, extra = _stretch(theta, calibration, shared)
+        moving = [tensor for tensor in _tensors(source) if unknowns([tensor])]
+        moved = dict(zip(moving, coordinates.of_theta(moving, image), strict=True))
+        for term in model_terms(source):
+            adjusted[term.name] = term.with_tensors([moved.get(tensor, tensor) for tensor in term.tensors])
+    potentials = [potential for potential in copy.potentials if not is_term(potential)]
+    for index, name in enumerate(names):
+        potentials.append(terms[name].potential(shared["rates"][index], adjusted[name], None if index else extra))
+        potentials[-1].name = name
+    return rebuilt(copy, potentials=potentials)
 
 
 def set_constants(model: pm.Model, calibration: Calibration) -> None:

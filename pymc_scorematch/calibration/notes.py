@@ -34,18 +34,25 @@ def describe_calibration(method: str | None, rates: Sequence[float] | np.ndarray
 
 
 def posterior_attrs(
-    terms: Sequence[TermData], settings: Settings, rates: np.ndarray, cautions: Sequence[str] = ()
+    terms: Sequence[TermData],
+    settings: Settings,
+    rates: np.ndarray,
+    notes: Sequence[str] = (),
+    source: str = "",
+    effects: Sequence[str] = (),
 ) -> dict[str, Any]:
-    """Describe a posterior's calibration in values that netCDF can hold."""
-    lines, piloted = [*describe_terms(terms), describe_calibration(settings.calibration, rates)], bool(settings.roles)
+    """Describe a posterior's calibration, which was made at `source`, in values that netCDF can hold."""
+    calibration = describe_calibration(settings.calibration, rates)
     if settings.calibration:
-        source = "a pilot run" if piloted else "the loss's minimum"
-        lines[-1] += f", from the sandwich ({describe_meat(settings)}) at {source}"
+        calibration += f", from the sandwich ({describe_meat(settings)}) at {source}"
+    if effects:
+        calibration += f", with the effects {listing(effects)}"
     return {
         "scorematch_format": POSTERIOR_FORMAT,
         "calibration": settings.calibration or "none",
-        "calibration_from_pilot": int(piloted),
+        "calibration_from_pilot": int(settings.roles is not None),
+        "effects": ", ".join(effects),
         "learning_rate": float(rates[0]) if len(rates) == 1 else rates,
         "cov_type": settings.cov_type,
-        "notes": "\n".join([*lines, *cautions]),
+        "notes": "\n".join([*describe_terms(terms), calibration, *notes]),
     }

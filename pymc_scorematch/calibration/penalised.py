@@ -34,7 +34,7 @@ def priors_suffice(problem: Problem, settings: Settings) -> bool:
         and term.y.ndim == 2
         and not settings.units.has_fewer_clusters(_LEAST_CLUSTERS)
         and bool(problem.proper.all() and np.ptp(term.y[term.frequencies > 0], axis=0).all())
-        and not Structure(problem).scales
+        and not Structure(problem).scales.any()
     )
 
 

@@ -1,4 +1,7 @@
-"""Tell a model's effects, which lean on their prior, from the parameters that all rows share."""
+"""Which coordinates of a model are latent effects, which scale them, and which are shared by all rows.
+
+A formula, or `effects=`, states the effects. In any other model they are guessed here. Calibration reads the result.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,22 +11,48 @@ from scipy import linalg
 
 from pymc_scorematch.covariance.sandwich import Roles, Settings
 from pymc_scorematch.engine.model import ModelProblem
+from pymc_scorematch.errors import suggestion
 
 # A coordinate that fewer rows than this read cannot be calibrated by itself.
 _FEW = 10
 
 
-class Structure:
-    """How a model's variables enter its loss, seen at a point where no factor of 0 hides another."""
+def _differ(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return ~np.isclose(first, second, rtol=1e-9, atol=0, equal_nan=True)
 
-    def __init__(self, problem: ModelProblem) -> None:
-        self.problem, space = problem, problem.space
-        room = np.maximum(space.upper - space.start, space.start - space.lower)
-        side = np.where(space.upper - space.start >= space.start - space.lower, 1, -1) * ~problem.discrete
-        size = np.minimum(room, np.where(space.start == 0, 1e-3, np.abs(space.start)))
-        self.theta = space.start + side * size * np.random.default_rng(0).uniform(0.01, 0.1, len(size))
+
+class Structure:
+    """How a model's coordinates enter its loss, seen at a point where no factor of 0 hides another.
+
+    `stated` names the variables that are effects, or is None for a guess. `variables` holds the coordinates of each
+    continuous variable in the loss. The other attributes are masks over theta.
+    """
+
+    def __init__(self, problem: ModelProblem, stated: Sequence[str] | None = None) -> None:
+        self.problem = problem
+        self.theta = self._near_start(0)
         smooth = problem.reads.any(axis=0) & ~problem.discrete
         self.variables = {n: np.arange(w.start, w.stop) for n, w in problem.slices.items() if smooth[w].any()}
+        self._stated = stated
+        for name in stated or ():
+            if name not in self.variables:
+                raise ValueError(
+                    f"effects names {name!r}, which is no continuous free variable that a term reads. For an effect "
+                    f"written as sd * z, name z. {suggestion(str(name), self.variables)}"
+                )
+
+    def _near_start(self, seed: int) -> np.ndarray:
+        space = self.problem.space
+        above, below = space.upper - space.start, space.start - space.lower
+        side = np.where(above >= below, 1, -1) * ~self.problem.discrete
+        size = np.minimum(np.maximum(above, below), np.where(space.start == 0, 1e-3, np.abs(space.start)))
+        return space.start + side * size * np.random.default_rng(seed).uniform(0.01, 0.1, len(size))
+
+    def _mask(self, names: Sequence[str]) -> np.ndarray:
+        mask = np.zeros(len(self.theta), dtype=bool)
+        for name in names:
+            mask[self.problem.slices[name]] = True
+        return mask
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -39,69 +68,103 @@ class Structure:
                 total += counts
         return total
 
-    @cached_property
-    def _partners(self) -> dict[str, set[str]]:
-        """For each variable, the others that change its effect on a density's parameters."""
-        rng, found = np.random.default_rng(0), {name: set[str]() for name in self.variables}
-        directions = np.zeros((len(self.theta), len(found)))
-        for column, index in enumerate(self.variables.values()):
-            directions[index, column] = rng.uniform(1, 2, len(index))
+    def _influence(self, theta: np.ndarray) -> np.ndarray:
+        """Return, for each parameter of each density, the gradient of a random sum over its rows."""
+        rng, gradients = np.random.default_rng(0), []
         for term, source in zip(self.problem.terms, self.problem.sources, strict=True):
-            for function in (function for function in source.graphs.parameters if not function.is_linear):
-                at = [*source.data, term.y], self.theta
-                bend = np.abs(function.hessian_product(*at, rng.uniform(1, 2, function.value(*at).shape), directions))
-                for name, column in zip(found, bend.T, strict=True):
-                    found[name] |= {
-                        n for n, i in self.variables.items() if n != name and column[i].max() > 1e-9 * column.max()
-                    }
+            data = [*source.data, *term.arrays]
+            for parameter in source.graphs.parameters:
+                weights = rng.uniform(1, 2, parameter.value(data, theta).shape)
+                gradients.append(parameter.pull(data, theta, weights))
+        return np.array(gradients)
+
+    @cached_property
+    def _products(self) -> tuple[np.ndarray, np.ndarray]:
+        """The scales, and the coordinates that they multiply.
+
+        A scale, such as the sd in sd * z, has no influence left when z is 0. A slope keeps its own under any link.
+        """
+        space, count = self.problem.space, len(self.theta)
+        scales, scaled = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
+        is_free = np.isinf(space.lower) & np.isinf(space.upper)
+        vectors = [name for name, index in self.variables.items() if len(index) > 1 and is_free[index].all()]
+        vectors = sorted(vectors if self._stated is None else self._stated, key=lambda name: -len(self.variables[name]))
+        if not vectors or not any(source.is_nonlinear for source in self.problem.sources):
+            return scales, scaled
+        usual = self._influence(self.theta)
+        # Several vectors may share one scale, so they are also tried together.
+        for names in [*([name] for name in vectors), vectors]:
+            zeroed = self._mask(names) & is_free & ~scales
+            larger = self._mask(vectors[: vectors.index(names[0])] if self._stated is None else vectors)
+            at_zero = np.where(zeroed, 0, self.theta)
+            left = self._influence(at_zero)
+            is_gone = np.abs(left) <= 1e-9 * np.abs(usual)
+            factors = (is_gone & (usual != 0)).any(axis=0) & ~zeroed & ~larger
+            if factors.any():
+                rescaled = self._influence(np.where(factors, self._near_start(1), at_zero))
+                scaled |= zeroed & _differ(left, rescaled).any(axis=0)
+                scales |= factors & is_gone.all(axis=0)
+        return scales, scaled
+
+    @property
+    def scales(self) -> np.ndarray:
+        """The coordinates that enter the loss only as factors of effects."""
+        return self._products[0]
+
+    @cached_property
+    def latent(self) -> np.ndarray:
+        """The entries that rest on a few rows, in a vector with a proper prior that is mostly made of such."""
+        least = min(_FEW, self.problem.count_rows() / 5)
+        vectors = [
+            name
+            for name, index in self.variables.items()
+            if len(index) > 1 and self.problem.proper[index].all() and 0 < np.median(self.rows[index]) < least
+        ]
+        return self._mask(vectors) & (self.rows < least) if vectors else self._mask([])
+
+    @cached_property
+    def _hierarchical(self) -> np.ndarray:
+        """The entries of vectors whose prior changes with another variable."""
+        prior, found = self.problem.penalty(use_prior=True), self._mask([])
+        for name in set(self.problem.hierarchy) & set(self.variables):
+            assert prior is not None
+            own = self._mask([name])
+            elsewhere = np.where(own, self.theta, self._near_start(1))
+            changed = own & _differ(prior.gradient(self.theta), prior.gradient(elsewhere))
+            # A discrete parent, or a bound that moves, changes no gradient here.
+            found |= changed if changed.any() else own
         return found
 
-    def _rank(self, name: str) -> tuple[int, bool]:
-        index = self.variables[name]
-        return len(index), bool(np.isinf(self.problem.space.lower[index]).all())
+    @property
+    def needs_priors(self) -> bool:
+        """Whether effects are known to be there, even if the loss has a minimum of its own."""
+        if self._stated is not None:
+            return bool(self._stated)
+        return bool(self._hierarchical.any() or self.latent.any())
 
     @cached_property
-    def scales(self) -> set[str]:
-        """The variables that multiply a larger one, as a non-centred effect's sd does."""
-        return {name for name, others in self._partners.items() if any(self._is_scale_of(name, o) for o in others)}
-
-    def _is_scale_of(self, name: str, other: str) -> bool:
-        """A coefficient that multiplies a few imputed values is no scale: most of its rows are without them."""
-        own, theirs = self.variables[name], self.variables[other]
-        is_smaller = len(theirs) > 1 and self._rank(other) > self._rank(name)
-        return is_smaller and bool(self.rows[theirs].sum() >= self.rows[own].max() / 2)
-
-    @cached_property
-    def latent(self) -> set[str]:
-        """The vectors with a proper prior whose entries each rest on a few of the rows."""
-        least = min(_FEW, self.problem.count_rows() / 5)
-        vectors = {name: index for name, index in self.variables.items() if len(index) > 1}
-        return {n for n, i in vectors.items() if self.problem.proper[i].all() and 0 < np.median(self.rows[i]) < least}
-
-    @cached_property
-    def effects(self) -> set[str]:
-        scaled = {name for name, others in self._partners.items() if others & self.scales}
-        return ((scaled | self.latent | set(self.problem.hierarchy)) - self.scales) & set(self.variables)
+    def effects(self) -> np.ndarray:
+        if self._stated is not None:
+            return self._mask(self._stated)
+        return (self._products[1] | self.latent | self._hierarchical) & ~self.scales
 
     def roles(self, settings: Settings, unplaced: Sequence[int] = ()) -> Roles:
-        """Return the roles, with any coordinates that the loss is known not to place among the effects."""
-        is_effect = np.isin(np.arange(len(self.theta)), unplaced)
-        free = [name for name in self.variables if name not in self.scales]
-        for name in self.effects:
-            is_effect[self.variables[name]] = True
-        ordered = np.concatenate(sorted((self.variables[name] for name in free), key=len))
+        """Return the roles. Any coordinates that the loss is known not to place join the effects."""
+        is_effect = self.effects | np.isin(np.arange(len(self.theta)), unplaced)
+        variables = [index[~self.scales[index]] for index in self.variables.values()]
+        ordered = np.concatenate(sorted(variables, key=len))
         shared = self._independent(ordered[~is_effect[ordered]])
-        units = settings.units.count(self.problem)
-        shared = shared if len(shared) < units / 2 else shared[:0]
+        if len(shared) >= settings.units.count(self.problem) / 2:
+            shared = shared[:0]
         effects = np.setdiff1d(ordered, shared)
         pools = []
         for _, among in self.problem.components():
-            own = np.intersect1d(effects, among)
+            pooled, rest = np.intersect1d(effects, among), np.intersect1d(shared, among)
             # A few latent values say less of the loss's scale than the parameters that all rows read.
-            rest = np.intersect1d(shared, among)
-            pooled = own if self.rows[own].sum() >= self.rows[among].max() / 2 or not len(rest) else rest
-            pools += [part for name in free if len(part := np.intersect1d(self.variables[name], pooled))]
-        return Roles(shared, effects, pools)
+            if len(rest) and self.rows[pooled].sum() < self.rows[among].max() / 2:
+                pooled = rest
+            pools += [np.intersect1d(index, pooled) for index in variables]
+        return Roles(shared, effects, [pool for pool in pools if len(pool)])
 
     def _independent(self, order: np.ndarray) -> np.ndarray:
         """Return the coordinates, taken in order, that those before them do not already account for."""
@@ -112,6 +175,14 @@ class Structure:
         scaled = gram[np.ix_(order, order)] / np.outer(scale, scale) + 1e-13 * len(order) * np.eye(len(order))
         return np.sort(order[np.diag(linalg.cholesky(scaled)) > 1e-3]) if len(order) else order
 
+    def names_of(self, coordinates: np.ndarray) -> list[str]:
+        """Name some coordinates: by their variable if they are all of it, and otherwise one by one."""
+        names = []
+        for name, index in self.variables.items():
+            chosen = np.intersect1d(index, coordinates)
+            names += [name] if len(chosen) == len(index) else [self.problem.space.labels[i] for i in chosen]
+        return names
+
 
 def few_latent_values(problem: ModelProblem, settings: Settings) -> Roles | None:
     """Return the roles of a model with a few values that only their prior can place, such as imputed ones.
@@ -119,5 +190,6 @@ def few_latent_values(problem: ModelProblem, settings: Settings) -> Roles | None
     With many of them the joint mode would bias the other parameters, and there is nothing to return.
     """
     structure = Structure(problem)
-    count = sum(len(structure.variables[name]) for name in structure.latent)
-    return structure.roles(settings) if 0 < count <= problem.count_rows() / 10 and not structure.scales else None
+    if 0 < structure.latent.sum() <= problem.count_rows() / 10 and not structure.scales.any():
+        return structure.roles(settings)
+    return None

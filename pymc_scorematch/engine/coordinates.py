@@ -6,21 +6,24 @@ PyMC's transform. A discrete variable has coordinates too, in which nothing has 
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph import Variable, graph_inputs
+from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import as_tensor, check_size
-from pymc_scorematch.compat import default_transform, initial_values, is_circular, model_view, transform_bounds
+from pymc_scorematch.compat import default_transform, initial_values, is_circular, transform_bounds
 from pymc_scorematch.errors import suggestion
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.symbolic.rewriting import in_double_precision
-from pymc_scorematch.symbolic.structure import labelled_like, unknowns, unlabelled
+from pymc_scorematch.symbolic.structure import labelled_like, substitute, unknowns, unlabelled
 
 
 def _fixed_bounds(model: pm.Model, rv: TensorVariable) -> tuple[TensorVariable, TensorVariable] | None:
@@ -46,11 +49,7 @@ class Coordinates:
             raise ValueError("The model has no free variable, so there is nothing to estimate.")
         self.model = model
         self._bounds = {rv: _fixed_bounds(model, rv) for rv in model.free_RVs}
-        transforms = {
-            **model.rvs_to_transforms,
-            **{rv: None for rv, bounds in self._bounds.items() if bounds},
-        }
-        self._view = model_view(model, rvs_to_transforms=transforms)
+        self._transforms = {**model.rvs_to_transforms, **{rv: None for rv, bounds in self._bounds.items() if bounds}}
         starts = self._initial_values(initvals or {})
         self.shapes = {rv: start.shape for rv, start in zip(model.free_RVs, starts, strict=True)}
         ends = np.cumsum([start.size for start in starts])
@@ -83,7 +82,7 @@ class Coordinates:
         return self._evaluate(strategies, True)
 
     def _evaluate(self, strategies: dict[Any, Any], transformed: bool) -> list[np.ndarray]:
-        return evaluate(initial_values(self.model.free_RVs, self._view.rvs_to_transforms, strategies, transformed))
+        return evaluate(initial_values(self.model.free_RVs, self._transforms, strategies, transformed))
 
     def where(self, chosen: Callable[[TensorVariable], Any]) -> np.ndarray:
         """Mark the coordinates of the variables that meet a condition."""
@@ -118,6 +117,19 @@ class Coordinates:
             )
         ]
 
+    @cached_property
+    def _values(self) -> dict[Variable, Variable]:
+        """Each random variable as a graph of the value variables, under the transforms that theta keeps."""
+        model, values = self.model, dict[Variable, Variable]()
+        for node in toposort(model.basic_RVs):
+            for rv in (output for output in node.outputs if output in model.rvs_to_values):
+                value, transform = model.rvs_to_values[rv], self._transforms[rv]
+                values[rv] = value if transform is None else transform.backward(value, *substitute(node.inputs, values))
+        return values
+
+    def _of_values(self, graphs: Sequence[TensorVariable]) -> list[TensorVariable]:
+        return substitute(graphs, self._values)
+
     def _from_values(self, graphs: Sequence[TensorVariable], theta: TensorVariable) -> list[TensorVariable]:
         swaps = {}
         for rv, where in self.slices.items():
@@ -129,16 +141,22 @@ class Coordinates:
 
     def of_theta(self, graphs: Sequence[TensorVariable], theta: TensorVariable | None = None) -> list[TensorVariable]:
         """Rewrite graphs of the model's random variables as graphs of theta, or of a graph in its place."""
-        return self._from_values(self._view.replace_rvs_by_values(graphs), self.theta if theta is None else theta)
+        return self._from_values(self._of_values(graphs), self.theta if theta is None else theta)
 
     def reads(self, graph: TensorVariable) -> np.ndarray:
         """Mark the coordinates that a graph of the random variables depends on."""
-        values = set(graph_inputs(self._view.replace_rvs_by_values([graph]))) if unknowns([graph]) else set()
+        values = set(graph_inputs(self._of_values([graph]))) if unknowns([graph]) else set()
         return self.where(lambda rv: self.model.rvs_to_values[rv] in values)
 
     def log_density(self, variables: Sequence[TensorVariable]) -> TensorVariable:
         """Return the joint log density of random variables and Potentials, with no Jacobian, in theta."""
-        (graph,) = self._from_values([self._view.logp(vars=list(variables), jacobian=False)], self.theta)
+        values = self.model.rvs_to_values
+        random = [variable for variable in variables if variable in values]
+        factors = self._of_values([variable for variable in variables if variable not in values])
+        factors += transformed_conditional_logp(
+            random, rvs_to_values=values, rvs_to_transforms=self._transforms, jacobian=False
+        )
+        (graph,) = self._from_values([pt.add(*(unlabelled(factor).sum() for factor in factors))], self.theta)
         return pt.cast(graph, "float64")
 
     def _joined(self, transforms: Mapping[TensorVariable, Any]) -> TensorVariable:
@@ -147,7 +165,7 @@ class Coordinates:
 
     def theta_of_variables(self, near: Any) -> TensorVariable:
         """Return theta as a graph of the model's random variables. Angles are taken within half a turn of `near`."""
-        theta = self._joined(self._view.rvs_to_transforms)
+        theta = self._joined(self._transforms)
         if not (angles := self.where(lambda rv: is_circular(self.model.rvs_to_transforms[rv]))).any():
             return theta
         return theta - 2 * np.pi * angles * pt.round((theta - near) / np.float64(2 * np.pi))

@@ -1,6 +1,6 @@
-"""A regression from a formula and a data frame."""
+"""`Regression`: read a formula and a data frame, and fit or sample the model that they describe."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any, cast
 
@@ -10,6 +10,7 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import check_weight_type
+from pymc_scorematch.calibration.calibrate import Statement
 from pymc_scorematch.compat import has_group
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.covariance.units import Units
@@ -20,45 +21,32 @@ from pymc_scorematch.engine.linear import LinearProblem, Node
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import TermData
-from pymc_scorematch.errors import check_choice, check_count
 from pymc_scorematch.fitting.fit_map import fit_problem
 from pymc_scorematch.fitting.groups import fit_groups
-from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.fitting.result import Fit
-from pymc_scorematch.formula.group_prediction import GroupPredictions, choose
-from pymc_scorematch.formula.network import equal_networks, network_table
-from pymc_scorematch.formula.prediction import Predictions
+from pymc_scorematch.formula.interpretation import Interpretation
 from pymc_scorematch.formula.request import UNSTATED, Request, prepared
-from pymc_scorematch.formula.shrinkage import Stretch, sample_network
-from pymc_scorematch.formula.uncertainty import Uncertainty, attrs_of
+from pymc_scorematch.formula.uncertainty import attrs_of
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.numerics.threads import quiet_blas
 from pymc_scorematch.posterior.sampling import sample
 from pymc_scorematch.predictors.base import BaseFamily
 from pymc_scorematch.predictors.declaration import Family
 from pymc_scorematch.predictors.groups import Grouped
+from pymc_scorematch.predictors.univariate import ZERO_MODELS
 from pymc_scorematch.storage.paths import Reader
-from pymc_scorematch.tables import Summary
+from pymc_scorematch.symbolic.structure import unknowns
 from pymc_scorematch.term import score_matching
 
-_IDENTITY = (
-    "formula",
-    "family",
-    "dispersion",
-    "formulas",
-    "zero_inflation",
-    "hurdle",
-    "edges",
-    "offset",
-    "fingerprint",
-)
+# A result belongs to a regression if they agree in these.
+_IDENTITY = ("formula", "family", "fingerprint", "offset", "formulas", "dispersion", "edges", *ZERO_MODELS)
 
 
 def _nodes(family: BaseFamily, covariates: Covariates, y: np.ndarray, rows: slice | np.ndarray) -> list[Node]:
     return family.nodes(covariates.take(rows), y)
 
 
-class Regression:
+class Regression(Interpretation):
     """A score-matching regression from a formula.
 
     Formulas are evaluated as Python code, so never build one from text that you do not trust.
@@ -152,17 +140,8 @@ class Regression:
             formula, request.formulas, data, extras, dropna, context, self._prunes, weight_type
         )
         self._data, self._priors, self.n_dropped = data, priors, rows.n_dropped
-        self._options = {
-            **extras,
-            **sides,
-            "family": family,
-            "formulas": None if formulas is None else dict(formulas),
-            "log_weight": log_weight,
-            "loss": loss,
-            "weight_type": weight_type,
-            "dropna": dropna,
-            "context": context,
-        }
+        self._options = {**extras, **sides, "family": family, "formulas": None if formulas is None else dict(formulas)}
+        self._options.update(log_weight=log_weight, loss=loss, weight_type=weight_type, dropna=dropna, context=context)
         self._plain = log_weight is None and not (isinstance(loss, Loss) and loss.has_user_function)
         with quiet_blas():
             self._family, self._loss, self._description = prepared(request, rows, log_weight, loss, self._plain)
@@ -203,22 +182,24 @@ class Regression:
         """The regression as an ordinary PyMC model. The coefficients are `beta`, on the dimension `coef`."""
         return self._build(self._priors or {})
 
-    def _build(self, priors: Mapping[str, Any], stretch: Stretch = dict, rate: float = 1.0) -> pm.Model:
+    def _build(self, priors: Mapping[str, Any]) -> pm.Model:
         rows = self._rows
         with pm.Model(coords={**self._layout.coords, "obs": np.arange(len(rows.y))}, model=None) as model:
             variables = (self._grouped or self._family).create_variables(rows, priors)
-            density = self._family.density(rows.covariates, stretch(variables))
+            density = self._family.density(rows.covariates, variables)
             dims = ("obs", "response")[: rows.y.ndim]
-            score_matching(
-                self._name,
-                density,
-                observed=rows.y,
-                loss=self._loss,
-                learning_rate=rate,
-                dims=dims,
-                **self._weighting,
-            )
+            score_matching(self._name, density, observed=rows.y, loss=self._loss, dims=dims, **self._weighting)
         return model
+
+    def _statement(self) -> Statement:
+        """Say which variables of `model` are effects. Only a prior that is made of other variables leaves a doubt."""
+        model, priors = self.model, self._priors or {}
+        roots = {rv.name for rv in model.free_RVs if not unknowns(rv.owner.inputs)}
+        if set(priors) <= roots:
+            return Statement([each.standard for each in self._grouped.effects] if self._grouped else [])
+        reference = self._build({name: prior for name, prior in priors.items() if name in roots})
+        is_whole = not self._grouped and all(rv.name in model.named_vars for rv in reference.free_RVs)
+        return Statement(None, reference if is_whole else None)
 
     def _with_cluster(self, cluster: Any) -> "Regression":
         """Return this regression with other clusters, whose missing labels may cost it further rows."""
@@ -279,11 +260,9 @@ class Regression:
         """Sample the calibrated posterior. The arguments are those of `sample`; `cluster` may be a column's name."""
         regression = self._with_cluster(cluster)
         regression._family.check_estimable(regression._rows, True)
-        model, labels = regression.model, regression._rows.cluster
-        if "interaction" in self._family.free:
-            idata = sample_network(draws, model, regression._build, self._priors or {}, labels, kwargs)
-        else:
-            idata = sample(draws, cluster=labels, model=model, **kwargs)
+        if kwargs.get("effects") is None:
+            kwargs["effects"] = regression._statement()
+        idata = sample(draws, cluster=regression._rows.cluster, model=regression.model, **kwargs)
         regression._rows.warn_of_rare_levels()
         if has_group(idata, "posterior"):
             idata.posterior.attrs.update(regression._attrs)
@@ -302,132 +281,6 @@ class Regression:
                 "This result comes from another formula, family or set of rows. Pass a result of the same Regression."
             )
         return source
-
-    def _predictions(
-        self,
-        result: Any,
-        new_data: Any,
-        offset: Any,
-        draws: int | None,
-        random_seed: Any,
-        groups: Any,
-        averaged: bool = False,
-    ) -> Predictions:
-        source = self._source_of(result)
-        rows, family, grouped = source._rows, source._family, source._grouped
-        uncertainty = Uncertainty(result, source._layout, (grouped or family).free, draws)
-        frame, values, index = rows.to_predict(new_data, offset, averaged)
-        common = family, rows, frame, values, index, uncertainty, np.random.default_rng(random_seed)
-        if grouped is None:
-            if groups is not None:
-                raise ValueError("groups is for a formula with a group term, such as (1 | g). Leave it out.")
-            return Predictions(*common)
-        # Among the regression's own rows, those of weight 0 may be in new groups.
-        default = "average" if averaged else "seen_or_new" if new_data is None else "seen"
-        choices = choose(groups, grouped.effects, default)
-        return GroupPredictions(*common, grouped.effects, choices, result if isinstance(result, Fit) else None)
-
-    def predict(
-        self,
-        result: Any,
-        new_data: Any = None,
-        *,
-        kind: str = "mean",
-        groups: str | Mapping[str, str] | None = None,
-        ci_prob: float = 0.95,
-        offset: Any = None,
-        draws: int | None = None,
-        random_seed: Any = None,
-        progressbar: bool = True,
-    ) -> Summary | np.ndarray:
-        """Predict the fitted rows, or new ones.
-
-        Parameters
-        ----------
-        result : Fit, InferenceData or DataTree
-        new_data : frame, optional
-            Read with the levels and the statistics of the fitted rows.
-        kind : {"mean", "linear", "draws"}
-            The mean of the recorded response (after truncation and size bias), the linear predictor with its
-            offset, or new responses. Draws from a `Fit` hold the parameters at the estimate; pass
-            ``fit.to_arviz()`` to include their uncertainty.
-        groups : {"seen", "new", "seen_or_new", "average", "typical"} or dict, optional
-            With group terms: each row's own effect (the default, which refuses an unseen label); a new group,
-            whose interval includes the spread of the effects; the first where it is known and else the second;
-            the mean over all groups; or an effect of 0. A dict gives a choice for each grouping.
-        ci_prob : float
-        offset : column name or array, optional
-            The new rows' offset, if it is not in the column that the regression names.
-        draws : int, optional
-            From a posterior, how many draws of each chain to use (all by default). From a fit, how many
-            responses to draw for each row (1,000 by default).
-        random_seed : int or numpy.random.Generator, optional
-        progressbar : bool
-
-        Returns
-        -------
-        DataFrame or numpy.ndarray
-            `estimate`, `se`, `ci_lower` and `ci_upper` for each row and response: by the delta method from a
-            fit, and from a posterior its median and quantiles. Draws have shape (draws, n) or (draws, n, d).
-        """
-        check_choice("kind", kind, ["mean", "linear", "draws"])
-        check_count("draws", 1 if draws is None else draws)
-        predictions = self._predictions(result, new_data, offset, draws, random_seed, groups)
-        if kind == "draws":
-            return predictions.draws(draws or 1000, progressbar)
-        return predictions.mean(ci_prob) if kind == "mean" else predictions.linear(ci_prob)
-
-    def marginal_effects(
-        self,
-        result: Any,
-        columns: str | Sequence[str] | None = None,
-        *,
-        new_data: Any = None,
-        groups: str | Mapping[str, str] | None = None,
-        ci_prob: float = 0.95,
-        offset: Any = None,
-        draws: int | None = None,
-        random_seed: Any = None,
-    ) -> Summary:
-        """Return the average effect of each covariate on the mean response, in the data's own units.
-
-        A numeric column gets the mean's slope, through every term and formula that reads it. A factor, or
-        a column of 0 and 1, gets the change from its first level to each other one. `columns` picks some
-        covariates; the other arguments and the result are as in `predict`. Rows count by their weights,
-        and so do new rows that have the column which `weights` names. `groups` is ``"average"`` by default.
-        """
-        predictions = self._predictions(result, new_data, offset, draws, random_seed, groups, averaged=True)
-        return predictions.marginal_effects(columns, ci_prob)
-
-    def network(
-        self, result: Any, *, at: Mapping[str, Any] | None = None, ci_prob: float = 0.95, adjust: str = "holm"
-    ) -> Summary:
-        """Return the interaction of each pair of responses, or for Gaussians their partial correlation.
-
-        Parameters
-        ----------
-        result : Fit, InferenceData or DataTree
-        at : dict, optional
-            A value for each covariate of `edges`, as in ``{"sex": "female"}``, at which to give the network.
-            Without it there is a row for each pair and coefficient of `edges`.
-        ci_prob : float
-        adjust : {"holm", "fdr"}
-            Whether `p_adjusted` controls the chance of any false pair, or their expected share.
-
-        Returns
-        -------
-        DataFrame
-            The responses `first` and `second`, then `estimate`, `se`, `ci_lower`, `ci_upper`, `p_value` and
-            `p_adjusted`. Each coefficient of `edges` is adjusted on its own.
-        """
-        source = self._source_of(result)
-        return network_table(source._family, source._rows, result, at, ci_prob, adjust)
-
-    def compare_networks(self, fit: Fit, columns: str | Sequence[str] | None = None) -> WaldTest:
-        """Test that no interaction changes with the covariates of `edges`, or with those among `columns`."""
-        if not isinstance(fit, Fit):
-            raise TypeError("compare_networks is a Wald test, so it takes the result of fit, not a posterior.")
-        return equal_networks(self._source_of(fit)._rows, fit, columns)
 
 
 class _Unpruned(Regression):

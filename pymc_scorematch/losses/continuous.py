@@ -81,7 +81,10 @@ class ContinuousLoss(Loss):
         y = density.support.off_the_edge(y)
         s, ds = density.score(y)
         h, dh = self._weights(density, y)
-        return h * pt.sqr(s) + 2 * h * ds + 2 * s * dh
+        rho = h * pt.sqr(s) + 2 * h * ds
+        # On the whole line dh is 0, and PyMC 5 would rewrite 0 times a quotient without end.
+        is_level = pt.get_underlying_scalar_constant_value(dh, raise_not_constant=False) == 0
+        return rho if is_level else rho + 2 * s * dh
 
     def _weights(self, density: BaseDensity, y: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
         """Return h and its derivative in each response."""

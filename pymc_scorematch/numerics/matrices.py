@@ -92,11 +92,6 @@ def positive_part(matrix: np.ndarray) -> np.ndarray:
     return (root := spectrum.root()) @ root.T
 
 
-def root_of_draws(draws: np.ndarray) -> np.ndarray:
-    """Return a lower triangular root of the covariance of (draws, p) points."""
-    return np.linalg.qr(draws - draws.mean(axis=0), mode="r").T / np.sqrt(len(draws))
-
-
 def relative_spectrum(matrix: np.ndarray, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return values, V and B with matrix V = metric V diag(values), and B the inverse of V'.
 

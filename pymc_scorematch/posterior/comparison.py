@@ -7,9 +7,11 @@ import numpy as np
 import xarray as xr
 
 from pymc_scorematch.compat import get_group, posterior_summary
-from pymc_scorematch.errors import listing
+from pymc_scorematch.errors import listing, warn
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.tables import Summary, summary_table
+
+_DRAWS = ("chain", "draw")
 
 
 def shared_variables(fit: Fit, posterior: xr.Dataset, var_names: str | Sequence[str] | None) -> list[str]:
@@ -23,10 +25,16 @@ def shared_variables(fit: Fit, posterior: xr.Dataset, var_names: str | Sequence[
             f"The posterior lacks {listing(n for n in asked if n not in names)}. Compare results of one model."
         )
     for name in names:
-        theirs = [list(map(str, posterior.get_index(dim))) for dim in posterior[name].dims[2:]]
+        theirs = [list(map(str, posterior.get_index(dim))) for dim in posterior[name].dims if dim not in _DRAWS]
         if theirs != [list(map(str, fit.params.get_index(dim))) for dim in fit._layout.dims[name]]:
             raise ValueError(f"{name} has other labels in the fit than in the posterior. Compare results of one model.")
     return names
+
+
+def flat_draws(posterior: xr.Dataset, names: Sequence[str]) -> np.ndarray:
+    """Return draws of shape (chain, draw, entry), with the entries in the order of a fit's summary."""
+    arrays = [posterior[name].transpose(*_DRAWS, ...).to_numpy() for name in names]
+    return np.concatenate([array.reshape(*array.shape[:2], -1) for array in arrays], axis=2)
 
 
 def compare_uncertainty(
@@ -52,8 +60,16 @@ def compare_uncertainty(
     posterior = get_group(idata, "posterior")
     names = shared_variables(fit, posterior, var_names)
     own = fit.summary(names, ci_prob=ci_prob)
+    draws = flat_draws(posterior, names)
+    if len(np.unique(draws, axis=0)) < len(draws):
+        warn(
+            "Some chains of this posterior are identical, as release 0.2.0 left them. So r_hat cannot see a chain that "
+            "is stuck, and the effective sample sizes are too high. Sample again."
+        )
+    # ArviZ orders its rows in a way of its own, so each entry goes in as a variable and is found by its name.
+    entries = xr.Dataset({str(index): (_DRAWS, draws[..., index]) for index in range(len(own))})
     with np.errstate(all="ignore"):
-        theirs = posterior_summary(posterior[names], ci_prob)
+        theirs = posterior_summary(entries, ci_prob).loc[list(entries)]
     table = own.assign(**{column: theirs[column].to_numpy() for column in theirs})
     table["sd_ratio"] = table["sd"] / table["se"].where(table["z"].notna())
     sampled = posterior.attrs.get("notes", "Calibration: not recorded").splitlines()

@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_scorematch.arrays import LARGEST_COUNT
-from pymc_scorematch.compat import get_group, has_group, model_view, set_group
+from pymc_scorematch.compat import from_groups, get_group, has_group, set_group
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.simulation import warn_if_approximate
 from pymc_scorematch.errors import check_count, listing, warn
@@ -18,8 +18,9 @@ from pymc_scorematch.labels import Layout
 from pymc_scorematch.losses.trials import check_parameters
 from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.progress import progress
+from pymc_scorematch.symbolic.models import rebuilt
 from pymc_scorematch.symbolic.program import evaluate, program_of
-from pymc_scorematch.symbolic.structure import unknowns
+from pymc_scorematch.symbolic.structure import shared_inputs, unknowns
 from pymc_scorematch.term import Term, model_terms
 
 
@@ -124,6 +125,36 @@ def _predict_term(
     return _by_draw(term, draws, model, posterior)
 
 
+def _predict_observed(model: pm.Model, posterior: xr.Dataset, rng: np.random.Generator, progressbar: bool) -> Any:
+    """Have PyMC draw the ordinary observed variables, from the draws of the free ones and the present data.
+
+    It would draw a free variable from its prior again if that read data of which it had no record.
+    """
+    free = posterior[[rv.name for rv in model.free_RVs if rv.name in posterior]]
+    data = {variable.name: variable.get_value() for variable in model.data_vars if hasattr(variable, "get_value")}
+    present = Layout.in_model({name: np.shape(value) for name, value in data.items()}, model).dataset(data)
+    # The posterior holds the Potentials' effect already; PyMC would warn that it ignores them.
+    return pm.sample_posterior_predictive(
+        from_groups({"posterior": free, "constant_data": present}),
+        model=rebuilt(model, potentials=[]),
+        random_seed=rng,
+        progressbar=progressbar,
+    )
+
+
+def _warn_of_changed_priors(idata: Any, model: pm.Model) -> None:
+    """Warn of a variable, such as a latent one for each row, whose prior reads data that have changed."""
+    then = get_group(idata, "constant_data") if has_group(idata, "constant_data") else xr.Dataset()
+    for rv in model.free_RVs:
+        read = [each for each in shared_inputs(rv.owner.inputs, model.basic_RVs) if each.name in then.data_vars]
+        changed = [each.name for each in read if not np.array_equal(each.get_value(), then[each.name], equal_nan=True)]
+        if changed:
+            warn(
+                f"The prior of {rv.name} reads {listing(changed)}, which changed after sampling. Predictions keep the "
+                f"posterior's draws of {rv.name}, which belong to the old values. Sample again if they should not."
+            )
+
+
 def sample_posterior_predictive(
     idata: Any,
     model: pm.Model | None = None,
@@ -155,13 +186,12 @@ def sample_posterior_predictive(
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     posterior = thin(get_group(idata, "posterior"), draws)
+    _warn_of_changed_priors(idata, model)
     groups = [_predict_term(term, model, posterior, rng, progressbar) for term in model_terms(model)]
     result = idata if extend_inferencedata else idata.copy()
     observed = xr.Dataset()
     if model.observed_RVs:
-        # The posterior holds the Potentials' effect already; PyMC would warn that it ignores them.
-        plain = model_view(model, potentials=[])
-        ordinary = pm.sample_posterior_predictive(posterior, model=plain, random_seed=rng, progressbar=progressbar)
+        ordinary = _predict_observed(model, posterior, rng, progressbar)
         groups.append(get_group(ordinary, "posterior_predictive"))
         observed = get_group(ordinary, "observed_data")
     set_group(result, "posterior_predictive", xr.merge(groups, join="exact", compat="override"))

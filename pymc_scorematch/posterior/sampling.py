@@ -1,5 +1,6 @@
 """Sample the calibrated generalized posterior."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -8,8 +9,8 @@ import numpy as np
 import pymc as pm
 
 from pymc_scorematch.calibration.adjustment import Adjustment, adjust
-from pymc_scorematch.calibration.calibrate import Calibrated, find_calibration
-from pymc_scorematch.calibration.calibrated_model import calibration_of, check_fresh
+from pymc_scorematch.calibration.calibrate import Calibrated, Statement, find_calibration
+from pymc_scorematch.calibration.calibrated_model import calibrated_model, calibration_of
 from pymc_scorematch.calibration.notes import posterior_attrs
 from pymc_scorematch.compat import get_group, has_group
 from pymc_scorematch.covariance.sandwich import Settings
@@ -21,7 +22,8 @@ from pymc_scorematch.fitting.estimate import Estimate, penalised
 from pymc_scorematch.optimiser.search import sandwich
 from pymc_scorematch.posterior.checks import check_description, check_plateau, check_spread
 from pymc_scorematch.posterior.predictive import add_log_likelihood, add_observed_data
-from pymc_scorematch.posterior.tuning import sampler_options, uses_defaults
+from pymc_scorematch.posterior.tuning import sampler_options, starts_by_chain
+from pymc_scorematch.symbolic.models import rebuilt
 from pymc_scorematch.symbolic.program import program_of
 from pymc_scorematch.term import model_terms
 
@@ -80,20 +82,22 @@ def _sample_as_it_stands(draws: int, model: pm.Model, kwargs: dict[str, Any]) ->
 
 
 def _sample_calibrated(draws: int, model: pm.Model, found: Calibrated, kwargs: dict[str, Any]) -> Any:
-    problem, adjustment = found.problem, found.calibration.adjustment
+    """Sample a calibrated model, whose calibration is `found`."""
+    problem, adjustment, start = found.problem, found.calibration.adjustment, found.calibration.start
     mode, normal = _approximation(problem, adjustment), None
-    if mode is not None:
+    if found.reference is not None:
+        start = {}
+    elif mode is not None:
         # These draws only tune the sampler and the checks, so they need no seed from the user.
         normal = problem.space.normal_draws(mode.theta, mode.root, 4000, np.random.default_rng(0))
-        start = problem.space.variables(normal.mean(axis=0))
-        found = replace(found, calibration=replace(found.calibration, start={n: start[n] for n in problem.space.free}))
+        centre = problem.space.variables(normal.mean(axis=0))
+        start = {rv.name: np.asarray(centre[rv.name], rv.dtype) for rv in model.free_RVs}
     # A parameter outside the loss may be far from normal, and is left to PyMC's adaptation.
-    idata = pm.sample(
-        draws, **sampler_options(model, found, normal if problem.reads.any(axis=0).all() else None, kwargs, draws)
-    )
+    is_normal = problem.reads.any(axis=0).all()
+    idata = pm.sample(draws, **sampler_options(model, start, problem.space, normal if is_normal else None, kwargs))
     if has_group(idata, "posterior"):
         idata.posterior.attrs.update(found.calibration.attrs)
-        _check(idata, model, problem, adjustment, mode, normal)
+        _check(idata, found.reference or model, problem, adjustment, mode, normal)
     return idata
 
 
@@ -103,15 +107,16 @@ def sample(
     calibration: str | None = "curvature",
     cluster: Any = None,
     cov_type: str = "HC0",
+    effects: Sequence[str] | Statement | None = None,
     model: pm.Model | None = None,
     **kwargs: Any,
 ) -> Any:
     """Calibrate a model and sample its generalized posterior.
 
-    Unless `kwargs` choose a sampler, this runs four chains of PyMC's NUTS from the estimate, with the
-    sandwich as their metric, 150 tuning steps and ``target_accept=0.9``. It warns if chains reach the plateau
-    of a bounded loss, if the posterior's spread is far from the sandwich's, or if the density at its centre
-    does not describe the data.
+    This is `calibrate`, and then ``pm.sample``. Unless `kwargs` choose a sampler, it runs four chains of PyMC's NUTS
+    from the estimate with ``target_accept=0.9``. Where the posterior is nearly normal, the sandwich is their metric
+    and they tune for 150 steps. It warns if chains reach the plateau of a bounded loss, if the posterior's spread
+    is far from the sandwich's, or if the density at its centre does not describe the data.
 
     Parameters
     ----------
@@ -120,45 +125,57 @@ def sample(
         See `calibrate`. None samples the Potential as it stands, whose intervals do not cover.
     cluster, cov_type
         As in `fit_map`.
+    effects : list of str, optional
+        As in `calibrate`.
     model : pm.Model, optional
         A model from `calibrate` is sampled with the calibration that it has.
     **kwargs
         Passed to ``pm.sample``. A `step` is made again for the calibrated model, with the same arguments.
+        The first chain's `initvals` also start the calibration's fit.
 
     Returns
     -------
     InferenceData or DataTree
         What ``pm.sample`` returns, with `observed_data` filled in. ``posterior.attrs`` holds
-        `calibration`, `learning_rate` and `calibration_from_pilot`. A term enters `log_likelihood` only with
-        ``loss="likelihood"``, a learning rate of 1 and ``calibration=None``, which make an ordinary posterior.
+        `calibration`, `learning_rate`, `calibration_from_pilot` and `effects`, which names what was taken for latent
+        effects. A term enters `log_likelihood` only with ``loss="likelihood"``, a learning rate of 1 and
+        ``calibration=None``, which make an ordinary posterior.
     """
     check_choice("calibration", calibration, ["curvature", "magnitude", None])
     model = pm.modelcontext(model)
     for term in model_terms(model):
         term.data()
     carried = calibration_of(model)
-    if (cluster is not None or cov_type != "HC0") and (calibration is None or carried is not None):
-        raise ValueError("cluster and cov_type act through the calibration. Pass them where the model is calibrated.")
-    if carried is not None:
-        check_fresh(model)
-        model.logp(vars=model.free_RVs[:1])  # A model straight from `calibrate` also watches the one that it came from.
-        model = carried.in_order(model)
-        idata = _sample_calibrated(
-            draws, model, Calibrated(carried, ModelProblem(model).in_basis(carried.basis)), kwargs
+    is_asked = cluster is not None or cov_type != "HC0" or not isinstance(effects, Statement | None)
+    if is_asked and (calibration is None or carried is not None):
+        raise ValueError(
+            "cluster, cov_type and effects act through the calibration. Pass them where the model is calibrated."
         )
+    if carried is not None:
+        carried.check_model(model)
+        # PyMC's copies do not keep the order of the variables, which is that of theta.
+        model = rebuilt(model, order=list(carried.start))
+        problem = ModelProblem(model, carried.start).in_basis(carried.basis)
+        idata = _sample_calibrated(draws, model, Calibrated(carried, problem), kwargs)
     elif calibration is None:
         idata = _sample_as_it_stands(draws, model, kwargs)
     else:
-        seed, progressbar = _one_seed(kwargs.get("random_seed")), bool(kwargs.get("progressbar", True))
-        later = (kwargs.get("chains") or 4) * (draws + (kwargs.get("tune") or 1000)) if uses_defaults(kwargs) else 0
-        found = find_calibration(model, calibration, cluster, cov_type, seed, progressbar, later)
-        idata = _sample_calibrated(draws, model, found, kwargs)
+        found = find_calibration(model, calibration, cluster, cov_type, effects, *_for_calibration(model, kwargs))
+        idata = _sample_calibrated(draws, calibrated_model(model, found.calibration, found.reference), found, kwargs)
     if has_group(idata, "posterior"):
         add_observed_data(idata, model)
         check_description(idata.posterior, model)
     return idata
 
 
-def _one_seed(random_seed: Any) -> Any:
-    """The pilot has one chain, so it cannot use a seed for each of the main run's."""
-    return int(random_seed[0]) if np.ndim(random_seed) else random_seed
+def _for_calibration(model: pm.Model, kwargs: dict[str, Any]) -> tuple[dict[str, Any], Any, bool]:
+    """Return the initial values, the seed and the progress bar that `pm.sample`'s arguments give a single chain."""
+    # PyMC also takes initial values on the scale of a transform, which the fit does not use.
+    transformed = {value.name for value in model.value_vars} - {rv.name for rv in model.free_RVs}
+    first = starts_by_chain(kwargs.get("initvals"))[0]
+    seed = kwargs.get("random_seed")
+    return (
+        {name: value for name, value in first.items() if name not in transformed},
+        int(seed[0]) if isinstance(seed, Sequence | np.ndarray) else seed,
+        bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet"),
+    )

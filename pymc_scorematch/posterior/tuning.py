@@ -1,116 +1,146 @@
-"""Defaults for NUTS that use what the calibration has already found.
+"""The arguments that `sample` adds to the user's for `pm.sample`, from what the calibration has already found.
 
-PyMC's usual jitter can throw a chain onto the plateau of a bounded loss. And at large counts the
-intercept and nu lie on a thin ridge, which defeats a diagonal metric.
+PyMC's usual jitter can throw a chain onto the plateau of a bounded loss, so chains start at the estimate. At large
+counts the intercept and nu lie on a thin straight ridge. That defeats a diagonal metric, and a log transform of nu
+would bend it.
 """
 
-import multiprocessing
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.transforms import Transform
 from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor import TensorVariable
 
-from pymc_scorematch.calibration.calibrate import Calibrated
-from pymc_scorematch.calibration.calibrated_model import calibrated_model
-from pymc_scorematch.calibration.log_density import nuts_function
-from pymc_scorematch.compat import RootPotential, jax_is_running, step_for, step_kinds
 from pymc_scorematch.engine.coordinates import Coordinates
 from pymc_scorematch.engine.space import Space
-from pymc_scorematch.numerics.matrices import root_of_draws
-from pymc_scorematch.numerics.threads import cores
-from pymc_scorematch.posterior.soft_bounds import SoftBounds
+from pymc_scorematch.errors import listing
+from pymc_scorematch.symbolic.models import is_smooth, rebuilt, step_for
 from pymc_scorematch.symbolic.program import program_of
 
 # Any of these means that the user has views on how the sampler should run.
-_OWN_SAMPLER = {"step", "init", "nuts", "nuts_sampler_kwargs", "backend", "compile_kwargs"}
+_OWN_SAMPLER = {"step", "init", "n_init", "nuts_sampler_kwargs", "backend", "potential", "scaling"}
 _MOST_DENSE = 400
 _TUNE = 150
-_LEAPFROGS = 6
+_TARGET_ACCEPT = 0.9
 
 
-def uses_defaults(given: Mapping[str, Any]) -> bool:
-    """Say whether the arguments for `pm.sample` leave the sampler to this package."""
-    return not _OWN_SAMPLER & set(given) and given.get("nuts_sampler") in (None, "pymc")
+class SoftBounds(Transform):
+    """x = lower + scale (softplus(v) - softplus(v - width)), with width = (upper - lower) / scale.
+
+    It is linear except within a few `scale` of a bound. Where only the upper bound is finite, it is mirrored.
+    """
+
+    name = "soft"
+    ndim_supp = 0
+
+    def __init__(self, lower: np.ndarray, upper: np.ndarray, scale: np.ndarray) -> None:
+        self._origin, self._scale = np.where(np.isinf(lower), upper, lower), np.where(np.isinf(lower), -scale, scale)
+        self.bounds = lower, upper
+        width = (upper - lower) / scale
+        self._width = None if np.isinf(width).all() else np.minimum(width, 1e30)
+
+    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        distance = pt.softplus(value) - (0 if self._width is None else pt.softplus(value - self._width))
+        return pt.cast(self._origin + self._scale * distance, value.dtype)
+
+    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        distance = (value - self._origin) / self._scale
+        far = 0 if self._width is None else pt.log1mexp(distance - self._width)
+        return pt.cast(distance + pt.log1mexp(-distance) - far, value.dtype)
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        far = 0 if self._width is None else np.log(-np.expm1(-self._width)) - pt.softplus(value - self._width)
+        return np.log(np.abs(self._scale)) - pt.softplus(-value) + far
 
 
-def _by_name(initvals: Any) -> Any:
-    """Key initial values by name, which means the same in a copy of the model."""
-    if isinstance(initvals, Mapping):
-        return {getattr(key, "name", key): value for key, value in initvals.items()}
-    return initvals if initvals is None else [_by_name(each) for each in initvals]
+def starts_by_chain(initvals: Any) -> list[dict[str, Any]]:
+    """Return the user's initial values for each chain, or for all, by name, which means the same in a copy."""
+    given = initvals if isinstance(initvals, list | tuple) else [initvals]
+    return [{getattr(key, "name", key): value for key, value in (each or {}).items()} for each in given]
 
 
 def _soft_transforms(model: pm.Model, space: Space, normal: np.ndarray) -> dict[TensorVariable, SoftBounds]:
-    """Return a transform for each variable with fixed bounds, at the scale of its posterior."""
+    """Return a transform for each plain tensor with fixed bounds, at the scale of its posterior."""
     coordinates, found = Coordinates(model), {}
     for rv, where in coordinates.slices.items():
-        parts = [
-            values[where].reshape(coordinates.shapes[rv]) for values in (space.lower, space.upper, normal.std(axis=0))
-        ]
-        if coordinates.is_merely_bounded(rv) and (np.isfinite(parts[0]) | np.isfinite(parts[1])).all():
-            found[rv] = SoftBounds(*parts)
+        parts = space.lower, space.upper, normal.std(axis=0)
+        lower, upper, sd = (values[where].reshape(coordinates.shapes[rv]) for values in parts)
+        is_bounded = (np.isfinite(lower) | np.isfinite(upper)).all()
+        if is_bounded and isinstance(rv, TensorVariable) and coordinates.is_merely_bounded(rv):
+            found[rv] = SoftBounds(lower, upper, sd)
     return found
 
 
-def _metric(model: pm.Model, space: Space, normal: np.ndarray, soft: Mapping[Any, SoftBounds]) -> np.ndarray | None:
-    """Return a root of the covariance of the normal draws, in the coordinates that the sampler moves in."""
-    coordinates = Coordinates(model)
-    vectors = pt.dmatrix()
-    moved = vectorize_graph(coordinates.unconstrained(soft), {coordinates.theta: vectors})
-    root = root_of_draws(program_of([vectors], [moved])(space.natural(normal.T).T)[0])
-    return root if np.isfinite(root).all() and np.diag(root).all() else None
-
-
-def _cores() -> int | None:
-    """Count the cores to run chains on, where forking is cheap and safe. PyMC takes half for hyperthreads."""
-    forks = multiprocessing.get_all_start_methods()[0] == "fork" == (multiprocessing.get_start_method(True) or "fork")
-    if not forks or jax_is_running() or multiprocessing.current_process().daemon:
+def _metric(model: pm.Model, normal: np.ndarray, soft: Mapping[Any, SoftBounds]) -> np.ndarray | None:
+    """Return the covariance of draws of theta in the coordinates that the sampler moves in, if it has an inverse."""
+    coordinates, thetas = Coordinates(model), pt.dmatrix()
+    moved = vectorize_graph(coordinates.unconstrained(soft), {coordinates.theta: thetas})
+    (values,) = program_of([thetas], [moved])(normal)
+    if not np.isfinite(values).all():
         return None
-    return min(4, cores())
+    covariance = np.atleast_2d(np.cov(values.T)).astype(model.value_vars[0].dtype)
+    try:
+        np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        return None
+    return covariance
 
 
-def _with_nuts(model: pm.Model, root: np.ndarray, draws: int, options: dict[str, Any], nuts: dict[str, Any]) -> bool:
-    """Add NUTS with a known metric to the options, which leaves only the step size to tune; or say that it cannot."""
-    point, tune = model.initial_point(), _TUNE if options.get("tune") is None else options["tune"]
-    if (function := nuts_function(model, point, _LEAPFROGS * (options.get("chains") or 4) * (draws + tune))) is None:
-        return False
-    potential = RootPotential(root, function.dtype)
-    step = pm.NUTS(
-        model=model, potential=potential, logp_dlogp_func=function, initial_point=point, step_scale=1, **nuts
-    )
-    options.update(step=step, tune=tune)
-    return True
+def _nuts_arguments(given: Mapping[str, Any]) -> list[str]:
+    """List the arguments that `pm.sample` would hand to a step method of its own choosing."""
+    return [name for name in given if name not in inspect.signature(pm.sample).parameters]
+
+
+def _with_metric(model: pm.Model, metric: np.ndarray, options: dict[str, Any]) -> dict[str, Any]:
+    """Add NUTS with a known metric, which leaves only its step size to tune."""
+    nuts = {name: options.pop(name) for name in _nuts_arguments(options)}
+    nested = nuts.pop("nuts", {})
+    if twice := set(nuts) & set(nested):
+        raise ValueError(f"{listing(twice)} is given both by itself and in nuts=. Leave one out.")
+    defaults = {"step_scale": 1, "compile_kwargs": options.get("compile_kwargs")}
+    step = pm.NUTS(model=model, scaling=metric, is_cov=True, **(defaults | nuts | nested))
+    return options | {"step": step, "tune": _TUNE if options.get("tune") is None else options["tune"]}
 
 
 def sampler_options(
-    model: pm.Model, found: Calibrated, normal: np.ndarray | None, given: dict[str, Any], draws: int
+    model: pm.Model, start: Mapping[str, np.ndarray], space: Space, normal: np.ndarray | None, given: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Return the arguments of `pm.sample`, a calibrated copy of the model among them.
+    """Return the arguments of `pm.sample` for a calibrated model.
 
-    `normal` holds draws of theta from an approximate posterior.
+    `start` holds its free variables at the estimate, and `normal` any draws of theta from an approximate posterior.
     """
-    options, space = {**given, "initvals": _by_name(given.get("initvals"))}, found.problem.space
-    if not uses_defaults(given):
-        copy = calibrated_model(model, found.calibration)
-        return {**options, "model": copy, "step": step_for(given.get("step"), copy)}
+    options = {name: value for name, value in given.items() if value is not None}
+    starts = starts_by_chain(options.get("initvals"))
+    by_chain = isinstance(options.get("initvals"), list | tuple)
+    options["initvals"] = [{**start, **each} for each in starts] if by_chain else {**start, **starts[0]}
+    if by_chain:
+        options.setdefault("chains", len(starts))
+    if _OWN_SAMPLER & set(options) or options.get("nuts_sampler", "pymc") != "pymc":
+        step = step_for(options.get("step"), model)
+        steps = step if isinstance(step, list) else [step]
+        stepped = {variable for each in steps for variable in getattr(each, "vars", ())}
+        if stepped == set(model.value_vars) and (unused := _nuts_arguments(options)):
+            raise ValueError(f"{listing(unused)} would have no effect beside step=. Pass it to the step method.")
+        return options | {"model": model, "step": step}
     options["nuts_sampler"] = "pymc"
-    if not any(np.ndim(given.get(key, 0)) for key in ("random_seed", "initvals")):
-        options.setdefault("chains", max(4, given.get("cores") or 1))
-    if "chains" in options and "mp_ctx" not in options:
-        options.setdefault("cores", _cores())
-    nuts: dict[str, Any] = {"target_accept": options.pop("target_accept", 0.9)}
-    if "max_treedepth" in options:
-        nuts["max_treedepth"] = options.pop("max_treedepth")
-    normal = normal if normal is not None and normal.shape[1] <= _MOST_DENSE else None
-    soft = {} if normal is None or "initvals" in given else _soft_transforms(model, space, normal)
-    options["model"] = copy = calibrated_model(model, found.calibration, soft)
-    if found.chain is not None:
-        return {**options, "step": found.chain.nuts(copy, **nuts) if found.chain.compiled else None}
-    root = None if normal is None else _metric(model, space, normal, soft)
-    if root is not None and _with_nuts(copy, root, draws, options, nuts):
-        return options
-    return {**options, "init": "adapt_diag", **nuts} if set(step_kinds(copy)) == {pm.NUTS} else options
+    options.setdefault("chains", max(4, options.get("cores", 1)))
+    if not is_smooth(model):
+        return options | {"model": model}
+    if "target_accept" not in options.get("nuts", {}):
+        options.setdefault("target_accept", _TARGET_ACCEPT)
+    if normal is not None and normal.shape[1] <= _MOST_DENSE:
+        normal = space.natural(normal.T).T
+        # A start on the scale of PyMC's own transform needs that transform.
+        named = {name for each in starts for name in each}
+        soft = _soft_transforms(model, space, normal)
+        soft = {rv: each for rv, each in soft.items() if model.rvs_to_values[rv].name not in named}
+        metric = _metric(model, normal, soft)
+        if metric is not None:
+            softened = rebuilt(model, transforms={rv.name: each for rv, each in soft.items()})
+            return _with_metric(softened, metric, options) | {"model": softened}
+    return options | {"model": model, "init": "adapt_diag"}

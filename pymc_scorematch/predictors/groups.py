@@ -54,6 +54,7 @@ class Effects:
     def __init__(self, term: GroupTerm, rows: Rows, taken: Collection[str]) -> None:
         self.name, self.columns, self._key = term.name, term.columns, term.key
         self.sd, self.effect, self.corr = (f"{kind}_{self.name}" for kind in ("sd", "effect", "corr"))
+        self.standard = f"standard_{self.effect}"
         grouped = rows.frame.groupby(list(self.columns), observed=True)
         self.codes = grouped.ngroup().to_numpy()
         sizes = grouped.size()
@@ -114,7 +115,7 @@ class Effects:
     def create(self, sd: TensorVariable) -> TensorVariable:
         """Create the effects in the current model, as standard normal variables times their sd."""
         dims = self.layout.dims
-        standard = pm.Normal(f"standard_{self.effect}", dims=dims[self.effect])
+        standard = pm.Normal(self.standard, dims=dims[self.effect])
         if self._pairs:
             size = self.layout.shape(self.sd)[0]
             first, second = np.transpose(self._pairs)

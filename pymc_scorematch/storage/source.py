@@ -10,12 +10,12 @@ from typing import Any, Protocol
 import cloudpickle
 import pymc as pm
 
-from pymc_scorematch.compat import model_snapshot
 from pymc_scorematch.covariance.sandwich import Roles, Settings
 from pymc_scorematch.covariance.units import ROWS, Clusters
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.storage.paths import Reader
+from pymc_scorematch.symbolic.models import rebuilt
 from pymc_scorematch.symbolic.structure import present_values, shared_inputs
 
 
@@ -35,7 +35,9 @@ class ModelOrigin:
     @classmethod
     def of(cls, model: pm.Model) -> "ModelOrigin":
         shared = shared_inputs([*model.named_vars.values(), *model.rvs_to_values.values(), *model.dim_lengths.values()])
-        return cls(model_snapshot(model), list(zip(shared, present_values(shared), strict=True)))
+        then = rebuilt(model)
+        then.rvs_to_initial_values.update(model.rvs_to_initial_values)
+        return cls(then, list(zip(shared, present_values(shared), strict=True)))
 
     def _problem(self, use_prior: bool) -> Problem:
         # Only a loaded copy gets here, so the user's own data are not set back.

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Constant, graph_inputs, graph_replace
 from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
@@ -18,7 +19,15 @@ from pymc_scorematch.symbolic.rewriting import stabilised
 from pymc_scorematch.symbolic.structure import depends, readers
 
 # How PyTensor says that it cannot differentiate or batch an operation.
-UNSUPPORTED = (NullTypeGradError, NotImplementedError, TypeError, ValueError, AssertionError, IndexError)
+UNSUPPORTED = (
+    NullTypeGradError,
+    MethodNotDefined,
+    NotImplementedError,
+    TypeError,
+    ValueError,
+    AssertionError,
+    IndexError,
+)
 _CELLS = 4_000_000
 
 

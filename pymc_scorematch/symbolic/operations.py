@@ -204,7 +204,7 @@ def batched(node: Apply, function_of: Callable[[Apply], Callable[..., Any]]) -> 
 def _solver(node: Apply, function_of: Callable[[Apply], Callable[..., Any]]) -> Callable[..., Any]:
     """Return the function of a batch of linear systems, which solves all that share a matrix at once."""
     axes, op = node.op.batch_ndim(node), node.op.core_op
-    for_matrices = type(op)(**{**op._props_dict(), "b_ndim": 2})
+    for_matrices = type(op)(**{name: getattr(op, name) for name in op.__props__} | {"b_ndim": 2})
     core = function_of(for_matrices.make_node(*(tensor(dtype=v.dtype, shape=(None, None)) for v in node.inputs)))
 
     def run(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:

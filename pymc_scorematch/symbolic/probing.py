@@ -31,7 +31,7 @@ def _centres(variables: Sequence[Variable]) -> list[np.ndarray]:
 
 
 def _on_simplex(variable: Variable) -> bool:
-    return is_random(variable) and default_transform(variable) is simplex
+    return is_random(variable) and variable.ndim > 0 and default_transform(variable) is simplex
 
 
 def _near(centre: np.ndarray, on_simplex: bool, rng: np.random.Generator) -> np.ndarray:

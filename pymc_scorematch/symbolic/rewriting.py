@@ -10,12 +10,11 @@ from pytensor import scalar
 from pytensor.compile import optdb
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.graph.op import HasInnerGraph
-from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
-from pytensor.tensor.rewriting.basic import register_stabilize
 
 from pymc_scorematch.symbolic.structure import is_random, substitute
 
@@ -30,13 +29,9 @@ def _rewriter(*steps: str) -> Any:
     return optdb.query(RewriteDatabaseQuery(include=steps))
 
 
-@register_stabilize
 @node_rewriter([pt.log1p])
-def scorematch_log_complement(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
-    """Stabilise log1p(-1 * sigmoid(x)), which PyTensor 2 leaves to a stage that comes after differentiation.
-
-    It is registered with PyTensor, so that a logistic likelihood has a finite gradient under any sampler too.
-    """
+def _log_complement(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """Stabilise log1p(-1 * sigmoid(x)), which PyTensor 2 leaves to a stage that comes after differentiation."""
     product = node.inputs[0].owner
     if product is None or product.op != pt.mul or len(product.inputs) != 2:
         return None
@@ -45,6 +40,18 @@ def scorematch_log_complement(graph: FunctionGraph, node: Apply) -> list[Variabl
         stable = -pt.softplus(chance.owner.inputs[0])
         return [stable] if stable.type == node.outputs[0].type else None
     return None
+
+
+@node_rewriter([pt.pow])
+def _whole_power(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """Write a small whole power as a product. The power rule would reach 0 * x^-1, which is NaN at x = 0."""
+    base, exponent = node.inputs
+    if not isinstance(exponent, Constant) or exponent.data.size != 1 or exponent.data.item() not in (2, 3, 4):
+        return None
+    base = pt.cast(base, node.outputs[0].dtype)
+    square = pt.sqr(base)
+    product = {2: square, 3: square * base, 4: pt.sqr(square)}[exponent.data.item()]
+    return [product] if product.type == node.outputs[0].type else None
 
 
 def _is_plain(node: Apply) -> bool:
@@ -68,6 +75,7 @@ def stabilised(outputs: Sequence[Variable], keep: Sequence[Variable] = ()) -> li
     with _LOCK:
         graph = FunctionGraph(outputs=substitute(outputs, stand_ins), clone=True, copy_inputs=False)
         _rewriter("lower_xtensor", "canonicalize", "stabilize").rewrite(graph)
+        in2out(_log_complement, _whole_power).rewrite(graph)
     return substitute(graph.outputs, {stand_in: variable for variable, stand_in in stand_ins.items()})
 
 

@@ -24,9 +24,9 @@ def unknowns(outputs: Sequence[Variable]) -> list[Variable]:
     return [v for v in reached if is_random(v) or (v.owner is None and not isinstance(v, Constant | SharedVariable))]
 
 
-def shared_inputs(graphs: Sequence[Variable]) -> list[SharedVariable]:
-    """List the data that `pm.set_data` could change under some graphs."""
-    return [v for v in graph_inputs(graphs) if isinstance(v, SharedVariable) and hasattr(v.type, "dtype")]
+def shared_inputs(graphs: Sequence[Variable], blockers: Sequence[Variable] = ()) -> list[SharedVariable]:
+    """List the data that `pm.set_data` could change under some graphs, and not only under `blockers`."""
+    return [v for v in graph_inputs(graphs, blockers) if isinstance(v, SharedVariable) and hasattr(v.type, "dtype")]
 
 
 def present_values(shared: Sequence[SharedVariable]) -> list[Any]:

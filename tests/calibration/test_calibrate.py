@@ -53,11 +53,13 @@ def test_a_calibrated_model_says_when_it_is_stale():
     assert cloudpickle.loads(cloudpickle.dumps(calibrated)).named_vars.keys() == model.named_vars.keys()
     pm.set_data({"response": Y[:100]}, model=model)
     with pytest.warns(pms.ReliabilityWarning, match="stale"):
-        calibrated.logp()
+        calibrated.compile_logp(mode="FAST_COMPILE")
     pm.set_data({"response": Y[:100]}, model=calibrated)
     for sample in (pm.sample, pms.sample):
         with pytest.raises(RuntimeError, match="stale"):
             sample(model=calibrated)
+    with pytest.raises(RuntimeError, match="stale"):
+        calibrated.compile_logp(mode="FAST_COMPILE")({"a": 0.5})
 
 
 @pytest.fixture(scope="module")

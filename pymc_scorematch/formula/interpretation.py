@@ -1,0 +1,152 @@
+"""What a `Regression` reads from one of its fits or posteriors: predictions, marginal effects and networks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_scorematch.design.rows import Rows
+from pymc_scorematch.errors import check_choice, check_count
+from pymc_scorematch.fitting.hypotheses import WaldTest
+from pymc_scorematch.fitting.result import Fit
+from pymc_scorematch.formula.group_prediction import GroupPredictions, choose
+from pymc_scorematch.formula.network import equal_networks, network_table
+from pymc_scorematch.formula.prediction import Predictions
+from pymc_scorematch.formula.uncertainty import Uncertainty
+from pymc_scorematch.labels import Layout
+from pymc_scorematch.predictors.base import BaseFamily
+from pymc_scorematch.predictors.groups import Grouped
+from pymc_scorematch.tables import Summary
+
+
+class Interpretation(ABC):
+    """The methods of `Regression` that take a result."""
+
+    _rows: Rows
+    _family: BaseFamily
+    _grouped: Grouped | None
+    _layout: Layout
+
+    @abstractmethod
+    def _source_of(self, result: Any) -> "Interpretation":
+        """Return the regression that gave a result."""
+
+    def _predictions(
+        self, result: Any, new_data: Any, offset: Any, draws: int | None, seed: Any, groups: Any, averaged: bool = False
+    ) -> Predictions:
+        source = self._source_of(result)
+        rows, family, grouped = source._rows, source._family, source._grouped
+        uncertainty = Uncertainty(result, source._layout, (grouped or family).free, draws)
+        frame, values, index = rows.to_predict(new_data, offset, averaged)
+        common = family, rows, frame, values, index, uncertainty, np.random.default_rng(seed)
+        if grouped is None:
+            if groups is not None:
+                raise ValueError("groups is for a formula with a group term, such as (1 | g). Leave it out.")
+            return Predictions(*common)
+        # Among the regression's own rows, those of weight 0 may be in new groups.
+        default = "average" if averaged else "seen_or_new" if new_data is None else "seen"
+        choices = choose(groups, grouped.effects, default)
+        return GroupPredictions(*common, grouped.effects, choices, result if isinstance(result, Fit) else None)
+
+    def predict(
+        self,
+        result: Any,
+        new_data: Any = None,
+        *,
+        kind: str = "mean",
+        groups: str | Mapping[str, str] | None = None,
+        ci_prob: float = 0.95,
+        offset: Any = None,
+        draws: int | None = None,
+        random_seed: Any = None,
+        progressbar: bool = True,
+    ) -> Summary | np.ndarray:
+        """Predict the fitted rows, or new ones.
+
+        Parameters
+        ----------
+        result : Fit, InferenceData or DataTree
+        new_data : frame, optional
+            Read with the levels and the statistics of the fitted rows.
+        kind : {"mean", "linear", "draws"}
+            The mean of the recorded response (after truncation and size bias), the linear predictor with its
+            offset, or new responses. Draws from a `Fit` hold the parameters at the estimate; pass
+            ``fit.to_arviz()`` to include their uncertainty.
+        groups : {"seen", "new", "seen_or_new", "average", "typical"} or dict, optional
+            With group terms: each row's own effect (the default, which refuses an unseen label); a new group,
+            whose interval includes the spread of the effects; the first where it is known and else the second;
+            the mean over all groups; or an effect of 0. A dict gives a choice for each grouping.
+        ci_prob : float
+        offset : column name or array, optional
+            The new rows' offset, if it is not in the column that the regression names.
+        draws : int, optional
+            From a posterior, how many draws of each chain to use (all by default). From a fit, how many
+            responses to draw for each row (1,000 by default).
+        random_seed : int or numpy.random.Generator, optional
+        progressbar : bool
+
+        Returns
+        -------
+        DataFrame or numpy.ndarray
+            `estimate`, `se`, `ci_lower` and `ci_upper` for each row and response: by the delta method from a
+            fit, and from a posterior its median and quantiles. Draws have shape (draws, n) or (draws, n, d).
+        """
+        check_choice("kind", kind, ["mean", "linear", "draws"])
+        check_count("draws", 1 if draws is None else draws)
+        predictions = self._predictions(result, new_data, offset, draws, random_seed, groups)
+        if kind == "draws":
+            return predictions.draws(draws or 1000, progressbar)
+        return predictions.mean(ci_prob) if kind == "mean" else predictions.linear(ci_prob)
+
+    def marginal_effects(
+        self,
+        result: Any,
+        columns: str | Sequence[str] | None = None,
+        *,
+        new_data: Any = None,
+        groups: str | Mapping[str, str] | None = None,
+        ci_prob: float = 0.95,
+        offset: Any = None,
+        draws: int | None = None,
+        random_seed: Any = None,
+    ) -> Summary:
+        """Return the average effect of each covariate on the mean response, in the data's own units.
+
+        A numeric column gets the mean's slope, through every term and formula that reads it. A factor, or
+        a column of 0 and 1, gets the change from its first level to each other one. `columns` picks some
+        covariates; the other arguments and the result are as in `predict`. Rows count by their weights,
+        and so do new rows that have the column which `weights` names. `groups` is ``"average"`` by default.
+        """
+        predictions = self._predictions(result, new_data, offset, draws, random_seed, groups, averaged=True)
+        return predictions.marginal_effects(columns, ci_prob)
+
+    def network(
+        self, result: Any, *, at: Mapping[str, Any] | None = None, ci_prob: float = 0.95, adjust: str = "holm"
+    ) -> Summary:
+        """Return the interaction of each pair of responses, or for Gaussians their partial correlation.
+
+        Parameters
+        ----------
+        result : Fit, InferenceData or DataTree
+        at : dict, optional
+            A value for each covariate of `edges`, as in ``{"sex": "female"}``, at which to give the network.
+            Without it there is a row for each pair and coefficient of `edges`.
+        ci_prob : float
+        adjust : {"holm", "fdr"}
+            Whether `p_adjusted` controls the chance of any false pair, or their expected share.
+
+        Returns
+        -------
+        DataFrame
+            The responses `first` and `second`, then `estimate`, `se`, `ci_lower`, `ci_upper`, `p_value` and
+            `p_adjusted`. Each coefficient of `edges` is adjusted on its own.
+        """
+        source = self._source_of(result)
+        return network_table(source._family, source._rows, result, at, ci_prob, adjust)
+
+    def compare_networks(self, fit: Fit, columns: str | Sequence[str] | None = None) -> WaldTest:
+        """Test that no interaction changes with the covariates of `edges`, or with those among `columns`."""
+        if not isinstance(fit, Fit):
+            raise TypeError("compare_networks is a Wald test, so it takes the result of fit, not a posterior.")
+        return equal_networks(self._source_of(fit)._rows, fit, columns)

@@ -1,0 +1,79 @@
+"""New PyMC models from old ones, for calibration, sampling and stored fits."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.model.fgraph import clone_model
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph import Variable
+
+
+def rebuilt(
+    model: pm.Model,
+    *,
+    order: Sequence[str] | None = None,
+    potentials: Sequence[Variable] | None = None,
+    transforms: Mapping[str, Any] | None = None,
+) -> pm.Model:
+    """Return a model of the same variables and data, without initial values.
+
+    PyMC's own transformations copy the data, so their results would not follow `pm.set_data`. `order` lists the
+    free variables, and `potentials` and `transforms` take the place of the model's.
+    """
+    new = pm.Model(model.name, check_bounds=model.check_bounds, model=None)
+    for dim, length in model.dim_lengths.items():
+        new.add_coord(dim, model.coords.get(dim), length=length)
+    new.free_RVs.extend(model.free_RVs if order is None else [model.named_vars[name] for name in order])
+    new.observed_RVs.extend(model.observed_RVs)
+    new.deterministics.extend(model.deterministics)
+    new.data_vars.extend(model.data_vars)
+    new.potentials.extend(model.potentials if potentials is None else potentials)
+    for rv in new.basic_RVs:
+        if transforms and rv.name in transforms:
+            new.create_value_var(rv, default_transform=None, transform=transforms[rv.name])
+        else:
+            value, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
+            new.create_value_var(rv, default_transform=None, transform=transform, value_var=value)
+    for variable in (*new.data_vars, *new.basic_RVs, *new.deterministics, *new.potentials):
+        new.add_named_variable(variable, model.named_vars_to_dims.get(variable.name))
+    return new
+
+
+def copy_model(model: pm.Model) -> pm.Model:
+    """Copy a model and its data, with its free variables in the same order and no initial values."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Detected variables likely created by GP objects")
+        copy = clone_model(rebuilt(model))
+    return rebuilt(copy, order=[rv.name for rv in model.free_RVs])
+
+
+def is_smooth(model: pm.Model) -> bool:
+    """Say whether NUTS can move all of a model's variables."""
+    if model.discrete_value_vars:
+        return False
+    try:
+        pt.grad(model.logp(), model.value_vars)
+    except (NotImplementedError, NullTypeGradError):
+        return False
+    return True
+
+
+def step_for(step: Any, model: pm.Model) -> Any:
+    """Make step methods again, with the same arguments, for the like-named variables of another model.
+
+    A step holds the compiled log density of the model that it was made for. Its arguments are those that it
+    gives to `pickle`.
+    """
+    if isinstance(step, pm.CompoundStep):
+        return pm.CompoundStep(step_for(step.methods, model))
+    if isinstance(step, list | tuple):
+        return [step_for(each, model) for each in step]
+    if not isinstance(step, pm.BlockedStep):
+        return step
+    (_, *args), kwargs = step.__getnewargs_ex__()
+    by_name = {variable.name: variable for variable in model.value_vars}
+    kwargs = {name: value for name, value in kwargs.items() if name != "logp_dlogp_func"}
+    return type(step)([by_name[variable.name] for variable in step.vars], *args, **{**kwargs, "model": model})
