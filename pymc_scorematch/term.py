@@ -21,8 +21,7 @@ from pymc_scorematch.compat import vectorises_as_itself
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError, warn
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.losses.choice import choose_loss, with_window
-from pymc_scorematch.losses.robust import window_of, within
+from pymc_scorematch.losses.choice import choose_loss
 from pymc_scorematch.losses.trials import Trials
 from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.symbolic.structure import placeholder, unknowns
@@ -95,19 +94,20 @@ class Term:
     dims: tuple[str, ...] = ()
     # Set on the terms of a calibrated model.
     calibration: Any = None
-    # The centres and log spreads of a robust loss.
-    window: TensorVariable | None = None
     weight_type: str | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # Format 2 kept a loss's data for each row on the term.
+        window = vars(self).pop("window", None)
+        if window is not None:
+            vars(self)["loss"] = self.loss.with_row_data([window])
 
     @property
     def tensors(self) -> list[TensorVariable]:
         """Every graph that the term reads."""
-        return [*self.density.tensors, *self._rows.values()]
-
-    @property
-    def _rows(self) -> dict[str, TensorVariable]:
-        found = {"observed": self.observed, "weights": self.weights, "window": self.window}
-        return {name: tensor for name, tensor in found.items() if tensor is not None}
+        weights = [] if self.weights is None else [self.weights]
+        return [*self.density.tensors, self.observed, *weights, *self.loss.row_data]
 
     @property
     def dimension(self) -> int | None:
@@ -117,12 +117,14 @@ class Term:
     def with_tensors(self, tensors: Sequence[TensorVariable]) -> "Term":
         """Return the same term on other graphs."""
         count = len(self.density.tensors)
-        rows: dict[str, Any] = dict(zip(self._rows, tensors[count:], strict=True))
-        return replace(self, density=self.density.with_tensors(tensors[:count]), **rows)
+        density = self.density.with_tensors(tensors[:count])
+        observed, *rest = tensors[count:]
+        weights = None if self.weights is None else rest.pop(0)
+        return replace(self, density=density, observed=observed, weights=weights, loss=self.loss.with_row_data(rest))
 
     def pointwise(self) -> TensorVariable:
         """Return the loss per row, without the weights."""
-        rho = within(self.loss, self.window).pointwise(self.density, self.observed)
+        rho = self.loss.pointwise(self.density, self.observed)
         if any(isinstance(variable, SharedVariable) for variable in ancestors([self.observed])):
             # pm.set_data can bring in bad rows later, and PyMC's own samplers must not pass over them.
             valid = self.density.support.contains(self.observed)
@@ -202,9 +204,9 @@ def _build_term(
     if trials.available:
         trials.check(loss)
     chosen = choose_loss(loss, density, y, frequencies, trials.predictors, trials.has_pole)
-    chosen = with_window(chosen, y, frequencies, trials.predictors, trials.predictor_graphs)
-    window = None if window_of(chosen) is None else as_tensor(window_of(chosen), "the loss's centres")
-    return Term(name, density, within(chosen, None), observed, weights, window=window, weight_type=weight_type)
+    chosen = chosen.fitted_to(y, frequencies, trials.predictors, trials.predictor_graphs)
+    chosen = chosen.with_row_data([as_tensor(values, "the loss's data") for values in chosen.row_data])
+    return Term(name, density, chosen, observed, weights, weight_type=weight_type)
 
 
 def pointwise_loss(density: BaseDensity, observed: Any, loss: Loss | str | None = None) -> TensorVariable:

@@ -103,7 +103,7 @@ def _refuse_noise(graphs: Sequence[TensorVariable], theta: TensorVariable) -> No
 def term_data(term: Term) -> TermData:
     """Return a term's data and settings as they are now."""
     row_dim = term.dims[0] if term.dims else None
-    loss = term.loss.with_row_data([] if term.window is None else evaluate([term.window]))
+    loss = term.loss.with_row_data(evaluate(term.loss.row_data))
     y, weights = term.data()
     return TermData(term.name, repr(term.density), loss, y, weights, term.learning_rate, row_dim, term.weight_type)
 
@@ -112,8 +112,9 @@ def _term_graphs(term: Term, coordinates: Coordinates) -> TermGraphs:
     tensors = coordinates.of_theta(term.density.tensors)
     _refuse_noise(tensors, coordinates.theta)
     reads = np.array([coordinates.reads(tensor) for tensor in term.density.tensors])
-    loss = term.loss.with_row_data([] if term.window is None else [term.window])
-    return TermGraphs(term.density.with_tensors(stabilised(tensors)), loss, term.dimension, coordinates.theta, reads)
+    return TermGraphs(
+        term.density.with_tensors(stabilised(tensors)), term.loss, term.dimension, coordinates.theta, reads
+    )
 
 
 class _Graphs:

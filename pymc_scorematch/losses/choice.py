@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -118,14 +117,3 @@ def choose_loss(
             raise ValueError("This loss was chosen for a model of the zeros, and this density has none. Name a loss.")
         return replace(loss, inflated=isinstance(density, ZeroInflated))
     return _for_support(loss, support, y, weights, predictors, has_pole)
-
-
-def with_window(
-    loss: Loss,
-    y: np.ndarray,
-    weights: np.ndarray | None,
-    predictors: Covariates,
-    graphs: Callable[[np.ndarray], Any] | None = None,
-) -> Loss:
-    """Complete a loss for these rows."""
-    return loss.fitted_to(y, weights, predictors, graphs)

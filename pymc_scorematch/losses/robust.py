@@ -107,16 +107,6 @@ def _library(*values: Any) -> Any:
     return pt if any(isinstance(value, Variable) for value in values) else np
 
 
-def within(loss: Any, window: Any) -> Any:
-    """Return a robust loss with a window or with none, and any other loss as it is."""
-    return replace(loss, window=window) if isinstance(loss, RobustLoss) else loss
-
-
-def window_of(loss: Any) -> Any:
-    """Return the window that a loss has been lent, if any."""
-    return loss.window if isinstance(loss, RobustLoss) else None
-
-
 def _median(values: np.ndarray, weights: np.ndarray) -> float:
     order = np.argsort(values)
     below = np.cumsum(weights[order])

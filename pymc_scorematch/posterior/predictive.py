@@ -16,7 +16,6 @@ from pymc_scorematch.densities.simulation import warn_if_approximate
 from pymc_scorematch.errors import check_count, listing, warn
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.losses.trials import check_parameters
-from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.progress import progress
 from pymc_scorematch.symbolic.models import rebuilt
 from pymc_scorematch.symbolic.program import evaluate, program_of
@@ -103,12 +102,7 @@ def add_log_likelihood(idata: Any, model: pm.Model) -> None:
     posterior = get_group(idata, "posterior")
     for term in model_terms(model):
         kept = all(rv.name in posterior for rv in unknowns(term.tensors) if rv not in model.observed_RVs)
-        if (
-            isinstance(term.loss, LikelihoodLoss)
-            and term.learning_rate == 1
-            and term.weight_type != "sampling"
-            and kept
-        ):
+        if term.loss.is_likelihood and term.learning_rate == 1 and term.weight_type != "sampling" and kept:
             rho, weights = _at_each_draw([term.pointwise()], model, posterior), term.data()[1]
             values = -np.array([each for (each,) in rho])
             values = values if weights is None else np.where(weights > 0, values, 0) * weights
