@@ -1,4 +1,4 @@
-"""Time a first fit and a first posterior in this process, with the import of this package but not that of PyMC."""
+"""Time a first fit in this process, with the import of this package but not that of PyMC."""
 
 import json
 import sys
@@ -16,14 +16,8 @@ def main(kind):
     import pymc_scorematch as pms
 
     if kind == "formula":
-        formula, times = "y ~ fem + mar + scale(kid5) + scale(phd) + scale(ment)", {}
-        pms.Regression(formula, data).fit().summary()
-        times["first formula"] = time.perf_counter() - start
-        for key, rows in (("first sample", data), ("later sample", data.sample(frac=1, replace=True, random_state=0))):
-            start = time.perf_counter()
-            pms.Regression(formula, rows).sample(random_seed=1, progressbar=False)
-            times[key] = time.perf_counter() - start
-        return times
+        pms.Regression("y ~ fem + mar + scale(kid5) + scale(phd) + scale(ment)", data).fit().summary()
+        return {"first formula": time.perf_counter() - start}
     x = np.column_stack([np.ones(640), data["fem"] == "Women", data["mar"] == "Married", data[["kid5", "phd", "ment"]]])
     with pm.Model():
         density = pms.CMP(pm.Data("x", x) @ pm.Normal("beta", 0, 2.5, shape=6), pm.HalfNormal("nu", 2))

@@ -17,8 +17,6 @@ ROWS = {
         ("first fit_map", "First `fit_map` of the hand-written model, empty cache", "one glmmTMB fit", "s"),
         ("repeat fit_map", "`fit_map` again after `pm.set_data`", "one glmmTMB fit", "s"),
         ("bootstrap", "1,000 bootstrap replicates", "one glmmTMB fit", "s"),
-        ("first sample", "First default `sample` in a process, empty cache", "one glmmTMB fit", "s"),
-        ("later sample", "`sample` again, on new data", "one glmmTMB fit", "s"),
     ],
     "large": [
         ("paper", '`"cmp"`, the paper\'s loss', "glum", "s"),

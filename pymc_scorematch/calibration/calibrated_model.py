@@ -16,7 +16,7 @@ from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.space import Basis
 from pymc_scorematch.errors import listing, warn
 from pymc_scorematch.numerics.matrices import block
-from pymc_scorematch.symbolic.models import copy_model, rebuilt
+from pymc_scorematch.symbolic.models import copy_model, lowered, rebuilt
 from pymc_scorematch.symbolic.structure import present_values, shared_inputs, substitute, unknowns
 from pymc_scorematch.term import is_term, model_terms
 
@@ -171,7 +171,7 @@ def calibrated_model(model: pm.Model, calibration: Calibration, reference: pm.Mo
     for index, name in enumerate(names):
         potentials.append(terms[name].potential(shared["rates"][index], adjusted[name], None if index else extra))
         potentials[-1].name = name
-    return rebuilt(copy, potentials=potentials)
+    return lowered(rebuilt(copy, potentials=potentials))
 
 
 def set_constants(model: pm.Model, calibration: Calibration) -> None:

@@ -22,7 +22,7 @@ from pymc_scorematch.diagnostics.residuals import (
 from pymc_scorematch.errors import interval_tails, suggestion
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.formula.regression import Regression
-from pymc_scorematch.posterior.comparison import shared_variables
+from pymc_scorematch.posterior.comparison import entry_draws, shared_variables
 from pymc_scorematch.resampling.bootstrap import Bootstrap
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def plot_uncertainty(
     """Draw a fit's sandwich intervals beside a posterior's medians and equal-tailed intervals."""
     posterior = get_group(idata, "posterior")
     names = shared_variables(fit, posterior, var_names)
-    draws = np.hstack([posterior[name].to_numpy().reshape(-1, fit.params[name].size) for name in names])
+    draws = np.concatenate(entry_draws(fit, posterior, names))
     quantiles = np.quantile(draws, [0.5, *interval_tails(ci_prob)], axis=0)
     table = pd.DataFrame(quantiles.T, columns=["estimate", "ci_lower", "ci_upper"])
     return _forest({"Sandwich": fit.summary(names, ci_prob=ci_prob), "Posterior": table}, ci_prob, ax)

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.engine.coordinates import Coordinates
@@ -66,6 +67,12 @@ class ModelSpace(Space):
         if outside.any():
             names = listing(self.labels[i] for i in np.flatnonzero(outside))
             raise ValueError(f"The initial value of {names} lies outside its prior's support. Change initvals.")
+
+    def is_angle(self, name: str) -> bool:
+        top = self._reports.graphs[name]
+        while top.owner is not None and isinstance(top.owner.op, ViewOp):
+            top = top.owner.inputs[0]
+        return top.owner is not None and top.owner.op == pt.arctan2
 
     def is_transformed(self, index: int) -> bool:
         return bool(self._transformed[index])

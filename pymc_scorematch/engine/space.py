@@ -64,6 +64,10 @@ class Space(ABC):
         """Say whether a coordinate reaches the edge of its variable's range only at infinity."""
         return False
 
+    def is_angle(self, name: str) -> bool:
+        """Say whether a derived variable is known to be an angle."""
+        return False
+
     def objection(self, theta: np.ndarray) -> str | None:
         """Say why a point of the box stands for no valid parameters, if it does not."""
         return None

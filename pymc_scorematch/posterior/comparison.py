@@ -7,8 +7,10 @@ import numpy as np
 import xarray as xr
 
 from pymc_scorematch.compat import get_group, posterior_summary
+from pymc_scorematch.engine.problem import TotalLoss
+from pymc_scorematch.engine.space import Basis
 from pymc_scorematch.errors import listing, warn
-from pymc_scorematch.fitting.result import Fit
+from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.tables import Summary, summary_table
 
 _DRAWS = ("chain", "draw")
@@ -31,10 +33,39 @@ def shared_variables(fit: Fit, posterior: xr.Dataset, var_names: str | Sequence[
     return names
 
 
-def flat_draws(posterior: xr.Dataset, names: Sequence[str]) -> np.ndarray:
-    """Return draws of shape (chain, draw, entry), with the entries in the order of a fit's summary."""
-    arrays = [posterior[name].transpose(*_DRAWS, ...).to_numpy() for name in names]
-    return np.concatenate([array.reshape(*array.shape[:2], -1) for array in arrays], axis=2)
+def _is_angle(fit: Fit, name: str, place: int) -> bool:
+    """Say whether an entry of a variable is an arctan2, or a parameter in which the loss repeats after each turn."""
+    try:
+        problem, _, theta = source_of(fit)
+    except RuntimeError:
+        return False
+    problem, theta = problem.in_basis(Basis()), problem.basis.natural(theta)
+    if name not in problem.space.free:
+        return problem.space.is_angle(name)
+    labels = fit._layout.labels([name])[place], f"{name} (free element {place})"
+    is_own = np.isin(problem.space.labels, labels) & problem.reads.any(axis=0)
+    loss = TotalLoss(problem, problem.learning_rates)
+    values = [loss.value(theta + turns * 2 * np.pi * is_own) for turns in (0, 1, -1)]
+    return bool(is_own.any() and np.allclose(values, values[0], rtol=1e-12, atol=0))
+
+
+def entry_draws(fit: Fit, posterior: xr.Dataset, names: Sequence[str]) -> np.ndarray:
+    """Return draws of shape (chain, draw, entry), in the order of a fit's summary.
+
+    The draws of an angle are taken within half a turn of its estimate, wherever the circle was cut.
+    """
+    entries = []
+    for name in names:
+        draws = posterior[name].transpose(*_DRAWS, ...).to_numpy()
+        draws = draws.reshape(*draws.shape[:2], -1).astype(float)
+        with np.errstate(invalid="ignore"):
+            turns = np.round((draws - np.ravel(fit.params[name])) / (2 * np.pi))
+        # An angle that is worth a summary has no standard error as large as a turn.
+        for place in np.flatnonzero(turns.any(axis=(0, 1)) & (np.ravel(fit.se[name]) < 2 * np.pi)):
+            if _is_angle(fit, name, int(place)):
+                draws[..., place] -= 2 * np.pi * turns[..., place]
+        entries.append(draws)
+    return np.concatenate(entries, axis=2)
 
 
 def compare_uncertainty(
@@ -55,13 +86,14 @@ def compare_uncertainty(
     -------
     DataFrame
         The columns of `Fit.summary`, those of ``az.summary``, and `sd_ratio`: the posterior sd over the
-        standard error. Calibration aims at a ratio of 1.
+        standard error. Calibration aims at a ratio of 1. An angle's draws are taken within half a turn of its
+        estimate.
     """
     posterior = get_group(idata, "posterior")
     names = shared_variables(fit, posterior, var_names)
     own = fit.summary(names, ci_prob=ci_prob)
-    draws = flat_draws(posterior, names)
-    if len(np.unique(draws, axis=0)) < len(draws):
+    draws = entry_draws(fit, posterior, names)
+    if np.ptp(draws, axis=1).any() and len({chain.tobytes() for chain in draws}) < len(draws):
         warn(
             "Some chains of this posterior are identical, as release 0.2.0 left them. So r_hat cannot see a chain that "
             "is stuck, and the effective sample sizes are too high. Sample again."

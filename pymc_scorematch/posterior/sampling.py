@@ -23,7 +23,7 @@ from pymc_scorematch.optimiser.search import sandwich
 from pymc_scorematch.posterior.checks import check_description, check_plateau, check_spread
 from pymc_scorematch.posterior.predictive import add_log_likelihood, add_observed_data
 from pymc_scorematch.posterior.tuning import sampler_options, starts_by_chain
-from pymc_scorematch.symbolic.models import rebuilt
+from pymc_scorematch.symbolic.models import lowered, rebuilt
 from pymc_scorematch.symbolic.program import program_of
 from pymc_scorematch.term import model_terms
 
@@ -66,7 +66,7 @@ def _check(
 
 def _sample_as_it_stands(draws: int, model: pm.Model, kwargs: dict[str, Any]) -> Any:
     terms = [term_data(term) for term in model_terms(model)]
-    idata = pm.sample(draws, model=model, **kwargs)
+    idata = pm.sample(draws, model=model if "step" in kwargs else lowered(model), **kwargs)
     if has_group(idata, "posterior"):
         rates = np.array([term.learning_rate for term in terms])
         idata.posterior.attrs.update(posterior_attrs(terms, Settings(calibration=None), rates))

@@ -21,6 +21,7 @@ from pymc_scorematch.engine.space import Space
 from pymc_scorematch.errors import listing
 from pymc_scorematch.symbolic.models import is_smooth, rebuilt, step_for
 from pymc_scorematch.symbolic.program import program_of
+from pymc_scorematch.symbolic.rewriting import stabilised
 
 # Any of these means that the user has views on how the sampler should run.
 _OWN_SAMPLER = {"step", "init", "n_init", "nuts_sampler_kwargs", "backend", "potential", "scaling"}
@@ -79,7 +80,7 @@ def _soft_transforms(model: pm.Model, space: Space, normal: np.ndarray) -> dict[
 def _metric(model: pm.Model, normal: np.ndarray, soft: Mapping[Any, SoftBounds]) -> np.ndarray | None:
     """Return the covariance of draws of theta in the coordinates that the sampler moves in, if it has an inverse."""
     coordinates, thetas = Coordinates(model), pt.dmatrix()
-    moved = vectorize_graph(coordinates.unconstrained(soft), {coordinates.theta: thetas})
+    moved = vectorize_graph(stabilised([coordinates.unconstrained(soft)])[0], {coordinates.theta: thetas})
     (values,) = program_of([thetas], [moved])(normal)
     if not np.isfinite(values).all():
         return None

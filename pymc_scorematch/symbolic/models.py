@@ -6,9 +6,15 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.transforms import Transform
 from pymc.model.fgraph import clone_model
+from pymc.step_methods import BlockedStep, CompoundStep
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph import Variable
+from pytensor.graph import Variable, ancestors
+from pytensor.tensor import TensorVariable
+
+from pymc_scorematch.symbolic.rewriting import stabilised
+from pymc_scorematch.symbolic.structure import labelled_like, unlabelled
 
 
 def rebuilt(
@@ -50,6 +56,47 @@ def copy_model(model: pm.Model) -> pm.Model:
     return rebuilt(copy, order=[rv.name for rv in model.free_RVs])
 
 
+class _Lowered(Transform):
+    """A transform of `pymc.dims` that leads back by plain tensor operations."""
+
+    def __init__(self, transform: Any) -> None:
+        self._transform, self.name = transform, transform.name
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return self._transform.forward(value, *inputs)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        natural = self._transform.backward(value, *inputs)
+        return labelled_like(natural, *stabilised([unlabelled(natural)]))
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return self._transform.log_jac_det(value, *inputs)
+
+
+def lowered(model: pm.Model) -> pm.Model:
+    """Return a model whose Potentials have none of the operations of `pymc.dims`.
+
+    PyMC finds no gradient through those when it chooses a step method, and so would not use NUTS.
+    """
+    if not any(hasattr(variable.type, "dims") for variable in ancestors(model.potentials)):
+        return model
+    potentials = []
+    for potential in model.potentials:
+        node = potential.owner
+        if node is not None and isinstance(potential, TensorVariable):
+            name, potential = potential.name, node.clone_with_new_inputs(stabilised(node.inputs)).outputs[0]
+            potential.name = name
+        potentials.append(potential)
+    transforms = {
+        rv.name: _Lowered(model.rvs_to_transforms[rv])
+        for rv in model.free_RVs
+        if hasattr(rv.type, "dims") and model.rvs_to_transforms[rv] is not None
+    }
+    new = rebuilt(model, potentials=potentials, transforms=transforms)
+    new.rvs_to_initial_values.update(model.rvs_to_initial_values)
+    return new
+
+
 def is_smooth(model: pm.Model) -> bool:
     """Say whether NUTS can move all of a model's variables."""
     if model.discrete_value_vars:
@@ -67,11 +114,11 @@ def step_for(step: Any, model: pm.Model) -> Any:
     A step holds the compiled log density of the model that it was made for. Its arguments are those that it
     gives to `pickle`.
     """
-    if isinstance(step, pm.CompoundStep):
-        return pm.CompoundStep(step_for(step.methods, model))
+    if isinstance(step, CompoundStep):
+        return CompoundStep(step_for(step.methods, model))
     if isinstance(step, list | tuple):
         return [step_for(each, model) for each in step]
-    if not isinstance(step, pm.BlockedStep):
+    if not isinstance(step, BlockedStep):
         return step
     (_, *args), kwargs = step.__getnewargs_ex__()
     by_name = {variable.name: variable for variable in model.value_vars}

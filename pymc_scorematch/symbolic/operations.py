@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial, reduce
-from itertools import islice, pairwise
+from itertools import islice
 from operator import itemgetter
 from typing import Any
 
@@ -18,7 +18,7 @@ from pytensor.graph import Apply, Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import tensor
-from pytensor.tensor.basic import Alloc, Split
+from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Shape
@@ -99,7 +99,7 @@ def _shuffle(node: Apply) -> Callable[..., Any]:
 
 
 def _with_fixed_index(node: Apply) -> Callable[..., Any] | None:
-    """Work out a constant index once. A sampler's graph is mostly such slices of small vectors."""
+    """Work out a constant index once. A prior's graph is mostly such slices of theta."""
     given = node.inputs[1 if isinstance(node.op, Subtensor) else 2 :]
     if not all(isinstance(variable, Constant) for variable in given):
         return None
@@ -114,15 +114,6 @@ def _with_fixed_index(node: Apply) -> Callable[..., Any] | None:
         return x
 
     return changed
-
-
-def _with_fixed_sizes(node: Apply) -> Callable[..., Any] | None:
-    """Split a vector at constant places, as the gradient of a join does."""
-    vector, *_, sizes = node.inputs
-    if len(node.outputs) < 2 or not isinstance(sizes, Constant) or vector.type.shape != (sizes.data.sum(),):
-        return None
-    parts = [slice(*ends) for ends in pairwise([0, *np.cumsum(sizes.data).tolist()])]
-    return lambda x, *_: [x[part] for part in parts]
 
 
 def _through_perform(node: Apply) -> Callable[..., Any]:
@@ -157,8 +148,6 @@ def implementation(node: Apply) -> Callable[..., Any]:
     if isinstance(op, DimShuffle):
         return _shuffle(node)
     if isinstance(op, Subtensor | IncSubtensor) and (function := _with_fixed_index(node)) is not None:
-        return function
-    if isinstance(op, Split) and (function := _with_fixed_sizes(node)) is not None:
         return function
     if type(op) is Dot:
         return np.matmul

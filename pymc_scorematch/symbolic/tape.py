@@ -98,11 +98,6 @@ class Tape:
         self._values = [value if slot in needed else None for slot, value in enumerate(self._values)]
         del self._known, self._calls, self._reads
 
-    @property
-    def size(self) -> int:
-        """The number of calls in the last stage."""
-        return len(self._steps[-1])
-
     def __call__(self, *given: Any) -> Any:
         """Run the first stage. That returns the next one, and the last returns the outputs."""
         return self._run(0, self._values, given)

@@ -211,3 +211,28 @@ def test_a_search_that_creeps_towards_infinity_is_not_taken_to_have_stalled(seed
     y = pms.simulate(pms.TruncatedNormal(1 + x / 2, 1), random_seed=rng) + 9 * (np.arange(1000) < 20)
     with pytest.raises(pms.ConvergenceError, match="No finite estimate"):
         pms.Regression("y ~ x", {"x": x, "y": y}, "truncated_normal").fit()
+
+
+@pytest.mark.parametrize("power", [2, 3, 4.0])
+def test_a_residual_of_exactly_zero_has_all_its_derivatives(power):
+    y = np.random.default_rng(0).normal(1, 1, 200)
+
+    def fit(first):
+        with pm.Model():
+            mu = pm.Normal("mu", 0, 5)
+            density = pms.Density(lambda y: -((y - mu) ** 2) / 2 - (y - mu) ** power / 100, support=pms.Interval(-9, 9))
+            pms.score_matching("y", density, observed=np.append(first, y))
+            return pms.fit_map().summary()[["estimate", "se"]]
+
+    np.testing.assert_allclose(fit(0.0), fit(1e-9), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_likelihood_with_only_one_derivative_is_fitted_beside_a_term():
+    rng = np.random.default_rng(1)
+    with pm.Model():
+        gamma = pm.Gamma.dist(pm.HalfNormal("shape", 5), pm.HalfNormal("rate", 5))
+        pms.score_matching("y", pms.Density.from_dist(gamma), observed=rng.gamma(3, 0.5, 400))
+        pm.Censored("censored", gamma, lower=None, upper=2, observed=np.minimum(rng.gamma(3, 0.5, 12), 2))
+        table = pms.fit_map().summary()
+    assert ((table["estimate"] - [3, 2]).abs() < 3 * table["se"]).all()

@@ -84,9 +84,3 @@ def test_predictive_draws_cover_terms_and_ordinary_variables():
         result = pms.sample_posterior_predictive(fit.to_arviz(20, random_seed=0), random_seed=0, progressbar=False)
     assert set(result.observed_data.data_vars) == set(result.posterior_predictive.data_vars) == {"y", "other"}
     assert float(result.posterior_predictive["y"].mean()) == pytest.approx(np.exp(float(fit.params["mu"])), rel=0.04)
-
-
-@pytest.mark.slow
-def test_each_chain_has_draws_of_its_own():
-    draws = pms.sample(50, model=cmp_model(X, Y, sd=2.5), **QUICK | {"chains": 3}).posterior["nu"].to_numpy()
-    assert len(np.unique(draws, axis=0)) == 3

@@ -60,3 +60,9 @@ def test_a_stored_posterior_predicts():
     regression = pickle.loads(STORED["packed"]["cmp_mean, efficient"][0])
     posterior = az.from_netcdf(STEM.with_suffix(".nc"))
     np.testing.assert_allclose(regression.predict(posterior, NEW), STORED["expected"]["posterior"])
+
+
+def test_the_identical_chains_of_a_stored_posterior_bring_a_warning():
+    fit = pickle.loads(STORED["packed"]["cmp_mean, efficient"][1])
+    with pytest.warns(pms.ReliabilityWarning, match="identical"):
+        pms.compare_uncertainty(fit, az.from_netcdf(STEM.with_suffix(".nc")))

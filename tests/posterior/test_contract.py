@@ -1,0 +1,45 @@
+"""The quick part of the posterior's contract. `python -m benchmarks.contract` runs it for every kind of model."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_scorematch as pms
+from benchmarks.contract import LIMIT, Contract, dependence, holds
+from tests.support import QUICK, counts
+
+# An earlier test may have started JAX or another pool of threads, which the forked chains do not use.
+pytestmark = pytest.mark.filterwarnings(r"ignore:.*fork\(\)")
+
+
+@pytest.fixture(scope="module")
+def by_hand():
+    return Contract("By hand", 300)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cores", [1, 2, None])
+def test_the_contract_holds_on_any_number_of_cores(by_hand, cores):
+    assert holds(figures := by_hand.measure(cores)), figures
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_scorematch.BoundaryWarning")
+@pytest.mark.parametrize("name", ["Near a bound", "pymc.dims"])
+def test_the_contract_holds_for_the_hardest_kinds(name):
+    assert holds(figures := Contract(name, 250).measure(1)), figures
+
+
+def test_chains_that_share_their_noise_break_the_contract():
+    noise = np.random.default_rng(0).normal(size=(1, 4, 300))
+    assert dependence(noise) < LIMIT < dependence(noise + noise[:, :1])
+
+
+@pytest.mark.slow
+def test_chains_in_two_modes_are_seen_by_r_hat():
+    x, y = counts(beta=(0.5, 0.49), nu=1)
+    with pm.Model(), pytest.warns(pms.ReliabilityWarning, match="disagree"):
+        pms.score_matching("y", pms.Poisson(0.5 + pm.Normal("root", 0, 2.5) ** 2 * x[:, 1]), observed=y)
+        idata = pms.sample(150, initvals=[{"root": 0.7}, {"root": -0.7}], **QUICK)
+    assert float(az.rhat(idata)["root"]) > 1.3
