@@ -17,6 +17,8 @@ from pymc_scorematch.numerics.jacobians import Predictor, Rows, dense
 
 # Each row is evaluated at ten nodes or more.
 _BLOCK = 2048
+# So many rows times nodes stay in the processor's cache.
+_CELLS = 8192
 _Members = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -59,13 +61,20 @@ class Block:
     copies: np.ndarray
     piece: Piece
 
-    def evaluate(self, effects: np.ndarray, order: int) -> list[np.ndarray]:
+    @cached_property
+    def _kernel(self) -> Callable[[np.ndarray], list[np.ndarray]]:
+        return self.piece.kernel.shifted(self.piece.inputs)
+
+    def evaluate(self, effects: np.ndarray) -> list[np.ndarray]:
         """Return the kernel's outputs, times the weights, of shape (nodes, rows), at (nodes, groups) effects."""
-        nodes, count = len(effects), len(self.rows)
-        inputs = [value if len(value) == 1 else np.tile(value, nodes) for value in self.piece.inputs]
-        first = len(inputs) - len(self.piece.predictors)
-        inputs[first] = inputs[first] + effects[:, self.member].ravel()
-        return [out.reshape(nodes, count) * self.weights for out in self.piece.kernel(inputs, order, nodes * count)]
+        count = 1 + len(self.piece.predictors) + len(self.piece.kernel.pairs)
+        outputs = np.empty((count, len(effects), len(self.rows)))
+        most = 1 + _CELLS // len(self.rows)
+        for start in range(0, len(effects), most):
+            nodes = slice(start, start + most)
+            for output, values in zip(outputs, self._kernel(effects[nodes, self.member]), strict=True):
+                np.multiply(values, self.weights, out=output[nodes])
+        return list(outputs)
 
     def by_group(self, values: np.ndarray) -> np.ndarray:
         """Sum the last axis, which runs over the rows, within each group."""

@@ -56,7 +56,7 @@ def _modes(
     """Return each group's posterior mode of z and the sd that its curvature gives, by damped Newton."""
 
     def expand(z: np.ndarray) -> np.ndarray:
-        outputs = block.evaluate(sigma * z[None], 2)
+        outputs = block.evaluate(sigma * z[None])
         value, slope, second = (rate * block.by_group(outputs[k][0]) for k in (0, 1, 1 + len(block.piece.predictors)))
         found = np.array([value + z**2 / 2, sigma * slope + z, np.maximum(sigma**2 * second, 0) + 1])
         return np.where(np.isfinite(found).all(axis=0), found, np.array([[np.inf], [0], [1]]))
@@ -125,7 +125,7 @@ class Marginal:
         # The last modes only save steps: the surrogate leads to the same ones from anywhere.
         self._last, self._last_sigma = np.zeros(problem.count), 0.0
 
-    def posteriors(self, theta: np.ndarray, order: int = 0) -> Iterator[Posterior]:
+    def posteriors(self, theta: np.ndarray) -> Iterator[Posterior]:
         """Yield the posterior of each block's effects."""
         problem, sigma, loss = self.problem, theta[-1], self.problem.terms[0].loss
         self._last *= np.clip(self._last_sigma / (sigma or 1), -1.5, 1.5)
@@ -138,7 +138,7 @@ class Marginal:
                 block = next(own)
                 mode, sd = _modes(block, sigma, self.rate, mode)
             z, log_weights = _rule(mode, sd, self.nodes)
-            outputs = block.evaluate(sigma * z, order)
+            outputs = block.evaluate(sigma * z)
             log_mass = log_weights - self.rate * block.by_group(outputs[0])
             log_mass[~np.isfinite(log_mass)] = -np.inf
             top = log_mass.max(axis=0)
@@ -178,7 +178,7 @@ class Marginal:
     def _equations(self, theta: np.ndarray, with_rate: bool) -> Equations:
         found = Equations(len(theta) + 1, self.problem.count)
         try:
-            for posterior in self.posteriors(theta, 2):
+            for posterior in self.posteriors(theta):
                 self._add(found, posterior, theta[-1], with_rate)
         except UNDEFINED:
             found.value = np.inf
@@ -251,7 +251,7 @@ def rough_start(problem: GroupProblem, theta: np.ndarray) -> tuple[float, float]
     """Let each group choose its effect under the loss's surrogate. Return their typical size, and the rate at them."""
 
     def sums(block: Block, effects: np.ndarray) -> np.ndarray:
-        outputs = block.evaluate(effects[None], 2)
+        outputs = block.evaluate(effects[None])
         seconds, slopes = outputs[1 + len(block.piece.predictors)][0], outputs[1][0]
         return block.by_group(np.array([np.abs(seconds), slopes**2 / block.weights, block.weights]))
 

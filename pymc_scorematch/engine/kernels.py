@@ -83,6 +83,10 @@ class Kernel(Transient):
         return [gradient(self._rho, predictor) for predictor in self._predictors]
 
     @cached_property
+    def _second(self) -> list[TensorVariable]:
+        return [gradient(self._first[a], self._predictors[b]) for a, b in self.pairs]
+
+    @cached_property
     def _values(self) -> Program:
         return self._program([self._rho])
 
@@ -92,8 +96,28 @@ class Kernel(Transient):
 
     @cached_property
     def _curvatures(self) -> Program:
-        second = [gradient(self._first[a], self._predictors[b]) for a, b in self.pairs]
-        return self._program([self._rho, *self._first, *second])
+        return self._program([self._rho, *self._first, *self._second])
+
+    @cached_property
+    def _staged(self) -> Program:
+        first, *others = self._predictors
+        return Program([self._data + others, [first]], [self._rho, *self._first, *self._second], elementwise=True)
+
+    def shifted(self, inputs: Sequence[np.ndarray]) -> Callable[[np.ndarray], list[np.ndarray]]:
+        """Return the outputs of order 2 as a function of (nodes, rows) shifts in the first predictor.
+
+        The work that does not read that predictor is done once, here. The outputs broadcast against the shifts.
+        """
+        data, (first, *others) = inputs[: len(self._data)], inputs[len(self._data) :]
+        if self._elementwise:
+            rest = self._staged(*data, *others)
+            return lambda shifts: rest(first + shifts)
+
+        def tiled(shifts: np.ndarray) -> list[np.ndarray]:
+            flat = [np.broadcast_to(value, shifts.shape).ravel() for value in (*data, first + shifts, *others)]
+            return [output.reshape(shifts.shape) for output in self(flat, 2, shifts.size)]
+
+        return tiled
 
     def __call__(self, inputs: Sequence[np.ndarray], order: int, rows: int) -> list[np.ndarray]:
         """Return the loss, then its first derivatives, then its second ones in the order of `pairs`, up to `order`."""
