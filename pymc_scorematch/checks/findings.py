@@ -13,6 +13,10 @@ _LITTLE = (
     " little of their own spread, which can bias the group sd and the dispersion by 5% or more. "
     f"Use {_EXACT}, or cluster= in the place of the effects."
 )
+_RATE = (
+    "The responses are {side} dispersed than the family allows, given the effects of {name}: the learning rate is "
+    "{ratio:.2g} times the one that the fitted density implies. "
+)
 # A result keeps these in its notes.
 _NOTED = {
     "improper": _MISFIT + "it is no distribution at {rows}. {remedy}",
@@ -22,6 +26,8 @@ _NOTED = {
     "{error:.3g} in a typical row, most at {rows}. {remedy}",
     "mass far out": _MISFIT + "it is higher far outside the responses than at them, and may be no distribution, at "
     "{rows}. {remedy}",
+    "rate far": _RATE + "The estimates are then not those of this family's mixed model. {remedy}",
+    "rate off": _RATE + "That puts {label} {distance:.1f} standard errors from maximum likelihood. {remedy}",
     "stale window": "The robust loss of {term!r} was centred on other data, and takes most of these responses for "
     "outliers. Build the model again on the present data.",
     "few clusters": "With only {count} clusters, {cov_type} standard errors are too small and intervals too narrow. "

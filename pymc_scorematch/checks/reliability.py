@@ -22,6 +22,8 @@ from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.errors import ImproperDensityError, ReliabilityWarning
 from pymc_scorematch.laws.base import LogDensity
+from pymc_scorematch.losses.advice import remedies
+from pymc_scorematch.losses.robust import RobustLoss
 from pymc_scorematch.supports.box import Box
 from pymc_scorematch.symbolic.program import Program
 from pymc_scorematch.symbolic.tracing import response_placeholder
@@ -232,10 +234,11 @@ class _Sample:
 
 def _remedy(term: TermData, density: BaseDensity) -> str:
     if not density.support.discrete or term.y.ndim == 2:
-        return 'Check those rows and the covariates\' scale, try loss="robust", or choose another density.'
+        is_robust = term.loss.bounded or isinstance(term.loss, RobustLoss)
+        robust = "" if is_robust else ' try loss="robust",'
+        return f"Check those rows and the covariates' scale,{robust} or choose another density."
     return (
-        'For counts with a long tail use the family "cmp_mean" or "negative_binomial" (MeanCMP, NegativeBinomial) '
-        'with loss="efficient" or "robust", and take the log of a skewed covariate.'
+        f"The usual causes are a long tail, and a skewed covariate that needs its log. {remedies(density, term.loss)}"
     )
 
 

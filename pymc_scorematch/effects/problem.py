@@ -114,7 +114,7 @@ class GroupProblem(LinearProblem):
         self.name, self.codes, self.effects = name, codes, effects
         self.count = int(codes.max()) + 1
         self.within = np.array(term.frequencies)
-        self._densities = densities
+        self._nodes, self._densities = nodes, densities
 
     def _blocks(self, index: int) -> list[Rows]:
         if self._chosen:
@@ -141,6 +141,13 @@ class GroupProblem(LinearProblem):
 
         pieces = self._each_block(piece, 0, theta, surrogate, 1)
         return (Block(*members, each) for members, each in zip(self._members, pieces, strict=True))
+
+    def piece_of(self, y: np.ndarray, rows: np.ndarray, theta: np.ndarray) -> Piece:
+        """Return the kernel and its inputs for other responses y in some rows, with every effect at 0."""
+        loss = self.terms[0].loss
+        (node,) = self._nodes(y, rows)
+        settings = [np.atleast_1d(each) for each in loss.take(rows).kernel_data(y)]
+        return node.piece(self.basis.natural(theta), loss, settings)
 
     @property
     def sizes(self) -> np.ndarray:

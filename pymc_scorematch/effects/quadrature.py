@@ -110,6 +110,11 @@ class Equations:
         # Two forms of the information about z, which agree in an exact integral, differ by this much.
         self.roughness = 0.0
 
+    @property
+    def relative_roughness(self) -> float:
+        """The roughness, as a share of what the data say of the effects."""
+        return self.roughness / np.abs(1.01 - self.variance).sum()
+
     def is_finite(self) -> bool:
         return Expansion(self.value, self.total, self.jacobian).is_finite()
 
@@ -165,7 +170,7 @@ class Marginal:
         """
         while True:
             found = self._equations(theta, with_rate)
-            if self.nodes >= RULES[4] or not found.roughness > 0.1 * np.abs(1.01 - found.variance).sum():
+            if self.nodes >= RULES[4] or not found.relative_roughness > 0.1:
                 return found
             self.lengthen()
 

@@ -22,7 +22,7 @@ class GroupSandwich:
 
     The estimate of the variance v = sd^2 has the standard error `variance_se`. It is skewed, as a
     chi-squared variable less a constant is, and `total` is v plus that constant. HC3 also finds its
-    `shortfall`, the part of v that the coefficients absorb.
+    `shortfall`, the part of v that the coefficients absorb. `rate_se` is the standard error of the log of the rate.
     """
 
     root: np.ndarray
@@ -32,6 +32,7 @@ class GroupSandwich:
     shortfall: float
     effects_root: np.ndarray
     own: np.ndarray
+    rate_se: float
 
 
 def clusters_of_groups(problem: GroupProblem, settings: Settings) -> np.ndarray:
@@ -158,6 +159,5 @@ def group_sandwich(problem: GroupProblem, settings: Settings, theta: np.ndarray,
     unmeasured = natural[:, -extra.shape[1] : -1].sum(axis=1) > 0.01 * natural.sum(axis=1)
     total = precisions.sum() * least**2 / 2
     shortfall = is_hc3 * precisions @ information.leverages * least**2 / 2
-    return GroupSandwich(
-        root[:-1], unmeasured, variance_se, total, shortfall, slopes @ root, sd * np.sqrt(found.variance)
-    )
+    own, rate_se = sd * np.sqrt(found.variance), float(np.linalg.norm(root[-1]))
+    return GroupSandwich(root[:-1], unmeasured, variance_se, total, shortfall, slopes @ root, own, rate_se)

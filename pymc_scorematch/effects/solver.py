@@ -13,8 +13,10 @@ import numpy as np
 
 from pymc_scorematch.effects.problem import GroupProblem
 from pymc_scorematch.effects.quadrature import RULES, Equations, Marginal, rough_start
+from pymc_scorematch.effects.rate import FAR, excess_dispersion
 from pymc_scorematch.engine.objective import Expansion, Penalised
 from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
+from pymc_scorematch.losses.advice import remedies
 from pymc_scorematch.numerics.matrices import Spectrum, block
 from pymc_scorematch.optimiser.newton import Newton
 from pymc_scorematch.optimiser.search import minimise_loss
@@ -22,6 +24,10 @@ from pymc_scorematch.optimiser.search import minimise_loss
 _MOST_ROUNDS, _MOST_STEPS = 80, 20
 # In standard errors: the last step, and how far the next longer rule may move the estimate.
 _TOLERANCE, _QUADRATURE_TOLERANCE = 5e-3, 2e-2
+# Steps under this many standard errors that stay as long in the predictors, for so many rounds, lead to no estimate.
+_FLAT, _MOST_DRIFT = 0.1, 3
+# After rounds that add up to this many nodes, a search asks whether overdispersion is what holds it up.
+_PATIENCE = 800
 
 
 @dataclass(frozen=True)
@@ -143,16 +149,29 @@ class _Search:
         return theta, self.at(theta)
 
     def run(self, theta: np.ndarray, here: Equations, tolerance: float) -> tuple[np.ndarray, Equations]:
-        path = [theta]
+        path, drift, work = [theta], list[float](), 0
         for _ in range(_MOST_ROUNDS):
             if not here.is_finite():
                 break
             step = self.step(theta, here)
-            # On a slope that flattens forever the steps shrink in standard errors, but not in the predictors.
-            if step is not None and step.size(step.step) < tolerance and self._is_short(theta, step.step[:-1]):
-                return theta, here
+            size = np.inf if step is None else step.size(step.step)
+            if step is not None and size < max(tolerance, _FLAT):
+                # On a slope that flattens forever the steps shrink in standard errors, but not in the predictors.
+                move, is_short = self._largest_move(theta, step.step[:-1])
+                if is_short and size < tolerance:
+                    return theta, here
+                goes_on = size < _FLAT and move > 0.3 and move > 0.95 * min(drift, default=0)
+                drift = [*drift, move] if goes_on else []
+                if len(drift) > _MOST_DRIFT:
+                    self._fail([theta, theta + step.step[:-1]])
+            else:
+                drift = []
+            work += self.marginal.nodes
+            if work > _PATIENCE or here.relative_roughness > 1:
+                self._refuse_overdispersion(theta, here)
             theta, here = (step and self._bold(theta, step)) or self._cautious(theta, here)
             path.append(theta)
+        self._refuse_overdispersion(theta, here)
         self._fail(path)
 
     def lengthen(self, theta: np.ndarray, here: Equations) -> tuple[np.ndarray, Equations, np.ndarray, float]:
@@ -170,12 +189,29 @@ class _Search:
                 theta, here = self.run(theta, here, _TOLERANCE)
         return theta, here, np.zeros(len(theta) + 1), error
 
-    def _is_short(self, theta: np.ndarray, step: np.ndarray) -> bool:
+    def _largest_move(self, theta: np.ndarray, step: np.ndarray) -> tuple[float, bool]:
+        """Return the most that a step moves any predictor, and whether it is short beside each of them."""
+        largest, is_short = 0.0, True
         for each in self.marginal.problem.blocks(theta):
             for predictor, value in zip(each.piece.predictors[::-1], each.piece.inputs[::-1], strict=False):
-                if np.abs(predictor.design @ step[predictor.index]).max() > 0.01 * (1 + np.abs(value).max()):
-                    return False
-        return True
+                move = np.abs(predictor.design @ step[predictor.index]).max()
+                if move > 0.01 * (1 + np.abs(value).max()):
+                    largest, is_short = max(largest, move), False
+        return largest, is_short
+
+    def _refuse_overdispersion(self, theta: np.ndarray, here: Equations) -> None:
+        """End a hard search that could only reach the estimate of another model.
+
+        At a tiny rate each effect ranges over the kinks of the loss's long steps, which no rule integrates well.
+        """
+        problem = self.marginal.problem
+        excess = excess_dispersion(problem, theta, theta[-1] * here.mean, self.marginal.rate)
+        if excess > FAR:
+            raise ConvergenceError(
+                f"The responses are far more dispersed than the family allows, even with the effects of "
+                f"{problem.name}: the learning rate is 1/{excess:.0f} of the one that the density implies, and the "
+                f"search does not settle there. {remedies(problem.density(0, theta), problem.terms[0].loss)}"
+            )
 
     def _fail(self, path: list[np.ndarray]) -> NoReturn:
         before, now = (self.space.reported(path[max(len(path) - back, 0)]) for back in (10, 1))
@@ -189,7 +225,7 @@ class _Search:
             "a response that is constant within each group, and a factor level whose counts are all 0. Simplify the "
             "model, or use sample."
         )
-        if self.marginal.nodes > RULES[4] and not problem.has_plateau:
+        if self.marginal.nodes > RULES[4] and not problem.has_plateau and problem.terms[0].loss.steps[1:]:
             advice += ' For very large counts, use loss="likelihood" or loss=DiscreteLoss("log"), which are smoother.'
         raise ConvergenceError(
             f"With the effects of {problem.name} integrated out, no finite estimate was found for "

@@ -22,6 +22,7 @@ from pymc_scorematch.symbolic.jets import jet_value
 
 _SHIFT = 8
 _BY_PRODUCT = 2
+_MANY = 100
 
 
 class NegativeBinomial(MeanCounts):
@@ -76,8 +77,10 @@ class NegativeBinomial(MeanCounts):
         return NegativeBinomialLaw(log_mu, kappa, lower, upper)
 
 
-def _with_derivatives(coefficients: list[float]) -> list[np.ndarray]:
-    return [Polynomial(coefficients).deriv(order).coef[::-1] for order in range(3)]
+def _with_derivatives(coefficients: list[float]) -> np.ndarray:
+    """Return a series and its two derivatives, of shape (powers, 3, 1), for `polyval` to evaluate together."""
+    series = [np.pad(Polynomial(coefficients).deriv(order).coef, (0, order)) for order in range(3)]
+    return np.transpose(series)[::-1, :, None]
 
 
 _LOG_SERIES = _with_derivatives([(-1) ** n / (n + 1) for n in range(11)])
@@ -92,7 +95,7 @@ def _log_over(t: np.ndarray) -> np.ndarray:
     first = (1 / (1 + safe) - value) / safe
     jet = np.array([value, first, -(1 / (1 + safe) ** 2 + 2 * first) / safe])
     if small.any():
-        jet[:, small] = [np.polyval(series, t[small]) for series in _LOG_SERIES]
+        jet[:, small] = np.polyval(_LOG_SERIES, t[small])
     return jet
 
 
@@ -102,7 +105,7 @@ def _antidifference(kappa: np.ndarray, count: np.ndarray) -> np.ndarray:
     t = x * kappa
     s = 1 / (1 + t)
     ratio, first, second = _log_over(t)
-    rest, rest_first, rest_second = (np.polyval(series, kappa * s) for series in _STIRLING)
+    rest, rest_first, rest_second = np.polyval(_STIRLING, (kappa * s).ravel()).reshape(3, *s.shape)
     back = np.add.outer(np.arange(_SHIFT), count)
     factors = 1 + back * kappa
     shares = back / factors
@@ -124,6 +127,14 @@ def log_product(kappa: np.ndarray, count: np.ndarray) -> np.ndarray:
 
 def log_product_from(kappa: np.ndarray, start: np.ndarray, count: np.ndarray) -> np.ndarray:
     """Return the same over `count` values of j from `start` on, without the loss of digits in a difference."""
+    if start.ndim == 1 and len(start) > _MANY and np.ptp(kappa) == np.ptp(count) == 0:
+        # A loss asks for one kappa and one step at many counts, most of which repeat.
+        start, places = np.unique(start, return_inverse=True)
+        return _log_product_from(kappa[:1], start, np.full(len(start), count[0]))[:, places]
+    return _log_product_from(kappa, start, count)
+
+
+def _log_product_from(kappa: np.ndarray, start: np.ndarray, count: np.ndarray) -> np.ndarray:
     s = 1 / (1 + start * kappa)
     value, first, second = log_product(kappa * s, count)
     second = s * s * (s * s * second - 2 * start * s * first - count * start**2)

@@ -1,6 +1,7 @@
 """The fit of a varying intercept, and its result."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,19 +17,26 @@ from pymc_scorematch.checks.standard_errors import (
     weight_findings,
 )
 from pymc_scorematch.covariance.sandwich import Settings, check_counts, quantile
+from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.densities.zeros import ZeroInflated
 from pymc_scorematch.effects.problem import GroupProblem
 from pymc_scorematch.effects.quadrature import draw_effects
+from pymc_scorematch.effects.rate import FAR, excess_dispersion
 from pymc_scorematch.effects.sandwich import GroupSandwich, clusters_of_groups, group_sandwich
 from pymc_scorematch.effects.solver import Solution, solve
-from pymc_scorematch.errors import interval_tails
+from pymc_scorematch.errors import ConvergenceError, interval_tails
 from pymc_scorematch.fitting.estimate import Estimate
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.labels import Layout
+from pymc_scorematch.losses.advice import remedies
+from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.progress import progress
 from pymc_scorematch.storage.source import Origin
 from pymc_scorematch.tables import Summary
 
 _FEW_GROUPS = 10
+# A rate that is off by this factor matters if it moves an estimate by so many standard errors.
+_OFF, _APART = 1.15, 2.5
 
 
 class GroupFit(Fit):
@@ -122,6 +130,40 @@ def _limit_findings(
     return findings
 
 
+def _distances_to_likelihood(
+    problem: GroupProblem, settings: Settings, theta: np.ndarray, density: BaseDensity
+) -> np.ndarray:
+    """Return each estimate's distance from that of maximum likelihood, in the latter's standard errors."""
+    exact = problem.with_terms([replace(problem.terms[0], loss=LikelihoodLoss(isinstance(density, ZeroInflated)))])
+    try:
+        found = solve(exact, theta)
+    except ConvergenceError:
+        return np.zeros(len(theta))
+    root = group_sandwich(exact, settings, found.theta, found.equations).root
+    return np.abs(problem.space.natural(theta - found.theta)) / np.linalg.norm(problem.space.natural(root), axis=1)
+
+
+def _rate_findings(
+    problem: GroupProblem, settings: Settings, found: Solution, rate_se: float, effects: np.ndarray
+) -> list[Finding]:
+    """Find a rate far from the one that the density implies, or a smaller gap that many rows make material."""
+    theta, loss = found.theta, problem.terms[0].loss
+    excess = excess_dispersion(problem, theta, effects, found.marginal.rate)
+    gap, density = abs(np.log(excess)), problem.density(0, theta)
+    if gap < np.log(_OFF):
+        return []
+    facts = {"name": problem.name, "side": "more" if excess > 1 else "less", "ratio": 1 / excess}
+    facts["remedy"] = remedies(density, loss, too_wide=excess > 1)
+    if gap > max(np.log(FAR), 2 * rate_se):
+        return [Finding("rate far", facts)]
+    # A bounded loss is meant to part from the likelihood.
+    if not loss.discrete or loss.bounded or not density.has_normaliser:
+        return []
+    distances = _distances_to_likelihood(problem, settings, theta, density)
+    facts |= {"label": problem.space.labels[distances.argmax()], "distance": distances.max()}
+    return [Finding("rate off", facts)] if distances.max() > _APART else []
+
+
 def fit_groups(
     problem: GroupProblem, settings: Settings, progressbar: bool, attrs: Mapping[str, str], origin: Origin
 ) -> GroupFit:
@@ -133,9 +175,10 @@ def fit_groups(
     with progress("Fitting", None, progressbar):
         found = solve(problem)
         sandwich = group_sandwich(problem, settings, found.theta, found.equations)
-    findings = _limit_findings(problem, settings, found, sandwich.unmeasured)
-    # The effects' means would follow the rows too closely for this check.
-    effects = np.random.default_rng(0).normal(found.theta[-1] * found.equations.mean, sandwich.own)
+        # The effects' means would follow the rows too closely for the checks.
+        effects = np.random.default_rng(0).normal(found.theta[-1] * found.equations.mean, sandwich.own)
+        findings = _rate_findings(problem, settings, found, sandwich.rate_se, effects)
+    findings += _limit_findings(problem, settings, found, sandwich.unmeasured)
     density = problem.density_given(found.theta, effects[problem.codes])
     findings += term_findings(problem.terms[0], density) + weight_findings(problem)
     return GroupFit(problem, settings, found, sandwich, attrs, origin, report(findings))

@@ -169,9 +169,12 @@ class Grouped:
             raise ValueError("With a group term, fit uses no priors. Use sample, or pass use_prior=False.")
         effects = Layout({first.effect: first.layout.dims[first.effect]}, first.layout.coords)
         problem = GroupProblem(self.family, term, nodes, self._density, first.name, first.codes, effects)
-        if len(self.family.make.family.links) > 1 and problem.sizes.max() <= 1:
+        single = f"Each group of {first.name} has a single row, so its effect cannot be told from the"
+        if problem.sizes.max() <= 1 and len(self.family.make.family.links) > 1:
+            raise DataError(f"{single} dispersion. Leave out the group term, or check the column.")
+        if problem.sizes.max() <= 1 and not term.loss.is_likelihood:
             raise DataError(
-                f"Each group of {first.name} has a single row, so its effect cannot be told from the dispersion. "
-                "Leave out the group term, or check the column."
+                f'{single} learning rate, which acts as a dispersion. Use loss="likelihood", whose rate is 1; or leave '
+                'out the group term, and give overdispersed counts the family "negative_binomial".'
             )
         return problem
