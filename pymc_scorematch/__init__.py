@@ -34,13 +34,17 @@ from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.formula.regression import Regression
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.discrete import DiscreteLoss
+from pymc_scorematch.losses.moves import MovesLoss
 from pymc_scorematch.posterior.comparison import compare_uncertainty
 from pymc_scorematch.posterior.predictive import sample_posterior_predictive
 from pymc_scorematch.posterior.sampling import sample
 from pymc_scorematch.predictors.declaration import Family
 from pymc_scorematch.resampling.bootstrap import Bootstrap, bootstrap
 from pymc_scorematch.resampling.cross_validation import cross_validate
+from pymc_scorematch.supports.base import Move, Support
 from pymc_scorematch.supports.box import Integers, Interval, Reals
+from pymc_scorematch.supports.curved import Circle, Simplex, Sphere
+from pymc_scorematch.supports.regions import Columns, Region
 from pymc_scorematch.term import pointwise_loss, score_matching
 
 __version__ = "0.2.0"
@@ -50,6 +54,8 @@ __all__ = [
     "ApproximationWarning",
     "Bootstrap",
     "BoundaryWarning",
+    "Circle",
+    "Columns",
     "ContinuousLoss",
     "ConvergenceError",
     "CountGraph",
@@ -62,12 +68,18 @@ __all__ = [
     "Integers",
     "Interval",
     "MeanCMP",
+    "Move",
+    "MovesLoss",
     "NegativeBinomial",
     "OrdinalGraph",
     "Poisson",
     "Reals",
+    "Region",
     "Regression",
     "ReliabilityWarning",
+    "Simplex",
+    "Sphere",
+    "Support",
     "TruncatedMvNormal",
     "TruncatedNormal",
     "WaldTest",

@@ -199,7 +199,8 @@ def _build_term(
     if weight_type == "sampling":
         frequencies = averaging_one(frequencies)
         weights = as_tensor(frequencies, "weights") if isinstance(weights, Constant) else averaging_one(weights)
-    density.support.warn_if_misdescribed(y if frequencies is None else y[frequencies > 0], what)
+    density.support.warn_if_misdescribed(y if frequencies is None else y[frequencies > 0], what, not density.signature)
+    density = density.near(y)
     trials = Trials(density, y)
     if trials.available:
         trials.check(loss)
@@ -246,10 +247,11 @@ def score_matching(
     density : density
         Such as ``CMP(log_lam, nu)``.
     observed : array or pm.Data, shape (n,) or (n, d)
-    loss : None, "efficient", "robust", "paper", "likelihood", DiscreteLoss or ContinuousLoss
+    loss : None, "efficient", "robust", "moves", "paper", "likelihood", DiscreteLoss, ContinuousLoss or MovesLoss
         ``"efficient"`` is nearly as precise as maximum likelihood. ``"robust"`` gives up a little of that
         to limit the pull of any one response. Both are chosen from the data, and `Fit.losses` holds the
-        choice. None is ``"paper"``, or ``"efficient"`` for a density that says so.
+        choice. ``"moves"`` takes no derivative in y, so it allows kinks and any support. None is ``"paper"`` on a
+        box, ``"moves"`` on any other support, and ``"efficient"`` for a density that says so.
     learning_rate : float
         The Potential is ``-learning_rate * loss``. Calibration replaces the rate, and keeps only the
         ratios between terms that share a parameter.

@@ -15,6 +15,7 @@ from pymc_scorematch.arrays import as_floats
 from pymc_scorematch.errors import DataError, listing
 from pymc_scorematch.laws.base import DiscreteLaw, Law, LogDensity, UnivariateLaw
 from pymc_scorematch.laws.joint import joint_law
+from pymc_scorematch.laws.metropolis import MetropolisLaw
 from pymc_scorematch.laws.quadrature import Quadrature
 from pymc_scorematch.laws.table import Table, tabulate
 from pymc_scorematch.supports.base import Move, Support
@@ -22,7 +23,7 @@ from pymc_scorematch.supports.box import Box, Integers, Interval, as_box
 from pymc_scorematch.symbolic.derivatives import gradient, own_derivative
 from pymc_scorematch.symbolic.program import Program, evaluate
 from pymc_scorematch.symbolic.structure import unknowns
-from pymc_scorematch.symbolic.tracing import response_placeholder
+from pymc_scorematch.symbolic.tracing import on_copies, response_placeholder
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -44,7 +45,7 @@ class BaseDensity(ABC):
 
     def __init__(self, params: Sequence[TensorVariable], support: Support) -> None:
         if not isinstance(support, Support):
-            raise TypeError(f"support must be Reals(), Interval(...) or Integers(...); got {support!r}.")
+            raise TypeError(f"support must be a Support, such as Reals(), Integers() or Circle(); got {support!r}.")
         object.__setattr__(self, "params", tuple(params))
         object.__setattr__(self, "support", support)
 
@@ -73,11 +74,18 @@ class BaseDensity(ABC):
         return pt.stack([self.logp(pt.switch(mask, moved, y)) - here for mask in masks], axis=1)
 
     def log_ratio_of(self, move: Move, y: TensorVariable) -> TensorVariable:
-        """Return log p(move.target) - log p(y), or any finite value where the move leaves the support."""
+        """Return log p(move.target) + log |J| - log p(y), or any finite value where the move leaves the support.
+
+        For a stack of m moves the result has shape (n, m).
+        """
         if move.step is not None:
             return self.log_ratio(y, move.step, move.inside)
-        inside = move.inside if y.ndim == 1 else move.inside[:, None]
-        return self.logp(pt.switch(inside, move.target, y)) - self.logp(y)
+        target = move.target
+        if move.can_leave:
+            inside = pt.as_tensor_variable(move.inside)
+            target = pt.switch(inside if y.ndim == 1 else inside[..., None], target, y)
+        there = self.logp(target) if target.ndim == y.ndim else on_copies(self.logp, y, target)
+        return (there + (move.log_jacobian - self.logp(y))).T
 
     def score(self, y: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
         """Return the first and second derivative of log p in each coordinate of y, shaped like y."""
@@ -110,6 +118,12 @@ class BaseDensity(ABC):
         other = copy.copy(self)
         count = len(tensors) - len(self.support.tensors)
         BaseDensity.__init__(other, tensors[:count], self.support.with_tensors(tensors[count:]))
+        return other
+
+    def near(self, y: np.ndarray) -> Self:
+        """Return the same density, whose draws can start from these responses."""
+        other = copy.copy(self)
+        BaseDensity.__init__(other, self.params, self.support.near(y))
         return other
 
     def between(self, lower: Any, upper: Any) -> Self:
@@ -166,7 +180,12 @@ class BaseDensity(ABC):
         """Return the normalised distribution at numeric parameters."""
         rows, dimension = self.response_shape()
         shape = (rows or (1,)) + (() if dimension is None else (dimension,))
-        return self._law(shape, *self.box.limits(shape))
+        if isinstance(self.support, Box):
+            return self._law(shape, *self.support.limits(shape))
+        y = response_placeholder(dimension)
+        copies = pt.tensor(shape=(None, *y.type.shape), dtype="float64")
+        program = Program([[copies]], [on_copies(self.bind(dimension).logp, y, copies)])
+        return MetropolisLaw(lambda values: program(values)[0], self.support, shape)
 
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> Law:
         if len(shape) == 2:
@@ -186,6 +205,7 @@ class BaseDensity(ABC):
         return self._univariate_law(lambda values: logp(np.where(chosen, values[:, None], y)), lower, upper)
 
     def _single_law(self) -> UnivariateLaw:
+        as_box(self.support)
         law = self.law()
         if not isinstance(law, UnivariateLaw):
             raise ValueError("Moments and probabilities need a single response. Average draws from simulate instead.")

@@ -38,11 +38,11 @@ class Density(BaseDensity):
     ----------
     logp : callable
         ``logp(y, *params)`` in PyTensor operations. y has shape (n,) or (n, d), and the result (n,).
-        Row i of the result may read only row i of y. On a continuous support it must be smooth in y.
+        Row i of the result may read only row i of y. A kink in y needs ``loss="moves"``.
     *params : tensors or arrays
         Passed on to `logp`, which may also close over model variables.
-    support : Reals, Interval or Integers
-        Where the density is positive.
+    support : Support
+        Where the density is positive, such as ``Reals()``, ``Integers()``, ``Circle()`` or ``Simplex()``.
     dimension : int, optional
         The number of responses d, for `simulate` when the parameters' shapes do not reveal it.
     """
@@ -67,7 +67,7 @@ class Density(BaseDensity):
         ----------
         dist : tensor
             The result of a distribution's ``.dist(...)``.
-        support : Reals, Interval or Integers, optional
+        support : Support, optional
             A part of the distribution's support, to truncate it. By default the whole of a continuous
             support, or the integers from 0.
         """
@@ -94,7 +94,17 @@ class Density(BaseDensity):
         return cls(logp, support=support)
 
     def logp(self, y: TensorVariable) -> TensorVariable:
-        return self._logp(y, *self.params)
+        try:
+            return self._logp(y, *self.params)
+        except (TypeError, AttributeError, ValueError, NotImplementedError) as error:
+            if isinstance(self._logp, Template):
+                raise
+            kind = ValueError if isinstance(error, ValueError) else TypeError
+            raise kind(
+                f"logp failed on a symbolic y: {error}. Its arguments are PyTensor tensors, on which most functions "
+                "of NumPy, SciPy and math, and Python's if, do not work. Use those of pytensor.tensor or pm.math, as "
+                "in pt.sum(x, axis=1) for np.sum and pt.switch for np.where."
+            ) from error
 
     def bind(self, dimension: int | None) -> "Density":
         if isinstance(self._logp, Template):
@@ -128,7 +138,8 @@ class Density(BaseDensity):
         if self._dimension is not None or isinstance(self._logp, Template):
             return self._rows(self._dimension), self._dimension
         errors = []
-        for dimension in [None, *sorted({shape[-1] for shape in shapes if shape} - {1})]:
+        dimensions = sorted({shape[-1] for shape in shapes if shape} - {1})
+        for dimension in dimensions if self.support.multivariate and dimensions else [None, *dimensions]:
             try:
                 return self._rows(dimension), dimension
             except (ValueError, TypeError, IndexError, AssertionError) as error:

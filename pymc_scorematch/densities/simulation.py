@@ -8,15 +8,14 @@ from pymc_scorematch.arrays import LARGEST_COUNT
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import ApproximationWarning, warn
 from pymc_scorematch.laws.base import Law
-from pymc_scorematch.laws.joint import SWEEPS
 
 
 def warn_if_approximate(law: Law) -> None:
     """Say so when a law has no exact sampler."""
     if not law.exact:
         warn(
-            "This density has no exact sampler, so the draws are approximate: each ends a Markov chain of "
-            f"{SWEEPS} sweeps, which can miss distant modes.",
+            "This density has no exact sampler, so the draws are approximate: each ends a Markov chain, which "
+            "can miss distant modes.",
             ApproximationWarning,
         )
 
@@ -25,9 +24,9 @@ def simulate(density: BaseDensity, *, size: int | tuple[int, ...] | None = None,
     """Draw from a density whose parameters are numbers.
 
     Draws are exact for `CMP`, the truncated Gaussians, an `OrdinalGraph` of up to 65,536 states and
-    other small boxes of integers. Any other single response is drawn by inverting its distribution
-    function, computed to 1e-8. Other multivariate densities use Markov chains, and give an
-    `ApproximationWarning`.
+    other small boxes of integers. Any other single response on a box is drawn by inverting its distribution
+    function, computed to 1e-8. Other multivariate densities, and all on a support that is no box, use
+    Markov chains. They give an `ApproximationWarning`, and a `ReliabilityWarning` if the chains have not mixed.
 
     Parameters
     ----------

@@ -1,8 +1,8 @@
 """Terms whose predictors are graphs, as those of a hand-written model are.
 
 The loss's graph is split below its elementwise top, which becomes the kernel. For most densities the split
-falls at their own parameters. For a user's density of several responses it falls at the neighbours' log
-ratios. A predictor that is linear in theta is differentiated once and for all.
+falls at their own parameters. For a user's density of several responses, and for moves of whole rows, it falls at the
+neighbours' log ratios. A predictor that is linear in theta is differentiated once and for all.
 """
 
 from collections.abc import Callable, Sequence
@@ -41,7 +41,7 @@ class _Leaf:
 class _Form(Transient):
     """A kernel for each of some losses, and the graphs of its inputs: first the data, then the predictors.
 
-    `axes` counts those of the kernel's output: 2 if it has an entry for each of several responses.
+    `axes` counts those of the kernel's output: 2 if it has an entry for each of several responses or moves.
     """
 
     def __init__(self, graphs: "TermGraphs", parts: Split, losses: Sequence[Loss], axes: int) -> None:
@@ -89,7 +89,7 @@ class TermGraphs(Transient):
     @cached_property
     def forms(self) -> dict[Loss, _Form]:
         losses = list(self._rho)
-        shares = [rho.owner.inputs[0] if self._y.ndim == 2 and _sums_rows(rho) else rho for rho in self._rho.values()]
+        shares = [rho.owner.inputs[0] if _sums_rows(rho) else rho for rho in self._rho.values()]
         form = _Form(self, split(shares), losses, shares[0].ndim)
         if form.splits:
             return dict.fromkeys(losses, form)
@@ -148,14 +148,14 @@ class GraphSource(Source):
             axes = form.axes
             values = [by_response(np.asarray(value), 0, axes) for value in values_in(form)(theta)]
             jacobians = [jacobian(leaf, theta, axes) for leaf in form.leaves] if derivatives else []
-            _check_shapes(values, term)
+            columns = _count_columns(values, term)
 
             def piece(rows: Rows, j: int) -> Piece:
                 inputs = [take(value, rows)[:, j % value.shape[1]] for value in values]
                 predictors = [each[j % len(each)] for each in jacobians]
                 return Piece(form.kernels[loss], inputs, [Predictor(take(p.design, rows), p.index) for p in predictors])
 
-            return lambda block: [piece(blocks[block], j) for j in range(term.y[0].size if axes == 2 else 1)]
+            return lambda block: [piece(blocks[block], j) for j in range(columns)]
 
         return at
 
@@ -191,7 +191,10 @@ class GraphSource(Source):
         return replace(self, _linearised_at=theta) if self.splits else self
 
 
-def _check_shapes(values: Sequence[np.ndarray], term: TermData) -> None:
-    for rows, responses in (value.shape for value in values):
-        if rows not in (1, len(term.y)) or responses not in (1, term.y[0].size):
+def _count_columns(values: Sequence[np.ndarray], term: TermData) -> int:
+    """Return the number of responses or moves that a kernel's inputs broadcast to."""
+    count = max(value.shape[1] for value in values)
+    for rows, columns in (value.shape for value in values):
+        if rows not in (1, len(term.y)) or columns not in (1, count):
             raise ValueError(f"a part of the density has {rows} rows")
+    return count

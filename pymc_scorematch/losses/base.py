@@ -30,7 +30,9 @@ class Loss(ABC):
     # The fields that hold an entry for each row, or one for all. Each has the default None and compare=False.
     row_fields: ClassVar[tuple[str, ...]] = ()
     # The sizes of the moves by which it compares neighbours, if it does.
-    steps: Sequence[int] = ()
+    steps: Sequence[Any] = ()
+    # Whether it may have kinks in the parameters, as it does if the density has one that moves with them.
+    kinked: bool = False
 
     def pointwise(self, density: BaseDensity, y: TensorVariable) -> TensorVariable:
         """Return the loss per row, of shape (n,)."""
@@ -39,7 +41,7 @@ class Loss(ABC):
 
     @abstractmethod
     def _by_coordinate(self, density: BaseDensity, y: TensorVariable) -> TensorVariable:
-        """Return each coordinate's share of the loss, shaped like y, or each row's whole loss."""
+        """Return each row's loss, or its share for each coordinate or move, along a second axis."""
 
     @property
     def bounded(self) -> bool:
@@ -65,6 +67,10 @@ class Loss(ABC):
     def starting_loss(self) -> "Loss":
         """The loss for first guesses, which see only some of the rows, and no model of the zeros."""
         return self.surrogate
+
+    def shared_with(self, others: Sequence["Loss"]) -> "Loss":
+        """Return the loss that scores models which were fitted with `others`, this one included, on one scale."""
+        return self
 
     def starting_responses(self, y: np.ndarray, support: Support) -> np.ndarray:
         """Return the responses for first guesses: y itself, unless the loss gives up on some of them."""

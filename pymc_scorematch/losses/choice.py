@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -11,23 +13,32 @@ from pymc_scorematch.errors import DataError, check_choice, warn
 from pymc_scorematch.losses.base import Covariates, Loss
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.discrete import DiscreteLoss
-from pymc_scorematch.losses.robust import RobustLoss
+from pymc_scorematch.losses.moves import MovesLoss
+from pymc_scorematch.losses.robust import RobustLoss, robust_residuals
+from pymc_scorematch.losses.trials import has_moving_kink
 from pymc_scorematch.losses.zeros import LikelihoodLoss, ZeroApartLoss
 from pymc_scorematch.supports.base import Support
+from pymc_scorematch.supports.box import Box
+from pymc_scorematch.supports.spread import Spread
 
-# Steps double until they pass this many standard deviations of the response.
-_REACH = 3.0
 _MOST_ROWS = 50_000
-_NAMES = [None, "paper", "efficient", "robust", "likelihood"]
+_SPREAD_ROWS = 5000
+_NAMES = [None, "paper", "efficient", "robust", "moves", "likelihood"]
 
 
-def _doubling_steps(y: np.ndarray, weights: np.ndarray, support: Support) -> list[int]:
-    variance = np.average((y - np.average(y, axis=0, weights=weights)) ** 2, axis=0, weights=weights)
-    diameter = support.diameter
-    steps = [1]
-    while steps[-1] < _REACH * np.sqrt(variance.max()) and 2 * steps[-1] <= diameter:
-        steps.append(2 * steps[-1])
-    return steps
+def _on_moves(rule: str, support: Support, y: np.ndarray, weights: np.ndarray, predictors: Covariates) -> MovesLoss:
+    """Return the loss on the moves that a support chooses for these data."""
+    rows: Any = slice(None)
+    if not support.discrete:
+        rows = np.flatnonzero(weights)
+        rows = rows[:: -(-len(rows) // _SPREAD_ROWS)]
+    covariates = cache(lambda: predictors()[rows])
+
+    def residuals(values: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return robust_residuals(values, weights[rows], np.column_stack([covariates(), others]))
+
+    steps = support.steps(Spread(y[rows], weights[rows], residuals))
+    return DiscreteLoss(rule, steps) if support.discrete else MovesLoss(rule, steps)
 
 
 def _residual_sd(y: np.ndarray, weights: np.ndarray, predictors: np.ndarray) -> np.ndarray:
@@ -57,16 +68,18 @@ def _for_support(
 ) -> Loss:
     """Resolve a loss that needs to know nothing of the density but its support."""
     if not isinstance(loss, Loss):
-        check_choice("loss, unless it is a DiscreteLoss or a ContinuousLoss,", loss, _NAMES)
+        check_choice("loss, unless it is a DiscreteLoss, ContinuousLoss or MovesLoss,", loss, _NAMES)
     elif loss.discrete != support.discrete:
         wanted = "DiscreteLoss" if support.discrete else "ContinuousLoss"
         raise ValueError(f"{type(loss).__name__} does not suit the support {support!r}. Use {wanted}, or loss=None.")
+    if loss is None and not isinstance(support, Box):
+        loss = "moves"
     if loss is None or loss == "paper":
         return DiscreteLoss() if support.discrete else ContinuousLoss()
     weights = np.broadcast_to(1.0, len(y)) if weights is None else weights
     if isinstance(loss, str):
-        if support.discrete:
-            return DiscreteLoss("brier" if loss == "robust" else "log", _doubling_steps(y, weights, support))
+        if support.discrete or loss == "moves" or not isinstance(support, Box):
+            return _on_moves("brier" if loss == "robust" else "log", support, y, weights, predictors)
         if loss == "robust":
             return RobustLoss("squared") if has_pole() else RobustLoss("bounded", standardize=y.ndim == 2)
         if has_pole():
@@ -116,4 +129,7 @@ def choose_loss(
         if not isinstance(density, ZeroModel):
             raise ValueError("This loss was chosen for a model of the zeros, and this density has none. Name a loss.")
         return replace(loss, inflated=isinstance(density, ZeroInflated))
-    return _for_support(loss, support, y, weights, predictors, has_pole)
+    loss = _for_support(loss, support, y, weights, predictors, has_pole)
+    if isinstance(loss, MovesLoss) and not loss.discrete:
+        return replace(loss, kinked=has_moving_kink(density, y))
+    return loss

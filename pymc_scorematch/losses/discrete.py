@@ -4,17 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 
-from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import check_choice
-from pymc_scorematch.losses.base import Loss
+from pymc_scorematch.losses.moves import MovesLoss
 
 
 @dataclass(frozen=True)
-class DiscreteLoss(Loss):
-    r"""A loss on the ratios of neighbouring probabilities.
+class DiscreteLoss(MovesLoss):
+    r"""A loss on the ratios of neighbouring probabilities: `MovesLoss` for whole numbers.
 
     For each coordinate j and step k, with :math:`t(u) = 1 / (1 + u)`, let
 
@@ -50,15 +47,3 @@ class DiscreteLoss(Loss):
     @property
     def smoother(self) -> "DiscreteLoss":
         return replace(self, rule="log", steps=(1,)) if len(self.steps) > 1 else self
-
-    def _by_coordinate(self, density: BaseDensity, y: TensorVariable) -> TensorVariable:
-        # With r a neighbour's log ratio to p(y), sigmoid(r) is 1 - a above y and b below it. So the
-        # Brier rule is the sum of sigmoid(r)^2 over both neighbours, less 1, and the log rule is the
-        # sum of softplus(r). These forms lose no digits, and a missing neighbour simply drops out.
-        total = np.float64(-len(self.steps) if self.rule == "brier" else 0)
-        for k in self.steps:
-            for move in density.support.moves(y, k):
-                ratio = density.log_ratio_of(move, y)
-                penalty = pt.sqr(pt.sigmoid(ratio)) if self.rule == "brier" else pt.softplus(ratio)
-                total = total + (pt.cast(move.inside, "float64") * penalty if move.can_leave else penalty)
-        return total

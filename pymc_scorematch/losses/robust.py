@@ -154,6 +154,15 @@ def biweight(basis: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.
     return coefficients, _spread(y - basis @ coefficients, weights)
 
 
+def robust_residuals(y: np.ndarray, weights: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return the residuals of a biweight regression of y on some columns."""
+    used, origin, to_basis = _orthonormal(columns, weights)
+    if not len(used):
+        return y
+    basis = np.column_stack([np.ones(len(y)), (columns[:, used] - origin) @ to_basis])
+    return y - basis @ biweight(basis, y, weights)[0]
+
+
 def _centre_and_spread(basis: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the coefficients of the centre and of the log spread, which is constant unless it plainly is not."""
     count, size = weights.sum(), basis.shape[1]

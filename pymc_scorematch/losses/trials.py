@@ -14,14 +14,17 @@ from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError, describe_rows, warn
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.continuous import ContinuousLoss
+from pymc_scorematch.losses.moves import MovesLoss
 from pymc_scorematch.supports.box import Box
+from pymc_scorematch.supports.curved import Circle
 from pymc_scorematch.symbolic.derivatives import own_derivative
 from pymc_scorematch.symbolic.probing import Probe, is_probeable
 from pymc_scorematch.symbolic.program import Program
-from pymc_scorematch.symbolic.structure import dependents, shared_inputs
+from pymc_scorematch.symbolic.structure import dependents, shared_inputs, unknowns
 from pymc_scorematch.symbolic.tracing import response_placeholder
 
 _COMPARISONS = (scalar.LT, scalar.LE, scalar.GT, scalar.GE, type(scalar.maximum), type(scalar.minimum))
+_ROUGH = (*_COMPARISONS, scalar.Abs, scalar.Sign, scalar.Clip, scalar.Pow, scalar.Sqrt)
 _DISTANCES = 4.0 ** np.arange(-3, 11)
 
 
@@ -35,6 +38,23 @@ def _jumps(function: Callable[[np.ndarray], np.ndarray], left: np.ndarray, right
 
 def _moved(places: np.ndarray, others: np.ndarray) -> bool:
     return places.shape != others.shape or not np.allclose(places, others, rtol=1e-6)
+
+
+def has_moving_kink(density: BaseDensity, y: np.ndarray) -> bool:
+    """Say whether logp takes an absolute value, a root or a branch of something that reads both y and a parameter."""
+    dimension = y.shape[1] if y.ndim == 2 else None
+    symbol = response_placeholder(dimension)
+    graph = density.bind(dimension).logp(symbol)
+    parameters = [variable for variable in unknowns([graph]) if variable is not symbol]
+    both = set(dependents([graph], [symbol])) & set(dependents([graph], parameters))
+    for variable in both:
+        operation = getattr(variable.owner.op, "scalar_op", None)
+        # A power of y alone is smooth in its exponent.
+        if isinstance(operation, _ROUGH) and (
+            not isinstance(operation, scalar.Pow) or variable.owner.inputs[0] in both
+        ):
+            return True
+    return False
 
 
 class Inspection:
@@ -114,11 +134,11 @@ class Inspection:
             elif isinstance(operation, scalar.Floor | scalar.Ceil | scalar.RoundHalfToEven):
                 yield variable
 
-    def breaks(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return where the log density or its score jumps, and where one of the next two derivatives does."""
+    def breaks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return where the log density jumps, where its score does, and where one of the next two derivatives does."""
         switches = list(self._switches())
         if not switches:
-            return np.empty(0), np.empty(0)
+            return np.empty(0), np.empty(0), np.empty(0)
         first, second = self._density.score(self._symbol)
         orders = [self._logp, *map(self._function, (first, second, own_derivative(second, self._symbol)))]
         found = [[np.empty(0)] for _ in orders]
@@ -126,7 +146,7 @@ class Inspection:
             for rows, left, right in self._crossings(self._function(switch)):
                 for places, function in zip(found, orders, strict=True):
                     places.append(left[rows & _jumps(function, left, right)].ravel())
-        return np.concatenate(found[0] + found[1]), np.concatenate(found[2] + found[3])
+        return np.concatenate(found[0]), np.concatenate(found[1]), np.concatenate(found[2] + found[3])
 
     def _near_bounds(self, distance: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for bound, side in ((self._lower, 1), (self._upper, -1)):
@@ -177,10 +197,28 @@ def _check_rows_apart(density: BaseDensity, y: np.ndarray) -> None:
             )
 
 
-def _check_assumptions(first: BaseDensity, second: BaseDensity, y: np.ndarray) -> None:
+def _check_turn(density: BaseDensity, y: np.ndarray) -> None:
+    """Warn of a density on the circle that does not join up, and of a periodic one on the line."""
+    logp = density.numeric_logp(y.shape[1] if y.ndim == 2 else None)
+    support = density.support
+    for chosen in np.eye(y[0].size, dtype=bool):
+        if isinstance(support, Circle):
+            first, last = (logp(np.where(chosen, end, y)) for end in (-np.pi, np.pi))
+            if not np.allclose(first, last, rtol=1e-6, atol=1e-4, equal_nan=True):
+                warn("logp differs between -pi and pi, which are one angle. Write it in sines and cosines of y.")
+                return
+        elif isinstance(support, Box) and not support.discrete and support.diameter > 7:
+            here, turned, between = (logp(y + chosen * shift) for shift in (0, 2 * np.pi, 1))
+            if np.allclose(here, turned, rtol=1e-9, atol=1e-9) and not np.allclose(here, between):
+                warn(f"logp repeats every 2 pi, as it does for angles. Use the support Circle(), not {support!r}.")
+                return
+
+
+def _check_assumptions(first: BaseDensity, second: BaseDensity, y: np.ndarray, on_moves: bool) -> None:
     """Check a user's density, given at two sets of parameter values."""
     try:
         _check_rows_apart(first, y)
+        _check_turn(first, y)
         if not isinstance(first.support, Box):
             return
         inspection = Inspection(first, y)
@@ -201,17 +239,24 @@ def _check_assumptions(first: BaseDensity, second: BaseDensity, y: np.ndarray) -
             f"logp stops being finite near y = {round(edges[0], 5) + 0:g}, inside the support {first.support!r}. "
             "State the support on which the density is positive."
         )
-    kinks, joins = inspection.breaks()
-    if kinks.size:
+    jumps, kinks, joins = inspection.breaks()
+    if on_moves:
+        if jumps.size and _moved(jumps, Inspection(second, y).breaks()[0]):
+            raise ValueError(
+                "logp has a jump in y at a point that moves with a parameter. No gradient shows where that point "
+                "is, so the estimate would be wrong. Fix the point, or make logp continuous there."
+            )
+        return
+    if jumps.size or kinks.size:
         raise ValueError(
             "logp has a kink or a jump in y, as abs(y - mu) has. The loss uses the second derivative in y and "
-            "would miss it, giving a wrong estimate. Smooth it, as in sqrt((y - mu)**2 + c**2)."
+            'would miss it, giving a wrong estimate. Use loss="moves", which takes no derivative in y.'
         )
-    if joins.size and _moved(joins, Inspection(second, y).breaks()[1]):
+    if joins.size and _moved(joins, Inspection(second, y).breaks()[2]):
         warn(
             "The score of logp is not smooth at a point that moves with a parameter, as in Huber's density. The "
             "loss is then not smooth in that parameter, so the fit may fail and its standard errors may be wrong. "
-            "Use a smooth function, such as sqrt((y - mu)**2 + c**2)."
+            'Use loss="moves", which takes no derivative in y.'
         )
 
 
@@ -256,7 +301,7 @@ class Trials:
             raise DataError(f"The density does not fit a response of shape {self._y.shape}: {error}") from error
         check_parameters(self._density, values, self._y)
         if not self._density.signature:
-            _check_assumptions(self._at(0), self._at(1), self._y)
+            _check_assumptions(self._at(0), self._at(1), self._y, loss == "moves" or isinstance(loss, MovesLoss))
         if isinstance(loss, ContinuousLoss) and callable(loss.weight) and self._on_real_box:
             Inspection(self._at(0), self._y).check_weight(loss)
 

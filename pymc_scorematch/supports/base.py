@@ -1,35 +1,68 @@
 """What densities, losses and checks may ask of the set on which a response lives."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import as_tensor, check_finite
-from pymc_scorematch.errors import DataError, describe_rows
+from pymc_scorematch.errors import DataError, describe_rows, warn
+from pymc_scorematch.supports.spread import Spread
 from pymc_scorematch.symbolic.program import evaluate
+
+# The size of some moves; or for a built-in support the vector that generates one of them and its inverse.
+Step = Any
+_MOST_EXAMPLES = 200
+# Whole steps double until they pass this many standard deviations of the response.
+_REACH = 3.0
 
 
 class Move(NamedTuple):
     """An invertible map, applied to every row of y.
 
-    It takes y to `target`, and `inside` marks the rows that stay in the support. A move with a `step` stands for
-    one move of each coordinate alone, y + step e_j, so its `inside` is shaped like y.
+    Attributes
+    ----------
+    target : tensor
+        Where the map takes y.
+    inside : tensor, optional
+        Marks the rows that stay in the support. By default all do.
+    can_leave : bool
+        False promises that all do.
+    step : int, optional
+        For counts: the move stands for y + step e_j in each coordinate j alone, and `inside` is shaped like y.
+    log_jacobian : tensor or float
+        The log of the factor by which the map stretches volume at each row.
     """
 
     target: TensorVariable
-    inside: TensorVariable
+    inside: Any = np.True_
     can_leave: bool = True
     step: int | None = None
+    log_jacobian: Any = 0.0
 
 
 class Support(ABC):
-    """A set of responses. A subclass says which rows it contains, and what its moves are."""
+    """A set of responses. A subclass says which rows it `contains`, and what its `moves` are.
 
-    discrete: ClassVar[bool] = False
+    Attributes
+    ----------
+    discrete : bool
+        Whether the responses are whole numbers. The sizes of the moves are then 1, 2, 4 and so on.
+    diameter : float
+        The largest size of a move that can stay inside.
+    examples : array, optional
+        Some rows that it contains, from which `simulate` starts. By default it searches for some about the origin.
+    """
+
+    discrete: bool = False
+    examples: Any = None
+    multivariate: ClassVar[bool] = False
+    # Whether an average of responses means anything, as that of angles does not.
+    has_mean: bool = True
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -39,8 +72,55 @@ class Support(ABC):
         """Return a mask of the rows of y that lie in the support, or of the entries if each does so on its own."""
 
     @abstractmethod
-    def moves(self, y: TensorVariable, size: int) -> Iterable[Move]:
-        """Return the moves of one size, each with its inverse. Either all of them have a `step`, or none."""
+    def moves(self, y: TensorVariable, size: Step) -> Iterable[Move]:
+        """Return the moves of one size, among which is each one's inverse."""
+
+    def all_moves(self, y: TensorVariable, steps: Sequence[Step]) -> list[Move]:
+        """Return the moves of some steps as one, stacked on a first axis, unless each has a `step`."""
+        moves = [move for step in steps for move in self.moves(y, step)]
+        rows = pt.zeros(y.shape[:1], dtype="float64")
+        inside = pt.stack([rows + move.inside for move in moves]) > 0
+        log_jacobian = pt.stack([rows + move.log_jacobian for move in moves])
+        return [Move(pt.stack([move.target for move in moves]), inside, log_jacobian=log_jacobian)]
+
+    def steps(self, spread: Spread) -> list[Step]:
+        """Return the sizes of move that suit some data."""
+        if not self.discrete:
+            largest = self.diameter / 2 if np.isfinite(self.diameter) else None
+            return max((spread.sizes(spread.y, j, largest, 4) for j in range(spread.y[0].size)), key=len).tolist()
+        centred = spread.y - np.average(spread.y, axis=0, weights=spread.weights)
+        reach = _REACH * np.sqrt(np.average(centred**2, axis=0, weights=spread.weights).max())
+        diameter = self.diameter
+        steps = [1]
+        while steps[-1] < reach and 2 * steps[-1] <= diameter:
+            steps.append(2 * steps[-1])
+        return steps
+
+    def far_steps(self, y: np.ndarray) -> list[Step]:
+        """Return steps that lead so far from these rows that any density with a finite total falls off there."""
+        return [] if np.isfinite(self.diameter) else [int(1e3 * (np.abs(y).max() + 1))]
+
+    def canonical(self, y: TensorVariable) -> TensorVariable:
+        """Return the rows as a density sees them: angles within one turn, and shares that sum to exactly 1."""
+        return y
+
+    def near(self, y: np.ndarray) -> Self:
+        """Return the support with some of these rows as its `examples`."""
+        other = copy.copy(self)
+        vars(other)["examples"] = y[:: -(-len(y) // _MOST_EXAMPLES)].copy()
+        return other
+
+    def starts(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        """Return rows from which Markov chains can start."""
+        points = self.examples
+        if points is None:
+            points = np.concatenate([3.0**power * rng.standard_normal((5000, *shape[1:])) for power in range(-4, 9)])
+            points = points.round() if self.discrete else points
+        points = np.asarray(points, dtype=float).reshape(-1, *shape[1:])
+        points = points[self.holds(points).reshape(len(points), -1).all(axis=1)]
+        if not len(points):
+            raise ValueError(f"No point of {self!r} was found for the draws to start from. Give some as its examples.")
+        return rng.choice(points[:_MOST_EXAMPLES], shape[0])
 
     @property
     def tensors(self) -> tuple[TensorVariable, ...]:
@@ -76,6 +156,8 @@ class Support(ABC):
     def check(self, y: np.ndarray, what: str) -> None:
         """Raise `DataError` unless every row of y lies in the support."""
         check_finite(y, what)
+        if self.multivariate and y.ndim == 1:
+            raise DataError(f"{what} has one column, but {self!r} needs rows of several, of shape (n, d).")
         for fault, bad in self._faults(y).items():
             if bad.any():
                 first = ", ".join(f"{value:g}" for value in np.ravel(y[bad][0]))
@@ -88,12 +170,19 @@ class Support(ABC):
         """Return each way of lying outside, in words, with a mask of where y does so."""
         return {"outside its support": ~self.holds(y)}
 
-    def warn_if_misdescribed(self, y: np.ndarray, what: str) -> None:  # noqa: B027
-        """Warn of rows that lie in the support, but in a way that no density on it would give."""
+    def misdescription(self, y: np.ndarray) -> str | None:
+        """Say why rows that lie in the support seem to belong on another, if they do."""
+        return None
+
+    def warn_if_misdescribed(self, y: np.ndarray, what: str, refuse: bool = False) -> None:
+        """Warn of rows that no density on the support would give. With `refuse`, a hopeless case is an error."""
+        doubt = self.misdescription(y)
+        if doubt:
+            warn(f"{what} {doubt}")
 
     def edge_distances(self, y: TensorVariable) -> list[tuple[TensorVariable, TensorVariable]]:
         """Return, for each edge, where it exists and how far y is from it. Both broadcast against y."""
-        raise ValueError(f"ContinuousLoss needs the distances to the edge of {self!r}, which has no edge_distances.")
+        raise ValueError(f'The losses that take derivatives in y do not work on {self!r}. Use loss="moves".')
 
     def smooth_distance(self, y: TensorVariable) -> TensorVariable:
         """Return a smooth function, shaped like y, that vanishes at the edge as fast as the distance does."""

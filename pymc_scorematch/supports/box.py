@@ -12,9 +12,13 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import LARGEST_COUNT, as_tensor
 from pymc_scorematch.errors import BoundaryWarning, DataError, describe_rows, warn
-from pymc_scorematch.supports.base import Move, Support
+from pymc_scorematch.supports.base import Move, Step, Support
+from pymc_scorematch.supports.flows import Flow
+from pymc_scorematch.supports.spread import Spread
 from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.symbolic.structure import unknowns
+
+_ENOUGH_ROWS = 20
 
 
 def _as_bound(value: Any, name: str, absent: float) -> TensorVariable:
@@ -36,7 +40,7 @@ def _is_absent(bound: Variable) -> bool:
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Box(Support):
+class Box(Flow):
     """A box of reals or integers. `lower` and `upper` are tensors, infinite where there is no bound."""
 
     lower: TensorVariable
@@ -99,9 +103,27 @@ class Box(Support):
     def holds(self, y: np.ndarray) -> np.ndarray:
         return self.clip(y) == y
 
-    def moves(self, y: TensorVariable, size: int) -> Iterator[Move]:
+    def moves(self, y: TensorVariable, size: Step) -> Iterator[Move]:
+        if not self.discrete:
+            yield from super().moves(y, size)
+            return
         yield Move(y + size, y + size <= self.upper, not _is_absent(self.upper), size)
         yield Move(y + -size, y + -size >= self.lower, not _is_absent(self.lower), -size)
+
+    def all_moves(self, y: TensorVariable, steps: Sequence[Step]) -> list[Move]:
+        return (
+            [move for step in steps for move in self.moves(y, step)] if self.discrete else super().all_moves(y, steps)
+        )
+
+    def steps(self, spread: Spread) -> list[Step]:
+        return Support.steps(self, spread) if self.discrete else super().steps(spread)
+
+    def near(self, y: np.ndarray) -> Self:
+        return self
+
+    def starts(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        centre = self.clip(np.zeros(shape))
+        return self.clip(centre + rng.standard_normal(shape), 0 if self.discrete else min(self.diameter, 1) / 10)
 
     def clip(self, y: np.ndarray, margin: Any = 0) -> np.ndarray:
         """Return the nearest points of the box that keep a margin from its bounds."""
@@ -146,12 +168,43 @@ class Box(Support):
             "above 2^53, the limit up to which whole numbers are held exactly,": np.abs(y) > LARGEST_COUNT,
         }
 
-    def warn_if_misdescribed(self, y: np.ndarray, what: str) -> None:
-        if y.ndim == 2 and len(y) >= 20 and y.sum(axis=1).std() < 0.05 * y.std(axis=0).min():
-            warn(
-                f"{what} has nearly the same sum in every row, as shares of a whole have. Such data do not fill a "
-                "box, so the estimates will be wrong. Model their log ratios, or leave one column out."
+    def _surface(self, y: np.ndarray) -> str | None:
+        """Say what surface the rows lie on, if they do not fill the box."""
+        if y.ndim == 1 or len(y) < _ENOUGH_ROWS:
+            return None
+        wrong = "Such data do not fill a box, so the estimates would be wrong."
+        least = 0.05 * y.std(axis=0).min()
+        if y.sum(axis=1).std() < least:
+            remedy = "Leave one column out." if self.discrete else "Use the support Simplex(), with sums of 1."
+            return f"has nearly the same sum in every row, as shares of a whole have. {wrong} {remedy}"
+        lengths = np.sqrt(np.einsum("ij,ij->i", y, y))
+        if not self.discrete and lengths.std() < least and np.abs(lengths - 1).max() < 0.02:
+            return f"has rows of length 1, as directions have. {wrong} Use the support Sphere()."
+        return None
+
+    def misdescription(self, y: np.ndarray) -> str | None:
+        surface = self._surface(y)
+        if surface or self.discrete or len(y) < _ENOUGH_ROWS:
+            return surface
+        lower, upper = self.limits()
+        if np.isclose(upper - lower, 2 * np.pi, rtol=1e-3).any() or ((upper - lower == 360) & (lower <= 0)).any():
+            return (
+                "lies on an interval of one turn, as angles do. An interval has two ends, so the fit depends on where "
+                "the circle is cut. For angles use the support Circle(), in radians."
             )
+        for j, column in enumerate(y.reshape(len(y), -1).T):
+            if len(np.unique(column[:200])) <= 2 and len(np.unique(column)) == 2:
+                where = f"in column {j} " if y.ndim == 2 else ""
+                return (
+                    f"takes only two values {where}where its support is continuous, so the estimates would be wrong. "
+                    "A binary response needs Integers(0, 1), and beside others Columns(Integers(0, 1), Reals())."
+                )
+        return None
+
+    def warn_if_misdescribed(self, y: np.ndarray, what: str, refuse: bool = False) -> None:
+        if refuse and not self.discrete and self._surface(y):
+            raise DataError(f"{what} {self._surface(y)}")
+        super().warn_if_misdescribed(y, what)
         if not self.discrete:
             self._warn_if_censored(y, what)
 
@@ -177,8 +230,8 @@ def as_box(support: Support) -> Box:
     """Return a support as the box that it must be, for sums, integrals and truncation."""
     if not isinstance(support, Box):
         raise ValueError(
-            f"Draws, moments and truncation need Reals, Interval or Integers as the support, and this is {support!r}. "
-            "Fits, their standard errors and the bootstrap of rows need none of those."
+            "Moments, probabilities and truncation need Reals, Interval or Integers as the support, and this is "
+            f"{support!r}. Work with draws, from simulate or from predict(kind='draws')."
         )
     return support
 

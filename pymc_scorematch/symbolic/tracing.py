@@ -4,8 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
 from pytensor import scalar
 from pytensor.graph import Constant, Variable, ancestors
+from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 
@@ -16,6 +18,30 @@ from pymc_scorematch.symbolic.structure import readers, substitute
 def response_placeholder(dimension: int | None) -> TensorVariable:
     """Return a symbolic response of shape (n,), or (n, dimension)."""
     return pt.tensor("y", shape=(None,) if dimension is None else (None, dimension), dtype="float64")
+
+
+def on_copies(
+    function: Callable[[TensorVariable], TensorVariable], y: TensorVariable, copies: TensorVariable
+) -> TensorVariable:
+    """Return `function` of each of a stack of responses like y, as one graph whose size does not grow with them."""
+    free = response_placeholder(y.type.shape[1] if y.ndim == 2 else None)
+    graph = function(free)
+    # PyMC's checks of the parameters would become a loop over the copies.
+    while True:
+        checks = (v for v in readers([graph], [free]) if isinstance(getattr(v.owner, "op", None), CheckParameterValue))
+        swaps = {check: check.owner.inputs[0] for check in checks}
+        if not swaps:
+            break
+        (graph,) = substitute([graph], swaps)
+    # What does not read y must stay the object that it is, since it may be a model's variable.
+    inner = readers([graph], [free])
+    outer = {v: v.type() for each in inner - {free} for v in each.owner.inputs if not (v in inner or _is_fixed(v))}
+    batched = vectorize_graph(substitute([graph], outer)[0], {free: pt.specify_shape(copies, (None, *free.type.shape))})
+    return substitute([batched], {stand_in: variable for variable, stand_in in outer.items()})[0]
+
+
+def _is_fixed(variable: Variable) -> bool:
+    return isinstance(variable, Constant) or not isinstance(variable, TensorVariable)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,14 +6,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import special, stats
 
 import pymc_scorematch as pms
-from pymc_scorematch.supports.base import Move, Support
 
 RANKINGS = np.array(list(permutations(range(4))), dtype=float)
 
 
-class Rankings(Support):
+class Rankings(pms.Support):
     discrete = True
     diameter = 3
 
@@ -24,10 +24,10 @@ class Rankings(Support):
         for first in range(4 - size):
             order = np.arange(4)
             order[[first, first + size]] = first + size, first
-            yield Move(y[:, order], self.contains(y))
+            yield pms.Move(y[:, order])
 
 
-class Disc(Support):
+class Disc(pms.Support):
     def contains(self, y):
         return (y**2).sum(axis=1) <= 1
 
@@ -42,7 +42,7 @@ def mallows(y, concentration):
     return -concentration * ((y - np.arange(4)) ** 2).sum(axis=1)
 
 
-@pytest.mark.parametrize("loss", ["paper", "efficient", "robust"])
+@pytest.mark.parametrize("loss", [None, "paper", "efficient", "robust"])
 def test_moves_of_whole_rows_recover_the_truth_from_exact_frequencies(loss):
     mass = np.exp(mallows(RANKINGS, 0.2))
     with pm.Model():
@@ -56,7 +56,7 @@ def test_a_distance_that_reads_every_coordinate_gives_a_valid_weight():
     y = np.random.default_rng(0).normal(truth, 0.5, (5000, 2))
     with pm.Model():
         density = pms.Density(lambda y, mu: -2 * ((y - mu) ** 2).sum(axis=1), pm.Flat("mu", shape=2), support=Disc())
-        pms.score_matching("y", density, observed=y[(y**2).sum(axis=1) < 1])
+        pms.score_matching("y", density, observed=y[(y**2).sum(axis=1) < 1], loss="paper")
         fit = pms.fit_map()
     table = fit.summary()
     assert (abs(table["estimate"] - truth) < 3 * table["se"]).all()
@@ -69,6 +69,15 @@ def test_rows_outside_are_named():
         pms.pointwise_loss(pms.Density(mallows, 0.2, support=Rankings()), [[0, 1, 2, 3], [0, 0, 1, 2]])
 
 
-def test_draws_are_refused_without_a_box():
+@pytest.mark.parametrize("concentration", [0.0, 0.2])
+def test_draws_have_the_exact_frequencies(concentration):
+    density = pms.Density(mallows, concentration, support=Rankings(), dimension=4)
+    with pytest.warns(pms.ApproximationWarning):
+        draws = pms.simulate(density, size=3000, random_seed=0)
+    counts = (draws[:, None] == RANKINGS).all(axis=2).sum(axis=0)
+    assert stats.chisquare(counts, 3000 * special.softmax(mallows(RANKINGS, concentration))).pvalue > 0.001
+
+
+def test_moments_are_refused_without_a_box():
     with pytest.raises(ValueError, match=r"need Reals, Interval or Integers.*Rankings"):
-        pms.simulate(pms.Density(mallows, 0.2, support=Rankings(), dimension=4))
+        pms.Density(mallows, 0.2, support=Rankings(), dimension=4).mean()

@@ -1,0 +1,70 @@
+"""The loss that compares each row with where its support's moves take it. It serves any support."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.errors import check_choice
+from pymc_scorematch.losses.base import Loss
+from pymc_scorematch.supports.base import Step
+
+
+@dataclass(frozen=True, repr=False)
+class MovesLoss(Loss):
+    r"""A loss on the ratios of the density at each row and at its images under some moves.
+
+    With f the unnormalised log density, and J the Jacobian of a move T, let
+
+    .. math:: r_T = f(Ty) + \log |J_T(y)| - f(y).
+
+    The loss is the sum of the rule below over the moves that stay in the support. It takes no derivative in y.
+
+    Parameters
+    ----------
+    rule : {"log", "brier"}
+        ``"log"`` is :math:`\log(1 + e^r)`, which is convex for exponential families. ``"brier"`` is
+        :math:`(1 + e^{-r})^{-2}`, which is bounded, so that outliers have a limited pull.
+    steps : sequence of float
+        The sizes of the moves. ``loss="moves"`` chooses them from the data, with a direction for each.
+    """
+
+    rule: str = "log"
+    steps: Sequence[Step] = (1.0,)
+    kinked: bool = field(default=False, compare=False, repr=False, kw_only=True)
+    discrete = False
+
+    def __post_init__(self) -> None:
+        check_choice("rule", self.rule, ["brier", "log"])
+        steps = [tuple(map(float, np.ravel(step))) if np.ndim(step) else step for step in self.steps]
+        if not steps or not all(np.isfinite(step).all() and np.any(step) for step in steps):
+            raise ValueError(f"steps must be finite and not 0, as in (0.5, 1, 2); got {self.steps!r}.")
+        object.__setattr__(self, "steps", tuple(steps))
+
+    def __repr__(self) -> str:
+        sizes = [np.linalg.norm(step) for step in self.steps]
+        return f"MovesLoss(rule={self.rule!r}, {len(sizes)} steps from {min(sizes):.3g} to {max(sizes):.3g})"
+
+    @property
+    def surrogate(self) -> Loss:
+        return replace(self, rule="log")
+
+    def shared_with(self, others: Sequence[Loss]) -> Loss:
+        alike = [other for other in others if isinstance(other, MovesLoss) and other.rule == self.rule]
+        if self.discrete or len(alike) < len(others):
+            return self
+        return replace(self, steps=list(dict.fromkeys(step for other in alike for step in other.steps)))
+
+    def _by_coordinate(self, density: BaseDensity, y: TensorVariable) -> TensorVariable:
+        y = density.support.canonical(y)
+        # The paper's rule for counts has this constant. These forms lose no digits.
+        total = np.float64(-len(self.steps) if self.rule == "brier" and self.discrete else 0)
+        for move in density.support.all_moves(y, self.steps):
+            ratio = density.log_ratio_of(move, y)
+            penalty = pt.sqr(pt.sigmoid(ratio)) if self.rule == "brier" else pt.softplus(ratio)
+            inside = move.inside.T if move.step is None else move.inside
+            total = total + (pt.cast(inside, "float64") * penalty if move.can_leave else penalty)
+        return total
