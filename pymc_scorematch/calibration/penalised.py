@@ -38,6 +38,15 @@ def priors_suffice(problem: Problem, settings: Settings) -> bool:
     )
 
 
+def _unspent(problem: Problem, share: float) -> float:
+    """Return the share of a response's rows that the fit leaves free, if the data decide a `share` of the parameters.
+
+    A fit draws its own rows' gradients toward 0 by about this factor. Each pair spends a row of both its members.
+    """
+    spent = 2 * share * len(problem.space.start) / problem.terms[0].y.shape[1]
+    return max(1 - spent / problem.count_rows(), 0.25)
+
+
 def penalised_adjustment(problem: Problem, settings: Settings, prior: Objective) -> Adjustment:
     """Alternate between the mode and the rate. The adjustment's centre is that mode."""
     loss, theta, rate = TotalLoss(problem, np.ones(1)), problem.space.start, _HIGHEST_RATE
@@ -46,7 +55,8 @@ def penalised_adjustment(problem: Problem, settings: Settings, prior: Objective)
         objective = Penalised(TotalLoss(problem, np.array([rate])), prior)
         found = Newton(objective, problem.space, np.arange(len(theta)), tolerance=0.1).run(theta)
         theta, outer = found.theta, Spectrum(found.hessian)
-        bread, spread = positive_part(loss.expand(theta).hessian), inflation * meat(loss, theta, settings.units)
+        bread = positive_part(loss.expand(theta).hessian)
+        spread = inflation * meat(loss, theta, settings.units) / _unspent(problem, rate * outer.mean_ratio(bread))
         before, rate = rate, min(outer.mean_ratio(bread) / outer.mean_ratio(spread), _HIGHEST_RATE)
         if abs(rate / before - 1) < 0.02:
             return Adjustment("magnitude", np.array([rate]), theta, rate * bread, rate**2 * spread)

@@ -34,6 +34,9 @@ _NOTED = {
     'Use cov_type="HC3".',
     "leverage": "A few {units} have so much leverage that {cov_type} standard errors are much too small. The "
     'jackknife gives larger ones for {ratios}. Use cov_type="HC3".',
+    "no root": "The counts {labels} do not follow a CMP given the others, as happens with overdispersion or extra "
+    "zeros (score test, p = {p_value:.1g}). The interactions make up for those margins, and so join counts that are "
+    'independent. Pass formulas={{"root": "~ 1"}}, or for items on a fixed scale use "ordinal_graph".',
     "fractional weights": "The weights of {term!r} are not whole numbers, yet were taken as frequencies, which count "
     "repeated rows. For survey or inverse-probability weights that gives wrong standard errors: pass "
     'weight_type="sampling". If they are frequencies, pass weight_type="frequency".',

@@ -180,4 +180,4 @@ def jackknife_meat(problem: Problem, theta: np.ndarray, bread: np.ndarray, units
     back = np.linalg.inv(axes[used])
     total = np.zeros_like(bread)
     total[np.ix_(used, used)] = back.T @ sum(each.T @ each for each in moves) @ back
-    return total
+    return units.corrected(problem, total)

@@ -40,7 +40,7 @@ def _of_clusters(loss: TotalLoss, theta: np.ndarray, clusters: Clusters) -> np.n
             present, codes = np.unique(clusters.codes[term][rows], return_inverse=True)
             weights = loss.rates[term] * loss.problem.terms[term].frequencies[rows]
             sums[present] += dense(summing(codes, weights) @ gradients)
-    return sums.T @ (sums / np.maximum(clusters.copies, 1)[:, None])
+    return clusters.corrected(loss.problem, sums.T @ (sums / np.maximum(clusters.copies, 1)[:, None]))
 
 
 def meat(loss: TotalLoss, theta: np.ndarray, units: Units = ROWS) -> np.ndarray:

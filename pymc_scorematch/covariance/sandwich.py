@@ -9,7 +9,7 @@ from scipy import special
 
 from pymc_scorematch.covariance.jackknife import jackknife_meat
 from pymc_scorematch.covariance.meat import meat
-from pymc_scorematch.covariance.units import ROWS, Units
+from pymc_scorematch.covariance.units import ROWS, Clusters, Units
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, check_choice, listing
 from pymc_scorematch.numerics.matrices import Spectrum, block, relative_spectrum
@@ -46,7 +46,9 @@ class Settings:
         """Return those of the t intervals, which only HC3 has."""
         if self.cov_type != "HC3":
             return np.inf
-        return self.units.degrees_of_freedom(problem, len(problem.in_loss if self.roles is None else self.roles.shared))
+        return self.units.degrees_of_freedom(
+            problem, problem.spent_rows if self.roles is None else len(self.roles.shared)
+        )
 
     def small_sample_factor(self, problem: Problem, parameters: float) -> float:
         """Return HC1's factor on the meat, or 1 under HC0. It stands in for HC3 where the meat is a posterior mean."""
@@ -71,15 +73,21 @@ def check_counts(problem: Problem, units: Units = ROWS) -> None:
     parameters, rows = len(problem.in_loss), problem.count_rows()
     if not parameters:
         raise ValueError("No term depends on a free variable, so there is nothing to estimate.")
-    if rows <= parameters:
+    remedy = ""
+    if all(term.y.ndim == 2 and term.loss.steps for term in problem.terms):
+        loss = ' and loss="efficient"' * problem.has_plateau
+        remedy = (
+            f" A network can instead lean on priors, with 30 clusters or more if it has any: pass priors={{}}{loss}."
+        )
+    if rows <= problem.spent_rows:
         raise UnidentifiedError(
-            f"The loss has {parameters} parameters but only {rows:g} rows; it needs more rows than parameters. "
-            'Remove parameters. Weights are frequencies, which count rows, unless weight_type="sampling".'
+            f"The loss has {parameters} parameters but only {rows:g} rows; it needs more than {problem.spent_rows}. "
+            f'Remove parameters.{remedy} Weights are frequencies, which count rows, unless weight_type="sampling".'
         )
     if units.has_fewer_clusters(parameters + 1):
         raise DataError(
             f"The loss has {parameters} parameters but only {units.cluster_count} clusters; a clustered covariance "
-            "needs more clusters than parameters. Use finer clusters or fewer parameters."
+            f"needs more clusters than parameters. Use finer clusters or fewer parameters.{remedy}"
         )
 
 
@@ -89,9 +97,9 @@ def chosen_meat(
     """Return the meat that the settings ask for. It takes over the plain meat `of_rows`, if that is at hand."""
     if settings.cov_type == "HC3":
         return jackknife_meat(problem, theta, bread, settings.units)
-    if of_rows is None or settings.units.cluster_count:
+    if of_rows is None or isinstance(settings.units, Clusters):
         of_rows = meat(TotalLoss(problem, problem.learning_rates), theta, settings.units)
-    of_rows *= settings.small_sample_factor(problem, min(len(problem.in_loss), problem.count_rows() - 1))
+    of_rows *= settings.small_sample_factor(problem, min(problem.spent_rows, problem.count_rows() - 1))
     return of_rows
 
 
@@ -121,6 +129,9 @@ def _mend(problem: Problem, found: Sandwich, free: np.ndarray) -> None:
             f"Every row is fitted exactly, so {listing(problem.space.labels[i] for i in free)} have no finite "
             "standard error. Check for a constant response, or one that is a function of the covariates."
         )
+    # So few rows leave the meat singular, but it still measures each parameter on its own.
+    if problem.is_crowded:
+        return
     least = typical * (1e-4 if problem.space.at_bound(found.theta)[free].any() else 1e-9)
     if definite and Spectrum(spread - least * bread).definite:
         return

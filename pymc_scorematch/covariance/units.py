@@ -4,7 +4,7 @@ Every covariance, check, calibration and resample takes them from `Settings.unit
 frequencies, not a copy of the data.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ import pandas as pd
 from pymc_scorematch.arrays import as_labels
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.errors import DataError, describe_rows, listing
+from pymc_scorematch.numerics.jacobians import summing
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,8 @@ class Units:
         """Read a user's `cluster`: None, one array of labels for all terms, or a mapping from each term's name."""
         if cluster is None:
             return ROWS
+        if isinstance(cluster, Units):
+            return cluster
         names = [term.name for term in problem.terms]
         if not isinstance(cluster, Mapping):
             cluster = dict.fromkeys(names, cluster)
@@ -62,6 +65,17 @@ class Units:
     def repeats(self, problem: Problem) -> np.ndarray:
         """Return how many independent units each of those numbers stands for."""
         return np.concatenate([problem.terms[first].copies for first, *_ in problem.row_sets()])
+
+    def totals(self, problem: Problem, values: Sequence[np.ndarray]) -> np.ndarray:
+        """Add up each term's values by unit, such that T'T is their meat."""
+        repeats = self.repeats(problem)
+        parts = zip(self.of_rows(problem), problem.terms, values, strict=True)
+        totals = sum(summing(codes, term.frequencies, len(repeats)) @ each for codes, term, each in parts)
+        return totals / np.sqrt(np.where(repeats > 0, repeats, 1))[:, None]
+
+    def corrected(self, problem: Problem, meat: np.ndarray) -> np.ndarray:
+        """Return the meat that goes with the loss's own Hessian as the bread."""
+        return meat
 
     def degrees_of_freedom(self, problem: Problem, parameters: int) -> float:
         return max(problem.count_rows() - parameters, 1.0)
@@ -123,6 +137,35 @@ class Clusters(Units):
 
     def resampled(self, problem: Problem, rng: np.random.Generator) -> tuple[Problem, Units]:
         return self.weighted(problem, rng.multinomial(self.cluster_count, self.copies / self.cluster_count))
+
+
+@dataclass(frozen=True, eq=False)
+class Completions(Clusters):
+    """The weighted completions of rows with gaps, numbered by the unit that each has among the `whole` rows.
+
+    The weights move with the estimate, so the bread is a Jacobian J and not the Hessian H. With the `correction`
+    B = J'^-1 H, the meat B' K B between two Hessians gives the sandwich J^-1 K J'^-1.
+    """
+
+    whole: Units
+    correction: np.ndarray
+
+    @property
+    def cluster_count(self) -> Any:
+        return self.whole.cluster_count
+
+    def count(self, problem: Problem) -> float:
+        return self.whole.count(problem)
+
+    def corrected(self, problem: Problem, meat: np.ndarray) -> np.ndarray:
+        correction = problem.basis.working(self.correction @ problem.basis.natural(np.eye(len(meat))))
+        return correction.T @ meat @ correction
+
+    def degrees_of_freedom(self, problem: Problem, parameters: int) -> float:
+        return self.whole.degrees_of_freedom(problem, parameters)
+
+    def small_sample_factor(self, problem: Problem, parameters: float) -> float:
+        return self.whole.small_sample_factor(problem, parameters)
 
 
 def _labels(cluster: Any, rows: int) -> pd.Series:

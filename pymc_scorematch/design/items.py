@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
+from pymc_scorematch.design import frames
 from pymc_scorematch.design.matrix import Design
-from pymc_scorematch.design.rows import Rows
+from pymc_scorematch.design.rows import Rows, Table
 from pymc_scorematch.errors import DataError, listing, warn
 from pymc_scorematch.supports.box import Integers
 
@@ -19,7 +20,8 @@ _MOST_LEVELS = 200
 class ItemRows(Rows):
     """Rows whose responses are items. Each is bounded by its own lowest and highest value.
 
-    Ordered categories become 0, 1, 2 and so on. `counts` holds the total weight of each item's levels.
+    Ordered categories become 0, 1, 2 and so on. `counts` holds the total weight of each item's levels, and
+    `levels` is -1 in the `gaps`.
     """
 
     def __init__(
@@ -31,6 +33,7 @@ class ItemRows(Rows):
         super().__init__(formula, others, data, extras, *rest)
         if self.y.ndim == 1:
             raise ValueError('The family "ordinal_graph" needs several items, as in "a + b + c ~ x".')
+        self._fill_gaps()
         for name, column in zip(self.responses, self.y.T, strict=True):
             Integers(None, None).check(column, f"The item {name!r}")
         bounds: dict[str, Any] = {
@@ -42,7 +45,9 @@ class ItemRows(Rows):
         self.covariates = replace(self.covariates, **bounds)
         self._extras |= {key: bound[0].tolist() for key, bound in bounds.items()}
         self.levels = (self.y - bounds["lower"]).astype(np.int64)
-        self.counts = [np.bincount(column, self.copies) for column in self.levels.T]
+        if self.gaps is not None:
+            self.levels[self.gaps] = -1
+        self.counts = [np.bincount(column + 1, self.copies)[1:] for column in self.levels.T]
         self._warn_of_unused_levels()
 
     def _read(self, data: Any, response: Design, *rest: Any) -> Any:
@@ -51,6 +56,30 @@ class ItemRows(Rows):
             if name in response.terms and isinstance(frame[name].dtype, pd.CategoricalDtype):
                 frame[name] = self._codes(name, frame[name].array)
         return (frame, *others), missing
+
+    def _learn(
+        self, table: Table, missing: dict[str, np.ndarray], counted: np.ndarray, dropna: bool, response: Design
+    ) -> tuple[np.ndarray, Table]:
+        if not dropna and any((missing[name] & counted).any() for name in response.columns):
+            remedy = 'Pass missing="integrate" to use the rows that lack items, or dropna=True to leave them out.'
+            frames.without_gaps(missing, counted, remedy)
+        return super()._learn(table, missing, counted, dropna, response)
+
+    def _fill_gaps(self) -> None:
+        """Put a random one of an item's observed values in each of its gaps, which is a start for the fit."""
+        if self.gaps is None:
+            return
+        rng = np.random.default_rng(0)
+        for name, column, gaps in zip(self.responses, self.y.T, self.gaps.T, strict=True):
+            if gaps.all():
+                raise DataError(f"The item {name!r} is missing in every row. Leave it out.")
+            column[gaps] = rng.choice(column[~gaps], gaps.sum())
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the sd of each item's observed levels."""
+        weights = (self.levels >= 0) * (1.0 if self.weights is None else self.weights[:, None])
+        mean = np.average(self.levels, axis=0, weights=weights)
+        return mean, np.sqrt(np.average((self.levels - mean) ** 2, axis=0, weights=weights))
 
     def _codes(self, name: str, column: pd.Categorical) -> np.ndarray:
         if not column.ordered:
@@ -108,9 +137,34 @@ class ItemRows(Rows):
 
         No two rows are ordered alike by both items, or none oppositely. For binary items that is an empty cell.
         """
-        levels, separated = self.levels.astype(np.int16), []
+        levels = self.levels.astype(np.int16)
+        separated = []
         for j, counts in enumerate(self.counts):
             later = [levels[levels[:, j] == level, j + 1 :] for level in np.flatnonzero(counts)]
-            least, most = np.array([part.min(axis=0) for part in later]), np.array([part.max(axis=0) for part in later])
-            separated.append((most[:-1] <= least[1:]).all(axis=0) | (least[:-1] >= most[1:]).all(axis=0))
+            least = np.array([part.min(axis=0, where=part >= 0, initial=_MOST_LEVELS) for part in later])
+            most = np.array([part.max(axis=0) for part in later])
+            never_falls = (np.maximum.accumulate(most)[:-1] <= least[1:]).all(axis=0)
+            never_rises = (np.minimum.accumulate(least)[:-1] >= most[1:]).all(axis=0)
+            separated.append(never_falls | never_rises)
         return np.concatenate(separated)
+
+
+class IncompleteItemRows(ItemRows):
+    """The same, but a row may lack items. Only a gap in another column makes it an error, or drops it."""
+
+    def _learn(
+        self, table: Table, missing: dict[str, np.ndarray], counted: np.ndarray, dropna: bool, response: Design
+    ) -> tuple[np.ndarray, Table]:
+        frame = table[0]
+        covariates = {name for design in self.designs for name in design.columns}
+        gaps = np.column_stack([np.any([missing[name] for name in read], axis=0) for read in response.columns_by_term])
+        for name in set(response.columns) - covariates:
+            observed = frame[name][counted].dropna()
+            if observed.empty:
+                raise DataError(f"The item {name!r} is missing in every row. Leave it out.")
+            # Formulas can be evaluated only on values, and `_fill_gaps` then replaces what they give.
+            frame[name] = frame[name].fillna(observed.iloc[0])
+            missing[name] = np.zeros(len(frame), dtype=bool)
+        kept, table = Rows._learn(self, table, missing, counted, dropna, response)
+        self.gaps = gaps[kept] if gaps[kept].any() else None
+        return kept, table

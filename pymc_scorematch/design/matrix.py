@@ -82,6 +82,7 @@ class Design:
         self.columns = list(dict.fromkeys(name for factor in self.factors for name in factor.columns))
         self.labels = {use.name for factor in self.factors for use in factor.uses if use.label}
         self.terms = [":".join(factor.label for factor in term) or "1" for term in self._terms]
+        self.columns_by_term = [[name for factor in term for name in factor.columns] for term in self._terms]
         self.names: list[str] = []
         self.rare: list[str] = []
         self._values: dict[Factor, Values] = {}

@@ -102,6 +102,9 @@ class Rows:
     cell leaves undetermined. Results of format 1 kept both, and are read with `prune` off.
     """
 
+    # The responses that are missing, if a subclass reads such rows and there are any.
+    gaps: np.ndarray | None = None
+
     def __init__(
         self,
         formula: str,
@@ -205,6 +208,7 @@ class Rows:
             if factor.is_column and factor.levels is not None:
                 raise DataError(
                     f"The response {factor.label!r} holds labels such as {factor.levels[0]!r}. It must hold numbers."
+                    + ' Ordered items take the family "ordinal_graph".' * (self._width > 1)
                 )
         y = response.settle(len(self.frame))
         if y.shape[1] != self._width:

@@ -313,6 +313,17 @@ class Problem(Transient):
         """Count the independent rows, frequencies included."""
         return float(sum(self.terms[first].copies.sum() for first, *_ in self.row_sets()))
 
+    @property
+    def is_crowded(self) -> bool:
+        """Whether the rows are too few for a meat of full rank."""
+        return self.count_rows() <= len(self.in_loss)
+
+    @property
+    def spent_rows(self) -> int:
+        """How many rows the estimate uses up: one for each parameter, unless the space can do with fewer."""
+        least = self._natural[0].least_rows
+        return least if least is not None and self.is_crowded else len(self.in_loss)
+
     def components(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Split the terms into sets that share no parameter: a mask of terms and their coordinates."""
         linked = self.reads @ self.reads.T

@@ -39,6 +39,8 @@ class Space(ABC):
     layout: Layout
     free: list[str]
     edge_advice: str | None = None
+    # How many rows the estimate uses up, if it is known to exist with fewer rows than parameters.
+    least_rows: int | None = None
 
     @abstractmethod
     def variables(self, theta: np.ndarray) -> dict[str, np.ndarray]:

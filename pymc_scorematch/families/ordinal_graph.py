@@ -18,7 +18,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import as_floats, as_tensor
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.design.items import ItemRows
+from pymc_scorematch.design.items import IncompleteItemRows, ItemRows
 from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.engine.kernels import Recipe
 from pymc_scorematch.engine.linear import Node
@@ -36,6 +36,8 @@ from pymc_scorematch.symbolic.probing import Probe, is_probeable
 
 MOST_STATES = 2**16
 _BLOCK = 2**21
+# Sweeps before the first draw of a row's missing items. Its observed ones hold the chain near one mode.
+_GAP_SWEEPS = 30
 # Stands for -inf as the threshold of a level that never occurs, in graphs that are multiplied by 0 or subtracted.
 _NEVER = -1e4
 
@@ -246,6 +248,11 @@ class OrdinalGibbs(_OrdinalLaw):
     def _draw(self, rng: np.random.Generator, row: np.ndarray) -> np.ndarray:
         return self._lower + self._settled(rng, row)[0]
 
+    def short_chains(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Return (rows, count, d) draws, from every second sweep of one chain for each row."""
+        sweeps = self._sweeps(rng, np.arange(self.rows), rng.random(self.rows) < 0.5)
+        return np.stack([self._lower + y for y in islice(sweeps, _GAP_SWEEPS, _GAP_SWEEPS + 2 * count, 2)], axis=1)
+
     def stream(self, rng: np.random.Generator, count: int) -> np.ndarray:
         # A few rows get many chains each, which costs little more than one and lets the check see both modes.
         chains = min(count, -(-200 // self.rows))
@@ -269,6 +276,7 @@ class OrdinalGraphFamily(GraphFamily):
     """Items with a threshold for each level above the lowest, and `beta` for the covariates beside an intercept."""
 
     reader = ItemRows
+    incomplete_reader = IncompleteItemRows
     _steps: tuple[int, ...]
 
     def __init__(self, rows: ItemRows, size_bias: SizeBias | None) -> None:
@@ -284,6 +292,7 @@ class OrdinalGraphFamily(GraphFamily):
         self._places = np.full((len(used), max(map(len, rows.counts))), len(labels) + 1)
         self._places[:, 0] = len(labels)
         self._steps = (1,)
+        self._lowest = rows.covariates.lower[0]
         self._items = np.repeat(np.arange(len(used)), list(map(len, used)))
         self._levels = np.concatenate(used)
         self._places[self._items, self._levels] = np.arange(len(labels))
@@ -305,7 +314,7 @@ class OrdinalGraphFamily(GraphFamily):
         pairs = listing(np.array(self.layout.coords["pair"])[separated])
         fault = (
             f"The data give no finite estimate of the interaction of {pairs}: the pair's table has an empty cell, "
-            "or for ordinal items it never goes against one direction."
+            "or for ordinal items it never goes against one direction, among the rows that have both."
         )
         if not use_prior:
             raise UnidentifiedError(f"{fault} Pass priors={{}} for the default priors, or leave out the rarer item.")
@@ -327,21 +336,21 @@ class OrdinalGraphFamily(GraphFamily):
             threshold, self._interaction(variables, covariates), covariates.lower[0], covariates.upper[0]
         )
 
-    def _moments(self, rows: ItemRows) -> tuple[np.ndarray, np.ndarray]:
-        """Return each item's mean level, and the change in it that priors count as one unit."""
-        mean = np.average(rows.levels, axis=0, weights=rows.weights)
-        return mean, np.maximum(np.average((rows.levels - mean) ** 2, axis=0, weights=rows.weights) ** 0.5, 1)
-
     def _pair_spread(self, rows: Rows) -> np.ndarray:
         assert isinstance(rows, ItemRows)
-        unit = self._moments(rows)[1]
-        # With few rows for each item, a wide prior would let the other items predict it perfectly.
-        count = rows.counts[0].sum()
-        return min(2, np.sqrt(count / (2 * len(unit)))) / np.outer(unit, unit)[np.triu_indices(len(unit), 1)]
+        sd = rows.moments()[1]
+        pairs = np.triu_indices(len(sd), 1)
+        unit = np.maximum(sd, 1)
+        # With few rows for each item, a wide prior would let the other items predict it far too well. What counts
+        # there is the item's own sd, which for a binary item is taken at its largest.
+        crowded = np.maximum(sd, 0.5) * 2
+        rows_per_item = np.mean([counts.sum() for counts in rows.counts]) / len(sd)
+        return np.minimum(2 / np.outer(unit, unit), np.sqrt(rows_per_item / 2) / np.outer(crowded, crowded))[pairs]
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
         assert isinstance(rows, ItemRows)
-        mean, unit = self._moments(rows)
+        mean, sd = rows.moments()
+        unit = np.maximum(sd, 1)
         x = rows.covariates.x[:, self._columns]
         # Levels count from the lowest, so an item's own parameters must be free to undo the average pull of the
         # other items, and its thresholds that of the covariates and the offset too.
@@ -355,6 +364,32 @@ class OrdinalGraphFamily(GraphFamily):
             "interaction": self._interaction_prior(rows),
         }
         return {name: priors[name] for name in self.free}
+
+    def values(self, item: int) -> np.ndarray:
+        """Return the values that an item takes."""
+        return self._lowest[item] + np.append(0, self._levels[self._items == item])
+
+    def statistics(self, covariates: Covariates, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return S and c such that the rows' log densities are S theta + c."""
+        levels = y - self._lowest
+        first, second = np.triu_indices(y.shape[1], 1)
+        z = covariates.others.get("edges", np.ones((len(y), 1)))
+        parts = [
+            levels[:, self._items] == self._levels,
+            levels[:, :, None] * covariates.x[:, None, self._columns],
+            (levels[:, first] * levels[:, second])[:, :, None] * z[:, None],
+        ]
+        return np.hstack([part.reshape(len(y), -1) for part in parts]), (levels * covariates.offset).sum(axis=1)
+
+    def draw_gaps(
+        self, theta: np.ndarray, covariates: Covariates, y: np.ndarray, gaps: np.ndarray, count: int
+    ) -> np.ndarray:
+        """Return (rows, count, d) draws of the missing items given the others, which are the same in every run."""
+        coupling, threshold = self._base(self.variables(theta), covariates, None, None)._values()
+        is_possible = gaps[:, :, None] | ((y - self._lowest)[:, :, None] == np.arange(threshold.shape[-1]))
+        coupling = coupling.reshape(-1, *coupling.shape[-2:])
+        law = OrdinalGibbs(np.where(is_possible, threshold, -np.inf), coupling, self._lowest)
+        return law.short_chains(np.random.default_rng(0), count)
 
     def _gap(self, item: int, level: np.ndarray, step: int, top: int) -> Predictor:
         """Return an item's threshold `step` levels away, less that of its own level."""

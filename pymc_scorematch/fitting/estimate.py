@@ -12,6 +12,7 @@ from pymc_scorematch.covariance.sandwich import Sandwich, Settings, chosen_meat
 from pymc_scorematch.engine.objective import Objective, Penalised
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, listing
+from pymc_scorematch.fitting.incomplete import IncompleteProblem
 from pymc_scorematch.numerics.matrices import Spectrum, block, positive_part
 from pymc_scorematch.optimiser.newton import Newton
 from pymc_scorematch.optimiser.search import sandwich
@@ -41,6 +42,9 @@ def penalised_root(bread: np.ndarray, meat: np.ndarray, curvature: np.ndarray) -
 
 def estimate(problem: Problem, settings: Settings, near: np.ndarray | None = None) -> Estimate:
     """Minimise a problem. Nothing here warns, so that replicates can run it quietly."""
+    if isinstance(problem, IncompleteProblem):
+        problem, units, near = problem.completed(settings.units)
+        settings = replace(settings, units=units)
     penalty = problem.penalty(settings.use_prior)
     if penalty is not None and settings.calibration is None:
         return _as_it_stands(problem, settings, penalty, near)

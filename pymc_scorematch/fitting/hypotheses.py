@@ -10,7 +10,10 @@ from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
 from scipy import special
 
+from pymc_scorematch.covariance.units import Units
+from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import suggestion
+from pymc_scorematch.numerics.matrices import Spectrum, block
 
 Hypothesis = str | Sequence[str] | Mapping[str, float]
 
@@ -99,6 +102,32 @@ def wald(text: str, difference: np.ndarray, root: np.ndarray, df: float = np.inf
         ratio = statistic / len(difference)
         return FTest(text, ratio, len(difference), float(special.fdtrc(len(difference), df, ratio)), df)
     return WaldTest(text, statistic, len(difference), float(special.chdtrc(len(difference), statistic)))
+
+
+def effective_units(problem: Problem, theta: np.ndarray, units: Units, directions: np.ndarray) -> float:
+    """Return how many normal units would give some linear functions of theta as noisy a covariance as they have.
+
+    With q functions, whose whitened influences a have the squared lengths h, that is q (q + 2) / sum of h^2. A
+    comparison with a small group has about as many as that group.
+    """
+    used = problem.in_loss
+    hessian = TotalLoss(problem, problem.learning_rates).expand(theta).hessian
+    outer = np.zeros(directions.shape)
+    outer[used] = Spectrum(block(hessian, used)).solve(directions[used])
+    influences = [np.zeros((len(term.y), outer.shape[1])) for term in problem.terms]
+    for index, term in enumerate(problem.terms):
+        for rows, gradients in problem.row_gradients(index, theta):
+            influences[index][rows] = term.learning_rate * (gradients @ outer)
+    lengths = (np.linalg.qr(units.totals(problem, influences))[0] ** 2).sum(axis=1)
+    count = outer.shape[1]
+    return float(count * (count + 2) / (lengths**2 / np.maximum(units.repeats(problem), 1)).sum())
+
+
+def true_level(equations: int, units: float) -> float:
+    """Return how often a chi-squared test at the 5% level rejects, if its statistic follows Hotelling's T2."""
+    if units <= equations:
+        return 1.0
+    return hotelling(WaldTest("", special.chdtri(equations, 0.05), equations, 0.05), units)
 
 
 def hotelling(test: WaldTest, units: float) -> float:

@@ -12,11 +12,13 @@ from pymc_scorematch.calibration.notes import POSTERIOR_FORMAT, describe_calibra
 from pymc_scorematch.compat import from_groups
 from pymc_scorematch.covariance.sandwich import Settings, describe_reference, quantile, tail
 from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.effects.problem import GroupProblem
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.engine.space import Basis
 from pymc_scorematch.errors import BoundaryWarning, check_count, interval_tails, listing, warn
+from pymc_scorematch.fitting.digest import strongest_edges
 from pymc_scorematch.fitting.estimate import Estimate
-from pymc_scorematch.fitting.hypotheses import Hypothesis, WaldTest, hotelling, parse, wald
+from pymc_scorematch.fitting.hypotheses import Hypothesis, WaldTest, effective_units, hotelling, parse, true_level, wald
 from pymc_scorematch.labels import Layout, flatten
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.numerics.matrices import Spectrum
@@ -252,10 +254,14 @@ class Fit:
         return summary_table(columns, self._layout.labels(names), notes)
 
     def __repr__(self) -> str:
-        return repr(self.summary())
+        return repr(self._shown())
 
     def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return self._shown()._repr_html_()
+
+    def _shown(self) -> Summary:
+        digest = strongest_edges(self._record)
+        return self.summary() if digest is None else digest
 
     def wald_test(self, hypothesis: Hypothesis) -> WaldTest:
         """Test linear equations in the rows of `summary`, jointly.
@@ -280,7 +286,28 @@ class Fit:
                 f"With {test.df} equations and only {clusters} clusters, this test rejects too often. Hotelling's T2, "
                 f"which allows for the noise in the covariance, gives p = {hotelling(test, clusters):.3g}."
             )
+        elif test.df > 2:
+            self._warn_if_noisy(test, matrix, used)
         return test
+
+    def _warn_if_noisy(self, test: WaldTest, matrix: np.ndarray, used: list[int]) -> None:
+        """Warn if the equations in the `used` rows of the summary rest on too few units for their number."""
+        try:
+            problem, settings, theta = source_of(self)
+        except RuntimeError:
+            return  # The tests of a stored fit outlive its model.
+        names = list(self._record["dims"])
+        units = settings.units.count(problem)
+        # Effects that were integrated out have no gradient by row.
+        if not isinstance(problem, GroupProblem):
+            slopes = problem.space.push(theta, np.eye(len(theta)))
+            directions = (matrix @ np.vstack([slopes[name] for name in names])[used]).T
+            units = min(units, effective_units(problem, theta, settings.units, directions))
+        if true_level(test.df, units) > (0.08 if self.cov_type != "HC3" else 0.2):
+            warn(
+                f"The {test.df} equations rest in effect on only {units:.0f} {settings.units.noun}, so their "
+                "covariance is noisy and this test rejects too often. Test fewer, or for networks use compare_networks."
+            )
 
     def to_arviz(self, draws: int = 1000, *, chains: int = 4, random_seed: Any = None) -> Any:
         """Return independent draws from the normal approximation, as ArviZ's container.

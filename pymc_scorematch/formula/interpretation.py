@@ -2,21 +2,23 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from pymc_scorematch.design.rows import Rows
 from pymc_scorematch.errors import check_choice, check_count
-from pymc_scorematch.fitting.hypotheses import WaldTest
-from pymc_scorematch.fitting.result import Fit
+from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.formula.group_prediction import GroupPredictions, choose
-from pymc_scorematch.formula.network import equal_networks, network_table
+from pymc_scorematch.formula.network import network_table
+from pymc_scorematch.formula.network_comparison import NetworkTest, equal_networks
 from pymc_scorematch.formula.prediction import Predictions
 from pymc_scorematch.formula.uncertainty import Uncertainty
 from pymc_scorematch.labels import Layout
+from pymc_scorematch.numerics.threads import quiet_blas
 from pymc_scorematch.predictors.base import BaseFamily
 from pymc_scorematch.predictors.groups import Grouped
+from pymc_scorematch.predictors.pairs import GraphFamily
 from pymc_scorematch.tables import Summary
 
 
@@ -145,8 +147,40 @@ class Interpretation(ABC):
         source = self._source_of(result)
         return network_table(source._family, source._rows, result, at, ci_prob, adjust)
 
-    def compare_networks(self, fit: Fit, columns: str | Sequence[str] | None = None) -> WaldTest:
-        """Test that no interaction changes with the covariates of `edges`, or with those among `columns`."""
+    def compare_networks(
+        self,
+        fit: Fit,
+        columns: str | Sequence[str] | None = None,
+        permutations: int = 999,
+        random_seed: Any = 0,
+    ) -> NetworkTest:
+        """Test that no interaction changes with the covariates of `edges`, by permuting them.
+
+        The groups may differ in the items' own levels. Clusters are permuted whole, and a covariate that varies
+        within them is permuted there too. The test does not use the priors.
+
+        Parameters
+        ----------
+        fit : Fit
+        columns : str or list of str, optional
+            The covariates to test, given the others. By default all of them.
+        permutations : int
+            No p-value can be under 1 / (permutations + 1).
+        random_seed : int or numpy.random.Generator
+
+        Returns
+        -------
+        WaldTest
+            Its `edges` is a table of each pair's `statistic`, `p_value` and `p_adjusted`, which controls the chance
+            of any false difference. If one coefficient is tested, the table has its `estimate` too.
+        """
         if not isinstance(fit, Fit):
-            raise TypeError("compare_networks is a Wald test, so it takes the result of fit, not a posterior.")
-        return equal_networks(self._source_of(fit)._rows, fit, columns)
+            raise TypeError("compare_networks takes the result of fit, not a posterior.")
+        check_count("permutations", permutations)
+        source = self._source_of(fit)
+        rng = np.random.default_rng(random_seed)
+        problem, settings, _ = source_of(fit)
+        family = cast(GraphFamily, source._family)
+        data = family, source._rows, problem.terms[0], settings.units
+        with quiet_blas(len(family.start)):
+            return equal_networks(*data, columns, permutations, rng, fit._record["values"].get("interaction"))

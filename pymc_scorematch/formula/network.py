@@ -1,6 +1,6 @@
-"""The table of a regression's pairs, and the test that its network is the same in every row."""
+"""The table of a regression's pairs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -12,10 +12,10 @@ import scipy
 from pymc_scorematch.arrays import as_floats
 from pymc_scorematch.covariance.sandwich import describe_reference, tail
 from pymc_scorematch.design.matrix import Design
-from pymc_scorematch.design.rows import Rows, chosen_columns
-from pymc_scorematch.errors import DataError, check_choice, listing, suggestion
-from pymc_scorematch.fitting.hypotheses import WaldTest, hotelling, wald
-from pymc_scorematch.fitting.result import Fit, source_of
+from pymc_scorematch.design.rows import Rows
+from pymc_scorematch.errors import DataError, check_choice, suggestion
+from pymc_scorematch.fitting.digest import partial_correlations
+from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.formula.uncertainty import Quantity, Uncertainty, Variables
 from pymc_scorematch.predictors.base import BaseFamily
 from pymc_scorematch.predictors.pairs import pair_labels
@@ -33,12 +33,8 @@ def adjusted(p_values: np.ndarray, method: str) -> np.ndarray:
     return np.minimum(stepped, 1)[np.argsort(order)]
 
 
-def _partial_correlations(variables: Variables) -> np.ndarray:
-    scale = np.sqrt(np.diag(variables["tau"]))
-    return -(variables["tau"] / np.outer(scale, scale))[np.triu_indices(len(scale), 1)]
-
-
-def _edges(rows: Rows, purpose: str) -> Design:
+def edge_design(rows: Rows, purpose: str) -> Design:
+    """Return the design of `edges=`, or refuse a network that is the same in every row."""
     if "edges" not in rows.others or not rows.others["edges"].columns:
         raise ValueError(f'{purpose} needs a network that varies. Give Regression a formula such as edges="~ group".')
     return rows.others["edges"]
@@ -46,7 +42,7 @@ def _edges(rows: Rows, purpose: str) -> Design:
 
 def _edge_row(rows: Rows, at: Mapping[str, Any]) -> np.ndarray:
     """Return the design of `edges=` at one value of each of its covariates."""
-    design = _edges(rows, "at")
+    design = edge_design(rows, "at")
     if not isinstance(at, Mapping) or set(at) != set(design.columns) or any(map(np.ndim, at.values())):
         raise ValueError(f"at must be a dict with one value for each of {design.columns}; got {at!r}.")
     frame = pd.DataFrame(index=[0])
@@ -89,7 +85,7 @@ def network_table(
     z = None if at is None else _edge_row(rows, at)
 
     def quantity(variables: Variables) -> np.ndarray:
-        values = _partial_correlations(variables) if name == "tau" else variables[name]
+        values = partial_correlations(variables["tau"]) if name == "tau" else variables[name]
         return values if z is None else values @ z
 
     columns, note = _columns(Uncertainty(result, family.layout, [name], None), quantity, ci_prob)
@@ -109,40 +105,10 @@ def network_table(
 
 @dataclass(frozen=True, repr=False)
 class HotellingTest(WaldTest):
-    """A Wald test whose p-value allows for the noise in a meat that sums over `units` rows or clusters."""
+    """What `compare_networks` returned in release 0.2.0, so that a stored one still opens."""
 
     units: float
 
     def __repr__(self) -> str:
         law = f"T2({self.df}, {self.units:g})"
         return f"Wald test of {self.hypothesis}: {law} = {self.statistic:.4g}, p = {self.p_value:.3g}"
-
-
-def _contrasts(rows: Rows, names: Sequence[str]) -> np.ndarray:
-    """Return rows that span every change that some covariates make in the design of `edges=`, however it is coded."""
-    z = rows.covariates.others["edges"]
-    first = np.zeros(len(rows.frame), dtype=int)
-    held = rows.others["edges"].matrix(rows.frame.assign(**{name: rows.frame[name].array[first] for name in names}))
-    size = np.maximum(np.abs(z - held).max(axis=0), 1e-9 * np.abs(z).max(axis=0))
-    _, values, vectors = np.linalg.svd((z - held) / size, full_matrices=False)
-    return vectors[values > 1e-6 * values[0]] * size
-
-
-def equal_networks(rows: Rows, fit: Fit, columns: str | Sequence[str] | None) -> WaldTest:
-    """Return the test of `Regression.compare_networks`."""
-    names = chosen_columns(columns, _edges(rows, "compare_networks").columns, "edges")
-    contrasts = _contrasts(rows, names)
-    estimate = fit.params["interaction"].to_numpy()
-    root = (contrasts @ fit._root(["interaction"]).reshape(*estimate.shape, -1)).reshape(-1, len(fit._record["theta"]))
-    problem, settings, _ = source_of(fit)
-    units = settings.units.count(problem)
-    if units <= len(root):
-        raise DataError(
-            f"The test has {len(root)} equations but only {units:g} independent rows or clusters; it needs more of "
-            "those than equations. Compare the networks of fewer items."
-        )
-    test = wald(f"equal networks across {listing(names)}", (estimate @ contrasts.T).ravel(), root)
-    # The meat of independent binary rows is nearly a function of the estimates, so it adds no noise of its own.
-    if not settings.units.cluster_count and (np.ptp(rows.y, axis=0) == 1).all():
-        return test
-    return HotellingTest(test.hypothesis, test.statistic, test.df, hotelling(test, units), units)

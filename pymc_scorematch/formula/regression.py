@@ -1,6 +1,7 @@
 """`Regression`: read a formula and a data frame, and fit or sample the model that they describe."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, cast
 
@@ -11,26 +12,28 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import check_weight_type
 from pymc_scorematch.calibration.calibrate import Statement
-from pymc_scorematch.compat import has_group
-from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.checks.findings import report
+from pymc_scorematch.compat import get_group, has_group, set_group
+from pymc_scorematch.covariance.sandwich import Settings, check_counts
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.design.frames import copied, snapshot
-from pymc_scorematch.design.rows import Covariates
 from pymc_scorematch.effects.problem import GroupProblem
-from pymc_scorematch.engine.linear import LinearProblem, Node
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import TermData
+from pymc_scorematch.errors import warn
 from pymc_scorematch.fitting.fit_map import fit_problem
 from pymc_scorematch.fitting.groups import fit_groups
+from pymc_scorematch.fitting.incomplete import Completed, IncompleteProblem
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.formula.interpretation import Interpretation
 from pymc_scorematch.formula.request import UNSTATED, Request, prepared
 from pymc_scorematch.formula.uncertainty import attrs_of
+from pymc_scorematch.labels import Layout, flatten
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.numerics.threads import quiet_blas
 from pymc_scorematch.posterior.sampling import sample
-from pymc_scorematch.predictors.base import BaseFamily
+from pymc_scorematch.predictors.completion import Completer
 from pymc_scorematch.predictors.declaration import Family
 from pymc_scorematch.predictors.groups import Grouped
 from pymc_scorematch.predictors.univariate import ZERO_MODELS
@@ -40,10 +43,10 @@ from pymc_scorematch.term import score_matching
 
 # A result belongs to a regression if they agree in these.
 _IDENTITY = ("formula", "family", "fingerprint", "offset", "formulas", "dispersion", "edges", *ZERO_MODELS)
-
-
-def _nodes(family: BaseFamily, covariates: Covariates, y: np.ndarray, rows: slice | np.ndarray) -> list[Node]:
-    return family.nodes(covariates.take(rows), y)
+_MADE_OF_OTHERS = (
+    'With missing="integrate", a prior that is made of other variables, such as a horseshoe, needs sample and the '
+    "default loss."
+)
 
 
 class Regression(Interpretation):
@@ -64,6 +67,7 @@ class Regression(Interpretation):
         A formula such as ``"~ group"`` for the log of nu, alpha or sigma. Its coefficients are `gamma`.
     formulas : dict, optional
         Formulas for the parameters after the first. ``{"shape": "~ z"}`` has the coefficients `beta_shape`.
+        For ``"count_graph"``, ``{"root": "~ 1"}`` adds the `root` of `CountGraph`, with the coefficients `beta_root`.
     zero_inflation, hurdle : str, optional
         A formula for the logit of an extra zero, or of any zero, with the coefficients `delta`.
     edges : str, optional
@@ -91,6 +95,9 @@ class Regression(Interpretation):
         prior of `interaction` may be ``"horseshoe"``.
     dropna : bool
         Leave out the rows with a missing value in any column in use, rather than raise.
+    missing : {"raise", "integrate"}
+        For ``"ordinal_graph"``, ``"integrate"`` also uses the rows that lack some items, which it takes to be
+        missing at random. `dropna` then concerns the other columns.
     context : dict, optional
         Further functions and constants that the formulas may use.
 
@@ -125,10 +132,11 @@ class Regression(Interpretation):
         loss: Loss | str | None = None,
         priors: Mapping[str, Any] | None = None,
         dropna: bool = False,
+        missing: str = "raise",
         context: Mapping[str, Any] | None = None,
     ) -> None:
         sides = {"dispersion": dispersion, "zero_inflation": zero_inflation, "hurdle": hurdle, "edges": edges}
-        request = Request(family, sides, formulas)
+        request = Request(family, sides, formulas, missing)
         if priors is not None and not isinstance(priors, Mapping):
             raise TypeError('priors must be a dict such as {"beta": pm.Normal.dist(0, 1)}; {} asks for the defaults.')
         check_weight_type(weight_type, weights)
@@ -142,6 +150,7 @@ class Regression(Interpretation):
         self._data, self._priors, self.n_dropped = data, priors, rows.n_dropped
         self._options = {**extras, **sides, "family": family, "formulas": None if formulas is None else dict(formulas)}
         self._options.update(log_weight=log_weight, loss=loss, weight_type=weight_type, dropna=dropna, context=context)
+        self._options["missing"] = missing
         self._plain = log_weight is None and not (isinstance(loss, Loss) and loss.has_user_function)
         with quiet_blas():
             self._family, self._loss, self._description = prepared(request, rows, log_weight, loss, self._plain)
@@ -155,6 +164,9 @@ class Regression(Interpretation):
                 self._attrs[key] = value
         if self.n_dropped:
             self._attrs["dropped"] = f"{self.n_dropped} rows with missing values"
+        if rows.gaps is not None:
+            self._attrs["integrated"] = f"{rows.gaps.sum()} missing items in {rows.gaps.any(axis=1).sum()} rows"
+        self._completions: dict[bool, tuple[Completer, Completed]] = {}
 
     def __repr__(self) -> str:
         return f"Regression({self._attrs['formula']!r}, family={self._attrs['family']!r}, {len(self._rows.y)} rows)"
@@ -174,26 +186,51 @@ class Regression(Interpretation):
         return name if self._rows.y.ndim == 1 and name not in taken and not {"/", ":"} & set(name) else "y"
 
     @property
-    def _weighting(self) -> dict[str, Any]:
-        return {"weights": self._rows.weights, "weight_type": self._options["weight_type"]}
+    def _term(self) -> TermData:
+        rows, weight_type = self._rows, self._options["weight_type"]
+        return TermData(self._name, self._description, self._loss, rows.y, rows.weights, weight_type=weight_type)
+
+    def _completion(self, use_prior: bool) -> tuple[Completer, Completed]:
+        """Return what completes the rows that lack items, and its solution."""
+        if use_prior not in self._completions:
+            completer = Completer(self._family, self._rows.covariates, self._rows.gaps, use_prior)
+            with quiet_blas(len(self._family.start)):
+                self._completions[use_prior] = completer, completer.solve(self._term)
+        return self._completions[use_prior]
 
     @cached_property
     def model(self) -> pm.Model:
         """The regression as an ordinary PyMC model. The coefficients are `beta`, on the dimension `coef`."""
-        return self._build(self._priors or {})
+        if self._rows.gaps is None:
+            return self._build(self._priors or {})
+        warn(
+            "This model holds one draw of each missing item as if it were observed. It serves for prediction, but "
+            "fitting or sampling it would give intervals that are too narrow. Use Regression.fit or Regression.sample."
+        )
+        return self._build(self._priors or {}, replace(self._term, y=self._completion(True)[1].drawn()))
 
-    def _build(self, priors: Mapping[str, Any]) -> pm.Model:
-        rows = self._rows
-        with pm.Model(coords={**self._layout.coords, "obs": np.arange(len(rows.y))}, model=None) as model:
-            variables = (self._grouped or self._family).create_variables(rows, priors)
-            density = self._family.density(rows.covariates, variables)
-            dims = ("obs", "response")[: rows.y.ndim]
-            score_matching(self._name, density, observed=rows.y, loss=self._loss, dims=dims, **self._weighting)
+    @cached_property
+    def _own_model(self) -> pm.Model:
+        """The model of `fit` and `sample`. In the place of a row that lacks items it has the weighted completions."""
+        return self.model if self._rows.gaps is None else self._build(self._priors or {})
+
+    def _build(self, priors: Mapping[str, Any], term: TermData | None = None) -> pm.Model:
+        covariates = self._rows.covariates
+        if term is None and self._rows.gaps is not None:
+            completer, found = self._completion(True)
+            covariates, term = completer.covariates, found.term
+        term = term or self._term
+        with pm.Model(coords={**self._layout.coords, "obs": np.arange(len(term.y))}, model=None) as model:
+            variables = (self._grouped or self._family).create_variables(self._rows, priors)
+            density = self._family.density(covariates, variables)
+            weighting: dict[str, Any] = {"weights": term.weights, "weight_type": term.weight_type}
+            dims = ("obs", "response")[: term.y.ndim]
+            score_matching(self._name, density, observed=term.y, loss=self._loss, dims=dims, **weighting)
         return model
 
     def _statement(self) -> Statement:
         """Say which variables of `model` are effects. Only a prior that is made of other variables leaves a doubt."""
-        model, priors = self.model, self._priors or {}
+        model, priors = self._own_model, self._priors or {}
         roots = {rv.name for rv in model.free_RVs if not unknowns(rv.owner.inputs)}
         if set(priors) <= roots:
             return Statement([each.standard for each in self._grouped.effects] if self._grouped else [])
@@ -214,18 +251,26 @@ class Regression(Interpretation):
 
     def _problem(self, use_prior: bool) -> Problem:
         rows = self._rows
-        if not rows.groups and (use_prior or not (self._plain or rows.y.ndim == 1)):
-            return ModelProblem(self.model)
-        term = TermData(self._name, self._description, self._loss, rows.y, **self._weighting)
-        nodes, densities = (
-            partial(_nodes, self._family, rows.covariates),
-            partial(self._family.density, rows.covariates),
-        )
         if self._grouped:
-            return self._grouped.problem(term, nodes, use_prior)
-        problem = LinearProblem(self._family, term, nodes, densities)
-        problem.has_own_density = self._family.is_users
-        return problem
+            return self._grouped.problem(self._term, partial(self._family.block_nodes, rows.covariates), use_prior)
+        problem = self._family.problem(rows.covariates, self._term)
+        if rows.gaps is None:
+            return ModelProblem(self.model) if use_prior or not (self._plain or rows.y.ndim == 1) else problem
+        if not use_prior:
+            check_counts(problem)
+        elif self._statement().effects is None:
+            raise ValueError(_MADE_OF_OTHERS)
+        completer, found = self._completion(use_prior)
+        inner = ModelProblem(self._own_model) if use_prior else self._family.problem(completer.covariates, found.term)
+        return IncompleteProblem(problem, inner, found, completer.solve)
+
+    def _family_notes(self, centre: Mapping[str, Any], cluster: Any) -> list[str]:
+        """Warn of what only the family can check about its variables, and return the notes to keep."""
+        family = self._family
+        if not family.has_edges or any(name not in centre for name in family.free):
+            return []
+        problem = family.problem(self._rows.covariates, self._term)
+        return report(family.findings(problem, flatten(centre, family.free), Units.of(cluster, problem)))
 
     def fit(
         self,
@@ -253,6 +298,7 @@ class Regression(Interpretation):
             cluster, cov_type, fitter = problem.codes if cluster is None else cluster, cov_type or "HC3", fit_groups
         settings = Settings(use_prior, calibration, cov_type or "HC0", Units.of(cluster, problem))
         fit = fitter(problem, settings, progressbar, regression._attrs, regression)
+        fit._record["notes"] += regression._family_notes(fit._record["values"], cluster)
         regression._rows.warn_of_rare_levels()
         return fit
 
@@ -262,11 +308,31 @@ class Regression(Interpretation):
         regression._family.check_estimable(regression._rows, True)
         if kwargs.get("effects") is None:
             kwargs["effects"] = regression._statement()
-        idata = sample(draws, cluster=regression._rows.cluster, model=regression.model, **kwargs)
-        regression._rows.warn_of_rare_levels()
-        if has_group(idata, "posterior"):
-            idata.posterior.attrs.update(regression._attrs)
+        rows = regression._rows
+        idata = sample(draws, cluster=regression._sampled_units(), model=regression._own_model, **kwargs)
+        rows.warn_of_rare_levels()
+        if not has_group(idata, "posterior"):
+            return idata
+        posterior = get_group(idata, "posterior")
+        means = {name: posterior[name].mean(["chain", "draw"]) for name in self._family.free if name in posterior}
+        notes = [idata.posterior.attrs["notes"], *regression._family_notes(means, rows.cluster)]
+        idata.posterior.attrs.update(regression._attrs, notes="\n".join(notes))
+        if rows.gaps is not None:
+            coords = {"obs": range(len(rows.y)), "response": rows.responses}
+            layout = Layout({regression._name: ("obs", "response")}, dict(coords))
+            set_group(idata, "observed_data", layout.dataset({regression._name: np.where(rows.gaps, np.nan, rows.y)}))
         return idata
+
+    def _sampled_units(self) -> Any:
+        """Return the `cluster` of the model that is sampled."""
+        rows = self._rows
+        if rows.gaps is None:
+            return rows.cluster
+        statement = self._statement()
+        if statement.effects is None and (statement.reference is None or self._loss.bounded):
+            raise ValueError(_MADE_OF_OTHERS)
+        problem = self._family.problem(rows.covariates, self._term)
+        return self._completion(True)[1].units(Units.of(rows.cluster, problem), problem)
 
     def _source_of(self, result: Any) -> "Regression":
         """Return the regression that gave a result: this one, or this one with other clusters."""

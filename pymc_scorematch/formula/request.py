@@ -42,19 +42,34 @@ class Request:
     """A family by name or as a `Family`, with the one-sided formulas of its arguments and of ``formulas=``."""
 
     def __init__(
-        self, family: str | Family, arguments: Mapping[str, str | None], formulas: Mapping[str, str] | None
+        self,
+        family: str | Family,
+        arguments: Mapping[str, str | None],
+        formulas: Mapping[str, str] | None,
+        missing: str,
     ) -> None:
         self.name = str(family)
         if not isinstance(family, Family):
             check_choice("family, unless it is a Family,", family, FAMILIES)
             family = FAMILIES[family]
         self.declared = family
-        self.reader = (family.several or BaseFamily).reader
+        several = family.several or BaseFamily
+        check_choice("missing", missing, ["raise", "integrate"])
+        reader = several.reader if missing == "raise" else several.incomplete_reader
+        if reader is None:
+            able = families_that(lambda other: other.several and other.several.incomplete_reader)
+            raise ValueError(f'missing="integrate" sums over the levels of items, and is for {able}. Use dropna=True.')
+        self.reader = reader
         self.formulas = {key: text for key, text in arguments.items() if text is not None}
         if formulas is not None and family.links:
             self.formulas |= family.name_formulas(formulas)
         elif formulas:
-            raise ValueError("formulas is for the families of one response. Interactions take edges=.")
+            if not isinstance(formulas, Mapping) or not set(formulas) <= set(several.with_formulas):
+                raise ValueError(
+                    'formulas is for the families of one response, and for the "root" of "count_graph", as in '
+                    '{"root": "~ 1"}. Interactions take edges=.'
+                )
+            self.formulas |= {f"beta_{name}": text for name, text in formulas.items()}
         self._check()
 
     def _check(self) -> None:
@@ -102,9 +117,10 @@ class Request:
             raise ValueError(
                 f"The family {self.name!r} is not for {'several responses' if several else 'one response'}. For one "
                 f'there are {families_that(lambda other: other.links)}; for several, as in "y1 + y2 ~ x", '
-                f"{families_that(lambda other: other.several)}."
+                f"{families_that(lambda other: other.several)}. Binary or ordinal items take "
+                '"ordinal_graph".'
             )
-        if several and any(key == "dispersion" or key.startswith("beta_") for key in self.formulas):
+        if several and {"dispersion", *(f"beta_{name}" for name in family.names)} & set(self.formulas):
             raise ValueError("dispersion and formulas need a single response. For several, use score_matching.")
         if several and rows.groups:
             raise ValueError(
@@ -129,6 +145,8 @@ def prepared(
 
     The loss's assumptions are checked unless the family is built in and `plain`, with no function of the user's.
     """
+    if log_weight is not None and rows.gaps is not None:
+        raise ValueError('missing="integrate" does not take a log_weight. Use dropna=True.')
     family = request.family(rows, None if log_weight is None else SizeBias(log_weight))
     covariates = rows.covariates
     some = slice(None, None, -(-len(rows.y) // _TRIAL_ROWS))

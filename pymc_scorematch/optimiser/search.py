@@ -64,7 +64,7 @@ def _informative_start(problem: Problem) -> np.ndarray:
     for attempt in range(2):
         try:
             with np.errstate(all="ignore"):
-                spread = meat(loss, theta)
+                spread = loss.expand(theta).hessian if problem.is_crowded else meat(loss, theta)
         except UNDEFINED:
             return theta
         if not np.isfinite(spread).all():

@@ -3,17 +3,22 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import check_size
+from pymc_scorematch.checks.findings import Finding
+from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.custom import Weighted
 from pymc_scorematch.design.matrix import solve_roughly
 from pymc_scorematch.design.rows import Covariates, Rows
-from pymc_scorematch.engine.linear import Node
+from pymc_scorematch.engine.linear import LinearProblem, Node
+from pymc_scorematch.engine.problem import Problem
+from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.engine.space import Space
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.losses.base import Loss
@@ -59,7 +64,11 @@ class BaseFamily(Space, ABC):
     enumerable = False
     # Whether `edges=` can give the interactions a formula.
     has_edges = False
+    # The parameters of several responses to which `formulas=` can give one.
+    with_formulas: ClassVar[tuple[str, ...]] = ()
     reader: ClassVar[type[Rows]] = Rows
+    # The reader for missing="integrate", if the family has that.
+    incomplete_reader: ClassVar[type[Rows] | None] = None
 
     def __init__(
         self,
@@ -84,6 +93,20 @@ class BaseFamily(Space, ABC):
 
     def check_estimable(self, rows: Rows, use_prior: bool) -> None:
         """Name what the data cannot estimate, where that is known before any fit."""
+
+    def findings(self, problem: Problem, theta: np.ndarray, units: Units) -> list[Finding]:
+        """Return the reasons to doubt an estimate that only this family knows, given its `problem`."""
+        return []
+
+    def block_nodes(self, covariates: Covariates, y: np.ndarray, rows: slice | np.ndarray) -> list[Node]:
+        """Return the `nodes` of some of the rows."""
+        return self.nodes(covariates.take(rows), y)
+
+    def problem(self, covariates: Covariates, term: TermData) -> LinearProblem:
+        """Return the problem of the fast fit."""
+        problem = LinearProblem(self, term, partial(self.block_nodes, covariates), partial(self.density, covariates))
+        problem.has_own_density = self.is_users
+        return problem
 
     def variables(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         return self.layout.unflatten(theta.copy(), self.free)

@@ -1,10 +1,12 @@
 """What the families with an `interaction` for each pair of responses share: couplings, `edges=` and the horseshoe."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
@@ -104,6 +106,21 @@ class GraphFamily(BaseFamily):
             coords["edge_coef"] = rows.others["edges"].names
         super().__init__(rows, size_bias, dims, coords)
 
+    @property
+    def interaction_index(self) -> np.ndarray:
+        """The positions of `interaction` in theta, in its own shape."""
+        shape = self.layout.shape("interaction")
+        return np.arange(len(self.start) - np.prod(shape), len(self.start)).reshape(shape)
+
+    def with_edge_columns(self, count: int) -> Self:
+        """Return the family for another design of `edges=`, with so many columns."""
+        other = copy.copy(self)
+        other.layout = replace(self.layout, coords={**self.layout.coords, "edge_coef": range(count)})
+        other.labels = other.layout.labels(self.free)
+        size = len(other.labels)
+        other.start, other.lower, other.upper = self.start[:size], self.lower[:size], self.upper[:size]
+        return other
+
     def _interaction(self, variables: Mapping[str, Any], covariates: Covariates) -> Any:
         """Return the (d, d) interactions, or with `edges=` those of each row."""
         z = covariates.others.get("edges")
@@ -116,8 +133,7 @@ class GraphFamily(BaseFamily):
         """Return the sum over the other responses k of interaction[j, k] values[k]."""
         others = np.arange(values.shape[1]) != j
         z = covariates.others.get("edges")
-        shape = self.layout.shape("interaction")
-        index = np.arange(len(self.start) - np.prod(shape), len(self.start)).reshape(shape)[self._positions[j, others]]
+        index = self.interaction_index[self._positions[j, others]]
         design = values[:, others] if z is None else (values[:, others, None] * z[:, None]).reshape(len(z), -1)
         return Predictor(design, index.ravel())
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.errors import ConvergenceError, DataError, check_choice, check_count
+from pymc_scorematch.fitting.incomplete import IncompleteProblem
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.resampling.parallel import run_all
 from pymc_scorematch.resampling.refitting import Refitter, refitter_of
@@ -134,6 +135,8 @@ def cross_validate(
     check_choice("score", score, [None, "loss", "log"])
     check_count("folds", folds, least=2)
     models = {name: refitter_of(fit, "Cross-validation") for name, fit in fits.items()}
+    if any(isinstance(fitted.problem, IncompleteProblem) for fitted in models.values()):
+        raise ValueError("A row that lacks items has no loss by which to compare models. Fit them with dropna=True.")
     grouped = any(fitted.group_count for fitted in models.values())
     if grouped and score == "loss":
         raise ValueError(

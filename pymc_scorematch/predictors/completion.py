@@ -1,0 +1,179 @@
+"""Fit a network to rows that lack some items, for `missing="integrate"` and for `compare_networks`.
+
+Given its observed items, a row's missing ones follow a law that needs no normaliser, only a sum over the row's
+completions. With f the log density, the estimate solves
+
+    sum over rows of E[gradient of rho | observed items] = 0,
+
+where the expectation is taken at theta itself. The Jacobian of that sum is J = E[H] + Cov(gradient of rho,
+gradient of f). This is consistent if items are missing at random.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_scorematch.design.rows import Covariates
+from pymc_scorematch.engine.objective import Expansion, Penalised
+from pymc_scorematch.engine.problem import TotalLoss
+from pymc_scorematch.engine.source import TermData
+from pymc_scorematch.errors import ConvergenceError, DataError, listing
+from pymc_scorematch.fitting.incomplete import Completed
+from pymc_scorematch.numerics.jacobians import summing
+from pymc_scorematch.numerics.matrices import Spectrum
+from pymc_scorematch.optimiser.newton import Newton
+
+# A row with more completions than this gets a sample of them.
+MOST_LISTED = 36
+DRAWS = 16
+_MOST_CELLS = 250_000_000
+_MOST_STEPS = 25
+_MOST_SAMPLES = 10
+
+
+@dataclass(frozen=True)
+class _Ridge:
+    """A quadratic penalty, which keeps an estimate finite."""
+
+    centre: np.ndarray
+    curvature: np.ndarray
+
+    def value(self, theta: np.ndarray) -> float:
+        return self.expand(theta).value
+
+    def expand(self, theta: np.ndarray) -> Expansion:
+        gradient = self.curvature @ (theta - self.centre)
+        return Expansion(float(gradient @ (theta - self.centre)) / 2, gradient, self.curvature)
+
+
+class _Candidates(NamedTuple):
+    """All completed rows. Those with gaps have log probabilities ``statistics @ theta + base``, up to a constant."""
+
+    y: np.ndarray
+    statistics: np.ndarray
+    base: np.ndarray
+
+
+class Completer:
+    """Lists the completions of some rows, and solves for theta. `gaps` marks the missing items, if there are any.
+
+    `family` is a `GraphFamily`, which for gaps needs the methods `values`, `statistics` and `draw_gaps`.
+    If `is_steadied`, a ridge with the curvature of one row places what the data cannot.
+    """
+
+    def __init__(self, family: Any, covariates: Covariates, gaps: np.ndarray | None, is_steadied: bool) -> None:
+        self._family = family
+        self._covariates = covariates
+        self._gaps = np.zeros((len(covariates.x), 0), dtype=bool) if gaps is None else gaps
+        self._is_steadied = is_steadied
+        sizes = [len(self._family.values(item)) for item in range(self._gaps.shape[1])]
+        counts = np.where(self._gaps, sizes, 1).prod(axis=1, dtype=float)
+        self._is_drawn = counts > MOST_LISTED
+        counts = np.where(self._is_drawn, DRAWS, counts).astype(int)
+        self._source = np.repeat(np.arange(len(counts)), counts)
+        self._firsts = np.cumsum(counts) - counts
+        self._open = np.flatnonzero(counts[self._source] > 1)
+        if len(self._open) * len(family.start) > _MOST_CELLS:
+            raise DataError(
+                f"The gaps have {len(self._open):,} completions for {len(family.start):,} parameters, and the product "
+                f"of those may be at most {_MOST_CELLS:,}. Leave out the items that are most often missing."
+            )
+        self.covariates = covariates.take(self._source)
+
+    def _candidates(self, y: np.ndarray, theta: np.ndarray) -> _Candidates:
+        """List each row's completions, or draw them at theta."""
+        family = self._family
+        completed = y[self._source]
+        place = np.arange(len(completed)) - self._firsts[self._source]
+        for item, is_missing in enumerate(self._gaps[self._source].T):
+            values = family.values(item)
+            completed[is_missing, item] = values[place[is_missing] % len(values)]
+            place[is_missing] //= len(values)
+        rows = np.flatnonzero(self._is_drawn)
+        is_drawn = self._is_drawn[self._source]
+        if len(rows):
+            draws = family.draw_gaps(theta, self._covariates.take(rows), y[rows], self._gaps[rows], DRAWS)
+            completed[is_drawn] = draws.reshape(-1, y.shape[1])
+        statistics, offset = family.statistics(self.covariates.take(self._open), completed[self._open])
+        # Draws are importance sampled, against the density that they came from.
+        return _Candidates(completed, statistics, np.where(is_drawn[self._open], -statistics @ theta, offset))
+
+    def _shares(self, candidates: _Candidates, theta: np.ndarray) -> np.ndarray:
+        log_mass = np.zeros(len(self._source))
+        log_mass[self._open] = candidates.statistics @ theta + candidates.base
+        mass = np.exp(log_mass - np.maximum.reduceat(log_mass, self._firsts)[self._source])
+        return mass / np.add.reduceat(mass, self._firsts)[self._source]
+
+    def _efficiency(self, shares: np.ndarray) -> float:
+        """Return the draws' effective number over their number, on average."""
+        squares = np.add.reduceat(shares**2, self._firsts)[self._is_drawn]
+        return float(np.mean(1 / squares)) / DRAWS if len(squares) else 1.0
+
+    def _term(self, term: TermData, candidates: _Candidates, theta: np.ndarray) -> tuple[TermData, np.ndarray]:
+        """Return the completions as weighted rows, and each one's share of its row."""
+        shares = self._shares(candidates, theta)
+        # A row without any item says nothing, and its draws would only add noise.
+        weights = (term.frequencies * ~self._gaps.all(axis=1))[self._source] * shares
+        return replace(term, y=candidates.y, weights=weights, weight_type="frequency", sampling=None), shares
+
+    def _covariance(self, term: TermData, candidates: _Candidates, shares: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """Return the sum over the rows of Cov(gradient of rho, gradient of f)."""
+        source = self._source[self._open]
+        means = summing(source, shares[self._open], len(self._firsts)) @ candidates.statistics
+        problem = self._family.problem(self.covariates, term).on_rows(0, self._open)
+        total = np.zeros((len(theta), len(theta)))
+        for rows, gradients in problem.row_gradients(0, theta):
+            centred = candidates.statistics[np.searchsorted(self._open, rows)] - means[self._source[rows]]
+            centred *= term.frequencies[rows, None]
+            total += gradients.T @ centred
+        return total
+
+    def solve(self, term: TermData, near: np.ndarray | None = None) -> Completed:
+        """Return the solution for the rows of a term, whose gaps may hold any of the item's values."""
+        family = self._family
+        problem = family.problem(self._covariates, term)
+        surrogate = TotalLoss(problem, np.ones(1), surrogate=True)
+        curvature = np.zeros((len(family.start), len(family.start)))
+        if self._is_steadied:
+            curvature = surrogate.expand(family.start).hessian / problem.count_rows()
+            curvature += np.diag(1e-6 * np.diag(curvature) + 1e-12)
+        ridge = _Ridge(family.start, curvature)
+        if near is None:
+            objective = Penalised(surrogate, ridge)
+            tolerance = 3.0 if len(self._open) else 0.02
+            near = Newton(objective, family, np.arange(len(family.start)), tolerance=tolerance).run(family.start).theta
+        if len(self._open):
+            return self._iterate(term, near, ridge)
+        hessian = Penalised(TotalLoss(problem, np.ones(1)), ridge).expand(near).hessian
+        return Completed(term, self._source, np.ones(len(term.y)), near, hessian, hessian)
+
+    def _iterate(self, term: TermData, theta: np.ndarray, ridge: _Ridge) -> Completed:
+        """Take Newton's steps, each cut short where it would change the completions' probabilities by much."""
+        candidates = self._candidates(term.y, theta)
+        for count in range(_MOST_STEPS):
+            if count < _MOST_SAMPLES and self._efficiency(self._shares(candidates, theta)) < 0.8:
+                candidates = self._candidates(term.y, theta)
+            completed, shares = self._term(term, candidates, theta)
+            loss = TotalLoss(self._family.problem(self.covariates, completed), np.ones(1))
+            _, gradient, hessian = Penalised(loss, ridge).expand(theta)
+            covariance = self._covariance(completed, candidates, shares, theta)
+            jacobian = hessian + covariance
+            # Far from the solution the Jacobian may point the wrong way. Without the covariance this is an EM step.
+            for damping in (1, 0.9, 0.5, 0):
+                damped = hessian + damping * covariance
+                if Spectrum(damped + damped.T).definite:
+                    break
+            step = -np.linalg.lstsq(damped, gradient)[0] if not damping else -np.linalg.solve(damped, gradient)
+            change = np.abs(self._shares(candidates, theta + step) / np.maximum(shares, 1e-300) - 1)
+            theta = theta + step
+            if change.max() < 0.05 and abs(gradient @ step) < 0.01:
+                completed, shares = self._term(term, candidates, theta)
+                if self._efficiency(shares) > 0.4:
+                    return Completed(completed, self._source, shares, theta, hessian, jacobian)
+                break
+        names = listing(np.array(self._family.labels)[np.abs(step) >= np.abs(step).max() / 2])
+        raise ConvergenceError(
+            f"The items that were observed give no stable estimate of {names}. Too much is missing, or a level is too "
+            "rare: merge rare levels, leave out the items that are most often missing, or pass priors={}."
+        )
