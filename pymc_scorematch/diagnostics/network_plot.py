@@ -18,6 +18,9 @@ _SIGNS: dict[int, dict[str, Any]] = {
     -1: {"color": "#d6604d", "linestyle": (0, (2.5, 1))},
 }
 _WIDEST = 7.0
+# Longer names would cover the lines, so items are then numbered, and named in a key.
+_LONGEST = 6
+_LINE_INCHES = 0.19
 
 
 def _one_network(table: pd.DataFrame, edge_coef: str | None) -> tuple[pd.DataFrame, str]:
@@ -80,63 +83,107 @@ def _untangled(points: np.ndarray, ends: np.ndarray) -> np.ndarray:
 def _legend(ax: Axes, largest: float) -> None:
     from matplotlib.lines import Line2D
 
-    keys = [(1, 1.0), (1, 0.25), (-1, 0.25)]
+    keys = [(1, 1.0), (1, 0.25), (-1, 0.25), (-1, 1.0)]
     handles = [Line2D([], [], linewidth=_WIDEST * share, **_SIGNS[sign]) for sign, share in keys]
     labels = [f"{sign * share * largest:+.2g}" for sign, share in keys]
-    ax.legend(handles, labels, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False)
+    ax.legend(handles, labels, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, frameon=False, handlelength=3.5)
+
+
+def _key(ax: Axes, names: Sequence[str]) -> None:
+    """List the items by their numbers, to the right of the axes."""
+    inches = ax.bbox.height / ax.figure.dpi
+    spacing = 72 * min(_LINE_INCHES, inches / len(names))
+    style: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points", "parse_math": False}
+    style |= {"va": "center", "fontsize": 0.66 * spacing}
+    for number, name in enumerate(names, 1):
+        up = spacing * ((len(names) + 1) / 2 - number)
+        ax.annotate(str(number), (1, 0.5), (18, up), ha="right", color="0.4", **style)
+        ax.annotate(name, (1, 0.5), (24, up), ha="left", **style)
+
+
+def _new_axes(names: Sequence[str], count: int, has_key: bool) -> list[Axes]:
+    import matplotlib.pyplot as plt
+
+    side = float(np.clip(1.5 * np.sqrt(len(names)), 4.8, 14))
+    key = (0.5 + 0.075 * max(map(len, names))) * has_key
+    figure = plt.figure(figsize=(count * side + key, side + 0.5), layout="constrained")
+    return list(figure.subplots(1, count, squeeze=False)[0])
+
+
+def _draw(
+    ax: Axes, shown: pd.DataFrame, labels: Mapping[str, str], positions: Mapping[str, Any], largest: float
+) -> None:
+    for first, second, estimate in zip(shown["first"], shown["second"], shown["estimate"], strict=True):
+        share = abs(estimate) / largest
+        ends = np.transpose([positions[first], positions[second]])
+        ax.plot(*ends, linewidth=_WIDEST * share, alpha=0.45 + 0.5 * share, **_SIGNS[1 if estimate > 0 else -1])
+    box = {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": "0.3"}
+    for name, label in labels.items():
+        across, up = positions[name]
+        ax.text(across, up, label, ha="center", va="center", fontsize=9, bbox=box, parse_math=False)
+    ax.update_datalim([positions[name] for name in labels])
+    ax.margins(0.07)
+    ax.set_axis_off()
+    if len(shown):
+        _legend(ax, largest)
 
 
 def plot_network(
-    table: pd.DataFrame,
+    table: pd.DataFrame | Sequence[pd.DataFrame] | Mapping[str, pd.DataFrame],
     *,
     alpha: float = 0.05,
     edge_coef: str | None = None,
     positions: Mapping[str, Any] | None = None,
-    ax: Axes | None = None,
-) -> Axes:
+    ax: Any = None,
+) -> Any:
     """Draw the pairs whose adjusted p-value is at most `alpha`, with widths in proportion to their estimates.
 
     Positive pairs are solid and blue, and negative ones dashed and red. A missing line is no evidence of a zero.
+    Items with long names are numbered, and named in a key.
 
     Parameters
     ----------
-    table : DataFrame
-        From `Regression.network`.
+    table : DataFrame, or a list or dict of them
+        From `Regression.network`. Several are drawn side by side, with one layout and one scale of widths, under
+        the keys of a dict.
     alpha : float
         1 draws every pair.
     edge_coef : str, optional
         With ``edges=``, the coefficient to draw. By default it is the first: the network at the baseline.
     positions : dict, optional
         Each item's (x, y), so that several plots can share a layout. By default networkx chooses them.
-    ax : matplotlib.axes.Axes, optional
+    ax : matplotlib.axes.Axes, or one for each table, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes, or for several tables an array of them
     """
     if not 0 < alpha <= 1:
         raise ValueError(f"alpha must lie above 0 and at most at 1, as in 0.05; got {alpha!r}.")
-    table, title = _one_network(table, edge_coef)
-    names = list(dict.fromkeys([*table["first"], *table["second"]]))
-    shown = table[table["p_adjusted"] <= alpha].sort_values("estimate", key=np.abs)
+    is_several = isinstance(table, Mapping | list | tuple) and len(table) > 0
+    given = list(table.values()) if isinstance(table, Mapping) and table else table if is_several else [table]
+    tables, titles = zip(*(_one_network(each, edge_coef) for each in given), strict=True)
+    names = list(dict.fromkeys(name for each in tables for name in (*each["first"], *each["second"])))
+    shown = [each[each["p_adjusted"] <= alpha].sort_values("estimate", key=np.abs) for each in tables]
+    together = pd.concat([pd.DataFrame(each) for each in shown]).sort_values("estimate", key=np.abs)
     if positions is None:
-        positions = dict(zip(names, _layout(names, shown), strict=True))
+        strongest = together.drop_duplicates(["first", "second"], keep="last")
+        positions = dict(zip(names, _layout(names, strongest), strict=True))
     missing = [name for name in names if name not in positions]
     if missing:
         raise ValueError(f"positions has no place for {listing(map(repr, missing))}.")
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        side = float(np.clip(1.5 * np.sqrt(len(names)), 4.8, 14))
-        ax = plt.subplots(figsize=(side, side + 0.5), layout="constrained")[1]
-    largest = shown["estimate"].abs().max()
-    for first, second, estimate in zip(shown["first"], shown["second"], shown["estimate"], strict=True):
-        share, ends = abs(estimate) / largest, np.transpose([positions[first], positions[second]])
-        ax.plot(*ends, linewidth=_WIDEST * share, alpha=0.45 + 0.5 * share, **_SIGNS[1 if estimate > 0 else -1])
-    box = {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": "0.3"}
-    for name in names:
-        across, up = positions[name]
-        ax.text(across, up, name, ha="center", va="center", fontsize=9, bbox=box, parse_math=False)
-    ax.update_datalim([positions[name] for name in names])
-    ax.margins(0.07)
-    ax.set_axis_off()
-    ax.set_title(f"{title}\n{len(shown)} of {len(table)} pairs with adjusted p \u2264 {alpha:g}", parse_math=False)
-    if len(shown):
-        _legend(ax, largest)
-    return ax
+    # A few items leave room for longer names.
+    has_key = max(map(len, names)) > max(_LONGEST, 100 / len(names))
+    labels = {name: str(number) if has_key else name for number, name in enumerate(names, 1)}
+    axes = _new_axes(names, len(tables), has_key) if ax is None else list(np.ravel(ax))
+    if len(axes) != len(tables):
+        raise ValueError(f"ax must hold one axes for each of the {len(tables)} tables; it has {len(axes)}.")
+    headings = table if isinstance(table, Mapping) else titles
+    for each, heading, whole, lines in zip(axes, headings, tables, shown, strict=True):
+        _draw(each, lines, labels, positions, together["estimate"].abs().max())
+        each.set_title(
+            f"{heading}\n{len(lines)} of {len(whole)} pairs with adjusted p \u2264 {alpha:g}", parse_math=False
+        )
+    if has_key:
+        _key(axes[-1], names)
+    return np.array(axes) if is_several else axes[0]

@@ -193,23 +193,29 @@ def plot_pit(
 
 
 def plot_residuals(fit: Fit, *, term: str | None = None, random_seed: Any = None, ax: Axes | None = None) -> Axes:
-    """Draw `quantile_residuals` against the fitted means. 95% should lie between the dashed lines."""
+    """Draw `quantile_residuals` against the fitted means. 95% should lie between the dashed lines.
+
+    If all rows have one mean, as without covariates, the residuals are drawn in the order of the rows.
+    """
     rng = np.random.default_rng(random_seed)
     # The means must have the same draw of any group effects as the residuals.
     data, density = fitted_term(fit, term, deepcopy(rng))
     residuals = quantile_residuals(fit, term=term, random_seed=rng)
     columns = residuals.reshape(len(residuals), -1).T
     ax = _axes(ax)
-    for column, (_, law), name in zip(
-        columns, fitted_columns(data, density), _response_names(len(columns)), strict=True
-    ):
-        means = np.repeat(np.broadcast_to(law.moments()[0], len(data.y)), row_counts(data))
-        ax.plot(means, column, ".", markersize=4, alpha=0.6, label=name)
-    for level, style in ((0, "-"), (-1.96, "--"), (1.96, "--")):
-        ax.axhline(level, color="0.4", linestyle=style, linewidth=0.8)
-    ax.set(xlabel="Fitted mean", ylabel="Quantile residual")
-    if len(columns) > 1:
-        ax.legend(frameon=False)
+    means = [np.broadcast_to(law.moments()[0], len(data.y)) for _, law in fitted_columns(data, density)]
+    is_constant = all(np.allclose(each, each[0], rtol=1e-9, atol=0) for each in means)
+    # Past the length of the colour cycle a legend could not tell responses apart.
+    is_keyed = 1 < len(columns) < 10
+    for column, mean, name in zip(columns, means, _response_names(len(columns)), strict=True):
+        across = np.repeat(np.arange(len(mean)) if is_constant else mean, row_counts(data))
+        style: dict[str, Any] = {"label": name} if is_keyed else {"color": "C0"}
+        ax.plot(across, column, ".", markersize=4 if len(columns) < 10 else 2, alpha=0.6, **style)
+    for level, dashes in ((0, "-"), (-1.96, "--"), (1.96, "--")):
+        ax.axhline(level, color="0.4", linestyle=dashes, linewidth=0.8)
+    ax.set(xlabel="Row" if is_constant else "Fitted mean", ylabel="Quantile residual")
+    if is_keyed:
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(columns), 4), frameon=False)
     return ax
 
 

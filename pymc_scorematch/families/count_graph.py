@@ -49,7 +49,7 @@ class CountGraph(BaseDensity):
         Only the entries above the diagonal are read. A zero makes two counts independent given the rest.
     root : tensor or array, shape (), (d,) or (n, d)
         The coefficient r. Without it, the interactions stand in for it wherever a count does not follow a CMP, and
-        so join counts that are independent.
+        so join counts that are independent. With it, the default loss is ``"efficient"``.
     """
 
     signature: ClassVar = {"log_lam": 0, "nu": 0, "interaction": 1}
@@ -62,6 +62,7 @@ class CountGraph(BaseDensity):
         if not (np.isscalar(root) and root == 0):
             params.append(as_tensor(root, "root"))
             object.__setattr__(self, "signature", {**self.signature, "root": 0})
+            object.__setattr__(self, "default_loss", "efficient")
         super().__init__(params, Integers())
 
     def _node(self, y: TensorVariable, share: float) -> "CountNode":

@@ -10,10 +10,10 @@ import pandas as pd
 import scipy
 
 from pymc_scorematch.arrays import as_floats
-from pymc_scorematch.covariance.sandwich import describe_reference, tail
+from pymc_scorematch.covariance.sandwich import describe_reference, quantile, tail
 from pymc_scorematch.design.matrix import Design
 from pymc_scorematch.design.rows import Rows
-from pymc_scorematch.errors import DataError, check_choice, suggestion
+from pymc_scorematch.errors import DataError, check_choice, listing, suggestion, warn
 from pymc_scorematch.fitting.digest import partial_correlations
 from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.formula.uncertainty import Quantity, Uncertainty, Variables
@@ -22,6 +22,8 @@ from pymc_scorematch.predictors.pairs import pair_labels
 from pymc_scorematch.tables import Summary, summary_table
 
 _ADJUSTMENTS = {"holm": "Holm's method", "fdr": "Benjamini and Hochberg's false discovery rate"}
+# This takes the chance of any false pair from 5% to 7%.
+_MOST_EXCESS = 1.4
 
 
 def adjusted(p_values: np.ndarray, method: str) -> np.ndarray:
@@ -74,6 +76,47 @@ def _columns(uncertainty: Uncertainty, quantity: Quantity, ci_prob: float) -> tu
     return columns | {"p_value": 2 * np.maximum(normal, share)}, note
 
 
+def _excess(family: BaseFamily, rows: Rows, df: float) -> np.ndarray:
+    """Return about how many times too often each absent pair reaches the z that an adjustment for all pairs needs.
+
+    Unless it is the jackknife's, a sandwich is too small by the share of the rows that each response's parameters
+    use up, and is itself noisy. For Gaussians, Edgeworth's expansion adds the effect of skewness.
+    """
+    first, second = np.triu_indices(len(rows.responses), 1)
+    copies = np.ones(len(rows.y)) if rows.copies is None else rows.copies
+    weights = copies if rows.weights is None else rows.weights
+    z = rows.covariates.others.get("edges", np.ones((len(rows.y), 1)))
+    # The coefficient of a small group, or one under uneven weights, rests on fewer rows, by Kish's formula.
+    squares = (z @ np.linalg.pinv(z.T @ (weights[:, None] * z)) * (weights / copies)[:, None]) ** 2
+    count = ((copies @ squares) ** 2 / np.maximum(copies @ squares**2, 1e-300)).min()
+    level = 0.025 / len(first)
+    critical = -quantile(df, level)
+    excess = np.ones(len(first))
+    if np.isinf(df):
+        spent = (len(family.start) - len(first) * (z.shape[1] - 2)) / len(rows.responses)
+        units = count if rows.cluster is None else min(count, len(pd.unique(rows.cluster)))
+        excess *= tail(units, critical * np.sqrt(max(1 - spent / count, 0.25))) / level
+    if not family.discrete:
+        skewness = scipy.stats.skew(rows.y)
+        excess *= np.cosh(np.clip(skewness[first] * skewness[second] * critical**3 / (3 * np.sqrt(count)), -5, 5))
+    return excess
+
+
+def _warn_of_doubtful_pairs(family: BaseFamily, rows: Rows, df: float, p_adjusted: np.ndarray) -> None:
+    excess = _excess(family, rows, df)[:, None]
+    p_adjusted = p_adjusted.reshape(len(excess), -1)
+    doubtful = ((p_adjusted <= 0.05) & (excess * p_adjusted > 0.05)).any(axis=1)
+    if excess.mean() > _MOST_EXCESS and doubtful.any():
+        remedies = ['use cov_type="HC3"'] * bool(np.isinf(df)) + ["transform any that is skewed"] * (
+            not family.discrete
+        )
+        warn(
+            f"With so few rows or clusters for these responses, p_adjusted is too small, and the evidence for "
+            f"{listing(np.array(pair_labels(rows.responses))[doubtful])} may be chance. To be sure, "
+            f"{' and '.join(remedies)}."
+        )
+
+
 def network_table(
     family: BaseFamily, rows: Rows, result: Any, at: Mapping[str, Any] | None, ci_prob: float, adjust: str
 ) -> Summary:
@@ -88,8 +131,10 @@ def network_table(
         values = partial_correlations(variables["tau"]) if name == "tau" else variables[name]
         return values if z is None else values @ z
 
-    columns, note = _columns(Uncertainty(result, family.layout, [name], None), quantity, ci_prob)
+    uncertainty = Uncertainty(result, family.layout, [name], None)
+    columns, note = _columns(uncertainty, quantity, ci_prob)
     columns["p_adjusted"] = np.apply_along_axis(adjusted, 0, columns["p_value"], adjust)
+    _warn_of_doubtful_pairs(family, rows, uncertainty.df, columns["p_adjusted"])
     pairs = pd.Index(pair_labels(rows.responses), name="pair")
     ends = list(combinations(rows.responses, 2))
     index = pairs

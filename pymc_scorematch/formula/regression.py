@@ -88,7 +88,7 @@ class Regression(Interpretation):
         Labels of dependent rows, for `fit` and `sample`.
     loss : None, "efficient", "robust", "paper", "likelihood", DiscreteLoss or ContinuousLoss
         None is the paper's loss for ``"cmp"``, ``"truncated_normal"`` and ``"count_graph"``. It is
-        ``"efficient"`` for the other families, with a model for the zeros, and with a group term.
+        ``"efficient"`` for the other families, with a model for the zeros, a root or a group term.
     priors : dict, optional
         By variable: a distribution such as ``pm.Normal.dist(0, 1)``, or a function ``(name, dims)`` that
         creates the variable. The rest get weakly informative priors, scaled to the data. For `sample`, the

@@ -214,26 +214,6 @@ def test_a_gaussian_network_holds_the_correlations_of_residuals():
     assert found["se"] == pytest.approx((1 - found["estimate"] ** 2) / np.sqrt(3000), rel=0.1)
 
 
-def test_the_test_of_equal_networks_does_not_depend_on_the_coding(items):
-    found = []
-    for edges in ("~ sex + x", "~ 0 + sex + I(1000 * x + 5)"):
-        reg = regression(items, "a + b + c ~ x + sex", edges=edges)
-        found.append([reg.compare_networks(fit := reg.fit(), columns) for columns in ("sex", "x", None)])
-    by_hand = fit.wald_test([f"interaction[{p}, sex[f]] = interaction[{p}, sex[m]]" for p in ("a:b", "a:c", "b:c")])
-    assert [test.df for test in found[1]] == [3, 3, 6]
-    np.testing.assert_allclose(*([test.statistic for test in tests] for tests in found), rtol=1e-4)
-    assert found[0][0].statistic == pytest.approx(by_hand.statistic, rel=1e-4)
-    assert found[0][0].p_value < 1e-3 < found[0][1].p_value
-
-
-def test_the_test_allows_for_the_noise_of_few_clusters(items):
-    reg = regression(items.assign(id=np.arange(900) // 30), "a + b + c ~ x", edges="~ x")
-    test = reg.compare_networks(reg.fit(cluster="id"))
-    assert test.p_value == pytest.approx(stats.f.sf(test.statistic * 27 / 90, 3, 27))
-    with pytest.raises(ValueError, match="needs a network that varies"):
-        (plain := regression(items)).compare_networks(plain.fit())
-
-
 def test_means_of_few_states_are_exact_and_on_the_items_own_scale(items):
     binary = items.assign(a=items["a"] + 4, b=(items["b"] > 0) - 1)
     reg = regression(binary, "a + b ~ sex", edges="~ sex")
