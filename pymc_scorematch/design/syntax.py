@@ -4,13 +4,15 @@ import keyword
 import re
 from collections.abc import Collection, Iterator, Mapping
 from functools import lru_cache
+from math import comb
 from typing import Any, NamedTuple
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
-from pymc_scorematch.errors import warn
+from pymc_scorematch.arrays import MOST_PARAMETERS
+from pymc_scorematch.errors import DataError, listing, warn
 
 _QUOTED = re.compile(r"""`([^`]*)`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 _ALIAS = re.compile(r"_quoted_\d+_")
@@ -84,11 +86,41 @@ def _lost_powers(node: Any) -> Iterator[str]:
         yield from _lost_powers(argument)
 
 
+def _expansion(node: Any, columns: Collection[str]) -> tuple[int, int, set[str]]:
+    """Return bounds on a node's number of terms and on their order, and its factors, without expanding it."""
+    if not getattr(node, "args", None):
+        factors = set(columns if hasattr(node, "args") else _leaves(node))
+        return len(factors), 1, factors
+    parts = [_expansion(argument, columns) for argument in node.args]
+    (left, left_order, left_factors), (right, right_order, right_factors) = parts[0], parts[-1]
+    symbol, factors = node.operator.symbol, left_factors | right_factors
+    count, order = left + right, max(left_order, right_order)
+    if symbol in ("*", ":"):
+        count, order = left * right + count * (symbol == "*"), left_order + right_order
+    elif symbol in ("**", "^"):
+        power = getattr(node.args[1], "token", "")
+        power = min(int(power), left) if power.isdigit() else 1
+        count, order = sum(comb(left, k + 1) for k in range(power)), left_order * power
+    elif symbol in ("/", "in"):
+        order = len(factors)
+    elif symbol == "-":
+        count = left
+    return min(count, sum(comb(len(factors), k + 1) for k in range(min(order, len(factors))))), order, factors
+
+
 @lru_cache(maxsize=64)
 def _parsed(text: str, columns: tuple[str, ...], with_tree: bool) -> tuple[Any, Any]:
     context = {"__formulaic_variables_available__": list(columns)}
-    parsed = Formula(text, _context=context)
-    return parsed, DefaultFormulaParser().get_ast(text, context=context) if with_tree else None
+    tree = DefaultFormulaParser().get_ast(text, context=context) if with_tree else None
+    count = 0 if tree is None else _expansion(tree, columns)[0]
+    # The bound may count a term twice, or one that is taken away. Nearer the limit, the design has the last word.
+    if count > 2 * MOST_PARAMETERS:
+        raise DataError(
+            f"The formula expands to about {count:,} terms, and the limit for a dense covariance is "
+            f"{MOST_PARAMETERS:,} parameters. The sign * adds interactions of every order: join columns with +, or "
+            "write (a + b + c)**2 for the pairs alone."
+        )
+    return Formula(text, _context=context), tree
 
 
 def _parse(formula: str, available: Collection[str]) -> tuple[Any, dict[str, str]]:
@@ -96,10 +128,7 @@ def _parse(formula: str, available: Collection[str]) -> tuple[Any, dict[str, str
         raise TypeError(f'A formula must be text, as in "y ~ x"; got {type(formula).__name__}.')
     outline = outline_of(formula)
     if "|" in outline:
-        raise ValueError(
-            f'Cannot read the | in {formula!r}. Write group effects in brackets, as in "y ~ x + (1 | g)", and in the '
-            "main formula only. For effects on another parameter, write the model in PyMC with score_matching."
-        )
+        raise ValueError(f'Cannot read the | in {formula!r}. Write group effects in brackets, as in "y ~ x + (1 | g)".')
     text, columns, names = _with_aliases(formula, available)
     multiplies = re.search("[*^:]", outline) is not None
     try:
@@ -128,9 +157,23 @@ def two_sided(formula: str, available: Collection[str]) -> tuple[Terms, Terms]:
 
 def one_sided(name: str, formula: str, available: Collection[str]) -> Terms:
     """Return the terms of the formula for `name`, which has no response."""
+    usage = f'Write {name}="~ 1" for one value in all rows or {name}="~ x + z" for covariates, or leave it out'
+    if not isinstance(formula, str):
+        raise TypeError(f"{name} takes a formula as text; got {formula!r}. {usage}.")
+    if "|" in outline_of(formula):
+        raise ValueError(
+            f"Cannot read the | in {name}={formula!r}. Group terms go in the main formula only. For effects on another "
+            "parameter, write the model in PyMC with score_matching."
+        )
     parsed, names = _parse(formula, available)
     if not isinstance(parsed, SimpleFormula) or not len(parsed):
-        raise ValueError(f'The {name} formula has terms but no response, as in "~ x"; got {formula!r}.')
+        advice = f" {usage}." if name.isidentifier() and not name.startswith("beta_") else ""
+        raise ValueError(f'The {name} formula has terms but no response, as in "~ x"; got {formula!r}.{advice}')
+    if name in ("zero_inflation", "hurdle") and re.search(r"(?<![\w.])\.(?![\w.])", outline_of(formula)):
+        warn(
+            f'In {name}, "." stands for every other column of the data ({listing(available)}), and not, as in glmmTMB, '
+            "for the terms of the main formula. Write the terms out."
+        )
     return Terms(parsed, names)
 
 
@@ -171,7 +214,7 @@ def _merged(terms: list[GroupTerm]) -> list[GroupTerm]:
     for term in terms:
         key = frozenset(term.columns)
         first = found.setdefault(key, term)
-        if first.varying == term.varying:
+        if first[1:] == term[1:]:
             continue
         slopes = [re.fullmatch(rf"~ (?:0 ?\+|- ?1 ?\+)({_NAME})|~ 1", each.varying) for each in (first, term)]
         if not slopes[1] or (first.correlated and not slopes[0]):
@@ -183,10 +226,23 @@ def _merged(terms: list[GroupTerm]) -> list[GroupTerm]:
     return list(found.values())
 
 
+def _refuse_second_part(formula: str, outline: str) -> None:
+    """Show how to write pscl's "y ~ x | z", which does not say whether it is zero inflation or a hurdle."""
+    for bar in re.finditer(r"\|", outline):
+        before = outline[: bar.start()]
+        if "~" in before and before.count("(") == before.count(")"):
+            first, second = formula[: bar.start()].strip(), formula[bar.end() :].strip(" |")
+            raise ValueError(
+                f'Cannot read the | in {formula!r}. For a model of the zeros, write "{first}" with '
+                f'zero_inflation="~ {second}" or hurdle="~ {second}". Group effects go in brackets, as in (1 | g).'
+            )
+
+
 def split_groups(formula: str) -> tuple[str, list[GroupTerm]]:
     """Return a formula without its group terms, and those."""
     if not isinstance(formula, str) or "|" not in (outline := outline_of(formula)):
         return formula, []
+    _refuse_second_part(formula, outline)
     terms, rest, done, depth, start = [], "", 0, 0, 0
     for at, sign in enumerate(outline):
         start = at if sign == "(" and not depth else start

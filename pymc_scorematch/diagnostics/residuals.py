@@ -1,6 +1,7 @@
 """Checks of a fitted model against its data."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,21 @@ from scipy import special
 
 from pymc_scorematch.covariance.units import whole_frequencies
 from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.densities.zeros import ZeroModel
 from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.errors import listing, suggestion
+from pymc_scorematch.families.negative_binomial import NegativeBinomial
+from pymc_scorematch.families.registry import FAMILIES
 from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.laws.base import UnivariateLaw
+from pymc_scorematch.predictors.declaration import reciprocal
+from pymc_scorematch.symbolic.program import evaluate
+
+_ONE_ALPHA = (
+    "A negative binomial is Poisson at an infinite alpha, so the test needs a single alpha or 1 / alpha, and not a log "
+    "or a formula. Fit it with one alpha; or test that alpha is the same in all rows with fit.wald_test."
+)
 
 
 def term_index(fit: Fit, term: str | None) -> int:
@@ -77,20 +88,64 @@ def quantile_residuals(fit: Fit, *, term: str | None = None, random_seed: Any = 
     return special.ndtri(np.clip(pit(fit, term=term, random_seed=random_seed), 1e-15, 1 - 1e-15))
 
 
+def _is_negative_binomial(fit: Fit, var_name: str) -> bool:
+    """Say whether a variable is a negative binomial's alpha or its reciprocal, and refuse its other variables."""
+    problem, _, theta = source_of(fit)
+    densities = [problem.density(term, theta) for term in range(len(problem.terms))]
+    densities = [each.counts if isinstance(each, ZeroModel) else each for each in densities]
+    kappas = [evaluate(each.params[1:])[0] for each in densities if isinstance(each, NegativeBinomial)]
+    value = fit.params[var_name].to_numpy()
+    if value.size == 1 and any(np.allclose(k, value) or np.allclose(k, reciprocal(value)) for k in kappas):
+        return True
+    if len(kappas) == len(densities):
+        raise ValueError(_ONE_ALPHA)
+    return False
+
+
+def _against_poisson(fit: Fit, name: str) -> WaldTest:
+    """Test 1 / alpha = 0, the edge of its range. By the delta method, its z is that of alpha itself."""
+    text = "1 / alpha = 0 (one-sided)"
+    if name in fit.at_bound or not np.isfinite(fit.params[name]).all():
+        return WaldTest(text, 0.0, 1, 1.0)
+    test = fit.wald_test(dict.fromkeys(fit._layout.labels([name]), 0))
+    return replace(test, hypothesis=text, p_value=test.p_value / 2)
+
+
 def dispersion_test(fit: Fit, var_name: str | None = None) -> WaldTest:
-    """Test that CMP counts have equal mean and variance: nu = 1 in every row, as for Poisson counts.
+    """Test that counts have equal mean and variance in every row, as Poisson counts do.
+
+    For CMP that is nu = 1, or with a dispersion formula that all of its coefficients are 0. For a negative binomial
+    it is 1 / alpha = 0, against overdispersion alone. The zeros of a zero model do not count as dispersion.
 
     Parameters
     ----------
     fit : Fit
     var_name : str, optional
-        The variable that holds nu. By default `nu`; or, for a `Regression` with a dispersion formula,
-        the test is that all of that formula's coefficients are 0.
+        The variable that holds nu, alpha or 1 / alpha, if it is not named `nu` or `alpha`.
     """
-    if fit._record["attrs"].get("family") in ("cmp", "cmp_mean"):
+    family, names = fit._record["attrs"].get("family"), fit._layout.dims
+    if family in FAMILIES and not FAMILIES[family].discrete:
+        raise ValueError(
+            f"dispersion_test compares counts with Poisson ones, and {family!r} has no such value of its spread. Test "
+            "a value or a formula's coefficients with fit.wald_test."
+        )
+    if family == "poisson":
+        raise ValueError('"poisson" has no dispersion to test. Fit "cmp_mean" or "negative_binomial", and test that.')
+    if family == "negative_binomial":
+        if "alpha" not in names or var_name not in (None, "alpha"):
+            raise ValueError(_ONE_ALPHA)
+        return _against_poisson(fit, "alpha")
+    if family in ("cmp", "cmp_mean"):
         for name in ("gamma", "beta_nu"):
-            if var_name in (None, name) and name in fit._layout.dims:
+            if var_name in (None, name) and name in names:
                 return fit.wald_test(dict.fromkeys(fit._layout.labels([name]), 0))
-    if var_name is None and "nu" not in fit._layout.dims:
-        raise ValueError("The fit has no variable named nu. Pass var_name, or test any value with fit.wald_test.")
-    return fit.wald_test(dict.fromkeys(fit._layout.labels(fit._layout.select(var_name or "nu")), 1))
+    if var_name is None and "nu" not in names and "alpha" not in names:
+        raise ValueError(
+            "The fit has no variable named nu or alpha. Pass var_name, or test any value with fit.wald_test."
+        )
+    (name,) = fit._layout.select(var_name or ("nu" if "nu" in names else "alpha"))
+    if name != "nu" and _is_negative_binomial(fit, name):
+        return _against_poisson(fit, name)
+    if var_name is None and name == "alpha":
+        raise ValueError("The fit's alpha is not that of a NegativeBinomial. Test any value with fit.wald_test.")
+    return fit.wald_test(dict.fromkeys(fit._layout.labels([name]), 1))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from pymc_scorematch.numerics.jacobians import Predictor, Rows, dense
 # Each row is evaluated at ten nodes or more.
 _BLOCK = 2048
 # So many rows times nodes stay in the processor's cache.
-_CELLS = 8192
+_CELLS = 16_384
 _Members = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -62,17 +62,17 @@ class Block:
     piece: Piece
 
     @cached_property
-    def _kernel(self) -> Callable[[np.ndarray], list[np.ndarray]]:
-        return self.piece.kernel.shifted(self.piece.inputs)
+    def _kernels(self) -> Callable[[int], Callable[[np.ndarray], list[np.ndarray]]]:
+        return cache(partial(self.piece.kernel.shifted, self.piece.inputs))
 
-    def evaluate(self, effects: np.ndarray) -> list[np.ndarray]:
+    def evaluate(self, effects: np.ndarray, order: int = 2) -> list[np.ndarray]:
         """Return the kernel's outputs, times the weights, of shape (nodes, rows), at (nodes, groups) effects."""
-        count = 1 + len(self.piece.predictors) + len(self.piece.kernel.pairs)
+        count = 1 + len(self.piece.predictors) + len(self.piece.kernel.pairs) if order else 1
         outputs = np.empty((count, len(effects), len(self.rows)))
         most = 1 + _CELLS // len(self.rows)
         for start in range(0, len(effects), most):
             nodes = slice(start, start + most)
-            for output, values in zip(outputs, self._kernel(effects[nodes, self.member]), strict=True):
+            for output, values in zip(outputs, self._kernels(order)(effects[nodes, self.member]), strict=True):
                 np.multiply(values, self.weights, out=output[nodes])
         return list(outputs)
 

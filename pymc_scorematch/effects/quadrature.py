@@ -25,6 +25,8 @@ from pymc_scorematch.numerics.jacobians import add_patches, cross
 _HERMITE = 13
 RULES = (7, 13, 25, 51, 101, 201, 401)
 _FINE = 51
+# A rule is too short for the Jacobian above this relative roughness.
+ROUGH = 0.1
 _PRIOR_REACH = 6.5
 
 
@@ -130,8 +132,8 @@ class Marginal:
         # The last modes only save steps: the surrogate leads to the same ones from anywhere.
         self._last, self._last_sigma = np.zeros(problem.count), 0.0
 
-    def posteriors(self, theta: np.ndarray) -> Iterator[Posterior]:
-        """Yield the posterior of each block's effects."""
+    def posteriors(self, theta: np.ndarray, order: int = 0) -> Iterator[Posterior]:
+        """Yield the posterior of each block's effects, with the kernel's outputs of order 0 or 2."""
         problem, sigma, loss = self.problem, theta[-1], self.problem.terms[0].loss
         self._last *= np.clip(self._last_sigma / (sigma or 1), -1.5, 1.5)
         self._last_sigma = sigma
@@ -143,7 +145,7 @@ class Marginal:
                 block = next(own)
                 mode, sd = _modes(block, sigma, self.rate, mode)
             z, log_weights = _rule(mode, sd, self.nodes)
-            outputs = block.evaluate(sigma * z)
+            outputs = block.evaluate(sigma * z, order)
             log_mass = log_weights - self.rate * block.by_group(outputs[0])
             log_mass[~np.isfinite(log_mass)] = -np.inf
             top = log_mass.max(axis=0)
@@ -163,14 +165,14 @@ class Marginal:
         found = self.equations(theta, with_rate=False)
         return Expansion(found.value, found.total[:-1], found.jacobian[:-1, :-1])
 
-    def equations(self, theta: np.ndarray, with_rate: bool) -> Equations:
-        """Return the equations, after lengthening a rule that is too rough for their Jacobian.
+    def equations(self, theta: np.ndarray, with_rate: bool, most: int = RULES[4]) -> Equations:
+        """Return the equations, after lengthening a rule that is too rough for their Jacobian, up to `most` nodes.
 
         Without the rate's equation, its row says only that the rate stays.
         """
         while True:
             found = self._equations(theta, with_rate)
-            if self.nodes >= RULES[4] or not found.relative_roughness > 0.1:
+            if self.nodes >= most or not found.relative_roughness > ROUGH:
                 return found
             self.lengthen()
 
@@ -183,7 +185,7 @@ class Marginal:
     def _equations(self, theta: np.ndarray, with_rate: bool) -> Equations:
         found = Equations(len(theta) + 1, self.problem.count)
         try:
-            for posterior in self.posteriors(theta):
+            for posterior in self.posteriors(theta, 2):
                 self._add(found, posterior, theta[-1], with_rate)
         except UNDEFINED:
             found.value = np.inf

@@ -28,7 +28,7 @@ def excess_dispersion(problem: GroupProblem, theta: np.ndarray, effects: np.ndar
     except ValueError:
         return 1.0
     piece = problem.piece_of(y, rows, theta)
-    _, *derivatives = piece.kernel.shifted(piece.inputs)(shifts[None])
+    _, *derivatives = piece.kernel.shifted(piece.inputs, 2)(shifts[None])
     slopes, seconds = derivatives[0], derivatives[len(piece.predictors)]
     excess = seconds.mean() / (slopes**2).mean() / rate
     return float(excess) if 0 < excess < np.inf else 1.0

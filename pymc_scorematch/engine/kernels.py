@@ -99,23 +99,26 @@ class Kernel(Transient):
         return self._program([self._rho, *self._first, *self._second])
 
     @cached_property
-    def _staged(self) -> Program:
-        first, *others = self._predictors
-        return Program([self._data + others, [first]], [self._rho, *self._first, *self._second], elementwise=True)
+    def _staged(self) -> dict[int, Program]:
+        return {}
 
-    def shifted(self, inputs: Sequence[np.ndarray]) -> Callable[[np.ndarray], list[np.ndarray]]:
-        """Return the outputs of order 2 as a function of (nodes, rows) shifts in the first predictor.
+    def shifted(self, inputs: Sequence[np.ndarray], order: int) -> Callable[[np.ndarray], list[np.ndarray]]:
+        """Return the outputs of order 0 or 2 as a function of (nodes, rows) shifts in the first predictor.
 
         The work that does not read that predictor is done once, here. The outputs broadcast against the shifts.
         """
         data, (first, *others) = inputs[: len(self._data)], inputs[len(self._data) :]
         if self._elementwise:
-            rest = self._staged(*data, *others)
+            if order not in self._staged:
+                outputs = [self._rho, *self._first, *self._second] if order else [self._rho]
+                stages = [self._data + self._predictors[1:], self._predictors[:1]]
+                self._staged[order] = Program(stages, outputs, elementwise=True)
+            rest = self._staged[order](*data, *others)
             return lambda shifts: rest(first + shifts)
 
         def tiled(shifts: np.ndarray) -> list[np.ndarray]:
             flat = [np.broadcast_to(value, shifts.shape).ravel() for value in (*data, first + shifts, *others)]
-            return [output.reshape(shifts.shape) for output in self(flat, 2, shifts.size)]
+            return [output.reshape(shifts.shape) for output in self(flat, order, shifts.size)]
 
         return tiled
 

@@ -44,8 +44,8 @@ class NegativeBinomial(MeanCounts):
     signature: ClassVar = {"log_mu": 0, "alpha": 0}
     unit_mass_at_zero = True
     edge_advice = (
-        "At an infinite alpha the counts need no more dispersion than Poisson ones, and the other estimates are "
-        'those of the family "poisson". If they are less dispersed, use "cmp_mean".'
+        "At an infinite alpha the counts need no more dispersion than Poisson ones, and are fitted as by the family "
+        '"poisson". If they are less dispersed, use "cmp_mean".'
     )
 
     def __init__(self, log_mu: Any, alpha: Any, lower: Any = 0, upper: Any = None) -> None:

@@ -1,7 +1,7 @@
 """Means, linear predictors, draws and marginal effects of a regression."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -15,14 +15,18 @@ from pymc_scorematch.densities.simulation import warn_if_approximate
 from pymc_scorematch.design.factors import step_ends, why_no_slope
 from pymc_scorematch.design.rows import Covariates, Rows, chosen_columns
 from pymc_scorematch.errors import ApproximationWarning, DataError, describe_rows, warn
+from pymc_scorematch.families.cmp import CMP
+from pymc_scorematch.formula.kinds import KINDS, check_kind
 from pymc_scorematch.formula.uncertainty import Quantity, Uncertainty, Variables
 from pymc_scorematch.posterior.predictive import as_responses, draw_from_each
 from pymc_scorematch.predictors.base import BaseFamily
+from pymc_scorematch.predictors.univariate import Univariate
 from pymc_scorematch.tables import Summary, summary_table
 
 _MONTE_CARLO_DRAWS = 1000
 _MOST_LEVELS = 20
 _STRETCH = 50
+_ENDS = ("ci_lower", "ci_upper")
 # Rows that repeat each other still get draws of their own up to this many, so that errors cancel in an average.
 _DRAWN_ROWS = 50
 # An effect's label, the mean after and before a change in a column, and the size of that change.
@@ -49,9 +53,15 @@ def _beyond(start: Covariates, end: Covariates) -> Covariates:
     return Covariates(on(start.x, end.x), others, *rest)
 
 
+def _on_logit_scale(chance: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Turn an end of a symmetric interval into that of one which is symmetric in the logit."""
+    chance = np.clip(chance, 0, 1)
+    return special.expit(special.logit(chance) + (end - chance) / np.maximum(chance * (1 - chance), 1e-100))
+
+
 @dataclass(frozen=True)
 class Predictions:
-    """Some rows, to be predicted under the uncertainty of one result."""
+    """Some rows, to be predicted under the uncertainty of one result. A "mean" here is the expectation `kind`."""
 
     family: BaseFamily
     rows: Rows
@@ -60,6 +70,14 @@ class Predictions:
     index: pd.Index
     uncertainty: Uncertainty
     rng: np.random.Generator
+    kind: str = field(default="mean", kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_kind(self.kind, self.family)
+
+    @property
+    def _is_simulated(self) -> bool:
+        return self._several and not (self.family.enumerable and self.kind == "mean")
 
     @property
     def _several(self) -> bool:
@@ -72,14 +90,14 @@ class Predictions:
         """Return the mean response as a function of the variables, for each set of covariates."""
         if not self._several:
             return [partial(self._exact_mean, each) for each in sets]
-        kept, stand_in = _without_repeats(sets, 1 if self.family.enumerable else _DRAWN_ROWS)
+        kept, stand_in = _without_repeats(sets, _DRAWN_ROWS if self._is_simulated else 1)
         distinct = [each.take(kept) for each in sets]
         exact = [partial(self._exact_mean, each) for each in distinct]
 
         def by_row(mean: Quantity, variables: Variables) -> np.ndarray:
             return mean(variables)[stand_in]
 
-        return [partial(by_row, mean) for mean in (exact if self.family.enumerable else self._drawn_means(*distinct))]
+        return [partial(by_row, mean) for mean in (self._drawn_means(*distinct) if self._is_simulated else exact)]
 
     def _drawn_means(self, covariates: Covariates, *nearby: Covariates) -> list[Quantity]:
         """One set of draws, reweighted, gives means that are smooth in the parameters and covariates."""
@@ -87,20 +105,21 @@ class Predictions:
         draws = anchor.law().stream(self.rng, _MONTE_CARLO_DRAWS)
         flat = draws.reshape(-1, draws.shape[-1])
         again = np.tile(np.arange(draws.shape[1]), len(draws))
+        values = draws == 0 if self.kind == "zero" else draws
 
         def log_density(each: Covariates, variables: Variables) -> np.ndarray:
             logp = self.family.density(each.take(again), variables).numeric_logp(flat.shape[1])
             return logp(flat).reshape(len(draws), -1)
 
         def mean(each: Covariates, variables: Variables) -> np.ndarray:
-            return np.einsum("mr,mrd->rd", special.softmax(log_density(each, variables) - reference, axis=0), draws)
+            return np.einsum("mr,mrd->rd", special.softmax(log_density(each, variables) - reference, axis=0), values)
 
         reference = log_density(covariates, self.uncertainty.centre)
         return [partial(mean, each) for each in (covariates, *nearby)]
 
     def _exact_mean(self, covariates: Covariates, variables: Variables) -> np.ndarray:
         shape = (len(covariates.x), *self.rows.y.shape[1:])
-        return np.broadcast_to(self.family.density(covariates, variables).mean(), shape)
+        return np.broadcast_to(KINDS[self.kind].of_rows(self.family, covariates, variables), shape)
 
     def _linear(self, covariates: Covariates, variables: Variables) -> np.ndarray:
         return self.family.linear(variables, covariates)
@@ -127,7 +146,7 @@ class Predictions:
         return summary_table({name: np.ravel(values) for name, values in columns.items()}, index, notes)
 
     def _warn_if_simulated(self) -> None:
-        if self._several and not self.family.enumerable:
+        if self._is_simulated:
             warn(
                 f"Means of several responses are approximate: each averages {_MONTE_CARLO_DRAWS} draws, so it is "
                 "off by about 3% of the response's sd, which the intervals do not include.",
@@ -140,12 +159,19 @@ class Predictions:
 
     def mean(self, ci_prob: float) -> Summary:
         self._warn_if_simulated()
-        covariates = self._covariates()
+        covariates, kind = self._covariates(), KINDS[self.kind]
+        (mean,) = self._means(covariates)
+        if kind.is_chance:
+            columns, note = self._summarise(mean, ci_prob, self._several)
+            if self.uncertainty.draws is None or self._several:
+                columns |= {end: _on_logit_scale(columns["estimate"], columns[end]) for end in _ENDS}
+            return self._table(columns, self.index, [kind.noun.capitalize(), note])
+        lower = covariates.lower + (self.kind == "conditional" and "hurdle" in self.rows.others)
         # A log scale suits the means of counts, which are never near an upper bound unless one is set.
-        floor = np.where(self.family.discrete & np.isinf(covariates.upper), covariates.lower, -np.inf)
-        columns, note = self._summarise(self._means(covariates)[0], ci_prob, self._several, floor)
-        columns |= {end: np.clip(columns[end], covariates.lower, covariates.upper) for end in ("ci_lower", "ci_upper")}
-        return self._table(columns, self.index, ["Mean response", note, *self._warn_if_far(columns["estimate"])])
+        floor = np.where(self.family.discrete & np.isinf(covariates.upper), lower, -np.inf)
+        columns, note = self._summarise(mean, ci_prob, self._several, floor)
+        columns |= {end: np.clip(columns[end], lower, covariates.upper) for end in _ENDS}
+        return self._table(columns, self.index, [kind.noun.capitalize(), note, *self._warn_if_far(columns["estimate"])])
 
     def _warn_if_far(self, means: np.ndarray) -> list[str]:
         y = self.rows.y
@@ -157,7 +183,8 @@ class Predictions:
             f"{describe_rows(far)}, reaching {means[far][np.abs(means[far]).argmax()]:.3g}. Those rows are an "
             "extrapolation, or the fit does not describe them. Check their covariates and offset"
         )
-        caution += '; for counts, prefer "cmp_mean" to "cmp".' if self.family.discrete else "."
+        is_by_rate = isinstance(self.family, Univariate) and self.family.make.family.make is CMP
+        caution += '; "cmp_mean" has means that grow less steeply.' if is_by_rate else "."
         warn(caution)
         return [f"Warning: {caution}"]
 
@@ -231,7 +258,10 @@ class Predictions:
 
         shares = np.ones(len(self.frame)) if weights is None else weights
         table, note = self._summarise(effects, ci_prob, self._several, shares=shares / shares.sum())
-        notes = ["Average change in the mean response, per unit of a column or against its first level", note]
+        notes = [
+            f"Average change in the {KINDS[self.kind].noun}, per unit of a column or against its first level",
+            note,
+        ]
         if self.rows.weights is not None:
             counted = "equally: the new ones have no weights" if weights is None else "by their weights"
             notes.append(f"Rows count {counted}")

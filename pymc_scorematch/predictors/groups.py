@@ -16,7 +16,7 @@ from pymc_scorematch.design.syntax import GroupTerm
 from pymc_scorematch.effects.problem import GroupProblem
 from pymc_scorematch.engine.linear import Node
 from pymc_scorematch.engine.source import TermData
-from pymc_scorematch.errors import DataError
+from pymc_scorematch.errors import DataError, listing
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.predictors.base import SHIFT, BaseFamily
 from pymc_scorematch.predictors.priors import Prior, create_variables
@@ -54,6 +54,7 @@ class Effects:
     def __init__(self, term: GroupTerm, rows: Rows, taken: Collection[str]) -> None:
         self.name, self.columns, self._key = term.name, term.columns, term.key
         self.sd, self.effect, self.corr = (f"{kind}_{self.name}" for kind in ("sd", "effect", "corr"))
+        self._is_correlated = term.correlated
         self.standard = f"standard_{self.effect}"
         grouped = rows.frame.groupby(list(self.columns), observed=True)
         self.codes = grouped.ngroup().to_numpy()
@@ -79,6 +80,20 @@ class Effects:
         twice = [name for name in (*self.layout.dims, *self.layout.coords) if name in taken]
         if twice:
             raise ValueError(f"The regression needs the name {twice[0]!r} twice. Rename the column {self.name!r}.")
+
+    def check_coding(self, rows: Rows) -> None:
+        """Refuse a term that lme4 reads otherwise: it keeps a factor's effects correlated, and a flag is a factor."""
+        design = rows.others[self._key]
+        flags = [f.label for f in design.factors if f.is_column and rows.frame[f.label].dtype.kind == "b"]
+        factors = [factor.label for factor in design.factors if factor.levels is not None]
+        is_recoded = flags + factors or len(design.names) > len(design.terms)
+        if (is_recoded and not self._is_correlated) or (flags and "Intercept" not in design.names):
+            raise ValueError(
+                f"In the group terms of {self.name}, lme4 would give {listing(flags + factors or design.terms[-1:])} "
+                "correlated effects, one for each level or column, and here they would be recoded. Write one "
+                f"correlated term, as in (1 + f | {self.name}); or for independent effects make a numeric column for "
+                f"each, as in (1 + a + b || {self.name}). For a factor, (1 | {self.name}/f) gives its levels one sd."
+            )
 
     def design(self, covariates: Covariates) -> np.ndarray:
         return np.asarray(covariates.others[self._key])
@@ -143,6 +158,9 @@ class Grouped:
 
     def create_variables(self, rows: Rows, priors: Mapping[str, Any]) -> dict[str, TensorVariable]:
         """Create the variables in the current model, with the effects' sum under the family's `SHIFT`."""
+        # The check waits until here, so that a stored regression with such a term still opens and predicts.
+        for each in self.effects:
+            each.check_coding(rows)
         covariates, spread = rows.covariates, self.family.effect_spread
         defaults = {each.sd: each.default_prior(covariates, spread) for each in self.effects}
         variables = create_variables(self.family._default_priors(rows) | defaults, priors, self.layout.dims)

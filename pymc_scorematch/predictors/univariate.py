@@ -15,6 +15,7 @@ from scipy import special
 
 from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.densities.counts import MeanCounts
 from pymc_scorematch.densities.zeros import Hurdle, ZeroInflated, ZeroModel
 from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.engine.kernels import Recipe
@@ -24,6 +25,7 @@ from pymc_scorematch.labels import flatten
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.numerics.jacobians import Predictor
 from pymc_scorematch.predictors.base import BaseFamily, SizeBias, bounds_present
+from pymc_scorematch.predictors.causes import check_offset, refuse_separation
 from pymc_scorematch.predictors.declaration import LINKS, Family, Guess, reciprocal
 from pymc_scorematch.predictors.guesses import constant_coefficients, plain_guess, scaled_guess, search_levels
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior
@@ -170,6 +172,8 @@ class Univariate(BaseFamily):
         self._start_from(scaled_guess(family, covariates, y, beta, values), rows)
 
     def check_estimable(self, rows: Rows, use_prior: bool) -> None:
+        if self.discrete and not self.is_users:
+            check_offset(rows.covariates, rows.y, may_refuse=isinstance(self.make.family.prototype, MeanCounts))
         y = self._informative(rows)[1] if self.make.zeros is Hurdle else rows.y
         if not use_prior and len(self.make.family.links) > 1 and len(y) > len(self.start) and y.min() == y.max():
             raise ConvergenceError(
@@ -181,6 +185,25 @@ class Univariate(BaseFamily):
                 f"No count is 0, so delta has no finite estimate. Leave out {self.slots[-1].formula}=; and if a 0 "
                 "could not have been recorded, pass lower=1."
             )
+        # A search with effects would take long to find this out.
+        if rows.groups and not use_prior:
+            self.explain_failure(rows)
+
+    def explain_failure(self, rows: Rows) -> None:
+        """Name a covariate that sets apart rows whose counts are all on a bound, in any of the formulas."""
+        y, covariates = rows.y, rows.covariates
+        on_bound = 1.0 * (y == covariates.upper) - (y == covariates.lower)
+        for slot, index in zip(self.slots, self._indices, strict=True):
+            is_zero_model = slot.formula in ZERO_MODELS
+            if slot.dim is None or not self.discrete or (self.is_users and not is_zero_model):
+                continue
+            design, labels = slot.design(covariates), [self.labels[i] for i in index]
+            frame = rows.frame[(rows.others[slot.formula] if slot.formula else rows.location).columns]
+            refuse_separation(design, np.where(y == 0, 1.0, -1.0) if is_zero_model else on_bound, y, labels, frame)
+            if self.make.zeros is Hurdle and slot.formula is None:
+                # The least count behind a hurdle is 1, and the zeros have no say.
+                positive = (y > 0)[:, None]
+                refuse_separation(design * positive, -1.0 * (y == 1), y, labels, frame)
 
     def variables(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         values = super().variables(theta)
@@ -208,6 +231,11 @@ class Univariate(BaseFamily):
             )
         if self.make.zeros is Hurdle and any(slot.inverted for slot in slots):
             return self.make.family.hurdle_advice
+        if slots[0].formula and slots[0].formula not in ZERO_MODELS and self.make.family.prototype.edge_advice:
+            return (
+                "In some rows the dispersion is on the edge of its range, which a formula for its log cannot reach. "
+                f"Merge that level with another, or leave out the formula. {self.make.family.prototype.edge_advice}"
+            )
         return None
 
     def predictors(self, variables: Mapping[str, Any], covariates: Covariates) -> list[Any]:
