@@ -28,8 +28,6 @@ _TOLERANCE, _QUADRATURE_TOLERANCE = 5e-3, 2e-2
 _FLAT, _MOST_DRIFT = 0.1, 3
 # After rounds that add up to this many nodes, a search asks whether overdispersion is what holds it up.
 _PATIENCE = 800
-# Over doubling steps, a density that fits has a rate of about 0.5 to 1.
-_HIGH_RATE = 2.5
 
 
 @dataclass(frozen=True)
@@ -257,14 +255,11 @@ def _begin(problem: GroupProblem, near: np.ndarray | None) -> tuple[_Search, np.
     search = _Search(problem, Marginal(problem, rate, RULES[0], term.loss.surrogate != term.loss))
     has_smoother = near is None and term.loss.smoother != term.loss
     here = search.marginal.equations(theta, search.with_rate, RULES[2] if has_smoother else RULES[4])
-    is_rough = here.relative_roughness > ROUGH
-    # Where groups differ far more than their rows, long steps make the loss kinked away from its minimum. Or else
-    # the start's dispersion has absorbed the groups, which shows as a high rate.
-    if has_smoother and (is_rough or rate > _HIGH_RATE):
+    if has_smoother and here.relative_roughness > ROUGH:
+        # Where groups differ far more than their rows, long steps make the loss kinked away from its minimum.
         with suppress(ConvergenceError):
             smooth = replace(term, loss=term.loss.smoother)
             return _begin(problem, solve(problem.with_terms([smooth])).theta)
-    if has_smoother and is_rough:
         search.marginal.lengthen()
         here = search.at(theta)
     return search, theta, here
