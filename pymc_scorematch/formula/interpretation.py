@@ -10,6 +10,7 @@ from pymc_scorematch.design.rows import Rows
 from pymc_scorematch.errors import check_choice, check_count
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.formula.group_prediction import GroupPredictions, choose
+from pymc_scorematch.formula.kinds import KINDS
 from pymc_scorematch.formula.network import network_table
 from pymc_scorematch.formula.network_comparison import NetworkTest, equal_networks
 from pymc_scorematch.formula.prediction import Predictions
@@ -35,7 +36,15 @@ class Interpretation(ABC):
         """Return the regression that gave a result."""
 
     def _predictions(
-        self, result: Any, new_data: Any, offset: Any, draws: int | None, seed: Any, groups: Any, averaged: bool = False
+        self,
+        result: Any,
+        new_data: Any,
+        offset: Any,
+        draws: int | None,
+        seed: Any,
+        groups: Any,
+        averaged: bool = False,
+        kind: str = "mean",
     ) -> Predictions:
         source = self._source_of(result)
         rows, family, grouped = source._rows, source._family, source._grouped
@@ -45,11 +54,13 @@ class Interpretation(ABC):
         if grouped is None:
             if groups is not None:
                 raise ValueError("groups is for a formula with a group term, such as (1 | g). Leave it out.")
-            return Predictions(*common)
+            return Predictions(*common, kind=kind)
         # Among the regression's own rows, those of weight 0 may be in new groups.
         default = "average" if averaged else "seen_or_new" if new_data is None else "seen"
-        choices = choose(groups, grouped.effects, default)
-        return GroupPredictions(*common, grouped.effects, choices, result if isinstance(result, Fit) else None)
+        # The effects do not enter the zero model.
+        choices = choose(groups, grouped.effects, "typical" if kind == "extra_zero" else default)
+        fit = result if isinstance(result, Fit) else None
+        return GroupPredictions(*common, grouped.effects, choices, fit, kind=kind)
 
     def predict(
         self,
@@ -71,10 +82,11 @@ class Interpretation(ABC):
         result : Fit, InferenceData or DataTree
         new_data : frame, optional
             Read with the levels and the statistics of the fitted rows.
-        kind : {"mean", "linear", "draws"}
+        kind : {"mean", "linear", "draws", "zero", "extra_zero", "conditional"}
             The mean of the recorded response (after truncation and size bias), the linear predictor with its
             offset, or new responses. Draws from a `Fit` hold the parameters at the estimate; pass
-            ``fit.to_arviz()`` to include their uncertainty.
+            ``fit.to_arviz()`` to include their uncertainty. For counts, also the probability of any zero; the zero
+            model's own probability; and the mean of the other counts, which behind a hurdle are all positive.
         groups : {"seen", "new", "seen_or_new", "average", "typical"} or dict, optional
             With group terms: each row's own effect (the default, which refuses an unseen label); a new group,
             whose interval includes the spread of the effects; the first where it is known and else the second;
@@ -94,18 +106,20 @@ class Interpretation(ABC):
             `estimate`, `se`, `ci_lower` and `ci_upper` for each row and response: by the delta method from a
             fit, and from a posterior its median and quantiles. Draws have shape (draws, n) or (draws, n, d).
         """
-        check_choice("kind", kind, ["mean", "linear", "draws"])
+        check_choice("kind", kind, [*KINDS, "linear", "draws"])
         check_count("draws", 1 if draws is None else draws)
-        predictions = self._predictions(result, new_data, offset, draws, random_seed, groups)
+        expected = kind if kind in KINDS else "mean"
+        predictions = self._predictions(result, new_data, offset, draws, random_seed, groups, kind=expected)
         if kind == "draws":
             return predictions.draws(draws or 1000, progressbar)
-        return predictions.mean(ci_prob) if kind == "mean" else predictions.linear(ci_prob)
+        return predictions.mean(ci_prob) if kind in KINDS else predictions.linear(ci_prob)
 
     def marginal_effects(
         self,
         result: Any,
         columns: str | Sequence[str] | None = None,
         *,
+        kind: str = "mean",
         new_data: Any = None,
         groups: str | Mapping[str, str] | None = None,
         ci_prob: float = 0.95,
@@ -119,8 +133,10 @@ class Interpretation(ABC):
         a column of 0 and 1, gets the change from its first level to each other one. `columns` picks some
         covariates; the other arguments and the result are as in `predict`. Rows count by their weights,
         and so do new rows that have the column which `weights` names. `groups` is ``"average"`` by default.
+        With `kind` ``"zero"``, ``"extra_zero"`` or ``"conditional"``, the effects are on that in the place of the mean.
         """
-        predictions = self._predictions(result, new_data, offset, draws, random_seed, groups, averaged=True)
+        check_choice("kind", kind, KINDS)
+        predictions = self._predictions(result, new_data, offset, draws, random_seed, groups, averaged=True, kind=kind)
         return predictions.marginal_effects(columns, ci_prob)
 
     def network(

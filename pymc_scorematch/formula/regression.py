@@ -21,7 +21,7 @@ from pymc_scorematch.effects.problem import GroupProblem
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import TermData
-from pymc_scorematch.errors import warn
+from pymc_scorematch.errors import ConvergenceError, warn
 from pymc_scorematch.fitting.fit_map import fit_problem
 from pymc_scorematch.fitting.groups import fit_groups
 from pymc_scorematch.fitting.incomplete import Completed, IncompleteProblem
@@ -297,7 +297,11 @@ class Regression(Interpretation):
         if isinstance(problem, GroupProblem):
             cluster, cov_type, fitter = problem.codes if cluster is None else cluster, cov_type or "HC3", fit_groups
         settings = Settings(use_prior, calibration, cov_type or "HC0", Units.of(cluster, problem))
-        fit = fitter(problem, settings, progressbar, regression._attrs, regression)
+        try:
+            fit = fitter(problem, settings, progressbar, regression._attrs, regression)
+        except ConvergenceError:
+            regression._family.explain_failure(regression._rows)
+            raise
         fit._record["notes"] += regression._family_notes(fit._record["values"], cluster)
         regression._rows.warn_of_rare_levels()
         return fit

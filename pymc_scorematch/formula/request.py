@@ -1,6 +1,7 @@
 """Turn the family, the further formulas and the loss that a user asks for into a family on some rows."""
 
 import copy
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -50,6 +51,11 @@ class Request:
     ) -> None:
         self.name = str(family)
         if not isinstance(family, Family):
+            if re.search("^zi|zero|hurdle", self.name, re.IGNORECASE):
+                raise ValueError(
+                    f'There is no family {family!r}. Add zero_inflation="~ 1" or hurdle="~ 1" to one of '
+                    f"{families_that(_is_one_count)}."
+                )
             check_choice("family, unless it is a Family,", family, FAMILIES)
             family = FAMILIES[family]
         self.declared = family

@@ -94,6 +94,9 @@ class BaseFamily(Space, ABC):
     def check_estimable(self, rows: Rows, use_prior: bool) -> None:
         """Name what the data cannot estimate, where that is known before any fit."""
 
+    def explain_failure(self, rows: Rows) -> None:
+        """Raise an error that names why a fit has failed, if the family can find that out."""
+
     def findings(self, problem: Problem, theta: np.ndarray, units: Units) -> list[Finding]:
         """Return the reasons to doubt an estimate that only this family knows, given its `problem`."""
         return []
