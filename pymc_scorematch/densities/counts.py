@@ -16,7 +16,7 @@ from pymc_scorematch.laws.base import DiscreteLaw
 from pymc_scorematch.laws.table import tabulate
 from pymc_scorematch.numerics.factorials import BY_PRODUCT, stirling_difference
 from pymc_scorematch.supports.box import Integers
-from pymc_scorematch.symbolic.program import Program
+from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.symbolic.structure import unknowns
 
 
@@ -101,10 +101,12 @@ class MeanCounts(CountDensity):
         log_mu, *others = self._values()
         lower, upper = self.box.limits()
         valid = (np.abs(log_mu) < 36).all() and all(((value >= 0) & (value < 1e12)).all() for value in others)
-        if not valid or (lower > 1).any() or np.isfinite(upper).any() or (lower.any() and not self.has_normaliser):
+        if not valid or (lower > 1).any() or np.isfinite(upper).any():
             return super().mean()
         if lower.any():
+            total = self.log_total()
+            if total is None:
+                return super().mean()
             # Zeros add nothing to the mean, so cutting them off only divides it by the share of the rest.
-            whole, cut = (self.with_tensors([log_mu, *others, least, np.inf]) for least in (0.0, lower))
-            log_mu = log_mu + Program([[]], [whole.log_normaliser() - cut.log_normaliser()])()[0]
+            log_mu = log_mu + evaluate([total - self.log_normaliser()])[0]
         return np.exp(np.broadcast_to(log_mu, self.response_shape()[0]))[()]

@@ -149,7 +149,7 @@ def cmp_log_total(log_lam: np.ndarray, nu: np.ndarray, lower: np.ndarray, upper:
 def rate_guess(covariates: Covariates, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return rough coefficients of log lambda, its prior spread and its level. The last two grow with nu."""
     beta, fitted, residuals = least_squares(covariates, log_count, y)
-    nu = np.clip(1 / np.maximum((residuals**2 * np.exp(fitted)).mean(axis=0), 1e-9), 1, 50)
+    nu = np.clip(1 / np.maximum((residuals**2 * np.exp(np.minimum(fitted, 300))).mean(axis=0), 1e-9), 1, 50)
     return beta, 2.5 * nu, nu * np.abs(fitted.mean(axis=0)) + np.abs(covariates.offset.mean(axis=0))
 
 

@@ -1,32 +1,36 @@
 """The expectations that `predict` and `marginal_effects` offer, each as a function of the variables."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pytensor.tensor as pt
 from scipy import special
 
-from pymc_scorematch.densities.zeros import ZeroModel
+from pymc_scorematch.densities.counts import MeanCounts
+from pymc_scorematch.densities.zeros import Hurdle
 from pymc_scorematch.design.rows import Covariates
+from pymc_scorematch.engine.kernels import Recipe, kernel
 from pymc_scorematch.formula.uncertainty import Variables
+from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.predictors.base import BaseFamily
-from pymc_scorematch.predictors.univariate import Univariate
-from pymc_scorematch.symbolic.program import Program
+from pymc_scorematch.predictors.univariate import Maker, Univariate
 
 
-def _mean(family: BaseFamily, covariates: Covariates, variables: Variables) -> np.ndarray:
-    return family.density(covariates, variables).mean()
+def _log_chance_of_zero(make: Maker, predictors: list[Any], upper: np.ndarray) -> np.ndarray:
+    """Return log P(Y = 0) for counts from 0 on, or NaN. The likelihood's kernel spares a graph for every draw."""
+    recipe = Recipe(make, len(predictors), (True, bool(np.isfinite(upper).any())))
+    inputs = [np.zeros(1), np.zeros(1), upper, *map(np.atleast_1d, predictors)]
+    return -kernel(recipe, LikelihoodLoss(), 0)(inputs, 0, len(predictors[0]))[0]
 
 
-def _zero(family: BaseFamily, covariates: Covariates, variables: Variables) -> np.ndarray:
-    density, zeros = family.density(covariates, variables), np.zeros(len(covariates.x))
-    if density.has_normaliser:
-        (log_chance,) = Program([[]], [density.logp(pt.constant(zeros)) - density.log_normaliser()])()
+def _zero(family: Any, covariates: Covariates, variables: Variables) -> np.ndarray:
+    if family.size_bias is None and family.make.family.prototype.has_normaliser and not covariates.lower.any():
+        log_chance = _log_chance_of_zero(family.make, family.predictors(variables, covariates), covariates.upper)
         if not np.isnan(log_chance).any():
-            return np.where(covariates.lower > 0, 0.0, np.exp(np.minimum(log_chance, 0)))
+            return np.exp(np.minimum(log_chance, 0))
     # The law says why, if the density is no distribution.
-    return density.pmf(zeros)
+    return family.density(covariates, variables).pmf(np.zeros(len(covariates.x)))
 
 
 def _extra_zero(family: Any, covariates: Covariates, variables: Variables) -> np.ndarray:
@@ -34,9 +38,26 @@ def _extra_zero(family: Any, covariates: Covariates, variables: Variables) -> np
 
 
 def _conditional(family: Any, covariates: Covariates, variables: Variables) -> np.ndarray:
-    density = family.make(*family.predictors(variables, covariates), bounds=covariates.bounds())
-    counts = density.counts if isinstance(density, ZeroModel) else density
+    make = family.make
+    if make.zeros is None:
+        return family.density(covariates, variables).mean()
+    predictors = family.predictors(variables, covariates)
+    is_whole = family.size_bias is None and np.isinf(covariates.upper).all()
+    if make.zeros is Hurdle and is_whole and not family.is_users and isinstance(make.family.prototype, MeanCounts):
+        # Zeros add nothing to the mean, so cutting them off only divides it by the share of the rest.
+        base = replace(make, slots=make.slots[:-1], zeros=None)
+        rest = -np.expm1(_log_chance_of_zero(base, predictors[:-1], covariates.upper))
+        if (rest > 0).all() and np.abs(predictors[0]).max() < 36:
+            return np.exp(predictors[0]) / rest
+    counts = make(*predictors, bounds=covariates.bounds()).counts
     return (counts if family.size_bias is None else family.size_bias(counts)).mean()
+
+
+def _mean(family: BaseFamily, covariates: Covariates, variables: Variables) -> np.ndarray:
+    if isinstance(family, Univariate) and family.make.zeros is Hurdle and family.size_bias is None:
+        logit = family.predictors(variables, covariates)[-1]
+        return special.expit(-logit) * _conditional(family, covariates, variables)
+    return family.density(covariates, variables).mean()
 
 
 class Kind(NamedTuple):

@@ -16,7 +16,7 @@ _CONSTRAINTS, _MOST_ROUNDS = 200, 30
 _DOUBTFUL, _HOPELESS = 1.0, 5.0
 
 
-def check_offset(covariates: Covariates, y: np.ndarray, may_refuse: bool) -> None:
+def check_offset(covariates: Covariates, y: np.ndarray, is_log_mean: bool) -> None:
     """Object to an offset whose log describes the counts far better than it does, as that of an exposure would."""
     offset = covariates.offset
     if offset.min() < 0 or not np.ptp(offset):
@@ -34,7 +34,8 @@ def check_offset(covariates: Covariates, y: np.ndarray, may_refuse: bool) -> Non
         "log far better. If it is an exposure, pass its log, as in offset=np.log(exposure)."
     )
     gain = gains.sum() / counts.sum()
-    if may_refuse and gain > _HOPELESS:
+    # An offset on CMP's log lambda may well be nu times as wide as its effect on the log mean.
+    if gain > _HOPELESS * (1 if is_log_mean else 20):
         raise DataError(message)
     # Logs are not whole numbers.
     if gain > _DOUBTFUL or (offset == np.round(offset)).all():

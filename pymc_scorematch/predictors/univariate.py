@@ -173,7 +173,7 @@ class Univariate(BaseFamily):
 
     def check_estimable(self, rows: Rows, use_prior: bool) -> None:
         if self.discrete and not self.is_users:
-            check_offset(rows.covariates, rows.y, may_refuse=isinstance(self.make.family.prototype, MeanCounts))
+            check_offset(rows.covariates, rows.y, is_log_mean=isinstance(self.make.family.prototype, MeanCounts))
         y = self._informative(rows)[1] if self.make.zeros is Hurdle else rows.y
         if not use_prior and len(self.make.family.links) > 1 and len(y) > len(self.start) and y.min() == y.max():
             raise ConvergenceError(
