@@ -1,4 +1,4 @@
-"""Networks: precision against exact maximum likelihood, coverage of interactions, and the test of equal networks."""
+"""Networks: precision against exact maximum likelihood, and coverage of interactions."""
 
 import warnings
 from dataclasses import dataclass
@@ -27,10 +27,10 @@ class Setting:
         clusters = f" in clusters of {self.cluster_size}" if self.cluster_size > 1 else ""
         return f"{self.network.items} items of {self.network.levels} levels, {self.rows:,} rows{clusters}"
 
-    def regression(self, seed, covariates="", **options):
+    def regression(self, seed, **options):
         data = self.network.draw(self.rows, np.random.default_rng(seed), self.cluster_size)
         cluster = "cluster" if self.cluster_size > 1 else None
-        return pms.Regression(self.network.formula + covariates, data, "ordinal_graph", cluster=cluster, **options)
+        return pms.Regression(self.network.formula, data, "ordinal_graph", cluster=cluster, **options)
 
     def covered(self, seed, **options):
         reg = self.regression(seed, **options)
@@ -41,10 +41,6 @@ class Setting:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pms.ReliabilityWarning)
             return self.covered(seed, priors={})
-
-    def rejected(self, seed):
-        reg = self.regression(seed, " + group", edges="~ group")
-        return reg.compare_networks(reg.fit(progressbar=False)).p_value < 0.05
 
 
 class Posterior(Transient):
@@ -102,7 +98,6 @@ PARTS = {
     "fit": [(setting, setting.covered, 200) for setting in (BINARY, CLUSTERED, *ORDINAL)],
     "posterior": [(setting, Posterior(setting), 16) for setting in (BINARY, CLUSTERED)],
     "priors": [(s, s.covered_with_priors, 20) for s in (Setting(Network(20), 150), Setting(Network(16), 50))],
-    "test": [(s, s.rejected, 600 if s.network.levels == 2 else 400) for s in (BINARY, CLUSTERED, *ORDINAL)],
 }
 
 
@@ -123,7 +118,7 @@ def main():
                 header = ["Setting", "se, relative to exact maximum likelihood's", "Largest error, in se"]
                 rows = [precision(network, 5000) for network in (Network(8), Network(5, 5), Network(4, 7))]
             else:
-                header, rows = ["Setting", "Data sets", "Rejected" if part == "test" else "Covered"], []
+                header, rows = ["Setting", "Data sets", "Covered"], []
                 for setting, task, count in PARTS[part]:
                     shares = harness.replicate(task, 2 if options.quick else count, executor, f"{part}: {setting}")
                     error = np.std(shares, ddof=1) / np.sqrt(len(shares))

@@ -149,10 +149,10 @@ class Completer:
         return Completed(term, self._source, np.ones(len(term.y)), near, hessian, hessian)
 
     def _iterate(self, term: TermData, theta: np.ndarray, ridge: _Ridge) -> Completed:
-        """Take Newton's steps, each cut short where it would change the completions' probabilities by much."""
+        """Take Newton's steps, and draw the completions anew while theta is far from where they were drawn."""
         candidates = self._candidates(term.y, theta)
         for count in range(_MOST_STEPS):
-            if count < _MOST_SAMPLES and self._efficiency(self._shares(candidates, theta)) < 0.8:
+            if count < _MOST_SAMPLES and self._efficiency(self._shares(candidates, theta)) < 0.95:
                 candidates = self._candidates(term.y, theta)
             completed, shares = self._term(term, candidates, theta)
             loss = TotalLoss(self._family.problem(self.covariates, completed), np.ones(1))
@@ -164,7 +164,7 @@ class Completer:
                 damped = hessian + damping * covariance
                 if Spectrum(damped + damped.T).definite:
                     break
-            step = -np.linalg.lstsq(damped, gradient)[0] if not damping else -np.linalg.solve(damped, gradient)
+            step = -np.linalg.solve(damped, gradient) if damping else -Spectrum(hessian).solve(gradient)
             change = np.abs(self._shares(candidates, theta + step) / np.maximum(shares, 1e-300) - 1)
             theta = theta + step
             if change.max() < 0.05 and abs(gradient @ step) < 0.01:
@@ -172,7 +172,7 @@ class Completer:
                 if self._efficiency(shares) > 0.4:
                     return Completed(completed, self._source, shares, theta, hessian, jacobian)
                 break
-        names = listing(np.array(self._family.labels)[np.abs(step) >= np.abs(step).max() / 2])
+        names = listing(np.array(self._family.labels)[np.abs(step) >= np.abs(step).max() / 5])
         raise ConvergenceError(
             f"The items that were observed give no stable estimate of {names}. Too much is missing, or a level is too "
             "rare: merge rare levels, leave out the items that are most often missing, or pass priors={}."

@@ -66,7 +66,7 @@ def test_covariates_and_edges_are_recovered(by_sex):
 
 @pytest.mark.parametrize("loss", ["efficient", pms.DiscreteLoss("brier", (1, 3))])
 @pytest.mark.parametrize("family", ["ordinal_graph", "count_graph"])
-@pytest.mark.filterwarnings("ignore:The fitted density does not describe")
+@pytest.mark.filterwarnings("ignore:The fitted density does not describe", "ignore:.*do not follow a CMP")
 @pytest.mark.slow
 def test_the_fast_fit_equals_that_of_the_model(items, family, loss):
     reg = regression(items, "b + c ~ sex", family, edges="~ sex", offset="x", loss=loss)
@@ -143,7 +143,7 @@ def test_priors_place_an_empty_cell_without_a_tiny_error():
     assert 0.7 < found["se"] / sd < 1.3
 
 
-@pytest.mark.filterwarnings("ignore:The data give no finite")
+@pytest.mark.filterwarnings("ignore:The data give no finite", "ignore:With so few rows")
 @pytest.mark.parametrize(("rows", "cluster_size"), [(120, 1), (400, 4)])
 @pytest.mark.slow
 def test_priors_allow_more_parameters_than_rows_or_clusters(rows, cluster_size):
@@ -265,3 +265,74 @@ def test_the_plot_takes_a_coefficient_no_lines_and_positions_in_the_place_of_net
     with pytest.raises(ImportError, match=r"\[network\]"):
         pms.plot_network(table)
     plt.close("all")
+
+
+def test_long_names_go_into_a_key_and_groups_share_a_layout_and_a_scale():
+    names = [f"a_rather_long_question_number_{j}" for j in range(12)]
+    ends = {"first": names[:-1], "second": names[1:], "p_adjusted": 0.01}
+    tables = {name: pd.DataFrame(ends | {"estimate": size}) for name, size in (("$x_$", 1.0), ("men", -0.5))}
+    left, right = pms.plot_network(tables)
+    left.figure.canvas.draw()
+    boxes = [(text.get_bbox_patch() or text).get_window_extent() for text in right.texts]
+    assert all(box.count_overlaps(boxes) == 1 and box.x1 <= left.figure.bbox.x1 for box in boxes)
+    assert set(names) <= {text.get_text() for text in right.texts}
+    assert [text.get_position() for text in left.texts] == [text.get_position() for text in right.texts[:12]]
+    assert left.lines[0].get_linewidth() == 2 * right.lines[0].get_linewidth()
+    assert [text.get_text() for text in right.get_legend().get_texts()] == ["+1", "+0.25", "-0.25", "-1"]
+    plt.close("all")
+
+
+def test_residuals_without_covariates_are_drawn_by_row():
+    fit = pms.Regression("y ~ 1", {"y": np.random.default_rng(0).poisson(3, 50)}, "poisson").fit()
+    np.testing.assert_array_equal(pms.plot_residuals(fit).lines[0].get_xdata(), np.arange(50))
+    plt.close("all")
+
+
+@pytest.mark.parametrize("options", [{}, {"family": "truncated_normal", "lower": None}], ids=["items", "Gaussian"])
+def test_a_network_prints_its_largest_edges(options):
+    network = Network(8, 3)
+    reg = regression(network.draw(1000, np.random.default_rng(0)), network.formula, **options)
+    fit = reg.fit()
+    table = reg.network(fit)
+    largest = table.loc[table["estimate"].abs().idxmax()]
+    lines = repr(fit).splitlines()
+    assert len(lines) < 25 and largest.name in fit._repr_html_()
+    assert lines[-10].split()[:3] == [largest.name, f"{largest['estimate']:.4f}", f"{largest['se']:.4f}"]
+
+
+def test_a_gaussian_network_needs_more_rows_than_responses_not_than_parameters():
+    y = np.random.default_rng(0).standard_normal((70, 12))
+    data = pd.DataFrame(y, columns=Network(12).names)
+    reg = regression(data, Network(12).formula, "truncated_normal", lower=None)
+    np.testing.assert_allclose(reg.fit().params["tau"], np.linalg.inv(np.cov(y.T, ddof=0)), atol=1e-6)
+    for cov_type in ("HC1", "HC3"):
+        assert np.median(reg.network(reg.fit(cov_type=cov_type))["se"]) == pytest.approx(58**-0.5, rel=0.15)
+    with pytest.raises(pms.DataError, match="needs more than 13"):
+        regression(data[:12], Network(12).formula, "truncated_normal", lower=None).fit()
+
+
+def test_a_barely_significant_pair_among_few_rows_is_called_doubtful():
+    noise = np.random.default_rng(0).standard_normal((80, 8))
+    y = np.linalg.qr(noise - noise.mean(axis=0))[0]
+    y[:, 1] += 0.34 * y[:, 0]
+    y[:, 3] += y[:, 2]
+    reg = regression(pd.DataFrame(y, columns=Network(8).names), Network(8).formula, "truncated_normal", lower=None)
+    with pytest.warns(pms.ReliabilityWarning, match="evidence for y0:y1 may be chance"):
+        reg.network(reg.fit())
+    assert list(reg.network(reg.fit(cov_type="HC3")).query("p_adjusted < 0.05").index) == ["y2:y3"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_scorematch.ReliabilityWarning")
+def test_priors_keep_the_absent_edges_of_many_ordinal_items_in_few_rows_near_zero():
+    real = pd.read_csv(ROOT / "examples" / "data" / "personality.csv").iloc[:, :25].dropna()
+    data = pd.DataFrame(np.random.default_rng(0).permuted(real, axis=0)[:50], columns=real.columns)
+    reg = regression(data, " + ".join(data) + " ~ 1", priors={})
+    assert 0.92 < (reg.network(reg.fit())["p_value"] > 0.05).mean() < 0.995
+
+
+def test_refusals_name_the_way_on(items):
+    with pytest.raises(ValueError, match='ordinal items take "ordinal_graph"'):
+        pms.Regression("a + b + c ~ 1", items)
+    with pytest.raises(pms.DataError, match=r"only 5 clusters.*priors=\{\}"):
+        regression(items, cluster=np.arange(900) % 5).fit()
