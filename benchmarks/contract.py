@@ -163,7 +163,9 @@ def main():
     options, rows = parser.parse_args(), []
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore", pms.BoundaryWarning)
-    for name, cores in zip(options.only, cycle([1, 2, None])):
+    for name, cores in zip(MODELS, cycle([1, 2, None])):
+        if name not in options.only:
+            continue
         figures = Contract(name, 200 if options.quick else 500).measure(cores)
         cells = [f"{figure:.1f}".replace("nan", "-") for figure in figures[:3]]
         rows.append([name, cores or "default", *cells, f"{figures[3]:.1%}", "yes" if holds(figures) else "NO"])
