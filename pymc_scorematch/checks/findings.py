@@ -28,6 +28,15 @@ _NOTED = {
     "{rows}. {remedy}",
     "rate far": _RATE + "The estimates are then not those of this family's mixed model. {remedy}",
     "rate off": _RATE + "That puts {label} {distance:.1f} standard errors from maximum likelihood. {remedy}",
+    "no total": _MISFIT + "it has no finite total at {rows}, since its mass does not fall off toward the edge of its "
+    "support, as with a Dirichlet alpha of 0 or less. Keep the parameters in their range, or choose another density.",
+    "near kink": "The log density of {term!r} has nearly a kink in y, as a smoothed absolute value or a power of "
+    "abs(y - mu) has. A loss that takes derivatives in y then has many minima, and its standard errors may be far "
+    'too small. Use loss="moves", which takes none.',
+    "long moves": "The moves of {term!r} are long beside the spread of the fitted density, so few rows inform the fit, "
+    "and neither the estimates nor their errors are reliable. Pass loss=MovesLoss(steps=...) with shorter steps.",
+    "rough loss": "The loss is far from quadratic within one standard error of the estimate, so the standard errors "
+    'are not reliable. The usual causes are few rows, and a sharp peak in logp, for which use loss="moves".',
     "stale window": "The robust loss of {term!r} was centred on other data, and takes most of these responses for "
     "outliers. Build the model again on the present data.",
     "few clusters": "With only {count} clusters, {cov_type} standard errors are too small and intervals too narrow. "

@@ -11,10 +11,13 @@ from functools import cached_property, partial
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor import scalar
 from pytensor.graph import Constant, Variable, graph_inputs
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
+from scipy import special
 
+from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.checks.findings import Finding
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.custom import Density
@@ -22,10 +25,14 @@ from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.errors import ImproperDensityError, ReliabilityWarning
 from pymc_scorematch.laws.base import LogDensity
+from pymc_scorematch.laws.metropolis import has_no_total, proposals
 from pymc_scorematch.losses.advice import remedies
+from pymc_scorematch.losses.continuous import ContinuousLoss
+from pymc_scorematch.losses.moves import MovesLoss
 from pymc_scorematch.losses.robust import RobustLoss
 from pymc_scorematch.supports.box import Box
-from pymc_scorematch.symbolic.program import Program
+from pymc_scorematch.symbolic.program import Program, evaluate
+from pymc_scorematch.symbolic.structure import dependents
 from pymc_scorematch.symbolic.tracing import response_placeholder
 
 _ROWS, _DRAWN, _COLUMNS = 120, 10_000, 8
@@ -150,7 +157,7 @@ class _Sample:
         """Return what is wrong with the fitted density, if anything."""
         part = self.subsets.density(self.rows)
         if not isinstance(part.support, Box):
-            return None
+            return self._no_total(part)
         if self.term.y.ndim == 2 and part.support.discrete and np.isfinite(part.support.limits()).all():
             return None
         if self.term.y.ndim == 2 or not part.signature:
@@ -172,6 +179,28 @@ class _Sample:
         except (ValueError, ReliabilityWarning):
             return None  # A heavy tail may have no mean, and a wide law may be beyond the sums.
         return self._means_far_out(part, means) or self._means_off(means)
+
+    def _no_total(self, part: BaseDensity) -> Finding | None:
+        logp = self.subsets.logp(self.rows)
+        if logp is None:
+            return None
+        improper = has_no_total(logp, part.support, self._as_seen(part))
+        return self._finding("no total", self.rows[improper]) if improper.any() else None
+
+    def _as_seen(self, part: BaseDensity) -> np.ndarray:
+        return evaluate([part.support.canonical(as_tensor(self.term.y[self.rows], "y"))])[0]
+
+    def has_long_moves(self) -> bool:
+        """Say whether the fitted density is so narrow that hardly any move of a row could be mistaken for it."""
+        loss = self.term.loss
+        logp = self.subsets.logp(self.rows) if isinstance(loss, MovesLoss) and not loss.discrete else None
+        if logp is None:
+            return False
+        part = self.subsets.density(self.rows)
+        y = self._as_seen(part)
+        targets, log_jacobians = proposals(part.support, loss.steps, y.shape)(y)
+        ratios = np.array([logp(target) for target in targets]) + log_jacobians - logp(y)
+        return bool(np.nansum(special.expit(ratios) @ self.shares) < 0.05)
 
     def _rough_means(self, part: BaseDensity, logp: LogDensity) -> np.ndarray:
         """Return the means on a coarse grid, which clear a sound fit at a hundredth of the cost of a quadrature."""
@@ -232,6 +261,25 @@ class _Sample:
         return self._finding("mass far out", self.rows[far]) if far.any() else None
 
 
+def _has_near_kink(density: BaseDensity, y: np.ndarray) -> bool:
+    """Say whether logp takes a root, or a fractional power, of something that dips nearly to 0 among the rows."""
+    symbol = response_placeholder(y.shape[1] if y.ndim == 2 else None)
+    inner = dependents([density.logp(symbol)], [symbol])
+    for variable in inner[1:]:
+        operation = getattr(variable.owner.op, "scalar_op", None)
+        base, *exponent = variable.owner.inputs
+        if not isinstance(operation, scalar.Sqrt | scalar.Pow) or base not in inner:
+            continue
+        program = Program([[symbol]], [base, *exponent])
+        values, *powers = program(y)
+        slopes = program(y + 1e-6 * y.std())[0] - values
+        is_root = not powers or (powers[0] % 1).any()
+        dips = min((slopes > 0).mean(), (slopes < 0).mean()) > 0.05
+        if is_root and dips and values.min() < 0.1 * np.median(values):
+            return True
+    return False
+
+
 def _remedy(term: TermData, density: BaseDensity) -> str:
     if not density.support.discrete or term.y.ndim == 2:
         is_robust = term.loss.bounded or isinstance(term.loss, RobustLoss)
@@ -248,7 +296,11 @@ def term_findings(term: TermData, density: BaseDensity) -> list[Finding]:
         sample = _Sample.of(term, density)
         if term.loss.take(sample.rows).is_stale(term.y[sample.rows], sample.shares):
             return [Finding("stale window", {"term": term.name})]
+        if isinstance(term.loss, ContinuousLoss) and not density.signature and _has_near_kink(density, term.y):
+            return [Finding("near kink", {"term": term.name})]
         fault = sample.fault()
+        if fault is None and sample.has_long_moves():
+            return [Finding("long moves", {"term": term.name})]
     return [fault] if fault else []
 
 

@@ -8,7 +8,9 @@ from pymc_scorematch.covariance.sandwich import Sandwich, Settings
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.engine.space import Space
+from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.numerics.matrices import Spectrum, block, relative_spectrum
+from pymc_scorematch.optimiser.kinks import secant_hessian
 
 # At this ratio of standard errors, a 95% interval covers 81%.
 _MUCH = 1.5
@@ -78,6 +80,19 @@ def _effective_rows(problem: Problem, theta: np.ndarray, found: Sandwich | None)
     return counts
 
 
+def _is_rough(problem: Problem, found: Sandwich | None) -> bool:
+    """Say whether derivatives in y make the curvature at the estimate unlike that within a standard error of it."""
+    used = problem.in_loss
+    work = sum(term.y.size for term in problem.terms) * len(used) ** 2
+    if found is None or work > _MOST / 10 or problem.space.at_bound(found.theta).any() or found.unmeasured.any():
+        return False
+    if not any(isinstance(term.loss, ContinuousLoss) for term in problem.terms):
+        return False
+    with np.errstate(all="ignore"):
+        secant = block(secant_hessian(problem, found.theta, found.bread, 1.0), used)
+    return bool(np.isfinite(secant).all() and relative_spectrum(secant, block(found.bread, used))[0].min() < 1 / _MUCH)
+
+
 def about_coordinates(kind: str, space: Space, marked: np.ndarray) -> list[Finding]:
     """Return a finding that names the coordinates which a mask marks, if there are any."""
     return [Finding(kind, {"labels": [space.labels[i] for i in np.flatnonzero(marked)]})] if marked.any() else []
@@ -101,6 +116,8 @@ def limit_findings(
     if problem.has_own_density:
         thin = _effective_rows(problem, theta, found) < 3
         findings += about_coordinates("few effective rows", space, thin & ~unmeasured)
+        if not thin.any() and _is_rough(problem, found):
+            findings.append(Finding("rough loss", {}))
     return findings
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor import scalar
 from pytensor.graph import Constant
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.math import Sum
@@ -25,7 +26,9 @@ from pymc_scorematch.numerics.jacobians import Predictor, Rows, from_tangents, t
 from pymc_scorematch.symbolic.derivatives import Function, Transient
 from pymc_scorematch.symbolic.elementwise import Split, split
 from pymc_scorematch.symbolic.program import Program
-from pymc_scorematch.symbolic.structure import depends, shared_inputs, substitute
+from pymc_scorematch.symbolic.structure import dependents, depends, shared_inputs, substitute
+
+_STEPS = (scalar.Floor, scalar.Ceil, scalar.Trunc, scalar.RoundHalfToEven, scalar.RoundHalfAwayFromZero, scalar.Sign)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,9 @@ class _Form(Transient):
         self.splits = all(leaf.is_parameter or leaf.function.is_linear for leaf in self.leaves)
         self._stages = [graphs.inputs, [graphs.theta]]
         self._graphs = graphs.in_theta([leaf for _, leaf in ordered])
+        # Log ratios that are affine in theta cost far less as a product with their Jacobian than as a graph.
+        is_linear = all(leaf.reads_response and leaf.function.is_linear for leaf in self.leaves)
+        self.is_affine = axes == 2 and is_linear and not any(map(_is_step, dependents(self._graphs, [graphs.theta])))
 
     @cached_property
     def program(self) -> Program:
@@ -107,6 +113,12 @@ class TermGraphs(Transient):
         return Program([self.shared, [self.theta]], self.density.tensors)
 
 
+def _is_step(variable: TensorVariable) -> bool:
+    """Say whether a variable may jump, while its derivative is 0."""
+    operation = getattr(getattr(variable.owner, "op", None), "scalar_op", None)
+    return not getattr(variable, "dtype", "").startswith("float") or isinstance(operation, _STEPS)
+
+
 def _sums_rows(rho: TensorVariable) -> bool:
     return rho.owner is not None and isinstance(rho.owner.op, Sum) and rho.owner.op.axis == (1,)
 
@@ -120,14 +132,42 @@ class GraphSource(Source):
     _linearised_at: np.ndarray | None = None
     # The Jacobians that no theta and no response changes.
     _constant: dict[_Leaf, list[Predictor]] = field(default_factory=dict)
+    # For each affine form: the latest responses, the kernel's data for them, and its predictors with their offsets.
+    _affine: dict[_Form, tuple[np.ndarray, list[np.ndarray], list[list[Predictor]]]] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_constant": {}}
+        return {**self.__dict__, "_constant": {}, "_affine": {}}
 
     def _jacobian(self, leaf: _Leaf, term: TermData, theta: np.ndarray, axes: int) -> list[Predictor]:
         directions = sparse.eye_array(len(theta), format="csc")[:, leaf.reads]
         batches = leaf.function.tangents([*self.data, *term.arrays], theta, directions)
         return from_tangents((by_response(batch, 1, axes) for batch in batches), leaf.reads)
+
+    def _affine_pieces(
+        self, form: _Form, kernel: Kernel, term: TermData, theta: np.ndarray
+    ) -> Callable[[Rows], list[Piece]]:
+        known = self._affine.get(form)
+        if known is None or known[0] is not term.y:
+            origin = np.zeros(len(theta))
+            values = [by_response(np.asarray(each), 0, 2) for each in form.program(*self.data, term.y)(origin)]
+            count = len(values) - len(form.leaves)
+            jacobians = [self._jacobian(leaf, term, origin, 2) for leaf in form.leaves]
+            predictors = [
+                [
+                    replace(each[j % len(each)], offset=at[:, j % at.shape[1]])
+                    for j in range(_count_columns(values, term))
+                ]
+                for each, at in zip(jacobians, values[count:], strict=True)
+            ]
+            known = self._affine[form] = term.y, values[:count], predictors
+        _, data, by_leaf = known
+
+        def piece(rows: Rows, j: int) -> Piece:
+            some = [Predictor(take(p[j].design, rows), p[j].index, take(p[j].offset, rows)) for p in by_leaf]
+            given = [take(value, rows)[:, j % value.shape[1]] for value in data]
+            return Piece(kernel, [*given, *(each.value(theta) for each in some)], some)
+
+        return lambda rows: [piece(rows, j) for j in range(len(by_leaf[0]))]
 
     def bind(self, term: TermData, blocks: Sequence[Rows]) -> Pieces:
         own: dict[_Leaf, list[Predictor]] = {}
@@ -145,6 +185,9 @@ class GraphSource(Source):
 
         def at(theta: np.ndarray, loss: Loss, derivatives: bool) -> Callable[[int], list[Piece]]:
             form = self.graphs.forms[loss]
+            if form.is_affine and form.leaves and not term.loss.row_data:
+                pieces = self._affine_pieces(form, form.kernels[loss], term, theta)
+                return lambda block: pieces(blocks[block])
             axes = form.axes
             values = [by_response(np.asarray(value), 0, axes) for value in values_in(form)(theta)]
             jacobians = [jacobian(leaf, theta, axes) for leaf in form.leaves] if derivatives else []

@@ -35,6 +35,8 @@ _LONG_BLOCK, _SHORT_BLOCK, _NARROW = 50_000, 16_000, 20
 # Too few rows for threads go quickest in blocks that stay in the processor's cache.
 _CACHED_BLOCK = 8_000
 _SUBSAMPLE = 30_000
+# With more steps than this, a pass is so costly that a smaller subsample pays.
+_MANY_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,8 @@ class Problem(Transient):
         """Return a much smaller problem with nearly the same minimum, if that would save time."""
         rows = [len(self._chosen.get(index, term.y)) for index, term in enumerate(self.terms)]
         # A fixed share of the rows starts a fixed number of standard errors away, so the steps do not grow with n.
-        share = max(_SUBSAMPLE, 100 * len(self.space.start), max(rows) // 32) / max(rows)
+        least = _SUBSAMPLE // 3 if any(len(term.loss.steps) > _MANY_STEPS for term in self.terms) else _SUBSAMPLE
+        share = max(least, 100 * len(self.space.start), max(rows) // 32) / max(rows)
         if share > 1 / 4 or min(rows) * share < _SUBSAMPLE / 10:
             return None
         drawn = [_some_of(count, share) for count in rows]
@@ -301,6 +304,11 @@ class Problem(Transient):
     def has_plateau(self) -> bool:
         """Whether some term's loss is bounded, and so flat far from its minimum."""
         return any(term.loss.bounded for term in self.terms)
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether some term's gradient may jump."""
+        return any(term.loss.kinked for term in self.terms)
 
     def row_sets(self) -> list[list[int]]:
         """Group the terms that describe the same units."""

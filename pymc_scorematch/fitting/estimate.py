@@ -100,7 +100,7 @@ def _mode(problem: Problem, adjustment: Adjustment, penalty: Objective) -> np.nd
     if not penalty.expand(start).is_finite():
         start = problem.space.inside(start, adjustment.spread)
     objective = Penalised(CalibratedLoss(problem, adjustment), penalty)
-    return Newton(objective, problem.space, np.arange(len(start))).run(start).theta
+    return Newton(objective, problem.space, np.arange(len(start)), kinked=problem.has_kinks).run(start).theta
 
 
 def _as_it_stands(problem: Problem, settings: Settings, penalty: Objective, near: np.ndarray | None) -> Estimate:

@@ -102,6 +102,8 @@ class Predictions:
     def _drawn_means(self, covariates: Covariates, *nearby: Covariates) -> list[Quantity]:
         """One set of draws, reweighted, gives means that are smooth in the parameters and covariates."""
         anchor = self.family.density(covariates, self.uncertainty.centre)
+        if not anchor.support.has_mean:
+            raise ValueError('Angles have no ordinary mean. Predict kind="linear" or kind="draws".')
         draws = anchor.law().stream(self.rng, _MONTE_CARLO_DRAWS)
         flat = draws.reshape(-1, draws.shape[-1])
         again = np.tile(np.arange(draws.shape[1]), len(draws))

@@ -31,6 +31,7 @@ from pymc_scorematch.formula.request import UNSTATED, Request, prepared
 from pymc_scorematch.formula.uncertainty import attrs_of
 from pymc_scorematch.labels import Layout, flatten
 from pymc_scorematch.losses.base import Loss
+from pymc_scorematch.losses.moves import MovesLoss
 from pymc_scorematch.numerics.threads import quiet_blas
 from pymc_scorematch.posterior.sampling import sample
 from pymc_scorematch.predictors.completion import Completer
@@ -86,7 +87,7 @@ class Regression(Interpretation):
         Whether the weights count repeated rows, or are survey weights; see `score_matching`.
     cluster : column name or array, optional
         Labels of dependent rows, for `fit` and `sample`.
-    loss : None, "efficient", "robust", "paper", "likelihood", DiscreteLoss or ContinuousLoss
+    loss : None, "efficient", "robust", "moves", "paper", "likelihood", DiscreteLoss, ContinuousLoss or MovesLoss
         None is the paper's loss for ``"cmp"``, ``"truncated_normal"`` and ``"count_graph"``. It is
         ``"efficient"`` for the other families, with a model for the zeros, a root or a group term.
     priors : dict, optional
@@ -255,7 +256,10 @@ class Regression(Interpretation):
             return self._grouped.problem(self._term, partial(self._family.block_nodes, rows.covariates), use_prior)
         problem = self._family.problem(rows.covariates, self._term)
         if rows.gaps is None:
-            return ModelProblem(self.model) if use_prior or not (self._plain or rows.y.ndim == 1) else problem
+            # The nodes of several responses take them one by one, so they serve no moves of whole rows.
+            is_by_response = self._plain and type(self._loss) is not MovesLoss
+            has_nodes = self._family.has_nodes and (rows.y.ndim == 1 or is_by_response)
+            return problem if has_nodes and not use_prior else ModelProblem(self.model)
         if not use_prior:
             check_counts(problem)
         elif self._statement().effects is None:

@@ -17,9 +17,10 @@ from pymc_scorematch.losses.choice import choose_loss
 from pymc_scorematch.losses.trials import Trials
 from pymc_scorematch.predictors.base import BaseFamily, SizeBias
 from pymc_scorematch.predictors.declaration import Family
+from pymc_scorematch.predictors.general import General
 from pymc_scorematch.predictors.univariate import ZERO_MODELS, Univariate
 from pymc_scorematch.supports.base import Support
-from pymc_scorematch.supports.box import Integers, Interval, as_box
+from pymc_scorematch.supports.box import Box, Integers, Interval, as_box
 
 _TRIAL_ROWS = 500
 
@@ -59,6 +60,7 @@ class Request:
             check_choice("family, unless it is a Family,", family, FAMILIES)
             family = FAMILIES[family]
         self.declared = family
+        self._is_box = not family.is_users or isinstance(family.support, Box)
         several = family.several or BaseFamily
         check_choice("missing", missing, ["raise", "integrate"])
         reader = several.reader if missing == "raise" else several.incomplete_reader
@@ -103,6 +105,12 @@ class Request:
     def bounds(self, lower: Any, upper: Any) -> tuple[Any, Any]:
         """Put the family's own bounds in the place of those not given. A user's `Family` has no other default."""
         family = self.declared
+        if not self._is_box:
+            if (lower is not UNSTATED and lower is not None) or upper is not None:
+                raise ValueError(
+                    f"lower and upper narrow a box, and the support is {family.support!r}. Leave them out."
+                )
+            return None, None
         least, most = map(float, as_box(family.support).limits()) if family.links else (0.0, np.inf)
         if lower is UNSTATED:
             lower = None if family.is_users or least > 0 else 0
@@ -113,20 +121,32 @@ class Request:
 
     def support(self, covariates: Covariates) -> Support:
         """Return the support of some rows."""
+        if not self._is_box:
+            return self.declared.support
         return (Integers if self.declared.discrete else Interval)(*covariates.bounds())
 
     def family(self, rows: Rows, size_bias: SizeBias | None) -> BaseFamily:
         """Check the responses, and return the family for these rows."""
         family = self.declared
         several = rows.y.ndim == 2
-        if not (family.several if several else family.links):
+        is_general = family.is_users and (several or not self._is_box)
+        if is_general and (rows.groups or set(self.formulas) & set(ZERO_MODELS)):
+            raise ValueError(
+                "Group terms and models of the zeros need a single response on Reals, Interval or Integers. Pass "
+                "cluster=, or write the model in PyMC."
+            )
+        if not (is_general or (family.several if several else family.links)):
             raise ValueError(
                 f"The family {self.name!r} is not for {'several responses' if several else 'one response'}. For one "
                 f'there are {families_that(lambda other: other.links)}; for several, as in "y1 + y2 ~ x", '
                 f"{families_that(lambda other: other.several)}. Binary or ordinal items take "
                 '"ordinal_graph".'
             )
-        if several and {"dispersion", *(f"beta_{name}" for name in family.names)} & set(self.formulas):
+        if (
+            several
+            and not is_general
+            and {"dispersion", *(f"beta_{name}" for name in family.names)} & set(self.formulas)
+        ):
             raise ValueError("dispersion and formulas need a single response. For several, use score_matching.")
         if several and rows.groups:
             raise ValueError(
@@ -136,6 +156,8 @@ class Request:
         what = f"The response {' + '.join(rows.responses)!r}"
         support.check(rows.y, what)
         support.warn_if_misdescribed(rows.y, what)
+        if is_general:
+            return General(family, rows, size_bias)
         build: Any = family.several if several else partial(Univariate, family)
         return build(rows, size_bias)
 

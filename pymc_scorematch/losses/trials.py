@@ -32,8 +32,9 @@ def _jumps(function: Callable[[np.ndarray], np.ndarray], left: np.ndarray, right
     """Mark the rows with a jump, which keeps its size as its bracket widens. A smooth change grows."""
     gap = right - left
     with np.errstate(invalid="ignore"):
-        near, far = (np.abs(function(right + k * gap) - function(left - k * gap)) for k in (1, 1e3))
-        return ((near > 0.5 * far) & (near > 1e-9 * np.abs(function(left)))).reshape(len(left), -1).any(axis=1)
+        middle = function(left)
+        near, far = (abs(function(right + k * gap) - middle) + abs(function(left - k * gap) - middle) for k in (1, 1e3))
+        return ((near > 0.5 * far) & (near > 1e-9 * np.abs(middle))).reshape(len(left), -1).any(axis=1)
 
 
 def _moved(places: np.ndarray, others: np.ndarray) -> bool:

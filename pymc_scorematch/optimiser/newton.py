@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from typing import NoReturn
 
 import numpy as np
@@ -13,6 +14,13 @@ from pymc_scorematch.numerics.matrices import Spectrum, block
 
 TOLERANCE = 1e-5
 _MOST_STEPS = 300
+# The gain from a step of about a thirtieth of a standard error, in units of the Newton decrement of a whole one.
+_SLIGHT = 5e-4
+_USUAL_CAUSES = (
+    "The usual causes are a constant response, counts that are only 0 and 1 with a free dispersion, a factor "
+    "level whose counts are all 0, and a parameter on a log scale whose estimate is 0. Fix or remove those "
+    "parameters, or merge those levels. If the start was far off, pass initvals."
+)
 
 
 @dataclass(frozen=True)
@@ -52,6 +60,8 @@ class Newton:
 
     A search of many rows is given a `sketch`, and spares passes over them. It corrects its first step, and also
     ends when its last step, which it takes, would change no standard error by more than 1 in 10,000.
+
+    At a kink the gradient does not vanish, so a `kinked` search also ends when no step gains anything that matters.
     """
 
     objective: Objective
@@ -60,6 +70,9 @@ class Newton:
     meat: Callable[[np.ndarray], np.ndarray] | None = None
     tolerance: float = TOLERANCE
     sketch: Sketch | None = None
+    kinked: bool = False
+    # What to say of a failure, where the space has nothing to say.
+    advice: str | None = None
 
     def run(self, start: np.ndarray) -> Minimum:
         """Return a local minimum, or raise `ConvergenceError`."""
@@ -89,7 +102,7 @@ class Newton:
                     # Where one row alone places a parameter, its meat vanishes only at the minimum itself.
                     if meat is None or Spectrum(block(meat - 1e-3 * unit * here.hessian, moving)).definite:
                         return Minimum(self._clipped(theta + step), here.hessian, meat, unit)
-            if meat is None and (not decrement > self.tolerance**2 * unit or count % 8 == 7):
+            if meat is None and (not decrement > self.tolerance**2 * unit or count % 8 == 7 or self.kinked):
                 meat, unit = self._unit(theta, moving, spectrum)
             if decrement <= self.tolerance**2 * unit:
                 if spectrum.definite and (self.tolerance > 1e-2 or _change(spectrum, block(previous, moving)) < 0.05):
@@ -108,6 +121,11 @@ class Newton:
             is_slight = is_slight and _change(spectrum, block(previous, moving)) < 0.05
             is_stuck = is_slight and 0.99 * before < decrement < 1.01 * before
             found = None if is_stuck else self._advance(theta, here, step, near)
+            if self.kinked and (found is None or here.value - found[1].value < _SLIGHT * unit):
+                theta, here = found or (theta, here)
+                found = self._poll(theta, here, moving, spectrum, unit) if decrement > len(moving) * unit else None
+                if found is None:
+                    return Minimum(theta, here.hessian, None, unit)
             if found is None and is_slight:
                 return Minimum(theta, here.hessian, meat, unit)
             if found is None:
@@ -185,6 +203,18 @@ class Newton:
                 break
         return None
 
+    def _poll(
+        self, theta: np.ndarray, here: Expansion, moving: np.ndarray, spectrum: Spectrum, unit: float
+    ) -> tuple[np.ndarray, Expansion] | None:
+        """Look for a lower value along each axis, since many tied rows make a crease that Newton cannot follow."""
+        for length, axis in product((1.0, -1.0, 0.2, -0.2), spectrum.whitener().T):
+            point = theta.copy()
+            point[moving] += length * np.sqrt(unit) * axis
+            point = self._clipped(point)
+            if -np.inf < self.objective.value(point) < here.value - _SLIGHT * unit:
+                return point, self.objective.expand(point)
+        return None
+
     def _fail(self, path: list[np.ndarray], units: np.ndarray, flat: np.ndarray) -> NoReturn:
         moved = np.abs(path[-1] - path[max(len(path) - 4, 0)]) * units
         travelled = np.abs(path[-1] - path[0]) * units
@@ -196,11 +226,7 @@ class Newton:
                 f"No finite estimate was found for {names}: the data push a constrained variable to the edge of its "
                 "range, as when an ordering binds or a share is 0. Use sample, or relax the constraint."
             ).at(path[-1], suspects)
-        advice = self.space.advice(suspects, on_edge=False) or (
-            "The usual causes are a constant response, counts that are only 0 and 1 with a free dispersion, a factor "
-            "level whose counts are all 0, and a parameter on a log scale whose estimate is 0. Fix or remove those "
-            "parameters, or merge those levels. If the start was far off, pass initvals."
-        )
+        advice = self.space.advice(suspects, on_edge=False) or self.advice or _USUAL_CAUSES
         raise ConvergenceError(
             f"No finite estimate was found for {names}: the loss keeps falling, or is flat, in that direction. {advice}"
         ).at(path[-1], suspects)

@@ -15,13 +15,20 @@ from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.engine.space import Basis
 from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, describe_rows, listing, warn
 from pymc_scorematch.numerics.matrices import Spectrum, block
+from pymc_scorematch.optimiser.kinks import across_kinks
 from pymc_scorematch.optimiser.newton import TOLERANCE, Minimum, Newton, Sketch
+from pymc_scorematch.optimiser.starts import Location
 
 # In median absolute deviations, which makes it about 4 standard deviations of a normal column.
 _FAR = 6.0
 _LOOKED_AT = 512
 # In standard errors: near enough for a minimum that is only the start of another search.
 _ROUGH = 0.3
+_OWN_DENSITY = (
+    "The start may be too far from the data: pass initvals, above all for a location, a direction or a scale. A "
+    'density with heavy tails or a sharp peak is easier to fit with loss="moves". Otherwise the data do not '
+    "determine those parameters, so fix or remove them."
+)
 
 
 def _far_out(design: np.ndarray) -> np.ndarray:
@@ -54,12 +61,11 @@ def extreme_rows(problem: Problem, theta: np.ndarray) -> list[np.ndarray]:
     return masks
 
 
-def _informative_start(problem: Problem) -> np.ndarray:
+def _informative_start(problem: Problem, theta: np.ndarray) -> np.ndarray:
     """Return the start, or a point near it, at which every direction changes some row's loss; or refuse.
 
     A start can be special: a factor of 0 hides its partner, and PyMC's Beta ignores a shape of exactly 1.
     """
-    theta = problem.space.start
     loss, space = TotalLoss(problem, problem.learning_rates, surrogate=True), problem.space
     for attempt in range(2):
         try:
@@ -87,14 +93,17 @@ def _informative_start(problem: Problem) -> np.ndarray:
 
 def _descend(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: float = TOLERANCE) -> Minimum:
     measured = MeasuredLoss(loss)
-    return Newton(measured, loss.problem.space, free, measured.meat, tolerance).run(theta)
+    problem = loss.problem
+    is_own = problem.has_own_density and not any(term.loss.discrete for term in problem.terms)
+    advice = _OWN_DENSITY if is_own else None
+    return Newton(measured, problem.space, free, measured.meat, tolerance, None, problem.has_kinks, advice).run(theta)
 
 
 def _from_subsample(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, smaller: Problem, unit: float) -> Minimum:
     """Go on from the minimum of a subsample, which then foretells how the curvature changes along the first step."""
     measured = MeasuredLoss(loss, from_second=True)
     sketch = Sketch(replace(loss, problem=smaller), unit)
-    return Newton(measured, loss.problem.space, free, measured.meat, sketch=sketch).run(theta)
+    return Newton(measured, loss.problem.space, free, measured.meat, sketch=sketch, kinked=smaller.has_kinks).run(theta)
 
 
 def _from_afar(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: float) -> Minimum:
@@ -155,7 +164,34 @@ def minimise_loss(problem: Problem, near: np.ndarray | None = None, tolerance: f
         if smaller is not None:
             first = minimise_loss(smaller, tolerance=_ROUGH)
             return _by_component(problem, first.theta, partial(_from_subsample, smaller=smaller, unit=first.unit))
-    return _by_component(problem, _informative_start(problem), partial(_from_afar, tolerance=tolerance))
+    return _from_best_start(problem, partial(_from_afar, tolerance=tolerance))
+
+
+def _from_best_start(problem: Problem, search: Callable[..., Minimum]) -> Minimum:
+    """Search from the given start and from one with each location fitted to the data, and keep the lower minimum.
+
+    The start of lower loss goes first, and is enough if it leads to locations that follow the data.
+    """
+    given = fitted = problem.space.start
+    with np.errstate(all="ignore"):
+        locations = list(filter(None, (Location.of(problem, term) for term in range(len(problem.terms)))))
+        for location in locations:
+            with suppress(ValueError):
+                fitted = location.fitted(fitted)
+        loss = TotalLoss(problem, problem.learning_rates)
+        starts = [given] if fitted is given else sorted([given, fitted], key=lambda at: np.fmin(loss.value(at), np.inf))
+    found, errors = [], []
+    for start in starts:
+        try:
+            found.append(_by_component(problem, _informative_start(problem, start), search))
+        except ConvergenceError as error:
+            errors.append(error)
+            continue
+        if all(location.misfit(found[-1].theta) < 1.1 * location.misfit(fitted) for location in locations):
+            return found[-1]
+    if not found:
+        raise errors[0]
+    return min(found, key=lambda minimum: loss.value(minimum.theta)) if found[1:] else found[0]
 
 
 def _by_component(problem: Problem, theta: np.ndarray, search: Callable[..., Minimum]) -> Minimum:
@@ -170,6 +206,8 @@ def sandwich(problem: Problem, settings: Settings, near: np.ndarray | None = Non
     """Minimise the loss, and return its bread and meat there."""
     check_counts(problem, settings.units)
     found = minimise_loss(problem, near)
+    if problem.has_kinks:
+        found = across_kinks(problem, found)
     objection = problem.space.objection(found.theta)
     if objection:
         raise ConvergenceError(objection)

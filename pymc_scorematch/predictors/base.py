@@ -66,6 +66,8 @@ class BaseFamily(Space, ABC):
     has_edges = False
     # The parameters of several responses to which `formulas=` can give one.
     with_formulas: ClassVar[tuple[str, ...]] = ()
+    # Whether `nodes` describes it. If not, it is fitted as a PyMC model.
+    has_nodes = True
     reader: ClassVar[type[Rows]] = Rows
     # The reader for missing="integrate", if the family has that.
     incomplete_reader: ClassVar[type[Rows] | None] = None

@@ -17,6 +17,7 @@ from pymc_scorematch.design.rows import Covariates
 from pymc_scorematch.errors import check_choice, suggestion
 from pymc_scorematch.predictors.base import BaseFamily
 from pymc_scorematch.supports.base import Support
+from pymc_scorematch.supports.box import Box
 
 
 @dataclass(frozen=True)
@@ -65,13 +66,14 @@ class Guess:
 
 @dataclass(frozen=True, init=False, repr=False)
 class Family:
-    """Any density of one response, for use in `Regression`.
+    """Any density, for use in `Regression`.
 
     Parameters
     ----------
     make : callable
         Takes the parameters by name, as tensors with one value or one for each row, and returns a density.
-        The density's support is the family's; `lower` and `upper` of `Regression` can narrow it.
+        The density's support is the family's; `lower` and `upper` of `Regression` can narrow a box.
+        With d responses, as in ``"a + b + c ~ x"``, the first parameter has shape (n, d).
     **links : {"identity", "log", "logit"}
         One for each parameter. The first parameter follows the main formula, with coefficients `beta`.
         Any other is a variable of its own name and on its own scale, unless ``formulas=`` gives it
@@ -146,8 +148,12 @@ class Family:
     @cached_property
     def support(self) -> Support:
         """The support, which is the same for all rows and parameters."""
-        support = self.prototype.support
-        if support.shape:
+        others = [pt.dvector(name) for name in self.names[1:]]
+        try:
+            support = self.density([pt.dvector(), *others]).support
+        except (ValueError, IndexError, AssertionError):
+            support = self.density([pt.dmatrix(), *others]).support
+        if isinstance(support, Box) and support.shape:
             raise ValueError(
                 f"The support of {self!r} has bounds by row, which new rows would lack. Give the density its "
                 "widest support, and name columns as lower= and upper= in Regression."

@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.errors import ConvergenceError, DataError, check_choice, check_count
 from pymc_scorematch.fitting.incomplete import IncompleteProblem
 from pymc_scorematch.fitting.result import Fit
+from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.resampling.parallel import run_all
 from pymc_scorematch.resampling.refitting import Refitter, refitter_of
+from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.tables import Summary, summary_table
 
 _REMEDIES = {
@@ -21,7 +24,16 @@ _REMEDIES = {
 }
 
 
-def _traits(fitted: Refitter, score: str) -> dict[str, list[Any]]:
+def _scoring_losses(fitted: Refitter, models: Mapping[str, Refitter]) -> list[Loss]:
+    """Return each term's loss, with the moves of all the models if it has moves."""
+    by_model = [each.problem.terms for each in models.values()]
+    return [
+        term.loss.shared_with([terms[index].loss for terms in by_model if index < len(terms)])
+        for index, term in enumerate(fitted.problem.terms)
+    ]
+
+
+def _traits(fitted: Refitter, score: str, models: Mapping[str, Refitter]) -> dict[str, list[Any]]:
     """List what must agree between two models for their losses to be on one scale."""
     problem = fitted.problem
     supports = [problem.density(index, fitted.theta).support for index in range(len(problem.terms))]
@@ -32,15 +44,16 @@ def _traits(fitted: Refitter, score: str) -> dict[str, list[Any]]:
         # Probabilities and densities are not on one scale.
         traits["kinds of response, counts in one and continuous in the other"] = [s.discrete for s in supports]
     else:
-        traits["losses"] = [part for term in problem.terms for part in (term.loss, term.learning_rate)]
+        traits["losses"] = [*_scoring_losses(fitted, models), *problem.learning_rates]
         traits["supports"] = [
             b for s, term in zip(supports, problem.terms, strict=True) for b in s.values(term.y.shape)
         ]
+        traits["supports"] += [repr(s) for s in supports if not s.tensors]
     return traits | {"clusters": fitted.units.of_rows(problem)}
 
 
 def _check_comparable(models: Mapping[str, Refitter], score: str) -> None:
-    (first, expected), *others = ((name, _traits(fitted, score)) for name, fitted in models.items())
+    (first, expected), *others = ((name, _traits(fitted, score, models)) for name, fitted in models.items())
     for name, traits in others:
         for trait, values in traits.items():
             if len(values) != len(expected[trait]) or not all(map(np.array_equal, values, expected[trait])):
@@ -71,11 +84,19 @@ class _Fold:
         held_out = [~kept[codes] for codes in fitted.units.of_rows(fitted.problem)]
         if self.score == "loss":
             problem = _with_common_row_data(fitted.problem, self.models)
-            return [problem.pointwise(term, theta)[rows] for term, rows in enumerate(held_out)]
+            losses = _scoring_losses(fitted, self.models)
+            return [_pointwise(problem, term, losses[term], theta)[rows] for term, rows in enumerate(held_out)]
         try:
             return [_log_loss(fitted, term, theta, rows) for term, rows in enumerate(held_out)]
         except ValueError as error:
             raise ValueError(f"{name!r} has no log score in fold {fold}, so leave it out. {error}") from error
+
+
+def _pointwise(problem: Problem, term: int, loss: Loss, theta: np.ndarray) -> np.ndarray:
+    data = problem.terms[term]
+    if loss == data.loss:
+        return problem.pointwise(term, theta)
+    return evaluate([loss.pointwise(problem.density(term, theta), as_tensor(data.y, "y"))])[0]
 
 
 def _with_common_row_data(problem: Problem, models: Mapping[str, Refitter]) -> Problem:
@@ -162,7 +183,10 @@ def cross_validate(
     sizes = sum(np.bincount(units[first], problem.terms[first].frequencies, count) for first, *_ in problem.row_sets())
     notes = [
         f"Held-out loss per row in {folds} folds; lower is better",
-        *(f"Loss: {term.loss!r}" if score == "loss" else "Loss: minus the log probability" for term in problem.terms),
+        *(
+            f"Loss: {loss!r}" if score == "loss" else "Loss: minus the log probability"
+            for loss in _scoring_losses(fitted, models)
+        ),
     ]
     return _ranking(totals, np.asarray(sizes), repeats, notes)
 

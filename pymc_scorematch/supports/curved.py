@@ -125,8 +125,10 @@ class Simplex(Flow):
     def _moved(self, y: TensorVariable, vectors: np.ndarray) -> Move:
         # Each part is multiplied by the exponential of its entry, and the row is divided by its new total.
         factors = np.exp(vectors)
-        total = pt.dot(factors, y.T)
-        target = factors[:, :, None] * y.T / total[:, None, :]
+        # With each part contiguous in memory, a density's sum over the parts is several times quicker.
+        parts = pt.stack([y[:, j] for j in range(vectors.shape[1])])
+        total = pt.dot(factors, parts)
+        target = factors[:, :, None] * parts / total[:, None, :]
         log_jacobian = vectors.sum(axis=1, keepdims=True) - vectors.shape[1] * pt.log(total)
         return Move(target.dimshuffle(0, 2, 1), can_leave=False, log_jacobian=log_jacobian)
 

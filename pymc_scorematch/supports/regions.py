@@ -79,7 +79,13 @@ class Region(Flow):
             raise DataError("The rows do not fill a region: a column is constant, or follows from the others.")
         whitened = spread.y @ covariance.whitener()
         axes = covariance.root().T
-        return [step for j, axis in enumerate(axes) for step in along(axis, spread.sizes(whitened, j, count=4))]
+        steps = []
+        for j, axis in enumerate(axes):
+            # Diagonals reach into the corners of a region that is not convex.
+            diagonals = [(axis + axes[j - 1]) / 2, (axis - axes[j - 1]) / 2] if j else []
+            sizes = spread.sizes(whitened, j, count=3)
+            steps += [step for direction in (axis, *diagonals) for step in along(direction, sizes)]
+        return steps
 
     def misdescription(self, y: np.ndarray) -> str | None:
         return Reals().misdescription(y)

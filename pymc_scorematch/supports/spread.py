@@ -29,7 +29,7 @@ class Spread:
     def sizes(self, columns: np.ndarray, j: int = 0, largest: float | None = None, count: int = 2) -> np.ndarray:
         """Return at least `count` sizes of a shift in column j.
 
-        They halve from `largest`, or else from the column's range, until they are below its spread given the rest.
+        They halve from `largest`, or else from the column's range, until they are about its spread given the rest.
         That spread is taken where the rows are densest, so that neither heavy tails nor a second mode widen it.
         """
         columns = columns.reshape(len(columns), -1)
@@ -43,7 +43,7 @@ class Spread:
         low, high = _quantiles(residuals, self.weights, np.array([starts, starts + 0.25]))
         widths = high - low
         sd = widths[widths > 1e-9 * largest].min(initial=largest) / _QUARTER
-        halvings = int(np.ceil(np.log2(largest / (0.9 * sd))))
+        halvings = int(np.ceil(np.log2(largest / (1.1 * sd))))
         return (largest / 2.0 ** np.arange(max(halvings + 1, count)))[-_MOST_SIZES:]
 
     def second_moments(self, centred: bool) -> np.ndarray:
