@@ -31,7 +31,7 @@ SOURCES = {
 TEN, ALL, SPENDING, JOBS, SCORES, CELLS, COUNTS = SOURCES
 GAUSSIAN = {"family": "truncated_normal", "lower": None}
 ROOTED = {"family": "count_graph", "formulas": {"root": "~ 1"}}
-GROUPINGS = ["Equal groups", "A tenth", "Levels differ", "40 clusters"]
+GROUPINGS = ["Equal groups", "A tenth", "40 clusters", "Levels differ", "The same, in draws from the fit"]
 
 
 @cache
@@ -81,7 +81,8 @@ class Setting:
         items' product it moves their interaction. A cluster holds rows of like totals.
         """
         rng = np.random.default_rng(seed)
-        data = self.sample(rng)
+        is_drawn = grouping == GROUPINGS[-1]
+        data = drawn(self.name).sample(self.rows, random_state=rng) if is_drawn else self.sample(rng)
         y = standardised(data.to_numpy())
         total = standardised(y.sum(axis=1))
         ranks = np.argsort(np.argsort(total + rng.standard_normal(self.rows)))
@@ -93,7 +94,7 @@ class Setting:
             "Levels differ": rng.random(self.rows) < special.expit(0.7 * total - 0.7),
             "40 clusters": (rng.permutation(40) < 20)[cluster],
             "One pair differs": rng.random(self.rows) < special.expit(0.6 * y[:, 0] * y[:, 1]),
-        }[grouping]
+        }["Levels differ" if is_drawn else grouping]
         with caught():
             reg = regression(data.assign(group=group), "group", edges="~ group")
         # The test reads nothing but the data from a fit, so the fit is spared.
@@ -139,8 +140,18 @@ def truth(name):
     return regression(items(name).dropna()).fit(progressbar=False).params["interaction"].to_numpy()
 
 
+@cache
+def drawn(name):
+    """Return rows of the network fitted to a data set. They lack the real rows' interactions of three items or more."""
+    data = items(name).dropna()
+    reg = regression(data)
+    with caught():
+        draws = reg.predict(reg.fit(progressbar=False), data[:1], kind="draws", draws=50_000, random_seed=harness.SEED)
+    return pd.DataFrame(draws[:, 0], columns=data.columns)
+
+
 def level(run):
-    settings = [Setting(TEN, 500, 150), Setting(SPENDING, 800, 80), Setting(JOBS, 2000, 120), Setting(ALL, 600, 30)]
+    settings = [Setting(TEN, 500, 150), Setting(SPENDING, 800, 60), Setting(JOBS, 2000, 150), Setting(ALL, 600, 20)]
     found = [[run(setting, partial(setting.compared, each), each) for each in GROUPINGS] for setting in settings]
     rows = [[s, len(row[0]), *(share(each[:, 0]) for each in row)] for s, row in zip(settings, found, strict=True)]
     pooled = [np.vstack(column) for column in zip(*found, strict=True)]
@@ -166,7 +177,7 @@ def edges(run):
         (Setting(SCORES, 301, 60), "Gaussian", GAUSSIAN),
         (Setting(CELLS, 569, 100), "Gaussian", GAUSSIAN),
         (Setting(COUNTS, 436, 30), "counts", {"family": "count_graph"}),
-        (Setting(COUNTS, 436, 60), "counts with a root", ROOTED),
+        (Setting(COUNTS, 436, 50), "counts with a root", ROOTED),
     ]:
         found = run(setting, partial(setting.unrelated, options), label)
         found = found[~np.isnan(found[:, 0])]
@@ -177,7 +188,7 @@ def edges(run):
 def priors(run):
     rows = []
     settings = [Setting(TEN, 60, 10), Setting(TEN, 150, 10), Setting(ALL, 50, 5), Setting(ALL, 200, 4)]
-    for setting in [*settings, Setting(SPENDING, 100, 6), Setting(JOBS, 300, 10), Setting(COUNTS, 200, 6)]:
+    for setting in [*settings, Setting(SPENDING, 100, 6), Setting(JOBS, 300, 10), Setting(COUNTS, 200, 4)]:
         options = {"priors": {}} | (ROOTED if setting.name == COUNTS else {})
         found = run(setting, partial(setting.unrelated, options), "priors")
         found = found[~np.isnan(found[:, 0])]
@@ -187,7 +198,7 @@ def priors(run):
 
 def gaps(run):
     rows = []
-    for setting in (Setting(TEN, 1000, 20), Setting(SPENDING, 1500, 10), Setting(JOBS, 3000, 30)):
+    for setting in (Setting(TEN, 1000, 15), Setting(SPENDING, 1500, 10), Setting(JOBS, 3000, 40)):
         found = run(setting, setting.with_gaps, "gaps")
         integrated, full, complete = np.sqrt(found[:, 1:].mean(axis=0))
         rows.append([setting, len(found), share(found[:, 0]), f"{integrated / full:.2f}", f"{complete / full:.2f}"])

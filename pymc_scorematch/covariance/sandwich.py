@@ -79,6 +79,8 @@ def check_counts(problem: Problem, units: Units = ROWS) -> None:
         remedy = (
             f" A network can instead lean on priors, with 30 clusters or more if it has any: pass priors={{}}{loss}."
         )
+    elif problem.terms[0].y.ndim == 2 and rows <= parameters == problem.spent_rows:
+        remedy = ' The family "truncated_normal" needs only more rows than responses, if fitted with use_prior=False.'
     if rows <= problem.spent_rows:
         raise UnidentifiedError(
             f"The loss has {parameters} parameters but only {rows:g} rows; it needs more than {problem.spent_rows}. "

@@ -136,8 +136,9 @@ class Completer:
         surrogate = TotalLoss(problem, np.ones(1), surrogate=True)
         curvature = np.zeros((len(family.start), len(family.start)))
         if self._is_steadied:
-            curvature = surrogate.expand(family.start).hessian / problem.count_rows()
-            curvature += np.diag(1e-6 * np.diag(curvature) + 1e-12)
+            hessian = surrogate.expand(family.start).hessian
+            # The diagonal places collinear columns.
+            curvature = hessian / problem.count_rows() + np.diag(1e-12 * np.diag(hessian))
         ridge = _Ridge(family.start, curvature)
         if near is None:
             objective = Penalised(surrogate, ridge)
@@ -174,6 +175,7 @@ class Completer:
                 break
         names = listing(np.array(self._family.labels)[np.abs(step) >= np.abs(step).max() / 5])
         raise ConvergenceError(
-            f"The items that were observed give no stable estimate of {names}. Too much is missing, or a level is too "
-            "rare: merge rare levels, leave out the items that are most often missing, or pass priors={}."
+            f"The items that were observed give no stable estimate of {names}. A level is too rare, or too much is "
+            f"missing for {DRAWS} draws in each row. Merge rare levels, leave out the items that are most often "
+            "missing, or pass priors={}."
         )
