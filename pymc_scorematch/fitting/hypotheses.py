@@ -118,8 +118,13 @@ def effective_units(problem: Problem, theta: np.ndarray, units: Units, direction
     for index, term in enumerate(problem.terms):
         for rows, gradients in problem.row_gradients(index, theta):
             influences[index][rows] = term.learning_rate * (gradients @ outer)
-    lengths = (np.linalg.qr(units.totals(problem, influences))[0] ** 2).sum(axis=1)
-    count = outer.shape[1]
+    totals = units.totals(problem, influences)
+    vectors, values, _ = np.linalg.svd(totals / np.maximum(np.linalg.norm(totals, axis=0), 1e-300), full_matrices=False)
+    # A function of parameters that no term reads owes nothing to the meat.
+    count = np.count_nonzero(values > 1e-10)
+    if not count:
+        return np.inf
+    lengths = (vectors[:, :count] ** 2).sum(axis=1)
     return float(count * (count + 2) / (lengths**2 / np.maximum(units.repeats(problem), 1)).sum())
 
 

@@ -88,6 +88,20 @@ def _gradients(family: GraphFamily, rows: Rows, term: TermData, kept: np.ndarray
     return np.hstack([influence @ np.linalg.inv(inverse[:, len(own) :]).T, influence])
 
 
+def _by_unit(term: TermData, units: Units) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rows in the order of their units, those units numbered from 0, and a column of the rows' weights.
+
+    A row of frequency w is w rows, which a permutation may part. Any other weight stays with its row.
+    """
+    is_repeated = term.sampling is None and not (term.frequencies % 1).any()
+    copies = term.frequencies.astype(int) if is_repeated else np.ones(len(term.y), dtype=int)
+    rows = np.repeat(np.arange(len(term.y)), copies)
+    codes = units.codes[0][rows] if isinstance(units, Clusters) else np.arange(len(rows))
+    rows = rows[np.argsort(codes, kind="stable")]
+    weights = term.frequencies[rows] / copies[rows]
+    return rows, np.unique(np.sort(codes), return_inverse=True)[1], weights[:, None]
+
+
 def _shuffles(blocks: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Return permutations, one in each row, that keep every position within its block."""
     if not np.ptp(blocks):
@@ -164,15 +178,10 @@ def equal_networks(
     names = chosen_columns(columns, edge_design(rows, "compare_networks").columns, "edges")
     kept, tested, is_changed = _designs(rows, names)
     gradients = _gradients(family, rows, term, kept)
-    # A row of frequency w is w rows, which a permutation may part. Any other weight stays with its row.
-    is_repeated = term.sampling is None and not (term.frequencies % 1).any()
-    copies = term.frequencies.astype(int) if is_repeated else np.ones(len(kept), dtype=int)
-    order = np.repeat(np.arange(len(kept)), copies)
-    codes = units.codes[0][order] if isinstance(units, Clusters) else np.arange(len(order))
-    order = order[np.argsort(codes, kind="stable")]
-    codes = np.unique(np.sort(codes), return_inverse=True)[1]
-    weights = (term.frequencies / copies)[order, None]
-    kept, tested, gradients = kept[order], tested[order], weights * gradients[order]
+    order, codes, weights = _by_unit(term, units)
+    kept = kept[order]
+    tested = tested[order]
+    gradients = weights * gradients[order]
     projection = np.linalg.solve(kept.T @ (weights * kept), (weights * kept).T)
     width = tested.shape[1]
     by_cluster = 0 if codes[-1] + 1 == len(codes) else (codes[-1] + 1) * gradients.shape[1] * width
