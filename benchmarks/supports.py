@@ -20,7 +20,6 @@ from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.fitting.estimate import estimate
 
 ROWS = 500
-REPLICATES = 1000
 X = np.random.default_rng(harness.SEED).standard_normal(ROWS)
 RANKINGS = np.array(list(permutations(range(5))), dtype=float)
 
@@ -207,6 +206,7 @@ SETTINGS = {
     "Mallows rankings of 5 items": mallows,
     "A binary beside a continuous response": mixed,
 }
+SLOW = ("Bivariate", "Dirichlet", "Laplace")
 
 
 @cache
@@ -253,7 +253,7 @@ def precision(name, results):
     error = (ratios * (shares[0] - shares[1]).std(axis=0)).max() / (2 * np.sqrt(len(exact)))
     coverage = 100 * (abs(estimates - truth) < 1.96 * se).mean(axis=0)
     spans = f"{ratios.min():.2f} to {ratios.max():.2f}", f"{coverage.min():.1f} to {coverage.max():.1f}"
-    return [name, spans[0], f"{error:.3f}", spans[1], failed.sum()]
+    return [name, len(results), spans[0], f"{error:.3f}", spans[1], failed.sum()]
 
 
 def large_fits(rows):
@@ -315,13 +315,15 @@ def cost(rows):
 def main():
     options = harness.study_options(__doc__, ["precision", "cost"])
     if "precision" in options.only:
-        count = 4 if options.quick else REPLICATES
         with harness.workers(options) as executor:
-            rows = [
-                precision(name, np.array(harness.replicate(partial(replicate, name), count, executor, name)))
-                for name in SETTINGS
-            ]
-        header = ["Setting", "RMSE over maximum likelihood's", "Monte Carlo error", "Coverage, %", "Failed fits"]
+            rows = []
+            for name in SETTINGS:
+                count = 4 if options.quick else 500 if name.startswith(SLOW) else 1000
+                rows.append(
+                    precision(name, np.array(harness.replicate(partial(replicate, name), count, executor, name)))
+                )
+                print(rows[-1], flush=True)
+        header = ["Setting", "Data sets", "RMSE ratio", "Monte Carlo error", "Coverage, %", "Failed fits"]
         harness.publish(options, "supports.md", "supports precision", harness.table(header, rows))
     if "cost" in options.only:
         header = ["Density", "Seconds", "Over CMP by `fit_map`", "Over CMP by formula", "MB, 50,000 rows", "MB, all"]

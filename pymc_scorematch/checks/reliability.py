@@ -262,8 +262,14 @@ class _Sample:
 
 
 def _has_near_kink(density: BaseDensity, y: np.ndarray) -> bool:
-    """Say whether logp takes a root, or a fractional power, of something that dips nearly to 0 among the rows."""
+    """Say whether logp bends sharply in a few rows, or takes a root of something that dips nearly to 0 among them."""
     symbol = response_placeholder(y.shape[1] if y.ndim == 2 else None)
+    scores, bends = (each.reshape(len(y), -1).T for each in Program([[symbol]], density.score(symbol))(y))
+    for squares, curvatures in zip(scores**2, np.maximum(-bends, 0), strict=True):
+        # Rows near a pole, or of a small scale, also bend sharply, but their scores are large too.
+        sharp = curvatures > np.quantile(curvatures, 0.9)
+        if curvatures[sharp].sum() > 0.7 * curvatures.sum() and squares[sharp].sum() < 0.1 * squares.sum():
+            return True
     inner = dependents([density.logp(symbol)], [symbol])
     for variable in inner[1:]:
         operation = getattr(variable.owner.op, "scalar_op", None)

@@ -17,13 +17,14 @@ from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, describe
 from pymc_scorematch.numerics.matrices import Spectrum, block
 from pymc_scorematch.optimiser.kinks import across_kinks
 from pymc_scorematch.optimiser.newton import TOLERANCE, Minimum, Newton, Sketch
-from pymc_scorematch.optimiser.starts import Location
+from pymc_scorematch.optimiser.starts import locations_of, scattered
 
 # In median absolute deviations, which makes it about 4 standard deviations of a normal column.
 _FAR = 6.0
 _LOOKED_AT = 512
 # In standard errors: near enough for a minimum that is only the start of another search.
 _ROUGH = 0.3
+_RESTARTS = 5
 _OWN_DENSITY = (
     "The start may be too far from the data: pass initvals, above all for a location, a direction or a scale. A "
     'density with heavy tails or a sharp peak is easier to fit with loss="moves". Otherwise the data do not '
@@ -91,11 +92,14 @@ def _informative_start(problem: Problem, theta: np.ndarray) -> np.ndarray:
     )
 
 
+def _is_own_continuous(problem: Problem) -> bool:
+    return problem.has_own_density and not any(term.loss.discrete for term in problem.terms)
+
+
 def _descend(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: float = TOLERANCE) -> Minimum:
     measured = MeasuredLoss(loss)
     problem = loss.problem
-    is_own = problem.has_own_density and not any(term.loss.discrete for term in problem.terms)
-    advice = _OWN_DENSITY if is_own else None
+    advice = _OWN_DENSITY if _is_own_continuous(problem) else None
     return Newton(measured, problem.space, free, measured.meat, tolerance, None, problem.has_kinks, advice).run(theta)
 
 
@@ -174,7 +178,7 @@ def _from_best_start(problem: Problem, search: Callable[..., Minimum]) -> Minimu
     """
     given = fitted = problem.space.start
     with np.errstate(all="ignore"):
-        locations = list(filter(None, (Location.of(problem, term) for term in range(len(problem.terms)))))
+        locations = [location for term in range(len(problem.terms)) for location in locations_of(problem, term)]
         for location in locations:
             with suppress(ValueError):
                 fitted = location.fitted(fitted)
@@ -190,8 +194,25 @@ def _from_best_start(problem: Problem, search: Callable[..., Minimum]) -> Minimu
         if all(location.misfit(found[-1].theta) < 1.1 * location.misfit(fitted) for location in locations):
             return found[-1]
     if not found:
-        raise errors[0]
+        return _from_random_starts(problem, search, errors[0])
     return min(found, key=lambda minimum: loss.value(minimum.theta)) if found[1:] else found[0]
+
+
+def _from_random_starts(problem: Problem, search: Callable[..., Minimum], failure: ConvergenceError) -> Minimum:
+    """Return the lowest minimum below the point where a search failed, as it does from a direction's far side."""
+    if not _is_own_continuous(problem) or failure.reached is None:
+        raise failure
+    loss = TotalLoss(problem, problem.learning_rates)
+    rng = np.random.default_rng(0)
+    best, lowest = None, loss.value(failure.reached)
+    for _ in range(_RESTARTS):
+        with suppress(ConvergenceError):
+            found = _by_component(problem, scattered(problem.space, 2.0, rng), search)
+            if loss.value(found.theta) < lowest:
+                best, lowest = found, loss.value(found.theta)
+    if best is None:
+        raise failure
+    return best
 
 
 def _by_component(problem: Problem, theta: np.ndarray, search: Callable[..., Minimum]) -> Minimum:

@@ -1,78 +1,44 @@
 """A start from the data for a user's density. Far from its responses a location leaves the loss flat, or rough."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy import optimize
 
-from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.engine.graph_source import GraphSource
 from pymc_scorematch.engine.objective import UNDEFINED
 from pymc_scorematch.engine.problem import Problem
-from pymc_scorematch.supports.curved import Circle
+from pymc_scorematch.engine.space import Space
 from pymc_scorematch.symbolic.program import Program, evaluate
 from pymc_scorematch.symbolic.structure import depends
 from pymc_scorematch.symbolic.tracing import response_placeholder
 
-_MOST_ROWS, _MOST_PARAMETERS, _TURNS = 2000, 200, 6
-
-
-def _locations(density: BaseDensity, candidates: list[int], y: np.ndarray) -> Iterator[tuple[int, int]]:
-    """Yield the parameters that logp reads only as y - parameter or y + parameter, each with that sign."""
-    values = evaluate(density.tensors)
-    symbol = response_placeholder(y.shape[1] if y.ndim == 2 else None)
-    inputs = [tensor.type() for tensor in density.tensors]
-    program = Program([[symbol, *inputs]], [density.with_tensors(inputs).logp(symbol)])
-    here = program(y, *values)[0]
-    shift = 0.01 * y.std()
-    if np.allclose(here, program(y + shift, *values)[0], rtol=1e-12, atol=0):
-        return
-    for index in candidates:
-        for sign in (1, -1):
-            moved = [value + sign * shift if place == index else value for place, value in enumerate(values)]
-            there = program(y + shift, *moved)[0]
-            both = np.isfinite(here) & np.isfinite(there)
-            fits = values[index].ndim <= y.ndim and values[index].shape[-1:] in ((), (1,), y.shape[-1:])
-            if fits and both.any() and np.allclose(here[both], there[both], rtol=1e-9, atol=1e-9):
-                yield index, sign
-                break
+_MOST_ROWS = 2000
+_MOST_PARAMETERS = 200
+_TURNS = 6
 
 
 class Location:
-    """The location of one term's density as a function of theta, and how far the responses are from it."""
+    """The location of some `columns` of a term as a function of theta, and how far the responses are from it.
 
-    def __init__(self, problem: Problem, term: int, parts: list[tuple[int, int]], is_angle: bool) -> None:
+    It is the sum of `parts`: positions among the density's tensors, each with a sign.
+    """
+
+    def __init__(self, problem: Problem, term: int, columns: Any, parts: list[tuple[int, int]], is_angle: bool) -> None:
         self._problem, self._term, self._parts, self._is_angle = problem, term, parts, is_angle
+        self._y = problem.terms[term].y[..., columns]
         counted = np.flatnonzero(problem.terms[term].frequencies)
         self._rows = counted[:: -(-len(counted) // _MOST_ROWS)]
-        y = problem.terms[term].y[self._rows]
+        y = self._y[self._rows]
         self._scale = np.median(np.abs(y - np.median(y, axis=0)), axis=0) + 1e-6 * y.std()
-
-    @classmethod
-    def of(cls, problem: Problem, term: int) -> "Location | None":
-        """Return a term's location, if its density is a user's and has one."""
-        source = problem.sources[term]
-        if not isinstance(source, GraphSource) or len(problem.in_loss) > _MOST_PARAMETERS:
-            return None
-        symbolic = source.graphs.density
-        if symbolic.signature or symbolic.support.discrete or symbolic.support.multivariate:
-            return None
-        moving = [i for i, tensor in enumerate(symbolic.params) if depends(tensor, source.graphs.theta)]
-        # At the start itself a factor may be 0, which would hide the others.
-        space = problem.space
-        theta = np.clip(
-            space.start + np.random.default_rng(0).uniform(0, 1e-3, len(space.start)), space.lower, space.upper
-        )
-        y = problem.terms[term].y
-        try:
-            parts = list(_locations(problem.density(term, theta), moving, y))
-        except UNDEFINED:
-            return None
-        return cls(problem, term, parts, isinstance(symbolic.support, Circle)) if parts else None
 
     def _residuals(self, theta: np.ndarray) -> np.ndarray:
         values = evaluate(self._problem.density(self._term, theta).tensors)
-        residuals = (self._problem.terms[self._term].y - sum(sign * values[i] for i, sign in self._parts))[self._rows]
+        residuals = (self._y - sum(sign * values[index] for index, sign in self._parts))[self._rows]
         return np.ravel(2 * np.sin(residuals / 2) if self._is_angle else residuals / self._scale)
 
     def misfit(self, theta: np.ndarray) -> float:
@@ -111,3 +77,70 @@ class Location:
                 best = found
         assert best is not None
         return whole(best.x)
+
+
+def _agree(first: np.ndarray, second: np.ndarray) -> bool:
+    both = np.isfinite(first) & np.isfinite(second)
+    return bool(both.any() and np.allclose(first[both], second[both], rtol=1e-9, atol=1e-9))
+
+
+def _parts(
+    logp: Callable[..., Any], values: list[np.ndarray], moving: list[int], y: np.ndarray, columns: Any, is_angle: bool
+) -> list[tuple[int, int]]:
+    """Return the tensors that logp reads only in y - tensor or y + tensor, for some columns, each with that sign.
+
+    For one angle it may instead be the first tensor in which logp is periodic.
+    """
+
+    def at(y: np.ndarray, index: int, change: float) -> np.ndarray:
+        # A tensor that logp writes twice, such as mu[0], is there twice.
+        moved = [v + change if i in moving and np.array_equal(v, values[index]) else v for i, v in enumerate(values)]
+        return logp(y, *moved)[0]
+
+    chosen = y[..., columns]
+    shift = 0.01 * chosen.std()
+    shifted = y.copy()
+    shifted[..., columns] += shift
+    here = logp(y, *values)[0]
+    if _agree(here, logp(shifted, *values)[0]):
+        return []
+    fitting = [
+        i for i in moving if values[i].ndim <= chosen.ndim and values[i].shape[-1:] in ((), (1,), chosen.shape[-1:])
+    ]
+    distinct = {values[i].tobytes(): i for i in fitting}.values()
+    parts = [(i, sign) for i, sign in product(distinct, (1, -1)) if _agree(here, at(shifted, i, sign * shift))]
+    if parts or not is_angle or y.ndim == 2:
+        return parts
+    return [(i, 1) for i in distinct if _agree(here, at(y, i, 2 * np.pi)) and not _agree(here, at(y, i, 1.0))][:1]
+
+
+def locations_of(problem: Problem, term: int) -> Iterator[Location]:
+    """Yield the location of a user's density, or else that of each column which has one."""
+    source, space, y = problem.sources[term], problem.space, problem.terms[term].y
+    if not isinstance(source, GraphSource) or len(problem.in_loss) > _MOST_PARAMETERS:
+        return
+    graphs = source.graphs
+    if graphs.density.signature or graphs.density.support.discrete:
+        return
+    params = enumerate(graphs.density.params)
+    moving = [index for index, tensor in params if tensor.dtype.startswith("float") and depends(tensor, graphs.theta)]
+    symbol = response_placeholder(y.shape[1] if y.ndim == 2 else None)
+    inputs = [tensor.type() for tensor in graphs.density.tensors]
+    logp = Program([[symbol, *inputs]], [graphs.density.with_tensors(inputs).logp(symbol)])
+    seen, turned = evaluate([graphs.density.support.canonical(as_tensor(y[:1] + turn, "y")) for turn in (0, 2 * np.pi)])
+    with suppress(*UNDEFINED):
+        # At the start itself a factor may be 0, which would hide the others.
+        values = evaluate(problem.density(term, scattered(space, 1e-3, np.random.default_rng(0))).tensors)
+        for columns in [slice(None), *range(y.shape[1] if y.ndim == 2 else 0)]:
+            is_angle = np.allclose(seen[..., columns], turned[..., columns])
+            parts = _parts(logp, values, moving, y, columns, is_angle)
+            if parts:
+                yield Location(problem, term, columns, parts, is_angle)
+                if columns == slice(None):
+                    return
+
+
+def scattered(space: Space, sd: float, rng: np.random.Generator) -> np.ndarray:
+    """Return a random point about the start, at most half of the way to any bound."""
+    start = space.start
+    return np.clip(start + rng.normal(0, sd, len(start)), (start + space.lower) / 2, (start + space.upper) / 2)

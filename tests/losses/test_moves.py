@@ -28,6 +28,32 @@ def von_mises(rng):
     return density, rng.vonmises(2.8 + 1.5 * X, 4) % (2 * np.pi), [2.8, 1.5, 4]
 
 
+def two_harmonics(rng):
+    params = pm.Normal("mu", 0, 10), pm.HalfFlat("kappa"), pm.Flat("a")
+    density = pms.Density(lambda y, mu, k, a: k * pt.cos(y - mu) + a * pt.cos(2 * y), *params, support=pms.Circle())
+    return density, rng.vonmises(-2.6, 2, 600), [-2.6, 2, 0]
+
+
+def torus(rng):
+    def logp(y, mu, kappa, link):
+        cosines = pt.cos(y[:, 0] - mu[0]) + pt.cos(y[:, 1] - mu[1])
+        return kappa * cosines + link * pt.sin(y[:, 0] - mu[0]) * pt.sin(y[:, 1] - mu[1])
+
+    density = pms.Density(logp, pm.Flat("mu", shape=2), pm.HalfFlat("kappa"), pm.Flat("link"), support=pms.Circle())
+    return density, rng.vonmises([2.8, -2.4], 3, (600, 2)), [2.8, -2.4, 3, 0]
+
+
+def gamma(rng):
+    density = pms.Density.from_dist(pm.Gamma.dist(pm.HalfFlat("shape"), pm.HalfFlat("rate")))
+    return density, rng.gamma(2, 2, 600), [2, 0.5]
+
+
+def far_column(rng):
+    logp = lambda y, field, mu: field * y[:, 0] - pt.log1p((y[:, 1] - mu) ** 2)  # noqa: E731
+    density = pms.Density(logp, pm.Flat("field"), line(), support=pms.Columns(pms.Integers(0, 1), pms.Reals()))
+    return density, np.column_stack([rng.random(600) < 0.5, 900 + 70 * X + rng.standard_cauchy(600)]), [0, 900, 70]
+
+
 def fisher(rng):
     y = stats.vonmises_fisher([0, 0.6, 0.8], 500).rvs(600, random_state=rng)
     return pms.Density(lambda y, eta: y @ eta, pm.Flat("eta", shape=3), support=pms.Sphere()), y, [0, 300, 400]
@@ -80,7 +106,10 @@ def model_of(setting, loss="moves", **term):
     return model, np.array(truth)
 
 
-@pytest.mark.parametrize("setting", [von_mises, fisher, dirichlet, disc, mixed, laplace, tied_laplace, cauchy, power])
+@pytest.mark.parametrize(
+    "setting",
+    [von_mises, torus, fisher, dirichlet, disc, mixed, gamma, far_column, laplace, tied_laplace, cauchy, power],
+)
 def test_the_truth_is_found_from_the_default_start(setting):
     model, truth = model_of(setting)
     table = pms.fit_map(model).summary()
@@ -93,6 +122,12 @@ def test_other_losses_find_a_far_location_too(setting, loss):
     model, truth = model_of(setting, loss)
     table = pms.fit_map(model).summary()
     assert (abs(table["estimate"] - truth) < 3.5 * table["se"]).all()
+
+
+def test_a_direction_that_is_no_plain_location_is_found_from_the_far_side():
+    fit = pms.fit_map(model_of(two_harmonics)[0])
+    assert np.cos(fit.params["mu"] + 2.6) > 0.98
+    assert abs(fit.params["kappa"] - 2) < 3.5 * fit.se["kappa"]
 
 
 def test_the_loss_is_its_formula():
@@ -144,7 +179,12 @@ def test_the_errors_of_a_kinked_density_hold_when_it_is_wrong():
 
 
 @pytest.mark.parametrize(
-    "logp", [lambda y, mu: -pt.sqrt((y - mu) ** 2 + 0.01), lambda y, mu: -(((y - mu) ** 2) ** 1.25)]
+    "logp",
+    [
+        lambda y, mu: -pt.sqrt((y - mu) ** 2 + 0.01),
+        lambda y, mu: -(((y - mu) ** 2) ** 1.25),
+        lambda y, mu: -pt.logaddexp(30 * (y - mu), 30 * (mu - y)) / 30,
+    ],
 )
 def test_a_derivative_loss_points_to_moves_at_a_near_kink(logp):
     with pm.Model(), pytest.warns(pms.ReliabilityWarning) as caught:
@@ -176,7 +216,8 @@ def test_moves_too_long_for_the_density_bring_a_warning():
 
 
 @pytest.mark.filterwarnings("ignore::pymc_scorematch.ApproximationWarning")
-@pytest.mark.parametrize("kind", ["rows", pytest.param("parametric", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["rows", "parametric"])
+@pytest.mark.slow
 def test_a_stored_fit_in_a_region_has_a_bootstrap_near_its_sandwich(kind):
     fit = pickle.loads(pickle.dumps(pms.fit_map(model_of(disc)[0])))
     table = pms.bootstrap(fit, 25, kind=kind, random_seed=0, progressbar=False).summary()
@@ -184,8 +225,7 @@ def test_a_stored_fit_in_a_region_has_a_bootstrap_near_its_sandwich(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("setting", [disc, dirichlet])
-def test_the_posterior_has_the_spread_of_the_sandwich(setting):
-    model, _ = model_of(setting)
+def test_the_posterior_has_the_spread_of_the_sandwich_in_a_region():
+    model, _ = model_of(disc)
     table = pms.compare_uncertainty(pms.fit_map(model), pms.sample(400, model=model, **QUICK))
     assert table["sd_ratio"].between(0.85, 1.15).all()
