@@ -1,5 +1,8 @@
 """Reasons to doubt the standard errors of an estimate that exists: edges, leverage, weights and small groups."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from pymc_scorematch.checks.findings import Finding
@@ -33,9 +36,12 @@ def _is_concentrated(problem: Problem, found: Sandwich) -> bool:
     return bool(shares.min() < 0.6 or shares.max() > 2)
 
 
-def _shortfalls(problem: Problem, settings: Settings, found: Sandwich) -> np.ndarray:
+def _shortfalls(problem: Problem, settings: Settings, found: Sandwich | None) -> np.ndarray:
     """Return HC3's standard errors over the chosen ones, or ones where that would take long or is sure to be near 1."""
-    used, ratios = problem.in_loss, np.ones(len(found.theta))
+    used, ratios = problem.in_loss, np.ones(len(problem.space.start))
+    # On an edge, or where one row determines a parameter, there is already a warning about the standard errors.
+    if found is None or found.unmeasured.any() or problem.space.at_bound(found.theta).any():
+        return ratios
     work = sum(term.y.size for term in problem.terms) * len(used) * (1 + len(used) // 50)
     if work > _MOST or (work > _LITTLE and not _is_concentrated(problem, found)):
         return ratios
@@ -47,18 +53,15 @@ def _shortfalls(problem: Problem, settings: Settings, found: Sandwich) -> np.nda
     return ratios
 
 
-def _leverage_findings(problem: Problem, settings: Settings, found: Sandwich | None) -> list[Finding]:
-    """Find a covariance that is much too small. `found` is the loss at its own minimum, if it has one."""
+def leverage_findings(space: Space, settings: Settings, shortfalls: Callable[[], np.ndarray]) -> list[Finding]:
+    """Find a covariance that is much too small. `shortfalls` gives HC3's standard errors over the chosen ones."""
     units = settings.units
     if settings.cov_type == "HC3":
         return []
     if units.has_fewer_clusters(_FEW_CLUSTERS):
         return [Finding("few clusters", {"count": units.cluster_count, "cov_type": settings.cov_type})]
-    # On an edge, or where one row determines a parameter, there is already a warning about the standard errors.
-    if found is None or found.unmeasured.any() or problem.space.at_bound(found.theta).any():
-        return []
-    ratios = _shortfalls(problem, settings, found)
-    short = {problem.space.labels[i]: ratios[i] for i in np.flatnonzero(ratios > _MUCH)}
+    ratios = shortfalls()
+    short = {space.labels[i]: ratios[i] for i in np.flatnonzero(ratios > _MUCH)}
     return [Finding("leverage", {"units": units.noun, "cov_type": settings.cov_type, "ratios": short})] if short else []
 
 
@@ -134,7 +137,8 @@ def weight_findings(problem: Problem) -> list[Finding]:
 
 def covariance_findings(problem: Problem, settings: Settings, found: Sandwich | None) -> list[Finding]:
     """Find the reasons to doubt the standard errors that another argument would remove."""
-    return weight_findings(problem) or _leverage_findings(problem, settings, found)
+    shortfalls = partial(_shortfalls, problem, settings, found)
+    return weight_findings(problem) or leverage_findings(problem.space, settings, shortfalls)
 
 
 def small_group_findings(term: TermData, sizes: np.ndarray, name: str) -> list[Finding]:

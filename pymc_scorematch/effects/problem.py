@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.engine.linear import LinearProblem, Node
+from pymc_scorematch.engine.linear import LinearProblem, LinearSource, Node
 from pymc_scorematch.engine.source import Piece, TermData
 from pymc_scorematch.engine.space import Space
 from pymc_scorematch.labels import Layout
@@ -148,6 +148,17 @@ class GroupProblem(LinearProblem):
         (node,) = self._nodes(y, rows)
         settings = [np.atleast_1d(each) for each in loss.take(rows).kernel_data(y)]
         return node.piece(self.basis.natural(theta), loss, settings)
+
+    def given(self, effects: np.ndarray) -> Self:
+        """Return the problem in which each group's effect is a known offset."""
+
+        def nodes(y: np.ndarray, rows: Rows) -> list[Node]:
+            (node,) = self._nodes(y, rows)
+            first, *others = node.predictors
+            first = replace(first, offset=first.offset + effects[self.codes[rows]])
+            return [replace(node, predictors=[first, *others])]
+
+        return self._with(sources=(LinearSource(self._natural[0], nodes, self._densities),))
 
     @property
     def sizes(self) -> np.ndarray:

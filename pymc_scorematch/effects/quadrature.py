@@ -254,8 +254,8 @@ class Marginal:
             found.complete[-1, -1] += rate * (by_row * own * slopes[0]).sum()
 
 
-def rough_start(problem: GroupProblem, theta: np.ndarray) -> tuple[float, float]:
-    """Let each group choose its effect under the loss's surrogate. Return their typical size, and the rate at them."""
+def rough_start(problem: GroupProblem, theta: np.ndarray) -> tuple[float, float, np.ndarray]:
+    """Let each group choose its effect under the loss's surrogate. Return their typical size, the rate, and them."""
 
     def sums(block: Block, effects: np.ndarray) -> np.ndarray:
         outputs = block.evaluate(effects[None])
@@ -266,14 +266,16 @@ def rough_start(problem: GroupProblem, theta: np.ndarray) -> tuple[float, float]
     second, square, rows = np.hstack(at_zero).sum(axis=1)
     # The prior's sd is three times the error of a single row's estimate of its effect.
     rate, wide, found = second / square, 3 * np.sqrt(square * rows) / second, []
+    by_group = np.zeros(problem.count)
     for block in problem.blocks(theta, surrogate=True):
         effects = wide * _modes(block, wide, rate, np.zeros(len(block.groups)), 1e-10)[0]
+        by_group[block.groups] = effects
         found.append([effects, *sums(block, effects)])
     effects, seconds, squares, sizes = np.hstack(found)
     several = sizes > 1
     if several.sum() >= min(5, len(sizes)):
         rate = (seconds * (1 - 1 / sizes))[several].sum() / squares[several].sum()
-    return np.median(np.abs(effects)) or wide / 30, 1.0 if problem.terms[0].loss.is_likelihood else rate
+    return np.median(np.abs(effects)) or wide / 30, 1.0 if problem.terms[0].loss.is_likelihood else rate, by_group
 
 
 def draw_effects(problem: GroupProblem, theta: np.ndarray, rate: float, rng: np.random.Generator) -> np.ndarray:

@@ -28,6 +28,8 @@ _TOLERANCE, _QUADRATURE_TOLERANCE = 5e-3, 2e-2
 _FLAT, _MOST_DRIFT = 0.1, 3
 # After rounds that add up to this many nodes, a search asks whether overdispersion is what holds it up.
 _PATIENCE = 800
+# Over doubling steps, a density that fits has a rate of about 0.5 to 1.
+_HIGH_RATE = 2.5
 
 
 @dataclass(frozen=True)
@@ -250,10 +252,17 @@ def _without_effects(problem: GroupProblem) -> np.ndarray:
 def _begin(problem: GroupProblem, near: np.ndarray | None) -> tuple[_Search, np.ndarray, Equations]:
     """Return a search under the loss's surrogate, its start, and the equations there."""
     theta, term = _without_effects(problem) if near is None else near.copy(), problem.terms[0]
-    sd, rate = rough_start(problem, theta)
+    sd, rate, effects = rough_start(problem, theta)
+    has_smoother = near is None and term.loss.smoother != term.loss
+    if has_smoother and rate > _HIGH_RATE and not problem.has_plateau:
+        # The dispersion of the fit without effects has absorbed the groups, and is far from its estimate.
+        with suppress(ConvergenceError):
+            nearer = minimise_loss(problem.given(effects), theta).theta
+            if not problem.space.at_bound(nearer).any():
+                nearer[-1] = sd
+                return _begin(problem, nearer)
     theta[-1] = sd if near is None or not near[-1] else near[-1]
     search = _Search(problem, Marginal(problem, rate, RULES[0], term.loss.surrogate != term.loss))
-    has_smoother = near is None and term.loss.smoother != term.loss
     here = search.marginal.equations(theta, search.with_rate, RULES[2] if has_smoother else RULES[4])
     if has_smoother and here.relative_roughness > ROUGH:
         # Where groups differ far more than their rows, long steps make the loss kinked away from its minimum.

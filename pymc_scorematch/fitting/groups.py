@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from pymc_scorematch.checks.reliability import term_findings
 from pymc_scorematch.checks.standard_errors import (
     about_coordinates,
     edge_findings,
+    leverage_findings,
     small_group_findings,
     weight_findings,
 )
@@ -130,6 +131,13 @@ def _limit_findings(
     return findings
 
 
+def _shortfalls(problem: GroupProblem, settings: Settings, found: Solution, chosen: GroupSandwich) -> np.ndarray:
+    """Return HC3's standard errors over the chosen ones, for all but the sd."""
+    jackknife = group_sandwich(problem, replace(settings, cov_type="HC3"), found.theta, found.equations)
+    wide, narrow = (np.linalg.norm(problem.space.natural(each.root), axis=1) for each in (jackknife, chosen))
+    return (wide / narrow)[:-1]
+
+
 def _distances_to_likelihood(
     problem: GroupProblem, settings: Settings, theta: np.ndarray, density: BaseDensity
 ) -> np.ndarray:
@@ -179,6 +187,7 @@ def fit_groups(
         effects = np.random.default_rng(0).normal(found.theta[-1] * found.equations.mean, sandwich.own)
         findings = _rate_findings(problem, settings, found, sandwich.rate_se, effects)
     findings += _limit_findings(problem, settings, found, sandwich.unmeasured)
+    findings += leverage_findings(problem.space, settings, partial(_shortfalls, problem, settings, found, sandwich))
     density = problem.density_given(found.theta, effects[problem.codes])
     findings += term_findings(problem.terms[0], density) + weight_findings(problem)
     return GroupFit(problem, settings, found, sandwich, attrs, origin, report(findings))

@@ -43,18 +43,18 @@ def _conditional(family: Any, covariates: Covariates, variables: Variables) -> n
         return family.density(covariates, variables).mean()
     predictors = family.predictors(variables, covariates)
     is_whole = family.size_bias is None and np.isinf(covariates.upper).all()
-    if make.zeros is Hurdle and is_whole and not family.is_users and isinstance(make.family.prototype, MeanCounts):
+    if is_whole and not family.is_users and isinstance(make.family.prototype, MeanCounts):
         # Zeros add nothing to the mean, so cutting them off only divides it by the share of the rest.
         base = replace(make, slots=make.slots[:-1], zeros=None)
-        rest = -np.expm1(_log_chance_of_zero(base, predictors[:-1], covariates.upper))
-        if (rest > 0).all() and np.abs(predictors[0]).max() < 36:
+        rest = -np.expm1(_log_chance_of_zero(base, predictors[:-1], covariates.upper)) if make.zeros is Hurdle else 1
+        if np.all(rest > 0) and np.abs(predictors[0]).max() < 36:
             return np.exp(predictors[0]) / rest
     counts = make(*predictors, bounds=covariates.bounds()).counts
     return (counts if family.size_bias is None else family.size_bias(counts)).mean()
 
 
 def _mean(family: BaseFamily, covariates: Covariates, variables: Variables) -> np.ndarray:
-    if isinstance(family, Univariate) and family.make.zeros is Hurdle and family.size_bias is None:
+    if isinstance(family, Univariate) and family.make.zeros and family.size_bias is None:
         logit = family.predictors(variables, covariates)[-1]
         return special.expit(-logit) * _conditional(family, covariates, variables)
     return family.density(covariates, variables).mean()
