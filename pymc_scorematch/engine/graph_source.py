@@ -138,9 +138,11 @@ class GraphSource(Source):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_constant": {}, "_affine": {}}
 
-    def _jacobian(self, leaf: _Leaf, term: TermData, theta: np.ndarray, axes: int) -> list[Predictor]:
+    def _jacobian(
+        self, leaf: _Leaf, term: TermData, theta: np.ndarray, axes: int, value: Any = None
+    ) -> list[Predictor]:
         directions = sparse.eye_array(len(theta), format="csc")[:, leaf.reads]
-        batches = leaf.function.tangents([*self.data, *term.arrays], theta, directions)
+        batches = leaf.function.tangents([*self.data, *term.arrays], theta, directions, value)
         return from_tangents((by_response(batch, 1, axes) for batch in batches), leaf.reads)
 
     def _affine_pieces(
@@ -149,9 +151,12 @@ class GraphSource(Source):
         known = self._affine.get(form)
         if known is None or known[0] is not term.y:
             origin = np.zeros(len(theta))
-            values = [by_response(np.asarray(each), 0, 2) for each in form.program(*self.data, term.y)(origin)]
+            outputs = form.program(*self.data, term.y)(origin)
+            values = [by_response(np.asarray(each), 0, 2) for each in outputs]
             count = len(values) - len(form.leaves)
-            jacobians = [self._jacobian(leaf, term, origin, 2) for leaf in form.leaves]
+            jacobians = [
+                self._jacobian(leaf, term, origin, 2, at) for leaf, at in zip(form.leaves, outputs[count:], strict=True)
+            ]
             predictors = [
                 [
                     replace(each[j % len(each)], offset=at[:, j % at.shape[1]])

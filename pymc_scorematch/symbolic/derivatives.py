@@ -136,10 +136,16 @@ class Function(Transient):
     def value(self, data: Sequence[Any], theta: np.ndarray) -> np.ndarray:
         return np.asarray(self._values(*data)(theta)[0])
 
-    def tangents(self, data: Sequence[Any], theta: np.ndarray, directions: Any) -> Iterator[np.ndarray]:
-        """Yield the derivatives along the directions, in batches of shape (some directions, *output's shape)."""
-        function = self._values(*data)
-        value = function(theta)[0]
+    def tangents(
+        self, data: Sequence[Any], theta: np.ndarray, directions: Any, value: np.ndarray | None = None
+    ) -> Iterator[np.ndarray]:
+        """Yield the derivatives along the directions, in batches of shape (some directions, *output's shape).
+
+        Passing the `value` at theta, if it is known, saves an evaluation.
+        """
+        if value is None or self._tangents is None:
+            function = self._values(*data)
+            value = function(theta)[0]
         along = None if self._tangents is None else self._tangents(*data)(theta)
         size = max(np.size(value), self._largest_constant // 16, *(np.size(each) // 16 for each in data), len(theta))
         for batch in _batches(directions, size):

@@ -28,6 +28,8 @@ class Rankings(pms.Support):
 
 
 class Disc(pms.Support):
+    diameter = 2
+
     def contains(self, y):
         return (y**2).sum(axis=1) <= 1
 
