@@ -1,6 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy import stats
 
@@ -37,6 +38,45 @@ def test_the_dispersion_test_tells_poisson_counts_from_others(case_fit):
     assert by_formula.df == 2
     assert by_formula.p_value > 0.01
     assert pms.dispersion_test(case_fit).p_value < 1e-10
+
+
+@pytest.mark.parametrize("variable", ["alpha", "kappa"])
+def test_a_negative_binomial_is_tested_against_poisson_counts(variable):
+    y = np.random.default_rng(0).negative_binomial(25, 25 / 28, 2000)
+    with pm.Model():
+        value = pm.HalfFlat(variable)
+        density = pms.NegativeBinomial(pm.Flat("level"), value if variable == "alpha" else 1 / value)
+        pms.score_matching("y", density, observed=y, loss="likelihood")
+        by_hand = pms.fit_map(use_prior=False)
+    test = pms.dispersion_test(pms.Regression("y ~ 1", {"y": y}, "negative_binomial", loss="likelihood").fit())
+    # Cameron and Trivedi's regression test is the same to first order.
+    expected = stats.ttest_1samp((y - y.mean()) ** 2 - y, 0).statistic
+    assert np.sqrt(test.statistic) == pytest.approx(expected, rel=0.05)
+    assert test.p_value == pytest.approx(stats.norm.sf(np.sqrt(test.statistic)))
+    assert pms.dispersion_test(by_hand, variable).p_value == pytest.approx(test.p_value, rel=1e-2)
+    with pytest.raises(ValueError, match="single alpha"):
+        pms.dispersion_test(by_hand, "level")
+
+
+def test_an_infinite_alpha_is_no_evidence_against_poisson_counts():
+    with pytest.warns(pms.BoundaryWarning):
+        fit = pms.Regression("y ~ 1", {"y": np.resize([2, 3, 4], 90)}, "negative_binomial", loss="likelihood").fit()
+    assert pms.dispersion_test(fit).p_value == 1
+
+
+@pytest.mark.parametrize(
+    ("family", "options", "var_name", "message"),
+    [
+        ("negative_binomial", {"dispersion": "~ 1"}, "gamma", "single alpha"),
+        ("truncated_normal", {"dispersion": "~ 1"}, "gamma", "no such value"),
+        ("poisson", {}, None, "no dispersion to test"),
+    ],
+)
+def test_the_dispersion_test_says_where_it_has_no_meaning(family, options, var_name, message):
+    y = 1 + np.random.default_rng(0).negative_binomial(9, 0.4, 300)
+    fit = pms.Regression("y ~ 1", {"y": y}, family, loss="likelihood", **options).fit()
+    with pytest.raises(ValueError, match=message):
+        pms.dispersion_test(fit, var_name)
 
 
 @pytest.fixture
