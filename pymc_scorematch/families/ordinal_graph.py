@@ -345,7 +345,9 @@ class OrdinalGraphFamily(GraphFamily):
         # there is the item's own sd, which for a binary item is taken at its largest.
         crowded = np.maximum(sd, 0.5) * 2
         rows_per_item = np.mean([counts.sum() for counts in rows.counts]) / len(sd)
-        return np.minimum(2 / np.outer(unit, unit), np.sqrt(rows_per_item / 2) / np.outer(crowded, crowded))[pairs]
+        # Past 8 rows for each item that risk fades, and by 21 this limit binds no more.
+        limit = np.sqrt(rows_per_item / 2) * max(rows_per_item / 8, 1)
+        return np.minimum(2 / np.outer(unit, unit), limit / np.outer(crowded, crowded))[pairs]
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
         assert isinstance(rows, ItemRows)
