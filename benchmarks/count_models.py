@@ -1,5 +1,6 @@
 """Real counts with groups or zeros: the default loss against the likelihood, in estimates, warnings and CPU time."""
 
+import re
 import time
 import warnings
 from functools import cache
@@ -79,3 +80,52 @@ def run(source, formula, family, options, loss):
             return Outcome(None, str(error), time.process_time() - start)
     said = " ".join(str(each.message) for each in caught if each.category is pms.ReliabilityWarning)
     return Outcome(fit.summary(), said, time.process_time() - start)
+
+
+def compare(model):
+    """Return a line of the table, and what the summary counts. A model's second fit has its kernels already."""
+    _, exact, first, default = (run(*model, loss) for loss in ("likelihood", "likelihood", None, None))
+    source, formula, family, options = model
+    gap = np.nan
+    if exact.table is not None and default.table is not None:
+        gap = ((default.table["estimate"] - exact.table["estimate"]) / exact.table["se"]).abs().max()
+    of_rate = "dispersed than the family" in default.said or "learning rate" in default.said
+    outcome = "Fit" if default.table is not None else "Error"
+    outcome += ": rate" if of_rate else ": no extra zeros" if "no extra zeros" in default.said else ""
+    grouping = re.search(r"\| ([\w:]+)", formula)
+    parts = [family, grouping and grouping[1], *(key.replace("_", " ") for key in options if key != "exposure")]
+    ratio = default.seconds / exact.seconds
+    times = [f"{exact.seconds:.2f}", f"{ratio:.1f}", f"{first.seconds:.1f}"]
+    line = [
+        source.split("/")[-1],
+        ", ".join(filter(None, parts)),
+        outcome,
+        "" if np.isnan(gap) else f"{gap:.1f}",
+        *times,
+    ]
+    return line, {"gap": gap, "warned": of_rate, "error": default.table is None, "ratio": ratio}
+
+
+def summary(found):
+    agree, far = found[found["gap"] <= 3], found[found["gap"] > 3]
+    return [
+        ["Models", len(found)],
+        ["Within 3 standard errors", f"{len(agree)}, of which {agree['warned'].sum()} warn of the rate"],
+        ["Further off", f"{len(far)}, of which {far['warned'].sum()} warn of the rate"],
+        ["Errors under the default loss", found["error"].sum()],
+        ["Time over the likelihood's", f"Median {found['ratio'].median():.1f}, at most {found['ratio'].max():.1f}"],
+        ["Over ten times", (found["ratio"] > 10).sum()],
+    ]
+
+
+def main():
+    options = harness.parser(__doc__).parse_args()
+    lines, found = zip(*map(compare, MODELS[::13] if options.quick else MODELS), strict=True)
+    header = ["Data", "Model", "Default loss", "Distance", "Likelihood, s", "Time ratio", "First fit, s"]
+    harness.publish(options, "real-data.md", "count models", harness.table(header, lines))
+    totals = harness.table(["Result", "Count"], summary(pd.DataFrame(found)))
+    harness.publish(options, "real-data.md", "count models summary", totals)
+
+
+if __name__ == "__main__":
+    main()

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_scorematch.effects.problem import GroupProblem
 
 # An excess beyond this factor, in either direction, is far from 1.
-FAR = 3.0
+FAR = 4.0
 _DRAWS = 2000
 
 
