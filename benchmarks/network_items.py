@@ -198,7 +198,7 @@ def priors(run):
 
 def gaps(run):
     rows = []
-    for setting in (Setting(TEN, 1000, 15), Setting(SPENDING, 1500, 10), Setting(JOBS, 3000, 40)):
+    for setting in (Setting(TEN, 1000, 8), Setting(SPENDING, 1500, 6), Setting(JOBS, 3000, 30)):
         found = run(setting, setting.with_gaps, "gaps")
         integrated, full, complete = np.sqrt(found[:, 1:].mean(axis=0))
         rows.append([setting, len(found), share(found[:, 0]), f"{integrated / full:.2f}", f"{complete / full:.2f}"])
@@ -227,7 +227,7 @@ def timings(name):
 def speed(quick):
     rows = []
     for name in [TEN] if quick else [TEN, SPENDING, JOBS, ALL]:
-        comparing, integrating = np.median([timings(name) for _ in range(1 if quick else 3)], axis=0)
+        comparing, integrating = timings(name)
         lacking = items(name).isna().any(axis=1).mean()
         with_gaps = [f"{lacking:.0%}", f"{integrating:.1f}"] if lacking else ["none", ""]
         rows.append([f"{name}, {len(items(name)):,} rows", f"{comparing:.1f}", *with_gaps])

@@ -95,6 +95,8 @@ def _excess(family: BaseFamily, rows: Rows, df: float) -> np.ndarray:
     if np.isinf(df):
         spent = (len(family.start) - len(first) * (z.shape[1] - 2)) / len(rows.responses)
         units = count if rows.cluster is None else min(count, len(pd.unique(rows.cluster)))
+        # A product of two normals has a kurtosis of 9, which leaves its variance a quarter of the degrees of freedom.
+        units /= 1 if family.discrete else 4
         excess *= tail(units, critical * np.sqrt(max(1 - spent / count, 0.25))) / level
     if not family.discrete:
         skewness = scipy.stats.skew(rows.y)
