@@ -206,7 +206,8 @@ SETTINGS = {
     "Mallows rankings of 5 items": mallows,
     "A binary beside a continuous response": mixed,
 }
-SLOW = ("Bivariate", "Dirichlet", "Laplace")
+# The slower settings, by their first word, get fewer than 1,000 data sets.
+FEWER = {"Bivariate": 500, "Dirichlet": 400, "Gaussian": 400, "Laplace": 400}
 
 
 @cache
@@ -318,7 +319,7 @@ def main():
         with harness.workers(options) as executor:
             rows = []
             for name in SETTINGS:
-                count = 4 if options.quick else 500 if name.startswith(SLOW) else 1000
+                count = 4 if options.quick else FEWER.get(name.split()[0], 1000)
                 rows.append(
                     precision(name, np.array(harness.replicate(partial(replicate, name), count, executor, name)))
                 )
