@@ -15,7 +15,7 @@ from pymc_scorematch.engine.coordinates import Coordinates
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.space import Basis
 from pymc_scorematch.errors import listing, warn
-from pymc_scorematch.numerics.matrices import block
+from pymc_scorematch.numerics.matrices import Spectrum, block
 from pymc_scorematch.symbolic.models import copy_model, lowered, rebuilt
 from pymc_scorematch.symbolic.structure import present_values, shared_inputs, substitute, unknowns
 from pymc_scorematch.term import is_term, model_terms
@@ -59,7 +59,7 @@ class Calibration:
         """Return the values of the calibrated model's shared variables, by name.
 
         The loss is taken at theta + gain reader (theta - centre). The two factors stay apart, since their
-        product would lose the digits that the basis saves. `slope` and `curvature` continue the loss beyond a bound.
+        product would lose the digits that the basis saves. `shift` and `curvature` continue the loss beyond a bound.
         """
         adjustment, moved = self.adjustment, self.adjustment.moved
         found = {"rates": adjustment.rates}
@@ -70,9 +70,10 @@ class Calibration:
             gain = columns @ (adjustment.matrix - np.eye(len(moved)))
             found |= {"centre": self.basis.natural(adjustment.centre), "reader": reader, "gain": gain}
         if len(self.bounded):
-            unstretch = np.linalg.inv(adjustment.matrix)[:, self.bounded]
-            slope = unstretch.T @ block(adjustment.bread, moved)
-            found |= {"slope": slope, "curvature": slope @ unstretch}
+            precision = Spectrum(block(adjustment.bread, moved))
+            covariance = adjustment.matrix @ precision.solve(adjustment.matrix[self.bounded].T)
+            curvature = Spectrum(covariance[self.bounded]).solve(np.eye(len(self.bounded)))
+            found |= {"shift": columns @ covariance @ curvature, "curvature": curvature}
         return {f"calibration_{name}": value for name, value in found.items()}
 
     def _changed(self, graphs: Sequence[Any]) -> list[str]:
@@ -129,17 +130,20 @@ def _stretch(
     """Return the point at which the loss is taken, and what to add to the loss there.
 
     The stretch can carry a point across a bound, where the loss need not exist, and a sampler would meet a wall. So
-    the point stops at the bound, and the loss goes on from there as its quadratic expansion does.
+    the point goes back to the bound along the loss's valley, and the quadratic expansion gives the rise that this
+    saves. What is added is never negative, so it cannot make a mode far from where the expansion holds.
     """
     offset = _times(shared["reader"], theta - shared["centre"])
     image = theta + _times(shared["gain"], offset)
-    if "slope" not in shared:
+    if "shift" not in shared:
         return image, None
     places = calibration.adjustment.moved[calibration.bounded]
     inside = pt.clip(image[places], *(bound[places] for bound in calibration.box))
     excess = image[places] - inside
-    gradient = _times(shared["slope"], offset) - _times(shared["curvature"], excess) / 2
-    return pt.set_subtensor(image[places], inside), (excess * gradient).sum()
+    midway = inside + excess / 2 - shared["centre"][places]
+    rise = (excess * _times(shared["curvature"], midway)).sum()
+    image = image - _times(shared["shift"], excess)
+    return pt.set_subtensor(image[places], inside), pt.maximum(rise, 0)
 
 
 def calibrated_model(model: pm.Model, calibration: Calibration, reference: pm.Model | None = None) -> pm.Model:

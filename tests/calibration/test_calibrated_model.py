@@ -124,3 +124,18 @@ def test_groups_of_three_get_the_rate_of_the_likelihood():
         posterior = pms.sample(20, **{**SHORT, "tune": 20}).posterior
     within = y.reshape(300, 3).var(axis=1, ddof=1).mean()
     assert posterior.attrs["learning_rate"] == pytest.approx(1 / (2 * within), rel=0.05)
+
+
+def test_a_stretch_across_a_bound_makes_no_second_mode():
+    # At shape 0 this loss is flat in the mean, which is far from its quadratic expansion.
+    y = np.random.default_rng(0).gamma(5, np.exp(1 + 0.3 * X[:, 1]) / 5)
+    with pm.Model() as model:
+        shape = pm.HalfNormal("shape", 10)
+        mean = pt.exp(pm.Flat("a") + pm.Flat("b") * X[:, 1])
+        pms.score_matching("y", pms.Density.from_dist(pm.Gamma.dist(shape, shape / mean)), observed=y)
+    calibrated = pms.calibrate(model)
+    logp = calibrated.compile_logp(jacobian=False, mode="FAST_COMPILE")
+    start = calibrated.initial_point()
+    far = np.random.default_rng(1).normal(0, [15, 2, 1], (200, 3))
+    heights = [logp(dict(zip(["a", "b", "shape_log__"], point, strict=True))) for point in far]
+    assert np.nanmax(heights) < logp(start) + 1

@@ -9,9 +9,6 @@ import pymc_scorematch as pms
 from benchmarks.contract import LIMIT, Contract, dependence, holds
 from tests.support import QUICK, counts
 
-# An earlier test may have started JAX or another pool of threads, which the forked chains do not use.
-pytestmark = pytest.mark.filterwarnings(r"ignore:.*fork\(\)")
-
 
 @pytest.fixture(scope="module")
 def by_hand():
