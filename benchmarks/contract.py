@@ -105,8 +105,11 @@ def _entries(idata, names):
 
 def _moments(entries):
     """Return the means and the sds, and the Monte Carlo errors of both."""
-    errors = [[float(az.mcse(entry, method=method)) for entry in entries] for method in ("mean", "sd")]
-    return np.array([entries.mean(axis=(1, 2)), entries.std(axis=(1, 2))]), np.array(errors)
+    means, sds = entries.mean(axis=(1, 2)), entries.std(axis=(1, 2))
+    # The delta method: an sd moves as the mean of these does.
+    squares = (entries - means[:, None, None]) ** 2 / (2 * sds[:, None, None])
+    errors = [[float(az.mcse(entry)) for entry in draws] for draws in (entries, squares)]
+    return np.array([means, sds]), np.array(errors)
 
 
 def dependence(entries):

@@ -17,6 +17,7 @@ from pymc_scorematch.engine.space import Basis
 from pymc_scorematch.errors import listing, warn
 from pymc_scorematch.numerics.matrices import Spectrum, block
 from pymc_scorematch.symbolic.models import copy_model, lowered, rebuilt
+from pymc_scorematch.symbolic.rewriting import without_sparse_vector_products
 from pymc_scorematch.symbolic.structure import present_values, shared_inputs, substitute, unknowns
 from pymc_scorematch.term import is_term, model_terms
 
@@ -173,8 +174,10 @@ def calibrated_model(model: pm.Model, calibration: Calibration, reference: pm.Mo
             adjusted[term.name] = term.with_tensors([moved.get(tensor, tensor) for tensor in term.tensors])
     potentials = [potential for potential in copy.potentials if not is_term(potential)]
     for index, name in enumerate(names):
-        potentials.append(terms[name].potential(shared["rates"][index], adjusted[name], None if index else extra))
-        potentials[-1].name = name
+        potential = terms[name].potential(shared["rates"][index], adjusted[name], None if index else extra)
+        (potential,) = without_sparse_vector_products([potential], copy.basic_RVs)
+        potential.name = name
+        potentials.append(potential)
     return lowered(rebuilt(copy, potentials=potentials))
 
 

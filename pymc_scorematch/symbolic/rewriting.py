@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any
 
 import pytensor.tensor as pt
-from pytensor import scalar
+from pytensor import scalar, sparse
 from pytensor.compile import optdb
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.graph.op import HasInnerGraph
@@ -81,6 +81,20 @@ def stabilised(outputs: Sequence[Variable], keep: Sequence[Variable] = ()) -> li
 
 def _is_small_constant(variable: Variable) -> bool:
     return isinstance(variable, Constant) and (not isinstance(variable, TensorVariable) or variable.data.size <= 64)
+
+
+def without_sparse_vector_products(outputs: Sequence[Variable], keep: Sequence[Variable]) -> list[Any]:
+    """Take each product of a sparse matrix and a vector with a column, since PyTensor 2 differentiates only that."""
+    new: dict[Variable, Variable] = {}
+    for node in toposort(outputs, blockers=keep):
+        inputs = [new.get(variable, variable) for variable in node.inputs]
+        if isinstance(node.op, sparse.Dot) and node.outputs[0].ndim == 1:
+            left, right = inputs
+            product = sparse.dot(left, right[:, None]) if right.ndim == 1 else sparse.dot(left[None], right)
+            new[node.outputs[0]] = product.ravel()
+        elif any(variable in new for variable in node.inputs):
+            new.update(zip(node.outputs, node.clone_with_new_inputs(inputs, strict=False).outputs, strict=True))
+    return [new.get(output, output) for output in outputs]
 
 
 def in_double_precision(outputs: Sequence[Variable], swaps: Mapping[Variable, Variable]) -> list[Any]:
