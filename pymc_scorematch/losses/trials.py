@@ -269,7 +269,8 @@ def check_parameters(density: BaseDensity, values: Sequence[np.ndarray], y: np.n
         if value.ndim > len(wanted) or any(size not in (1, full) for size, full in sizes):
             raise DataError(
                 f"{name} has shape {value.shape}, which does not fit a response of shape {y.shape}. Give one value "
-                "or one for each row, flatten an (n, 1) column, and change all data together in pm.set_data."
+                "or one for each row, flatten an (n, 1) column, and change all data together in pm.set_data. "
+                "To predict another number of rows, hold the response in pm.Data too, and give it that length."
             )
         if value.shape[:1] == y.shape[:1]:
             check_finite(np.where(np.isinf(value), 0, value), f"{name}, or a covariate in it,")

@@ -70,19 +70,20 @@ def check_spread(problem: Problem, expected: np.ndarray, thetas: np.ndarray) -> 
         return
     draws, expected = (problem.space.natural(points.T).T for points in (draws, expected))
     ratio = draws.std(axis=0) / expected.std(axis=0)
-    # On a bound the posterior is a thin tail, which no normal approximation describes.
-    off = [
-        i for i in problem.in_loss if ratio[i] > 1.5 or (ratio[i] < 1 / 1.5 and not _near_bound(problem, expected, i))
-    ]
+    is_cut = _cut_by_bound(problem, expected)
+    off = [i for i in problem.in_loss if ratio[i] > 1.5 or (ratio[i] < 1 / 1.5 and not is_cut[i])]
     if off:
         names = listing(f"{problem.space.labels[i]} (ratio {ratio[i]:.2g})" for i in off)
         warn(
             f"The posterior sd and the sandwich standard error disagree for {names}. Unless the chains failed to mix, "
             "there are too few rows for the large-sample theory behind both, and neither interval is reliable. Use "
-            'more data, fewer parameters, tighter priors or loss="efficient".'
+            "more data, fewer parameters or tighter priors."
         )
 
 
-def _near_bound(problem: Problem, draws: np.ndarray, index: int) -> bool:
-    mean = draws[:, index].mean()
-    return bool(min(mean - problem.space.lower[index], problem.space.upper[index] - mean) < 2 * draws[:, index].std())
+def _cut_by_bound(problem: Problem, draws: np.ndarray) -> np.ndarray:
+    """Mark the coordinates that lie near a bound, or move with one that does: their posterior is a thin tail."""
+    mean, sd = draws.mean(axis=0), draws.std(axis=0)
+    is_near = np.minimum(mean - problem.space.lower, problem.space.upper - mean) < 2 * sd
+    covariance = (draws - mean).T @ (draws - mean)[:, is_near] / len(draws)
+    return (np.abs(covariance) > np.outer(sd, sd[is_near]) / 2).any(axis=1)

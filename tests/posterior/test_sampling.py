@@ -84,3 +84,13 @@ def test_predictive_draws_cover_terms_and_ordinary_variables():
         result = pms.sample_posterior_predictive(fit.to_arviz(20, random_seed=0), random_seed=0, progressbar=False)
     assert set(result.observed_data.data_vars) == set(result.posterior_predictive.data_vars) == {"y", "other"}
     assert float(result.posterior_predictive["y"].mean()) == pytest.approx(np.exp(float(fit.params["mu"])), rel=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_scorematch.BoundaryWarning")
+def test_a_bound_narrows_what_moves_with_it_and_the_rows_are_not_blamed():
+    y = pms.simulate(pms.CMP(0.5, 0.3), size=300, random_seed=0)
+    with pm.Model():
+        pms.score_matching("y", pms.CMP(pm.Normal("a"), pm.Uniform("nu", 0.37, 2)), observed=y, loss="efficient")
+        table = pms.compare_uncertainty(pms.fit_map(), pms.sample(300, **QUICK))
+    assert table.loc["a", "sd_ratio"] < 0.6
