@@ -132,6 +132,17 @@ class ItemRows(Rows):
                     f"({listing(steps)}) do not join. Recode it as consecutive whole numbers."
                 )
 
+    def unasked(self) -> list[str]:
+        """Name the items that are missing wherever some column of covariates could show its effect on them."""
+        if self.gaps is None:
+            return []
+        x = np.hstack([self.covariates.x, *self.covariates.others.values()])
+        x = x - x.mean(axis=0)
+        x = np.column_stack([np.ones(len(x)), x / np.maximum(x.std(axis=0), 1e-300)])
+        rank = np.linalg.matrix_rank(x)
+        pairs = zip(self.responses, self.gaps.T, strict=True)
+        return [name for name, gaps in pairs if gaps.any() and np.linalg.matrix_rank(x[~gaps]) < rank]
+
     def separated_pairs(self) -> np.ndarray:
         """Mark the pairs whose interaction has no finite estimate, in the order of `np.triu_indices`.
 

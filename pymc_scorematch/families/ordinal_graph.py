@@ -308,13 +308,19 @@ class OrdinalGraphFamily(GraphFamily):
 
     def check_estimable(self, rows: Rows, use_prior: bool) -> None:
         assert isinstance(rows, ItemRows)
+        unasked = rows.unasked()
+        if unasked:
+            raise UnidentifiedError(
+                f"The item {listing(map(repr, unasked))} is missing in every row of some level of a covariate, so "
+                "nothing shows that level's effect on it. Leave out the item, the covariate or that level's rows."
+            )
         separated = rows.separated_pairs()
         if not separated.any():
             return
         pairs = listing(np.array(self.layout.coords["pair"])[separated])
         fault = (
             f"The data give no finite estimate of the interaction of {pairs}: the pair's table has an empty cell, "
-            "or for ordinal items it never goes against one direction, among the rows that have both."
+            "or for ordinal items it never goes against one direction, among the rows that have both, if any do."
         )
         if not use_prior:
             raise UnidentifiedError(f"{fault} Pass priors={{}} for the default priors, or leave out the rarer item.")

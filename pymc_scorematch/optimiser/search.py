@@ -17,7 +17,7 @@ from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, describe
 from pymc_scorematch.numerics.matrices import Spectrum, block
 from pymc_scorematch.optimiser.kinks import across_kinks
 from pymc_scorematch.optimiser.newton import TOLERANCE, Minimum, Newton, Sketch
-from pymc_scorematch.optimiser.starts import locations_of, scattered
+from pymc_scorematch.optimiser.starts import locations_of, scattered, unwound
 
 # In median absolute deviations, which makes it about 4 standard deviations of a normal column.
 _FAR = 6.0
@@ -26,10 +26,11 @@ _LOOKED_AT = 512
 _ROUGH = 0.3
 _RESTARTS = 5
 _OWN_DENSITY = (
-    "The start may be too far from the data: pass initvals, above all for a location, a direction or a scale. A "
-    'density with heavy tails or a sharp peak is easier to fit with loss="moves". Otherwise the data do not '
-    "determine those parameters, so fix or remove them."
+    "The start may be too far from the data: pass initvals, above all for a location, a direction or a scale. {} "
+    "Otherwise the data do not determine those parameters, so fix or remove them."
 )
+_TRY_MOVES = 'A density with heavy tails or a sharp peak is easier to fit with loss="moves".'
+_LONG_MOVES = "The moves may be too long: they are chosen when the term is built, so build it again for new data."
 
 
 def _far_out(design: np.ndarray) -> np.ndarray:
@@ -99,7 +100,8 @@ def _is_own_continuous(problem: Problem) -> bool:
 def _descend(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: float = TOLERANCE) -> Minimum:
     measured = MeasuredLoss(loss)
     problem = loss.problem
-    advice = _OWN_DENSITY if _is_own_continuous(problem) else None
+    remedy = _LONG_MOVES if any(term.loss.steps for term in problem.terms) else _TRY_MOVES
+    advice = _OWN_DENSITY.format(remedy) if _is_own_continuous(problem) else None
     return Newton(measured, problem.space, free, measured.meat, tolerance, None, problem.has_kinks, advice).run(theta)
 
 
@@ -168,7 +170,11 @@ def minimise_loss(problem: Problem, near: np.ndarray | None = None, tolerance: f
         if smaller is not None:
             first = minimise_loss(smaller, tolerance=_ROUGH)
             return _by_component(problem, first.theta, partial(_from_subsample, smaller=smaller, unit=first.unit))
-    return _from_best_start(problem, partial(_from_afar, tolerance=tolerance))
+    found = _from_best_start(problem, partial(_from_afar, tolerance=tolerance))
+    if not _is_own_continuous(problem):
+        return found
+    with np.errstate(all="ignore"):
+        return replace(found, theta=unwound(TotalLoss(problem, problem.learning_rates), found.theta))
 
 
 def _from_best_start(problem: Problem, search: Callable[..., Minimum]) -> Minimum:
@@ -183,6 +189,11 @@ def _from_best_start(problem: Problem, search: Callable[..., Minimum]) -> Minimu
             with suppress(ValueError):
                 fitted = location.fitted(fitted)
         loss = TotalLoss(problem, problem.learning_rates)
+        # A step that overshoots to a concentration of 0 would lose the angle, so the others are fitted first.
+        others = np.intersect1d(problem.in_loss, np.flatnonzero(fitted == given))
+        if len(others) and any(location.is_angle for location in locations):
+            with suppress(ConvergenceError):
+                fitted = _descend(loss, others, fitted, _ROUGH).theta
         starts = [given] if fitted is given else sorted([given, fitted], key=lambda at: np.fmin(loss.value(at), np.inf))
     found, errors = [], []
     for start in starts:

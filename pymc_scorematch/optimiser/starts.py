@@ -11,7 +11,7 @@ from scipy import optimize
 from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.engine.graph_source import GraphSource
 from pymc_scorematch.engine.objective import UNDEFINED
-from pymc_scorematch.engine.problem import Problem
+from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.engine.space import Space
 from pymc_scorematch.symbolic.program import Program, evaluate
 from pymc_scorematch.symbolic.structure import depends
@@ -29,7 +29,10 @@ class Location:
     """
 
     def __init__(self, problem: Problem, term: int, columns: Any, parts: list[tuple[int, int]], is_angle: bool) -> None:
-        self._problem, self._term, self._parts, self._is_angle = problem, term, parts, is_angle
+        self._problem = problem
+        self._term = term
+        self._parts = parts
+        self.is_angle = is_angle
         self._y = problem.terms[term].y[..., columns]
         counted = np.flatnonzero(problem.terms[term].frequencies)
         self._rows = counted[:: -(-len(counted) // _MOST_ROWS)]
@@ -39,7 +42,7 @@ class Location:
     def _residuals(self, theta: np.ndarray) -> np.ndarray:
         values = evaluate(self._problem.density(self._term, theta).tensors)
         residuals = (self._y - sum(sign * values[index] for index, sign in self._parts))[self._rows]
-        return np.ravel(2 * np.sin(residuals / 2) if self._is_angle else residuals / self._scale)
+        return np.ravel(2 * np.sin(residuals / 2) if self.is_angle else residuals / self._scale)
 
     def misfit(self, theta: np.ndarray) -> float:
         """Return the size of a typical residual."""
@@ -63,7 +66,7 @@ class Location:
 
         best = None
         # The fit of angles has a minimum for each way in which they can wrap.
-        for turn in range(_TURNS if self._is_angle else 1):
+        for turn in range(_TURNS if self.is_angle else 1):
             start = np.clip(theta[free] + min(turn, 1) * 1.5 * units * rng.standard_normal(len(free)), *bounds)
             found = optimize.least_squares(
                 lambda part: self._residuals(whole(part)),
@@ -144,3 +147,19 @@ def scattered(space: Space, sd: float, rng: np.random.Generator) -> np.ndarray:
     """Return a random point about the start, at most half of the way to any bound."""
     start = space.start
     return np.clip(start + rng.normal(0, sd, len(start)), (start + space.lower) / 2, (start + space.upper) / 2)
+
+
+def unwound(loss: TotalLoss, theta: np.ndarray) -> np.ndarray:
+    """Bring each parameter in which the loss repeats after a turn to within half a turn of the start.
+
+    The loss cannot tell the turns apart, but a prior can, and so can a reader.
+    """
+    problem = loss.problem
+    turns = np.round(problem.basis.natural(theta - problem.space.start) / (2 * np.pi))
+    for index in np.flatnonzero(turns):
+        turn = problem.basis.working(2 * np.pi * np.eye(len(theta))[index])
+        nearer = theta - turns[index] * turn
+        is_inside = (nearer >= problem.space.lower).all() and (nearer <= problem.space.upper).all()
+        if is_inside and np.isclose(loss.value(nearer), loss.value(theta), rtol=1e-10, atol=0):
+            theta = nearer
+    return theta

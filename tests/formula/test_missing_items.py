@@ -159,3 +159,12 @@ def test_what_cannot_be_integrated_is_named(data, fit):
         regression(data.assign(y1=data["y1"] * data["group"]), "y0 + y1 + y2 ~ group").fit()
     with pytest.raises(ValueError, match="lacks items has no loss"):
         pms.cross_validate({"one": fit})
+
+
+def test_an_item_that_one_wave_never_asked_is_refused():
+    rng = np.random.default_rng(0)
+    items = pd.DataFrame(rng.integers(0, 2, (300, 3)), columns=list("abc")).assign(wave=np.arange(300) % 3)
+    items["b"] = items["b"].mask(items["wave"] == 0)
+    with pytest.raises(pms.ConvergenceError, match="'b' is missing in every row of some level"):
+        pms.Regression("a + b + c ~ C(wave)", items, "ordinal_graph", missing="integrate").fit()
+    assert pms.Regression("a + b + c ~ wave", items, "ordinal_graph", missing="integrate").fit().se["beta"].max() < 0.5

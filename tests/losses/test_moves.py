@@ -229,3 +229,25 @@ def test_the_posterior_has_the_spread_of_the_sandwich_in_a_region():
     model, _ = model_of(disc)
     table = pms.compare_uncertainty(pms.fit_map(model), pms.sample(400, model=model, **QUICK))
     assert table["sd_ratio"].between(0.85, 1.15).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_diffuse_angle_is_found_in_the_turn_of_its_prior(seed):
+    angles = np.random.default_rng(seed).vonmises(0.3, 1.6, 100) % (2 * np.pi)
+    with pm.Model():
+        mu, kappa = pm.Normal("mu", 0, 3), pm.HalfNormal("kappa", 10)
+        density = pms.Density(lambda y, mu, kappa: kappa * pt.cos(y - mu), mu, kappa, support=pms.Circle())
+        pms.score_matching("angle", density, observed=angles)
+        fit = pms.fit_map()
+    exact = dict(zip(["kappa", "mu"], stats.vonmises.fit(angles, fscale=1), strict=False))
+    assert all(abs(fit.params[name] - exact[name]) < fit.se[name] / 2 for name in exact)
+
+
+def test_moves_that_are_far_too_long_for_new_data_are_named():
+    y = np.random.default_rng(0).normal(size=(150, 2))
+    with pm.Model():
+        density = pms.Density(lambda y, sd: -(y**2).sum(axis=1) / sd**2 / 2, pm.HalfNormal("sd"), support=pms.Reals())
+        pms.score_matching("y", density, observed=pm.Data("points", y), loss="moves")
+        pm.set_data({"points": y / 100})
+        with pytest.raises(pms.ConvergenceError, match="build it again"):
+            pms.fit_map()
