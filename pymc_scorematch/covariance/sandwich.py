@@ -74,7 +74,7 @@ def check_counts(problem: Problem, units: Units = ROWS) -> None:
     if not parameters:
         raise ValueError("No term depends on a free variable, so there is nothing to estimate.")
     remedy = ""
-    if all(term.y.ndim == 2 and term.loss.steps for term in problem.terms):
+    if all(term.y.ndim == 2 and term.loss.discrete and term.loss.steps for term in problem.terms):
         loss = ' and loss="efficient"' * problem.has_plateau
         remedy = (
             f" A network can instead lean on priors, with 30 clusters or more if it has any: pass priors={{}}{loss}."

@@ -70,7 +70,7 @@ def test_any_column_name_works_in_backticks(name):
 
 REFUSED = [
     ("y ~ scale(xx)", DATA, "Did you mean 'x'"),
-    ("y ~ x + 1|g", DATA, "group effects"),
+    ("y ~ x + 1|g", DATA, "Group effects go in brackets"),
     ("y ~ x + offset(o)", DATA, "offset="),
     ("y - w ~ x", DATA, "nothing is arithmetic"),
     ("y + 1 ~ x", DATA, "nothing is arithmetic"),
