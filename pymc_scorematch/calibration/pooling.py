@@ -158,13 +158,17 @@ class Pooling:
         taken = np.zeros((len(shared), len(found.theta)))
         taken[:, shared], taken[:, others] = np.eye(len(shared)), -removal
         bread, spread = (taken @ part @ taken.T + removal @ prior @ removal.T for part in (scalar.bread, scalar.meat))
+        gap = bread - spread
         if draws is not None and Spectrum(bread).definite:
             bread, spread = self._over_units(scalar, draws, taken, others, prior, bread, spread)
         if not (Spectrum(bread).definite and Spectrum(spread).definite):
             return replace(scalar, method="curvature")
         matrix = curvature_matrix(bread, spread, np.zeros(len(shared), dtype=bool))
         stretched = replace(scalar, method="curvature", moved=shared, matrix=matrix)
-        return replace(stretched, bread=stretched.pulled(scalar.bread), meat=stretched.pulled(scalar.meat))
+        # The stretch puts the shared parameters' sandwich into their bread, which their meat must therefore equal.
+        matched = scalar.meat.copy()
+        matched[np.ix_(shared, shared)] += gap
+        return replace(stretched, bread=stretched.pulled(scalar.bread), meat=stretched.pulled(matched))
 
     def _over_units(
         self,
@@ -212,13 +216,21 @@ class Pooling:
         thetas[:, self.free] += np.clip(noise @ spectrum.whitener().T, -room, room) * (np.diag(bread) > 0)
         return thetas
 
+    def _first_rate(self, theta: np.ndarray) -> Adjustment:
+        """Return a rate to start from. Far from its minimum a loss may curve downward, but still shows its scale."""
+        found = self.average(theta[None], surrogate=True)
+        try:
+            return self.magnitude(found)
+        except ConvergenceError:
+            return self.magnitude(replace(found, bread=np.diag(np.abs(np.diag(found.bread)))))
+
     def approximate(self, theta: np.ndarray, draws: int, tolerance: float, surrogate: bool) -> Averages:
         """Alternate between the rate and the mode, and average over the normal approximation at that mode.
 
         The parameters of the effects' prior stay where they are.
         """
         noise = np.random.default_rng(0).standard_normal((draws // 2, len(self.free)))
-        scalar = self.magnitude(self.average(theta[None], surrogate=True))
+        scalar = self._first_rate(theta)
         for count in range(60):
             objective = Penalised(TotalLoss(self.problem, scalar.rates, surrogate or not count), self.prior)
             try:

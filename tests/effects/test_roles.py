@@ -95,3 +95,17 @@ def test_a_slope_behind_a_link_keeps_its_standard_error_beside_effects():
     posterior = pms.sample(400, model=gaussian(SHIFTS["non-centred"]), **QUICK | {"chains": 1}).posterior
     assert posterior.attrs["effects"] == "z"
     assert 0.8 < float(posterior["beta"][..., 1].std()) / se < 1.3
+
+
+def test_slopes_beside_rare_levels_keep_whites_errors_from_a_start_where_the_loss_is_concave():
+    rng = np.random.default_rng(1)
+    treated = rng.random(600) < 0.15
+    design = np.column_stack([np.ones(600), treated, np.arange(600)[:, None] // 5 == np.arange(4)])
+    y = 0.5 * treated + rng.normal(size=600) * (0.5 + 1.5 * treated)
+    with pm.Model():
+        density = pms.TruncatedNormal(design @ pm.Normal("beta", 0, 2.5, shape=6), pm.HalfNormal("sd", 3), lower=None)
+        pms.score_matching("y", density, observed=y)
+        se = pms.fit_map().se["beta"].to_numpy()
+    solver = np.linalg.pinv(design)
+    white = np.linalg.norm(solver * (y - design @ solver @ y), axis=1)
+    assert se[:2] == pytest.approx(white[:2], rel=0.1)

@@ -22,6 +22,8 @@ CORRECTED = {
     "groups, dispersion": ["beta[Intercept]", "beta[x]", "gamma[Intercept]", "gamma[x]"],
     "groups, hurdle": ["delta[Intercept]", "delta[x]"],
     "groups, inflation": ["beta[Intercept]", "beta[x]", "delta[Intercept]"],
+    # It also stretched the meat of parameters beside latent values, which applied their sandwich twice.
+    "imputed": ["missing[0]", "missing[4]", "a", "b"],
 }
 
 # Many of these models suit their data badly, on purpose.
