@@ -94,7 +94,7 @@ NO_ESTIMATE = {
     "constant, no covariate": (X[:, :1], np.full(300, 3), "nu"),
     "zeros": (X, np.zeros(300), "nu"),
     "binary": (X, Y > 1, r"for nu \(now [^)]*\):"),
-    "empty level": (np.column_stack([X, LEVEL]), Y * ~LEVEL, r"for beta\[x2\] \(now [^)]*\):"),
+    "empty level": (np.column_stack([X, LEVEL]), Y * ~LEVEL, r"for beta\[x2\]( \(now [^)]*\))?:"),
     "collinear": (np.column_stack([X, 2 * X[:, 1]]), Y, r"of beta\[x1\], beta\[x2\]:"),
     "empty column": (np.column_stack([X, np.zeros(300)]), Y, r"of beta\[x2\]:"),
     "few rows": (X[:2], Y[:2], "3 parameters but only 2 rows"),

@@ -71,7 +71,8 @@ def test_sums_and_products_keep_their_values_in_any_stage(data):
 def test_products_that_differ_in_order_and_sign_are_worked_out_once():
     y = pt.dvector()
     s = pt.sigmoid(X)
-    assert Program([[X, y]], [s * y * s, (-y * s) * -s, y * pt.sqr(s)]).size == Program([[X]], [s]).size + 2
+    products = Program([[X, y]], [s * y * s, (-y * s) * -s, y * pt.sqr(s)])
+    assert len(products._steps[-1]) == len(Program([[X]], [s])._steps[-1]) + 2
 
 
 def test_sigmoid_and_softplus_hold_their_digits_far_out():
