@@ -108,7 +108,7 @@ def _moments(entries):
     means, sds = entries.mean(axis=(1, 2)), entries.std(axis=(1, 2))
     # The delta method: an sd moves as the mean of these does.
     squares = (entries - means[:, None, None]) ** 2 / (2 * sds[:, None, None])
-    errors = [[float(az.mcse(entry)) for entry in draws] for draws in (entries, squares)]
+    errors = [[np.asarray(az.mcse(entry)).item() for entry in draws] for draws in (entries, squares)]
     return np.array([means, sds]), np.array(errors)
 
 
