@@ -122,8 +122,9 @@ def find_calibration(
     initvals: Mapping[Any, Any] | None,
     random_seed: Any,
     progressbar: bool,
+    refusal: Exception | None = None,
 ) -> Calibrated:
-    """Calibrate at the loss's minimum if it has one of its own, and otherwise from a pilot run."""
+    """Calibrate at the loss's minimum if it has one of its own. Otherwise run a pilot, or raise any `refusal`."""
     stated = effects if isinstance(effects, Statement) else Statement(_names(effects))
     problem = ModelProblem(model, initvals)
     settings = Settings(True, method, cov_type, Units.of(cluster, problem))
@@ -139,6 +140,8 @@ def find_calibration(
             if not _priors_can_place(problem, error):
                 raise
             unplaced = error.suspects
+    if refusal is not None:
+        raise refusal
     roles = structure.roles(settings, unplaced)
     unstated = roles.effects[~structure.effects[roles.effects]]
     if len(unstated) and not isinstance(effects, Statement | None):

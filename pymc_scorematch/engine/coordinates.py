@@ -148,13 +148,13 @@ class Coordinates:
         values = set(graph_inputs(self._of_values([graph]))) if unknowns([graph]) else set()
         return self.where(lambda rv: self.model.rvs_to_values[rv] in values)
 
-    def log_density(self, variables: Sequence[TensorVariable]) -> TensorVariable:
-        """Return the joint log density of random variables and Potentials, with no Jacobian, in theta."""
+    def log_density(self, variables: Sequence[TensorVariable], jacobian: bool = False) -> TensorVariable:
+        """Return the joint log density of random variables and Potentials in theta: with `jacobian`, that of theta."""
         values = self.model.rvs_to_values
         random = [variable for variable in variables if variable in values]
         factors = self._of_values([variable for variable in variables if variable not in values])
         factors += transformed_conditional_logp(
-            random, rvs_to_values=values, rvs_to_transforms=self._transforms, jacobian=False
+            random, rvs_to_values=values, rvs_to_transforms=self._transforms, jacobian=jacobian
         )
         (graph,) = self._from_values([pt.add(*(unlabelled(factor).sum() for factor in factors))], self.theta)
         return pt.cast(graph, "float64")

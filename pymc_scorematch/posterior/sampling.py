@@ -21,6 +21,7 @@ from pymc_scorematch.errors import ConvergenceError, check_choice
 from pymc_scorematch.fitting.estimate import Estimate, penalised
 from pymc_scorematch.optimiser.search import sandwich
 from pymc_scorematch.posterior.checks import check_description, check_plateau, check_spread
+from pymc_scorematch.posterior.independence import USE_NUTS, Options, sample_independently
 from pymc_scorematch.posterior.predictive import add_log_likelihood, add_observed_data
 from pymc_scorematch.posterior.tuning import sampler_options, starts_by_chain
 from pymc_scorematch.symbolic.models import lowered, rebuilt
@@ -28,6 +29,10 @@ from pymc_scorematch.symbolic.program import program_of
 from pymc_scorematch.term import model_terms
 
 _MOST_CHECKED = 500
+_NO_PROPOSAL = (
+    "The independence sampler proposes from the fit's normal approximation, and this model has none: it has effects, "
+    f"discrete variables, priors with a kink or made of other variables, or parameters that only priors place. {USE_NUTS}"
+)
 
 
 def _approximation(problem: Problem, adjustment: Adjustment) -> Estimate | None:
@@ -81,20 +86,31 @@ def _sample_as_it_stands(draws: int, model: pm.Model, kwargs: dict[str, Any]) ->
     return idata
 
 
-def _sample_calibrated(draws: int, model: pm.Model, found: Calibrated, kwargs: dict[str, Any]) -> Any:
-    """Sample a calibrated model, whose calibration is `found`."""
-    problem, adjustment, start = found.problem, found.calibration.adjustment, found.calibration.start
-    mode, normal = _approximation(problem, adjustment), None
-    if found.reference is not None:
-        start = {}
-    elif mode is not None:
-        # These draws only tune the sampler and the checks, so they need no seed from the user.
-        normal = problem.space.normal_draws(mode.theta, mode.root, 4000, np.random.default_rng(0))
+def _by_pymc(draws: int, model: pm.Model, found: Calibrated, normal: np.ndarray | None, kwargs: dict[str, Any]) -> Any:
+    problem, start = found.problem, {} if found.reference else found.calibration.start
+    if normal is not None:
         centre = problem.space.variables(normal.mean(axis=0))
         start = {rv.name: np.asarray(centre[rv.name], rv.dtype) for rv in model.free_RVs}
     # A parameter outside the loss may be far from normal, and is left to PyMC's adaptation.
     is_normal = problem.reads.any(axis=0).all()
-    idata = pm.sample(draws, **sampler_options(model, start, problem.space, normal if is_normal else None, kwargs))
+    return pm.sample(draws, **sampler_options(model, start, problem.space, normal if is_normal else None, kwargs))
+
+
+def _sample_calibrated(
+    draws: int, model: pm.Model, found: Calibrated, independence: Options | None, kwargs: dict[str, Any]
+) -> Any:
+    """Sample a calibrated model, whose calibration is `found`."""
+    problem, adjustment = found.problem, found.calibration.adjustment
+    mode, normal = _approximation(problem, adjustment), None
+    if mode is not None and found.reference is None:
+        # These draws only tune the sampler and the checks, so they need no seed from the user.
+        normal = problem.space.normal_draws(mode.theta, mode.root, 4000, np.random.default_rng(0))
+    if independence is None:
+        idata = _by_pymc(draws, model, found, normal, kwargs)
+    elif normal is None:
+        raise ConvergenceError(_NO_PROPOSAL)
+    else:
+        idata = sample_independently(draws, model, problem, normal, independence)
     if has_group(idata, "posterior"):
         idata.posterior.attrs.update(found.calibration.attrs)
         _check(idata, found.reference or model, problem, adjustment, mode, normal)
@@ -108,6 +124,7 @@ def sample(
     cluster: Any = None,
     cov_type: str = "HC0",
     effects: Sequence[str] | Statement | None = None,
+    sampler: str = "nuts",
     model: pm.Model | None = None,
     **kwargs: Any,
 ) -> Any:
@@ -127,6 +144,11 @@ def sample(
         As in `fit_map`.
     effects : list of str, optional
         As in `calibrate`.
+    sampler : {"nuts", "independence"}
+        ``"independence"`` is Metropolis with proposals from a t distribution around the fit. It samples the same
+        posterior several times faster and compiles nothing, but needs a model without effects and with up to
+        about 50 parameters. Where it cannot mix, it raises `ConvergenceError`. Of `kwargs` it takes `chains`,
+        `random_seed`, `var_names`, `progressbar` and `tune`, the proposals in each of up to four rounds of tuning.
     model : pm.Model, optional
         A model from `calibrate` is sampled with the calibration that it has.
     **kwargs
@@ -142,6 +164,8 @@ def sample(
         ``calibration=None``, which make an ordinary posterior.
     """
     check_choice("calibration", calibration, ["curvature", "magnitude", None])
+    check_choice("sampler", sampler, ["nuts", "independence"])
+    independence = Options.of(kwargs) if sampler == "independence" else None
     model = pm.modelcontext(model)
     for term in model_terms(model):
         term.data()
@@ -156,12 +180,17 @@ def sample(
         # PyMC's copies do not keep the order of the variables, which is that of theta.
         model = rebuilt(model, order=list(carried.start))
         problem = ModelProblem(model, carried.start).in_basis(carried.basis)
-        idata = _sample_calibrated(draws, model, Calibrated(carried, problem), kwargs)
+        idata = _sample_calibrated(draws, model, Calibrated(carried, problem), independence, kwargs)
     elif calibration is None:
+        if independence:
+            raise ValueError(f"The independence sampler needs a calibration, and this is None. {USE_NUTS}")
         idata = _sample_as_it_stands(draws, model, kwargs)
     else:
-        found = find_calibration(model, calibration, cluster, cov_type, effects, *_for_calibration(model, kwargs))
-        idata = _sample_calibrated(draws, calibrated_model(model, found.calibration, found.reference), found, kwargs)
+        refusal = ConvergenceError(_NO_PROPOSAL) if independence else None
+        arguments = calibration, cluster, cov_type, effects, *_for_calibration(model, kwargs)
+        found = find_calibration(model, *arguments, refusal)
+        calibrated = calibrated_model(model, found.calibration, found.reference)
+        idata = _sample_calibrated(draws, calibrated, found, independence, kwargs)
     if has_group(idata, "posterior"):
         add_observed_data(idata, model)
         check_description(idata.posterior, model)

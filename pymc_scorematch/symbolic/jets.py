@@ -17,6 +17,8 @@ from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.rewriting.basic import WalkingGraphRewriter, node_rewriter
 from pytensor.tensor import TensorVariable
 
+from pymc_scorematch.compat import vectorises_as_itself
+
 _BLOCK = 8192
 
 
@@ -35,7 +37,8 @@ class Jet(Op):
         return self.function.__name__
 
     def make_node(self, *inputs: TensorVariable) -> Apply:
-        return Apply(self, list(inputs), [inputs[0].type() for _ in self.orders])
+        alike = pt.broadcast_arrays(*inputs) if len({v.type.broadcastable for v in inputs}) > 1 else inputs
+        return Apply(self, list(alike), [alike[0].type() for _ in self.orders])
 
     def evaluate(self, *inputs: Any) -> list[np.ndarray]:
         """Return the outputs for arrays that broadcast together."""
@@ -71,6 +74,9 @@ class Jet(Op):
         return [*gradients, *(DisconnectedType()() for _ in inputs[self.variables :])]
 
     L_op = pullback  # Its name in PyTensor 2.
+
+
+vectorises_as_itself(Jet)
 
 
 def jet_value(
