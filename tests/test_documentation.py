@@ -43,7 +43,8 @@ def test_the_readme_prints_what_it_shows(capsys, monkeypatch):
     [page for page in sorted((ROOT / "docs").glob("*.md")) if blocks(page, "python")],
     ids=lambda page: page.name,
 )
-def test_the_manual_runs(page):
+def test_the_manual_runs(page, tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     assert run(blocks(page, "python"), page.name)["pms"] is pms
 
 
