@@ -133,7 +133,9 @@ def main():
     options = harness.study_options(__doc__, list(PARTS), stored=stored)
     with harness.workers(options) as executor:
         for part in options.only:
-            harness.publish(options, "groups.md", f"groups {part}", harness.table(*PARTS[part](options, executor)))
+            harness.publish(
+                options, "count-studies.md", f"groups {part}", harness.table(*PARTS[part](options, executor))
+            )
 
 
 if __name__ == "__main__":

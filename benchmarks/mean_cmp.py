@@ -72,7 +72,7 @@ def main():
                 for name, each in PARTS[part].items()
             ]
             header = ["Setting", "Ratio of standard errors", "Ratio of RMSEs", "Coverage", "Failed"]
-            harness.publish(options, "counts.md", f"counts {part}", harness.table(header, lines))
+            harness.publish(options, "count-studies.md", f"counts {part}", harness.table(header, lines))
 
 
 if __name__ == "__main__":

@@ -123,7 +123,7 @@ def main():
                     shares = harness.replicate(task, 2 if options.quick else count, executor, f"{part}: {setting}")
                     error = np.std(shares, ddof=1) / np.sqrt(len(shares))
                     rows.append([setting, len(shares), f"{np.mean(shares):.3f} ({error:.3f})"])
-            harness.publish(options, "networks.md", f"network {part}", harness.table(header, rows))
+            harness.publish(options, "network-studies.md", f"network {part}", harness.table(header, rows))
 
 
 if __name__ == "__main__":

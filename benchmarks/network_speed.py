@@ -57,7 +57,7 @@ def main():
     with threadpool_limits(1):
         rows = [measure(*case) for case in ([(Network(5), 300, None, 2)] if options.quick else CASES)]
     header = ["Network", "Rows", "Parameters", "Time, relative to the regressions", "Peak memory"]
-    harness.publish(options, "networks.md", "network speed", harness.table(header, rows))
+    harness.publish(options, "network-studies.md", "network speed", harness.table(header, rows))
 
 
 if __name__ == "__main__":

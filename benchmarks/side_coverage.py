@@ -70,7 +70,7 @@ def main():
                 lines.append([name, model, *shares, error, f"{len(found) - len(fitted)} of {len(found)}", warned])
                 print(lines[-1], flush=True)
     header = ["Data", "Model", "Intercept", "x", "z", "Monte Carlo error", "No estimate", "Warned of the rate"]
-    harness.publish(options, "counts.md", "side coverage", harness.table(header, lines))
+    harness.publish(options, "count-studies.md", "side coverage", harness.table(header, lines))
 
 
 if __name__ == "__main__":

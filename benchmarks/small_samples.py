@@ -86,7 +86,7 @@ def main():
             shares = [f"{share:.3f}" for share in found.mean(axis=0)]
             rows.append([name, ", ".join(shares[:3]), ", ".join(shares[3:6]), shares[6], found[:, 7].sum()])
     table = harness.table(["Setting", "HC0", "HC3", "HC0 warned", "Failed fits"], rows)
-    harness.publish(options, "standard-errors.md", "small samples", table)
+    harness.publish(options, "coverage.md", "small samples", table)
 
 
 if __name__ == "__main__":

@@ -325,11 +325,14 @@ def main():
                 )
                 print(rows[-1], flush=True)
         header = ["Setting", "Data sets", "RMSE ratio", "Monte Carlo error", "Coverage, %", "Failed fits"]
-        harness.publish(options, "supports.md", "supports precision", harness.table(header, rows))
+        harness.publish(options, "support-studies.md", "supports precision", harness.table(header, rows))
     if "cost" in options.only:
         header = ["Density", "Seconds", "Over CMP by `fit_map`", "Over CMP by formula", "MB, 50,000 rows", "MB, all"]
         harness.publish(
-            options, "supports.md", "supports cost", harness.table(header, cost(2000 if options.quick else 100_000))
+            options,
+            "support-studies.md",
+            "supports cost",
+            harness.table(header, cost(2000 if options.quick else 100_000)),
         )
 
 
