@@ -6,7 +6,7 @@ PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n $(WORKERS) --dist loadfile
 # The environment for PyMC 5 also stands for the users of pandas 2, whose frames share their memory.
 PINS = $(if $(filter %-pymc5,$(VENV)),"pandas==2.*")
 
-.PHONY: example test quick lint docs benchmark notebook
+.PHONY: example test quick lint docs benchmark
 
 example: $(VENV)/.has-package
 	$(BIN)/python examples/doctoral_publications.py
@@ -23,12 +23,11 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# Sphinx-Gallery would keep the output of an unchanged script, even after the package has changed.
 docs: $(VENV)/.has-docs
-	$(BIN)/sphinx-build -q -E -W --keep-going -d build/doctrees docs build/site
+	rm -rf docs/gallery/examples build/site
+	OMP_NUM_THREADS=1 $(BIN)/sphinx-build -q -E -W --keep-going -d build/doctrees docs build/site
 	rm -rf site && mv build/site site
-
-notebook: $(VENV)/.has-docs
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace docs/case-study.ipynb
 
 benchmark:
 	$(MAKE) .venv-pymc5/.has-benchmarks VENV=.venv-pymc5 PYTHON="$$(.ci/find-python 5)"

@@ -1,19 +1,95 @@
-"""The network of 25 personality items, and whether that of five differs between women and men."""
+"""
+A network with gaps: personality items
+======================================
 
+Do the answers to a personality test hang together alike in women and men?
+
+In the SAPA project (Revelle, Wilt and Rosenthal, 2010), 2,800 people rated 25
+statements about themselves from 1 to 6. There are five for each of five
+traits: agreeableness (A), conscientiousness (C), extraversion (E), neuroticism
+(N) and openness (O). The normaliser of a network of these items is a sum over
+:math:`6^{25}` ways to answer.
+"""
+
+import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 
 import pymc_scorematch as pms
 
-data = pd.read_csv(Path(__file__).parent / "data" / "personality.csv")
-items = list(data.columns[:25])
-data = data.dropna(subset=items).assign(sex=data["gender"].map({1: "male", 2: "female"}))
+people = pd.read_csv(Path(sys.argv[0]).parent / "data" / "personality.csv")
+people["sex"] = people["gender"].map({1: "men", 2: "women"})
+items = list(people.columns[:25])
 
-whole = pms.Regression(" + ".join(items) + " ~ sex + scale(age)", data, "ordinal_graph")
-table = whole.network(whole.fit())
-print(table.nsmallest(10, "p_adjusted")[["estimate", "se", "p_adjusted"]], end="\n\n")
-pms.plot_network(table).figure.savefig("network.png", dpi=100)
+print(people["sex"].value_counts().to_string(header=False))
+print(f"{people[items].isna().any(axis=1).sum()} people skipped an item.")
 
-by_sex = pms.Regression("N1 + N2 + N3 + N4 + N5 ~ sex + scale(age)", data, "ordinal_graph", edges="~ sex")
-print(by_sex.compare_networks(by_sex.fit()))
+# %%
+# One network for everyone
+# ------------------------
+# ``missing="integrate"`` keeps the people who skipped an item. It assumes that
+# a gap does not depend on the missing answer, given the rest of the row. Sex
+# and age may shift each item, so that they do not pass for links between
+# items.
+
+formula = " + ".join(items) + " ~ sex + scale(age)"
+pooled = pms.Regression(formula, people, "ordinal_graph", missing="integrate")
+edges = pooled.network(pooled.fit(progressbar=False))
+
+same_trait = edges["first"].str[0] == edges["second"].str[0]
+found = edges["p_adjusted"] <= 0.05
+for name, pairs in {"within": same_trait, "between": ~same_trait}.items():
+    print(f"Linked {name} traits: {found[pairs].sum()} of {pairs.sum()} pairs")
+
+# %%
+# ``plot_network`` finds a layout by itself. This one gives each trait a ring.
+
+ring = np.exp(2j * np.pi * (np.arange(5) / 5 + 0.25))
+places = np.add.outer(2.6 * ring, ring).ravel()
+positions = {i: (z.real, z.imag) for i, z in zip(items, places, strict=True)}
+
+figure, ax = plt.subplots(figsize=(5.6, 5.6), layout="constrained")
+pms.plot_network(edges, positions=positions, ax=ax)
+figure.savefig("personality_network.png")
+
+# %%
+# A line joins two items that are associated given all the others. The widest
+# joins N1 and N2, which ask about anger and about irritation. Many negative
+# lines end at an item that is worded in reverse, such as A1, C4 or E2.
+#
+# Women and men
+# -------------
+# ``edges="~ sex"`` gives each sex its own interactions. ``compare_networks``
+# tests them all at once by permuting the sexes, and then each pair.
+
+by_sex = pms.Regression(
+    formula, people, "ordinal_graph", edges="~ sex", missing="integrate"
+)
+fit = by_sex.fit(progressbar=False)
+test = by_sex.compare_networks(fit, random_seed=1)
+largest = test.edges.nlargest(3, "statistic")
+print(f"\n{test}\n")
+print(largest[["estimate", "p_value", "p_adjusted"]].round(3))
+
+# %%
+# Drawn on one layout, the women's network has more lines. That is no evidence
+# of a difference: there are twice as many women, so weaker links reach
+# significance.
+
+tables = {s: by_sex.network(fit, at={"sex": s}) for s in ("women", "men")}
+figure, axes = plt.subplots(2, figsize=(5.6, 10.5), layout="constrained")
+pms.plot_network(tables, positions=positions, ax=axes)
+figure.savefig("personality_by_sex.png")
+
+# %%
+# Answer
+# ------
+# The outline is shared, but the networks are not equal (p = 0.006). No single
+# pair can be named once the 300 tests are allowed for: the smallest adjusted
+# p-value is 0.13, although that pair's own is 0.001.
+#
+# In the network for everyone, links gather within the traits. There 40 of 50
+# pairs are linked, against 40 of 250 between traits.

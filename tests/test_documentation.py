@@ -1,14 +1,16 @@
 """The README, the manual and the examples run as written."""
 
-import json
 import re
 import runpy
 
 import matplotlib.pyplot as plt
+import pymc as pm
 import pytest
 
 import pymc_scorematch as pms
 from tests.support import ROOT
+
+EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 
 
 def blocks(page, language):
@@ -48,26 +50,32 @@ def test_the_manual_runs(page, tmp_path):
     assert run(blocks(page, "python"), page.name)["pms"] is pms
 
 
-@pytest.mark.slow
-def test_the_notebook_is_executed_and_its_code_runs(monkeypatch):
-    cells = [
-        cell
-        for cell in json.loads((ROOT / "docs" / "case-study.ipynb").read_text())["cells"]
-        if cell["cell_type"] == "code"
-    ]
-    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
-    monkeypatch.chdir(ROOT / "docs")
-    assert run(["".join(cell["source"]) for cell in cells], "case-study.ipynb")["fit"].at_bound == ()
+def numbers(text):
+    """Return the unsigned numbers in a text, as they are written but for commas between thousands."""
+    return [number.replace(",", "") for number in re.findall(r"\d+(?:,\d{3})*(?:\.\d+)?", text)]
 
 
-@pytest.mark.filterwarnings("ignore::pymc_scorematch.ApproximationWarning")
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
+def rounds_to(printed, quoted):
+    decimals = len(quoted.partition(".")[2])
+    return abs(float(printed) - float(quoted)) <= 0.501 * 10**-decimals
+
+
 @pytest.mark.slow
-def test_the_examples_run(script, capsys, tmp_path):
+@pytest.mark.skipif(not pm.__version__.startswith("5."), reason="`make docs` runs the examples on PyMC 6")
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.name)
+def test_an_example_draws_a_picture_and_prints_the_numbers_in_its_answer(script, capsys, tmp_path):
     runpy.run_path(str(script), run_name="__main__")
-    assert re.search(r"\bse\b", capsys.readouterr().out)
-    if script.stem == "doctoral_publications":
-        assert {path.name for path in tmp_path.iterdir()} == {"uncertainty.png", "diagnostics.png"}
+    printed = numbers(capsys.readouterr().out)
+    _, answer = script.read_text(encoding="utf-8").split("\n# Answer\n")
+    quoted = numbers(answer.replace("95%", ""))
+    assert quoted
+    assert [number for number in quoted if not any(rounds_to(value, number) for value in printed)] == []
+    assert list(tmp_path.glob("*.png"))
+
+
+def test_the_gallery_lists_every_example():
+    index = (ROOT / "docs" / "gallery" / "index.md").read_text()
+    assert sorted(re.findall(r"\]\(examples/(\w+)\.rst\)", index)) == sorted(script.stem for script in EXAMPLES)
 
 
 def test_the_reference_lists_exactly_the_public_names():
