@@ -1,11 +1,6 @@
 import logging
 import warnings
 
-import pymc_scorematch as pms
-
-# PyTensor logs its configuration when autodoc inspects it.
-logging.getLogger("pytensor.configparser").setLevel(logging.WARNING)
-
 project = "pymc_scorematch"
 extensions = [
     "myst_parser",
@@ -42,11 +37,17 @@ sphinx_gallery_conf = {
 # gallery/index.md takes the place of the generated indexes.
 exclude_patterns = ["gallery/examples/**index.rst"]
 
-# An example that the package warns about fails the build.
-for category in (
-    pms.ApproximationWarning,
-    pms.BoundaryWarning,
-    pms.ReliabilityWarning,
-):
-    warnings.simplefilter("error", category)
-warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+
+def setup(app):
+    # A dependency of the theme would turn on every library's notices,
+    # unless the root logger already has a handler.
+    logging.basicConfig(level=logging.WARNING, force=True)
+    import pymc_scorematch as pms
+
+    logging.getLogger("pymc").setLevel(logging.WARNING)
+
+    # An example that the package warns about fails the build.
+    warnings.simplefilter("error", pms.ApproximationWarning)
+    warnings.simplefilter("error", pms.BoundaryWarning)
+    warnings.simplefilter("error", pms.ReliabilityWarning)
+    warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")

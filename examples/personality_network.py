@@ -8,7 +8,7 @@ In the SAPA project (Revelle, Wilt and Rosenthal, 2010), 2,800 people rated 25
 statements about themselves from 1 to 6. There are five for each of five
 traits: agreeableness (A), conscientiousness (C), extraversion (E), neuroticism
 (N) and openness (O). The normaliser of a network of these items is a sum over
-:math:`6^{25}` ways to answer.
+6²⁵ ways to answer.
 """
 
 import sys
