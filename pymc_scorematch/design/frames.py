@@ -31,14 +31,47 @@ def column_names(data: Any) -> list[str]:
     return [name for name in (data if isinstance(data, Mapping) else data.columns) if isinstance(name, str)]
 
 
-def _unknown_column(name: str, known: list[str]) -> DataError:
-    if len(known) == 1 and re.search("[;\t,|]", known[0]):
-        hint = f"Its only column is {known[0]!r}, so the file was probably read with the wrong separator."
-    elif any(other.startswith("Unnamed: ") for other in known[1:]):
-        hint = f"Its columns are {listing(map(repr, known))}; check that the header is the file's first row."
+def _unknown_column(name: str, known: list[str], remedy: str | None) -> DataError:
+    """Say how the file was probably misread, or else offer a near name and the caller's `remedy`."""
+    separator = re.search("[;\t,|]", known[0]) if len(known) == 1 else None
+    padded = [other for other in known if other.strip() == name]
+    # In place of a header, read_csv has then met a title or a row of data.
+    untitled = [other for other in known if other.startswith("Unnamed: ") or _NUMBER_LIKE.fullmatch(other)]
+    if separator:
+        hint = (
+            f"Its only column is {known[0]!r}, so the file was probably read with the wrong separator. Pass "
+            f"sep={separator[0]!r} to read_csv."
+        )
+    elif padded:
+        hint = (
+            f"Its column {padded[0]!r} has spaces around its name. Pass skipinitialspace=True to read_csv if they "
+            "follow each separator, or else use data.rename(columns=str.strip)."
+        )
+    elif 2 * len(untitled) >= len(known) or (len(known) == 1 and not known[0].isidentifier()):
+        hint = (
+            f"Its columns are {listing(map(repr, known))}. If the header is not the file's first row, pass skiprows= "
+            "or names= to read_csv."
+        )
     else:
-        hint = suggestion(name, known) + " In a formula, write a name with spaces or signs in `backticks`."
+        if not remedy and not all(other.isidentifier() for other in known):
+            remedy = "In a formula, write a name with spaces or signs in `backticks`."
+        hint = f"{suggestion(name, known)} {remedy or ''}".rstrip()
     return DataError(f"The data have no column {name!r}. {hint}")
+
+
+def warn_if_shifted(data: Any) -> None:
+    """Warn of the frame that read_csv makes when the rows end in a separator and the header does not.
+
+    Its first column has become the index, and each name has gone to the next column's values.
+    """
+    if not isinstance(data, pd.DataFrame) or any(data.index.names) or str(data.columns[-1]).startswith("Unnamed: "):
+        return
+    could_number_rows = data.index.dtype.kind in "iu" and data.index.is_unique
+    if not could_number_rows and data.iloc[:, -1].isna().all():
+        warn(
+            f"The last column, {data.columns[-1]!r}, is empty and the index holds values. If the file's rows end in a "
+            "separator that its header lacks, every column has the wrong name: pass index_col=False to read_csv."
+        )
 
 
 def copied(value: Any) -> Any:
@@ -117,23 +150,35 @@ def _check_text(name: str, levels: pd.Index, codes: np.ndarray) -> None:
     some = codes[:100_000]
     rows = numeric[some[(some >= 0) & (some < len(texts))]]
     if numeric.mean() > 0.5 or rows.sum() > 0.8 * len(rows):
-        odd = [text for text in texts if not re.fullmatch(r"[-+]?\d*\.?\d+", text)]
+        odd = next((i for i, text in enumerate(texts) if not re.fullmatch(r"[-+]?\d*\.?\d+", text, re.ASCII)), 0)
         raise DataError(
-            f"The column {name!r} holds numbers as text, such as {(odd or texts)[0]!r}. Convert it to numbers (see "
-            f"decimal=, thousands= and na_values= of read_csv), or write C({name}) if the values are labels."
+            f"The column {name!r} holds numbers as text, such as {str(levels[odd])!r} in "
+            f"{describe_rows(codes == odd)}. Convert it to numbers (see decimal=, thousands=, na_values= and "
+            f"skiprows= of read_csv), or write C({name}) if the values are labels."
         )
     if len(levels) > max(100, len(codes) / 4):
         raise DataError(
             f"The column {name!r} holds {len(levels)} different texts, such as {texts[0]!r}, and would become as many "
             f"dummy columns. Convert it to numbers, or write C({name}) if that is what you want."
         )
-    spellings: dict[str, Any] = {}
-    for level, text in zip(levels, texts, strict=False):
-        twin = spellings.setdefault(unicodedata.normalize("NFKC", text).casefold(), level)
+
+
+def _warn_of_twins(name: str, levels: list[Any], codes: np.ndarray, is_label: bool) -> None:
+    """Warn of two levels that are one word typed in two ways. Labels may be ids, in which case and signs count."""
+    spellings: dict[str, str] = {}
+    counts = np.bincount(codes + 1, minlength=len(levels) + 1)[1:]
+    for index in np.argsort(-counts, kind="stable").tolist():
+        level = levels[index]
+        if not isinstance(level, str) or not level.strip():
+            continue
+        plain = " ".join(unicodedata.normalize("NFKC", level).split())
+        twin = spellings.setdefault(plain if is_label else plain.casefold().rstrip(".,;"), level)
         if twin != level:
+            look_alike = unicodedata.normalize("NFC", twin) == unicodedata.normalize("NFC", level)
+            first, second = map(ascii if look_alike else repr, (twin, level))
             warn(
-                f"The column {name!r} has the levels {twin!r} and {level!r}, which are fitted apart. Merge them "
-                "if they are one."
+                f"The column {name!r} has the levels {first} and {second}, which are fitted apart. If they are one, "
+                f"merge them, as with data[{name!r}].replace({second}, {first})."
             )
             return
 
@@ -188,6 +233,7 @@ def _clean(column: pd.Series, name: str, is_label: bool) -> pd.Series:
     items = levels.tolist()
     filled = (i for i, item in enumerate(items) if not isinstance(item, str) or item.strip())
     order = sorted(filled, key=lambda i: (isinstance(items[i], str), items[i]))
+    _warn_of_twins(name, items, codes, is_label)
     ranks = np.full(len(items) + 1, -1, dtype=np.min_scalar_type(-2 - len(items)))
     ranks[order] = np.arange(len(order))
     return pd.Series(pd.Categorical.from_codes(ranks[codes], pd.Index([items[i] for i in order], name=_TEXT)))
@@ -198,12 +244,15 @@ def is_text(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.categories.name == _TEXT
 
 
-def read_columns(data: Any, names: Iterable[str], labels: Collection[str] = ()) -> pd.DataFrame:
-    """Return the named columns, by position. Those among `labels` may hold any text."""
+def read_columns(data: Any, names: Iterable[str], labels: Collection[str], remedies: Mapping[str, str]) -> pd.DataFrame:
+    """Return the named columns, by position.
+
+    Those among `labels` may hold any text. `remedies` says what to do if one that an argument names is absent.
+    """
     known, columns = column_names(data), {}
     for name in dict.fromkeys(names):
         if name not in known:
-            raise _unknown_column(name, known)
+            raise _unknown_column(name, known, remedies.get(name))
         columns[name] = _clean(_raw_column(data, name), name, name in labels)
     rows = len(next(iter(data.values()), ())) if isinstance(data, Mapping) else len(data)
     if not rows:
@@ -268,12 +317,19 @@ def like_fitted(column: pd.Series, fitted: pd.Series) -> Any:
 def without_gaps(missing: Mapping[str, np.ndarray], among: np.ndarray, remedy: str | None) -> tuple[np.ndarray, str]:
     """Mark the rows `among` some that have no gaps, and say where the gaps are. Given a remedy, refuse them."""
     gaps = {name: mask.reshape(len(mask), -1).any(axis=1) & among for name, mask in missing.items() if mask.any()}
-    where = "; ".join(f"{name!r} in {describe_rows(mask)}" for name, mask in gaps.items() if mask.any())
-    if not where:
-        return among, where
-    if remedy is not None:
-        raise DataError(f"Values are missing: {where}. {remedy}")
+    gaps = {name: mask for name, mask in gaps.items() if mask.any()}
+    if not gaps:
+        return among, ""
+    alike: dict[bytes, list[str]] = {}
+    for name, mask in gaps.items():
+        alike.setdefault(mask.tobytes(), []).append(name)
+    where = "; ".join(f"{listing(map(repr, names))} in {describe_rows(gaps[names[0]])}" for names in alike.values())
     kept = among & ~np.any(list(gaps.values()), axis=0)
+    if remedy is not None and kept.any():
+        raise DataError(f"Values are missing: {where}. {remedy}")
     if not kept.any():
-        raise DataError(f"Every row has a missing value: {where}. Leave out the columns that are mostly empty.")
+        raise DataError(
+            f"Values are missing: {where}. No row is complete, so fill the columns that are mostly empty, or leave "
+            "them out of the model."
+        )
     return kept, where

@@ -143,38 +143,51 @@ class ItemRows(Rows):
         pairs = zip(self.responses, self.gaps.T, strict=True)
         return [name for name, gaps in pairs if gaps.any() and np.linalg.matrix_rank(x[~gaps]) < rank]
 
-    def separated_pairs(self) -> np.ndarray:
-        """Mark the pairs whose interaction has no finite estimate, in the order of `np.triu_indices`.
+    def separated_pairs(self, among: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Mark the pairs whose interaction has no finite estimate `among` some rows, as `np.triu_indices` orders them.
 
         No two rows are ordered alike by both items, or none oppositely. For binary items that is an empty cell.
         """
-        levels = self.levels.astype(np.int16)
+        levels = self.levels[among].astype(np.int16)
         separated = []
         for j, counts in enumerate(self.counts):
             later = [levels[levels[:, j] == level, j + 1 :] for level in np.flatnonzero(counts)]
             least = np.array([part.min(axis=0, where=part >= 0, initial=_MOST_LEVELS) for part in later])
-            most = np.array([part.max(axis=0) for part in later])
+            most = np.array([part.max(axis=0, initial=-1) for part in later])
             never_falls = (np.maximum.accumulate(most)[:-1] <= least[1:]).all(axis=0)
             never_rises = (np.minimum.accumulate(least)[:-1] >= most[1:]).all(axis=0)
             separated.append(never_falls | never_rises)
         return np.concatenate(separated)
 
 
+def _item_gaps(missing: Mapping[str, np.ndarray], response: Design) -> np.ndarray:
+    return np.column_stack([np.any([missing[name] for name in read], axis=0) for read in response.columns_by_term])
+
+
 class IncompleteItemRows(ItemRows):
-    """The same, but a row may lack items. Only a gap in another column makes it an error, or drops it."""
+    """The same, but a row may lack items. Only a gap in another column makes it an error, or drops it.
+
+    A row without any item says nothing, so it is set aside as one of weight 0 is.
+    """
+
+    _set_aside = "of weight 0 or without any item"
+
+    def _blank(self, missing: Mapping[str, np.ndarray], response: Design) -> np.ndarray:
+        return _item_gaps(missing, response).all(axis=1)
 
     def _learn(
         self, table: Table, missing: dict[str, np.ndarray], counted: np.ndarray, dropna: bool, response: Design
     ) -> tuple[np.ndarray, Table]:
         frame = table[0]
         covariates = {name for design in self.designs for name in design.columns}
-        gaps = np.column_stack([np.any([missing[name] for name in read], axis=0) for read in response.columns_by_term])
+        gaps = _item_gaps(missing, response)
         for name in set(response.columns) - covariates:
             observed = frame[name][counted].dropna()
             if observed.empty:
                 raise DataError(f"The item {name!r} is missing in every row. Leave it out.")
             # Formulas can be evaluated only on values, and `_fill_gaps` then replaces what they give.
-            frame[name] = frame[name].fillna(observed.iloc[0])
+            first_finite = np.isfinite(observed).argmax() if observed.dtype.kind == "f" else 0
+            frame[name] = frame[name].fillna(observed.iloc[first_finite])
             missing[name] = np.zeros(len(frame), dtype=bool)
         kept, table = Rows._learn(self, table, missing, counted, dropna, response)
         self.gaps = gaps[kept] if gaps[kept].any() else None

@@ -1,7 +1,8 @@
 """The numbers that a regression needs from a frame, for its own rows and for new ones."""
 
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ from pymc_scorematch.design import frames
 from pymc_scorematch.design.cells import FEW
 from pymc_scorematch.design.matrix import Design, undefined
 from pymc_scorematch.design.syntax import one_sided, split_groups, two_sided
-from pymc_scorematch.errors import DataError, listing, suggestion, warn
+from pymc_scorematch.errors import ConvergenceError, DataError, listing, suggestion, warn
 
 # Rows that have been read: their columns, the values of the extras, and their index.
 Table = tuple[pd.DataFrame, dict[str, np.ndarray], pd.Index]
@@ -91,6 +92,17 @@ def _weighted(values: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
     return counted if len(counted) == rows and counted.any() else np.ones(rows, dtype=bool)
 
 
+def _warn_of_totals(y: np.ndarray) -> None:
+    """Warn of the row of sums that a spreadsheet may have below its data."""
+    others = y[:-1]
+    is_sum = np.allclose(others.sum(axis=0), y[-1], rtol=1e-9, atol=0)
+    if is_sum and (others >= 0).all() and (np.count_nonzero(others, axis=0) >= FEW).all():
+        warn(
+            "The last row's response is the sum of all the others. If that is a row of totals, drop it, as with "
+            "data[:-1]."
+        )
+
+
 class Rows:
     """Reads a frame once, and remembers how, so that new rows are read the same way.
 
@@ -104,6 +116,7 @@ class Rows:
 
     # The responses that are missing, if a subclass reads such rows and there are any.
     gaps: np.ndarray | None = None
+    _set_aside = "of weight 0"
 
     def __init__(
         self,
@@ -141,7 +154,9 @@ class Rows:
         self._labels |= set(self._group_columns) - set(used)
         table, missing = self._read(data, response)
         rows = len(table[0])
-        counted = _weighted(table[1], rows) if prune else np.ones(rows, dtype=bool)
+        blank = self._blank(missing, response)
+        self.n_blank = int(np.count_nonzero(blank))
+        counted = ~blank & (_weighted(table[1], rows) if prune else np.ones(rows, dtype=bool))
         kept, (self.frame, values, self.index) = self._learn(table, missing, counted, dropna, response)
         self.n_dropped = int(np.count_nonzero(counted) - len(self.frame))
         self.weights, self.cluster = values.pop("weights", None), values.pop("cluster", None)
@@ -159,6 +174,7 @@ class Rows:
         self.values = values
         self.covariates = self._covariates(x, matrices, values)
         self.y = self._response(response)
+        _warn_of_totals(self.y)
         self.responses = response.names
         self._with_weightless = None if counted.all() else (table, kept | ~counted)
         self.pruned = not counted.all() or any(design.aliases for design in self.designs)
@@ -168,15 +184,24 @@ class Rows:
         named = _columns_named(self._extras)
         used = [name for design in (response, *self.designs) for name in design.columns]
         used += [name for key, names in named.items() if key != "cluster" for name in names] + self._group_columns
-        frame = frames.read_columns(
-            data, [*used, *named["cluster"]], self._labels | (set(named["cluster"]) - set(used))
-        )
+        remedies = {
+            name: f"{key}= takes a column's name or one value for each row, and no formula."
+            for key, names in named.items()
+            for name in names
+        }
+        labels = self._labels | (set(named["cluster"]) - set(used))
+        frame = frames.read_columns(data, [*used, *named["cluster"]], labels, remedies)
+        frames.warn_if_shifted(data)
         values = {key: self._extra(key, value, frame) for key, value in self._extras.items() if value is not None}
         if "cluster" in values and not named["cluster"]:
             frames.warn_if_rounded(values["cluster"], "cluster")
         missing = {name: frame[name].isna().to_numpy() for name in frame}
         missing |= {key: pd.isna(value) for key, value in values.items() if len(value) == len(frame) and not named[key]}
         return (frame, values, _index_of(data, len(frame))), missing
+
+    def _blank(self, missing: Mapping[str, np.ndarray], response: Design) -> np.ndarray:
+        """Mark the rows that are set aside for having no response at all, or give one flag for all rows."""
+        return np.zeros(1, dtype=bool)
 
     def _learn(
         self, table: Table, missing: dict[str, np.ndarray], counted: np.ndarray, dropna: bool, response: Design
@@ -264,14 +289,42 @@ class Rows:
                 moved[key] = self._extra(key, source, after)
         return self.assemble(after, {**values, **moved})
 
+    def _rare_levels(self, consequence: str) -> str:
+        """Name the levels, cells and columns with very few rows, if there are any."""
+        rare = listing(dict.fromkeys(name for design in self.designs for name in design.rare))
+        remedy = "Merge rare levels, and correct any that is mistyped."
+        return rare and f"{rare} rests on fewer than {FEW} rows, {consequence}. {remedy}"
+
     def warn_of_rare_levels(self) -> None:
         """Warn of levels, cells and columns with so few rows that their sandwich errors are noise."""
-        rare = dict.fromkeys(name for design in self.designs for name in design.rare)
-        if rare:
-            warn(
-                f"{listing(rare)} rests on fewer than {FEW} rows, so its standard error may be far too small. "
-                "Merge rare levels."
-            )
+        message = self._rare_levels("so its standard error may be far too small")
+        if message:
+            warn(message)
+
+    @contextmanager
+    def blaming_rare_levels(self) -> Iterator[None]:
+        """Add those to the error of a fit that fails."""
+        try:
+            yield
+        except ConvergenceError as error:
+            error.args = (f"{error} {self._rare_levels('which may be the cause')}".rstrip(),)
+            raise
+
+    def groups_of(self, key: str) -> Iterator[tuple[str, np.ndarray]]:
+        """Yield the name and the mask of each group that the factors and flags of one of the `others` set apart."""
+        design = self.others[key]
+        discrete = {
+            name
+            for name, column in self.frame[design.columns].items()
+            if name in design.labels or isinstance(column.dtype, pd.CategoricalDtype) or column.nunique() == 2
+        }
+        for columns in design.columns_by_term:
+            names = [name for name in dict.fromkeys(columns) if name in discrete]
+            if not names:
+                continue
+            for levels, group in self.frame.groupby(names, observed=True):
+                label = " and ".join(f"{name} is {level}" for name, level in zip(names, levels, strict=True))
+                yield label, self.frame.index.isin(group.index)
 
     def fingerprint(self) -> str:
         """Tell these rows and statistics from those of another fit of the same formula."""
@@ -290,7 +343,7 @@ class Rows:
             try:
                 return self._like_fitted((frame, values, index), rows, tried=True)
             except ValueError as error:
-                warn(f"The rows of weight 0 are left out, because not all of them can be predicted. {error}")
+                warn(f"The rows {self._set_aside} are left out, because not all of them can be predicted. {error}")
         return self.frame, self.values | ({} if self.weights is None else {"weights": self.weights}), self.index
 
     def _like_fitted(self, table: Table, rows: np.ndarray, tried: bool = False) -> Table:
@@ -331,7 +384,12 @@ class Rows:
         names += [name for value in extras.values() for name in _names(value)]
         names += [name for name in self._group_columns if name in frames.column_names(data)]
         levels = {name for name in self.frame if isinstance(self.frame[name].dtype, pd.CategoricalDtype)}
-        frame = frames.read_columns(data, names, self._labels | levels)
+        remedies = {
+            name: f"New rows need it as their {key}. Add it{', or pass offset=' * (key == 'offset')}."
+            for key, value in extras.items()
+            for name in _names(value)
+        }
+        frame = frames.read_columns(data, names, self._labels | levels, remedies)
         values = {key: self._extra(key, value, frame) for key, value in extras.items()}
         if "weights" in values:
             check_weights(values["weights"], len(frame))

@@ -98,7 +98,7 @@ class Regression(Interpretation):
         Leave out the rows with a missing value in any column in use, rather than raise.
     missing : {"raise", "integrate"}
         For ``"ordinal_graph"``, ``"integrate"`` also uses the rows that lack some items, which it takes to be
-        missing at random. `dropna` then concerns the other columns.
+        missing at random. `dropna` then concerns the other columns. Rows without any item are set aside.
     context : dict, optional
         Further functions and constants that the formulas may use.
 
@@ -165,6 +165,8 @@ class Regression(Interpretation):
                 self._attrs[key] = value
         if self.n_dropped:
             self._attrs["dropped"] = f"{self.n_dropped} rows with missing values"
+        if rows.n_blank:
+            self._attrs["blank"] = f"{rows.n_blank} rows without any item, which are set aside"
         if rows.gaps is not None:
             self._attrs["integrated"] = f"{rows.gaps.sum()} missing items in {rows.gaps.any(axis=1).sum()} rows"
         self._completions: dict[bool, tuple[Completer, Completed]] = {}
@@ -295,29 +297,35 @@ class Regression(Interpretation):
         """
         regression = self._with_cluster(cluster)
         use_prior = self._priors is not None if use_prior is None else use_prior
-        regression._family.check_estimable(regression._rows, use_prior)
-        problem = regression._problem(use_prior)
-        cluster, fitter = regression._rows.cluster, cast(Any, fit_problem)
-        if isinstance(problem, GroupProblem):
-            cluster, cov_type, fitter = problem.codes if cluster is None else cluster, cov_type or "HC3", fit_groups
-        settings = Settings(use_prior, calibration, cov_type or "HC0", Units.of(cluster, problem))
+        with regression._rows.blaming_rare_levels():
+            return regression._fit(use_prior, calibration, cov_type, progressbar)
+
+    def _fit(self, use_prior: bool, calibration: str | None, cov_type: str | None, progressbar: bool) -> Fit:
+        self._family.check_estimable(self._rows, use_prior)
         try:
-            fit = fitter(problem, settings, progressbar, regression._attrs, regression)
+            problem = self._problem(use_prior)
+            cluster, fitter = self._rows.cluster, cast(Any, fit_problem)
+            if isinstance(problem, GroupProblem):
+                cluster = problem.codes if cluster is None else cluster
+                cov_type, fitter = cov_type or "HC3", fit_groups
+            settings = Settings(use_prior, calibration, cov_type or "HC0", Units.of(cluster, problem))
+            fit = fitter(problem, settings, progressbar, self._attrs, self)
         except ConvergenceError:
-            regression._family.explain_failure(regression._rows)
+            self._family.explain_failure(self._rows)
             raise
-        fit._record["notes"] += regression._family_notes(fit._record["values"], cluster)
-        regression._rows.warn_of_rare_levels()
+        fit._record["notes"] += self._family_notes(fit._record["values"], cluster)
+        self._rows.warn_of_rare_levels()
         return fit
 
     def sample(self, draws: int = 1000, *, cluster: Any = None, **kwargs: Any) -> Any:
         """Sample the calibrated posterior. The arguments are those of `sample`; `cluster` may be a column's name."""
         regression = self._with_cluster(cluster)
-        regression._family.check_estimable(regression._rows, True)
-        if kwargs.get("effects") is None:
-            kwargs["effects"] = regression._statement()
         rows = regression._rows
-        idata = sample(draws, cluster=regression._sampled_units(), model=regression._own_model, **kwargs)
+        with rows.blaming_rare_levels():
+            regression._family.check_estimable(rows, True)
+            if kwargs.get("effects") is None:
+                kwargs["effects"] = regression._statement()
+            idata = sample(draws, cluster=regression._sampled_units(), model=regression._own_model, **kwargs)
         rows.warn_of_rare_levels()
         if not has_group(idata, "posterior"):
             return idata

@@ -113,8 +113,7 @@ class Completer:
     def _term(self, term: TermData, candidates: _Candidates, theta: np.ndarray) -> tuple[TermData, np.ndarray]:
         """Return the completions as weighted rows, and each one's share of its row."""
         shares = self._shares(candidates, theta)
-        # A row without any item says nothing, and its draws would only add noise.
-        weights = (term.frequencies * ~self._gaps.all(axis=1))[self._source] * shares
+        weights = term.frequencies[self._source] * shares
         return replace(term, y=candidates.y, weights=weights, weight_type="frequency", sampling=None), shares
 
     def _covariance(self, term: TermData, candidates: _Candidates, shares: np.ndarray, theta: np.ndarray) -> np.ndarray:

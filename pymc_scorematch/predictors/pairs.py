@@ -14,8 +14,9 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import as_tensor
+from pymc_scorematch.design.items import ItemRows
 from pymc_scorematch.design.rows import Covariates, Rows
-from pymc_scorematch.errors import DataError, check_choice, listing, warn
+from pymc_scorematch.errors import DataError, UnidentifiedError, check_choice, listing, warn
 from pymc_scorematch.numerics.jacobians import Predictor
 from pymc_scorematch.predictors.base import BaseFamily, SizeBias
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior
@@ -82,6 +83,14 @@ def _warn_if_edges_stand_alone(rows: Rows, location: np.ndarray) -> None:
         )
 
 
+def _separated_pairs(rows: Rows, among: np.ndarray) -> np.ndarray:
+    """Mark the pairs whose table has an empty cell among some rows. Counts then are never both positive."""
+    if isinstance(rows, ItemRows):
+        return rows.separated_pairs(among)
+    y = rows.y[among]
+    return (y.T @ y)[np.triu_indices(y.shape[1], 1)] == 0
+
+
 class GraphFamily(BaseFamily):
     """A family whose last variable is `interaction`, on `pair` or with `edges=` on (`pair`, `edge_coef`)."""
 
@@ -120,6 +129,19 @@ class GraphFamily(BaseFamily):
         size = len(other.labels)
         other.start, other.lower, other.upper = self.start[:size], self.lower[:size], self.upper[:size]
         return other
+
+    def explain_failure(self, rows: Rows) -> None:
+        """Name a group of `edges=` in which a pair's table has an empty cell."""
+        if "edges" not in rows.others:
+            return
+        for group, among in rows.groups_of("edges"):
+            pairs = np.array(self.layout.coords["pair"])[_separated_pairs(rows, among)]
+            if len(pairs):
+                raise UnidentifiedError(
+                    f"The data give no finite estimate of the interaction of {listing(pairs)} where {group}: in those "
+                    f"{among.sum()} rows the pair's table has an empty cell. Pass priors={{}} for the default priors, "
+                    "merge that group with another, or leave out the rarer response."
+                ) from None
 
     def _interaction(self, variables: Mapping[str, Any], covariates: Covariates) -> Any:
         """Return the (d, d) interactions, or with `edges=` those of each row."""

@@ -168,3 +168,17 @@ def test_an_item_that_one_wave_never_asked_is_refused():
     with pytest.raises(pms.ConvergenceError, match="'b' is missing in every row of some level"):
         pms.Regression("a + b + c ~ C(wave)", items, "ordinal_graph", missing="integrate").fit()
     assert pms.Regression("a + b + c ~ wave", items, "ordinal_graph", missing="integrate").fit().se["beta"].max() < 0.5
+
+
+def test_rows_without_any_item_are_predicted_but_not_counted(data):
+    blank = regression(data.reindex(range(650)))
+    fit = blank.fit(cov_type="HC1")
+    assert "600 rows" in repr(blank) and "50 rows without any item" in repr(fit)
+    assert_same_fit(fit, regression(data).fit(cov_type="HC1"))
+    assert len(blank.predict(fit)) == 3 * 650
+    assert "600 rows" in repr(regression(data.reindex(range(650)), "y0 + y1 + y2 ~ x"))
+
+
+def test_an_infinite_item_does_not_spread_to_the_gaps(data):
+    with pytest.raises(pms.DataError, match=r"'y1' is infinite or undefined in 1 row"):
+        regression(data.assign(y1=[np.inf, *data["y1"][1:]]))
