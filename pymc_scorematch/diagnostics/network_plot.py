@@ -86,7 +86,8 @@ def _legend(ax: Axes, largest: float) -> None:
     keys = [(1, 1.0), (1, 0.25), (-1, 0.25), (-1, 1.0)]
     handles = [Line2D([], [], linewidth=_WIDEST * share, **_SIGNS[sign]) for sign, share in keys]
     labels = [f"{sign * share * largest:+.2g}" for sign, share in keys]
-    ax.legend(handles, labels, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, frameon=False, handlelength=3.5)
+    style: dict[str, Any] = {"frameon": False, "fontsize": 9, "handlelength": 3.5, "columnspacing": 1.2}
+    ax.legend(handles, labels, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, **style)
 
 
 def _key(ax: Axes, names: Sequence[str]) -> None:
@@ -124,8 +125,6 @@ def _draw(
     ax.update_datalim([positions[name] for name in labels])
     ax.margins(0.07)
     ax.set_axis_off()
-    if len(shown):
-        _legend(ax, largest)
 
 
 def plot_network(
@@ -184,6 +183,9 @@ def plot_network(
         each.set_title(
             f"{heading}\n{len(lines)} of {len(whole)} pairs with adjusted p \u2264 {alpha:g}", parse_math=False
         )
+    if len(together):
+        # The panels share one scale, and so one legend.
+        _legend(axes[-1], together["estimate"].abs().max())
     if has_key:
         _key(axes[-1], names)
     return np.array(axes) if is_several else axes[0]

@@ -336,3 +336,20 @@ def test_refusals_name_the_way_on(items):
         pms.Regression("a + b + c ~ 1", items)
     with pytest.raises(pms.DataError, match=r"only 5 clusters.*priors=\{\}"):
         regression(items, cluster=np.arange(900) % 5).fit()
+
+
+@pytest.mark.parametrize(("family", "levels"), [("ordinal_graph", 2), ("count_graph", 4)])
+def test_an_empty_cell_within_a_group_of_edges_is_named(family, levels):
+    data = pd.DataFrame(np.random.default_rng(0).integers(0, levels, (200, 3)), columns=list("abc"))
+    data["g"] = ["u", "v"] * 100
+    data["b"] = data["b"].mask((data["g"] == "v") & (data["a"] > 0), 0)
+    with pytest.raises(pms.ConvergenceError, match=r"of a:b where g is v: in those 100 rows .* empty cell"):
+        pms.Regression("a + b + c ~ g", data, family, edges="~ g").fit()
+
+
+def test_narrow_panels_share_one_legend_that_fits():
+    table = pd.DataFrame({"first": ["a", "b"], "second": ["b", "c"], "estimate": [0.029, -0.01], "p_adjusted": 0.01})
+    left, right = pms.plot_network([table, table], positions={"a": (0, 0), "b": (1, 1), "c": (2, 0)})
+    left.figure.canvas.draw()
+    assert left.get_legend() is None and right.get_legend().get_window_extent().x1 <= left.figure.bbox.x1
+    plt.close("all")
