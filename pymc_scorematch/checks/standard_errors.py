@@ -105,7 +105,10 @@ def edge_findings(space: Space, theta: np.ndarray, held: np.ndarray) -> list[Fin
     """Return a finding if any coordinates are `held` on the edge of their range."""
     if not held.size:
         return []
-    advice = space.advice(held, on_edge=True) or "Consider a model with a wider range."
+    # A density's own range ends at 0, in nu or in 1 / alpha. Its advice does not hold for a bound of the user's.
+    at_zero = held[theta[held] == 0]
+    advice = space.advice(at_zero, on_edge=True) if at_zero.size else None
+    advice = advice or "Consider a prior or a model with a wider range."
     return [Finding("edge", {"values": {space.labels[i]: space.reported(theta)[i] for i in held}, "advice": advice})]
 
 

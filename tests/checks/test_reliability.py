@@ -116,3 +116,13 @@ def test_a_posterior_that_misses_its_data_says_so(calibration):
         idata, said = messages(lambda: pms.sample(100, calibration=calibration, **QUICK | {"tune": 100, "chains": 1}))
     assert "does not describe 'y'" in said
     assert "does not describe 'y'" in idata.posterior.attrs["notes"]
+
+
+@pytest.mark.parametrize(("lower", "advice"), [(0, "negative binomial"), (1, "a prior or a model with a wider range")])
+def test_the_advice_for_nu_at_zero_is_not_given_at_a_bound_of_the_users(lower, advice):
+    data = {"y": np.random.default_rng(0).negative_binomial(0.4, 0.2, 300)}
+    regression = pms.Regression("y ~ 1", data, "cmp_mean", priors={"nu": pm.Uniform.dist(lower, 3)})
+    with pytest.warns(UserWarning) as caught:
+        regression.fit()
+    (edge,) = (each for each in caught if each.category is pms.BoundaryWarning)
+    assert advice in str(edge.message)
