@@ -103,10 +103,14 @@ def compare_uncertainty(
     with np.errstate(all="ignore"):
         theirs = posterior_summary(entries, ci_prob).loc[list(entries)]
     table = own.assign(**{column: theirs[column].to_numpy() for column in theirs})
-    table["sd_ratio"] = table["sd"] / table["se"].where(table["z"].notna())
+    # A constant has a standard error of 0, or of rounding error.
+    table["sd_ratio"] = table["sd"] / table["se"].where(table["se"] > 1e-14 * table["estimate"].abs())
     sampled = posterior.attrs.get("notes", "Calibration: not recorded").splitlines()
     notes = [
         *own.attrs["notes"],
         *(f"Posterior {line[0].lower()}{line[1:]}" for line in sampled if line.startswith("Calibration")),
     ]
+    unrated = table.index[table["sd_ratio"].isna()]
+    if len(unrated):
+        notes.append(f"No sd_ratio for {listing(unrated)}: the standard error is 0 or missing")
     return summary_table(table, table.index, notes)

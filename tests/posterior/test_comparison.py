@@ -69,3 +69,12 @@ def test_an_angle_is_summarised_as_one_across_the_cut(wave):
 def test_chains_a_turn_apart_in_an_ordinary_parameter_stay_apart(case_fit):
     apart = with_draws(case_fit, lambda draws: draws.assign(nu=draws.nu + 2 * np.pi * (draws.chain == 0)))
     assert pms.compare_uncertainty(case_fit, apart).loc["nu", "r_hat"] > 1.3
+
+
+def test_a_groups_sd_has_a_ratio():
+    rng = np.random.default_rng(0)
+    group = np.arange(200) % 20
+    data = {"y": rng.poisson(np.exp(rng.normal(1, 0.5, 20))[group]), "g": group}
+    fit = pms.Regression("y ~ (1 | g)", data, "poisson").fit()
+    table = pms.compare_uncertainty(fit, fit.to_arviz(200, random_seed=0), "sd_g")
+    assert table.loc["sd_g", "sd_ratio"] == pytest.approx(1, abs=0.1)
