@@ -154,6 +154,7 @@ def sample_posterior_predictive(
     model: pm.Model | None = None,
     *,
     draws: int | None = None,
+    predictions: bool = False,
     extend_inferencedata: bool = False,
     random_seed: Any = None,
     progressbar: bool = True,
@@ -168,6 +169,9 @@ def sample_posterior_predictive(
         Its present data decide the rows. Each row gets one draw, whatever its weight.
     draws : int, optional
         Use only this many draws of each chain. A user's density costs far more per draw than `CMP`.
+    predictions : bool
+        For new rows, after ``pm.set_data``: put the draws in the group `predictions`, as PyMC does, and leave
+        `posterior_predictive` and `observed_data` as they are. For a formula's new rows use `Regression.predict`.
     extend_inferencedata : bool
         Add the groups to `idata` itself, not to a copy.
     random_seed : int or numpy.random.Generator, optional
@@ -176,7 +180,7 @@ def sample_posterior_predictive(
     Returns
     -------
     InferenceData or DataTree
-        All of `idata`, with `posterior_predictive` and `observed_data`.
+        All of `idata`, with `posterior_predictive` and `observed_data`, or with `predictions`.
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     posterior = thin(get_group(idata, "posterior"), draws)
@@ -188,7 +192,10 @@ def sample_posterior_predictive(
         ordinary = _predict_observed(model, posterior, rng, progressbar)
         groups.append(get_group(ordinary, "posterior_predictive"))
         observed = get_group(ordinary, "observed_data")
-    set_group(result, "posterior_predictive", xr.merge(groups, join="exact", compat="override"))
+    drawn = xr.merge(groups, join="exact", compat="override")
+    set_group(result, "predictions" if predictions else "posterior_predictive", drawn)
+    if predictions:
+        return result
     if has_group(result, "observed_data") or observed.data_vars:
         set_group(result, "observed_data", observed)
     add_observed_data(result, model)

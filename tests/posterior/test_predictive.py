@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import pymc_scorematch as pms
-from pymc_scorematch.compat import set_group
+from pymc_scorematch.compat import has_group, set_group
 from tests.support import counts
 
 X, Y = counts(200)
@@ -47,3 +47,11 @@ def test_pymcs_own_predictive_sampling_is_told_that_a_term_is_no_response(fitted
     with pytest.warns(UserWarning) as caught:
         pm.sample_posterior_predictive(idata, model, var_names=["y"], compile_kwargs={"mode": "FAST_COMPILE"}, **QUIET)
     assert any("pms.sample_posterior_predictive" in str(warning.message) for warning in caught)
+
+
+def test_predictions_for_new_rows_leave_the_observed_data_alone(fitted):
+    model, idata = fitted
+    set_group(idata, "observed_data", xr.Dataset({"y": ("row", Y + 1)}))
+    result = pms.sample_posterior_predictive(idata, model, draws=5, predictions=True, **QUIET)
+    assert set(result.predictions.data_vars) == {"y", "z"} and not has_group(result, "posterior_predictive")
+    np.testing.assert_array_equal(result.observed_data["y"], Y + 1)
