@@ -118,5 +118,5 @@ print(errors.agg(["min", "median", "max"]).round(2))
 # which the paper's does not. The two differ in their loss as well as their
 # link, so report which you chose.
 #
-# Neither predicts a single student better than the overall mean does: the
+# Neither predicts a single student much better than the overall mean: the
 # median held-out errors are 3.70 and 3.60, against 3.62 without covariates.

@@ -87,5 +87,6 @@ figure.savefig("family_sizes.png")
 # The children report 6.2 children to a family. Allowing for the bias gives 4.6
 # (95% interval 4.3 to 5.1), and the families themselves average 4.56.
 #
-# The mean is recovered better than the shape: the model expects too few only
-# children. Small families are the ones that such a sample says least about.
+# The mean is recovered better than the shape: the model expects too few
+# families with one child. Small families are the ones that such a sample says
+# least about.

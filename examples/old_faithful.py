@@ -103,6 +103,7 @@ figure.savefig("old_faithful.png")
 # ------------------
 # For each of 200 posterior draws, the chance that the next eruption lasts
 # under three minutes is averaged over the wait, by Gauss-Hermite quadrature.
+# The data's shares are those after all short eruptions, and all long ones.
 
 thinned = idata.posterior.isel(draw=slice(None, None, 20))
 draws = {name: np.repeat(thinned[name].values, 5) for name in estimate}

@@ -52,8 +52,8 @@ table = pd.DataFrame({name: rows["estimate"] for name, rows in fits.items()})
 print(table.assign(se=fits["truncated"]["se"]).round(1).to_string())
 
 # %%
-# The intercepts are the means of female Adelie penguins, the smallest group
-# and the one that loses most to the cut.
+# The intercepts are the means of female Adelie penguins, which are the
+# smallest birds and lose most to the cut.
 
 females = penguins.query("species == 'Adelie' and sex == 'female'")
 kept = females.index.isin(seen.index)

@@ -38,6 +38,7 @@ wind = wind.assign(
 
 
 def logp(y, north, east, cos2, sin2):
+    # Unlike most of NumPy, np.cos and np.sin also accept tensors.
     first = north * np.cos(y) + east * np.sin(y)
     return first + cos2 * np.cos(2 * y) + sin2 * np.sin(2 * y)
 
