@@ -28,6 +28,7 @@ from pymc_scorematch.optimiser.newton import Newton
 MOST_LISTED = 36
 DRAWS = 16
 _MOST_CELLS = 250_000_000
+_BLOCK_CELLS = 2_000_000
 _MOST_STEPS = 25
 _MOST_SAMPLES = 10
 
@@ -95,9 +96,20 @@ class Completer:
         if len(rows):
             draws = family.draw_gaps(theta, self._covariates.take(rows), y[rows], self._gaps[rows], DRAWS)
             completed[is_drawn] = draws.reshape(-1, y.shape[1])
-        statistics, offset = family.statistics(self.covariates.take(self._open), completed[self._open])
+        statistics, offset = self._statistics(completed)
         # Draws are importance sampled, against the density that they came from.
-        return _Candidates(completed, statistics, np.where(is_drawn[self._open], -statistics @ theta, offset))
+        return _Candidates(completed, statistics, np.where(is_drawn[self._open], -(statistics @ theta), offset))
+
+    def _statistics(self, completed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the statistics of the rows with gaps, by blocks, since the family makes several copies of them."""
+        statistics = np.empty((len(self._open), len(self._family.start)))
+        offset = np.empty(len(self._open))
+        size = _BLOCK_CELLS // statistics.shape[1]
+        for start in range(0, len(self._open), size):
+            block = slice(start, start + size)
+            rows = self._open[block]
+            statistics[block], offset[block] = self._family.statistics(self.covariates.take(rows), completed[rows])
+        return statistics, offset
 
     def _shares(self, candidates: _Candidates, theta: np.ndarray) -> np.ndarray:
         log_mass = np.zeros(len(self._source))
@@ -153,6 +165,7 @@ class Completer:
         candidates = self._candidates(term.y, theta)
         for count in range(_MOST_STEPS):
             if count < _MOST_SAMPLES and self._efficiency(self._shares(candidates, theta)) < 0.95:
+                del candidates  # Two sets may not fit in memory.
                 candidates = self._candidates(term.y, theta)
             completed, shares = self._term(term, candidates, theta)
             loss = TotalLoss(self._family.problem(self.covariates, completed), np.ones(1))
