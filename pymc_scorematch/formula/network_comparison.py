@@ -4,6 +4,9 @@ It is a score test. The network is fitted once, with interactions that ignore th
 gradient u in a pair's interaction is freed of the part that the items' own parameters explain, so that groups may
 differ in their levels. With z centred, each pair's sum of z u is set against its own sandwich variance, and the
 test's statistic is the total over the pairs. Its distribution comes from permuting z.
+
+That variance ignores the estimation of the common interactions. This makes the test conservative if a group's share
+of a pair's information is far from its share of the rows, as with rare binary items whose levels differ.
 """
 
 from collections.abc import Iterator, Sequence
