@@ -1,4 +1,4 @@
-"""The contract of `sample`, for every kind of model.
+"""The contract of `sample`, for every kind of model and each sampler.
 
 Its chains are independent of each other and do not diverge. Their means and sds are, within Monte Carlo error, those
 of plain `pm.sample` on the calibrated model, and where the prior is weak those of the sandwich.
@@ -18,7 +18,7 @@ from scipy import signal
 import pymc_scorematch as pms
 from benchmarks import harness
 
-# In Monte Carlo errors. The whole study makes about a thousand comparisons.
+# In Monte Carlo errors. The whole study makes about three thousand comparisons.
 LIMIT = 4.5
 # A posterior is only nearly normal: so far may its mean lie from the estimate, and its sd from the se, in ses.
 SKEW, SPREAD = 0.3, 0.12
@@ -82,6 +82,7 @@ MODELS = {
     "cmp, the paper's loss": (_formula("poisson ~ x", "cmp"), None),
     "cmp_mean, efficient": (_formula("y ~ x", "cmp_mean"), None),
     "negative_binomial, robust": (_formula("y ~ x", "negative_binomial", loss="robust"), ["beta"]),
+    "cmp_mean, likelihood": (_formula("y ~ x", "cmp_mean", loss="likelihood"), None),
     "poisson, likelihood": (_formula("y ~ x", "poisson", loss="likelihood"), None),
     "truncated_normal, robust": (_formula("u ~ x", "truncated_normal", loss="robust"), None),
     "Two Gaussians": (_formula("u + v ~ x", "truncated_normal", loss="efficient"), ["beta", "sigma"]),
@@ -95,6 +96,8 @@ MODELS = {
     "A user's density": (_own_density, None),
     "pymc.dims": (_with_dims, None),
 }
+
+ROUTES = {"NUTS": {}, "independence": {"sampler": "independence"}, "nutpie": {"nuts_sampler": "nutpie"}}
 
 
 def _entries(idata, names):
@@ -137,14 +140,15 @@ class Contract:
         self.plain = _moments(_entries(pm.sample(model=calibrated, **options), self.names))
         self.fit = self.source.fit() if self.is_formula else pms.fit_map(model, use_prior=False)
 
-    def measure(self, cores):
+    def measure(self, cores, route="NUTS"):
         """Return four figures. The first three should be under `LIMIT`, and the share of divergences under 1%."""
-        options = self.options | {"cores": cores}
+        options = self.options | {"cores": cores} | ROUTES[route]
         idata = self.source.sample(**options) if self.is_formula else pms.sample(model=self.source, **options)
         entries = _entries(idata, self.names)
         (own, errors), (plain, plain_errors) = _moments(entries), self.plain
         apart = np.abs(own - plain) / np.hypot(errors, plain_errors)
-        return dependence(entries), apart.max(), self._from_sandwich(idata), float(idata.sample_stats.diverging.mean())
+        divergent = float(idata.sample_stats["diverging"].mean()) if "diverging" in idata.sample_stats else 0.0
+        return dependence(entries), apart.max(), self._from_sandwich(idata), divergent
 
     def _from_sandwich(self, idata):
         names = list(self.fit.params) if self.described is None else self.described
@@ -169,11 +173,13 @@ def main():
     for name, cores in zip(MODELS, cycle([1, 2, None])):
         if name not in options.only:
             continue
-        figures = Contract(name, 200 if options.quick else 500).measure(cores)
-        cells = [f"{figure:.1f}".replace("nan", "-") for figure in figures[:3]]
-        rows.append([name, cores or "default", *cells, f"{figures[3]:.1%}", "yes" if holds(figures) else "NO"])
-        print(*rows[-1], sep=" | ", flush=True)
-    header = ["Model", "`cores`", "Between chains", "From `pm.sample`", "From the sandwich", "Divergent", "Holds"]
+        contract = Contract(name, 200 if options.quick else 500)
+        for route in [route for route in ROUTES if (name, route) != ("Groups", "independence")]:
+            figures = contract.measure(cores, route)
+            cells = [f"{figure:.1f}".replace("nan", "-") for figure in figures[:3]]
+            rows.append([name, route, *cells, f"{figures[3]:.1%}", "yes" if holds(figures) else "NO"])
+            print(*rows[-1], sep=" | ", flush=True)
+    header = ["Model", "Sampler", "Between chains", "From `pm.sample`", "From the sandwich", "Divergent", "Holds"]
     harness.publish(options, "coverage.md", "contract", harness.table(header, rows))
     if any(row[-1] == "NO" for row in rows):
         raise SystemExit("The contract does not hold.")

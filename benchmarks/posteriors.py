@@ -60,9 +60,9 @@ def lowest_ess(idata):
 def cost(name, sample, *args, **kwargs):
     """Return the milliseconds for each effective draw."""
     compiling, start = Compiling(), time.process_time()
-    with mock.patch("pytensor.function", compiling.function), event.install_listener("numba:compiler_lock", compiling):
-        with threadpool_limits(1):
-            idata = sample(*args, **QUIET | kwargs)
+    listener = event.install_listener("numba:compiler_lock", compiling)
+    with mock.patch("pytensor.function", compiling.function), listener, threadpool_limits(1):
+        idata = sample(*args, **QUIET | kwargs)
     seconds, ess = time.process_time() - start - compiling.seconds, lowest_ess(idata)
     print(f"{name}: {seconds:.1f} s, {compiling.seconds:.1f} s more to compile, ESS {ess:.0f}", file=sys.stderr)
     return 1000 * seconds / ess
@@ -114,11 +114,18 @@ def groups(rounds, shrink):
 
 
 def network(rounds, shrink):
-    """PyMC has no likelihood for these, so there is no peer."""
+    """PyMC has no likelihood for these, so an effective draw is set against a fit."""
+    import pymc_scorematch as pms
+
     items = dataset("psych", "bfi").filter(regex="^[ACENO][1-5]$").dropna().iloc[:, : 25 if shrink == 1 else 5]
     formula, options = " + ".join(items) + " ~ 1", {"draws": max(1000 // shrink, 100), "random_seed": 0}
-    kinds = {"binary": (items > 3).astype(int), "ordinal": items}
-    return {key: [(cost(key, own, formula, data, "ordinal_graph", **options), None)] for key, data in kinds.items()}
+    pairs = {}
+    for key, data in {"binary": (items > 3).astype(int), "ordinal": items}.items():
+        draw, start = cost(key, own, formula, data, "ordinal_graph", **options), time.process_time()
+        with threadpool_limits(1):
+            pms.Regression(formula, data, "ordinal_graph").fit()
+        pairs[key] = [(draw, 1000 * (time.process_time() - start))]
+    return pairs
 
 
 def from_an_empty_cache(side):

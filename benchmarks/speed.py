@@ -13,7 +13,6 @@ ROWS = {
     "small": [
         ("first formula", "First `Regression.fit()` in a process, empty cache", "one glmmTMB fit", "s"),
         ("later formula", "Each later `Regression(...).fit()`", "one glmmTMB fit", "s"),
-        ("first release", "The same", "version 0.1.0", "s"),
         ("first fit_map", "First `fit_map` of the hand-written model, empty cache", "one glmmTMB fit", "s"),
         ("repeat fit_map", "`fit_map` again after `pm.set_data`", "one glmmTMB fit", "s"),
         ("bootstrap", "1,000 bootstrap replicates", "one glmmTMB fit", "s"),
@@ -35,6 +34,18 @@ ROWS = {
         ("hand 50", "`fit_map`, 100,000 rows by 50 columns", "Poisson GLM", "s"),
         ("priors 50", "The same by `Regression(priors={})`", "Poisson GLM", "s"),
         ("ising", "`fit_map`, an Ising `Density` of 25 items and 2,400 rows", "25 logistic regressions", "s"),
+    ],
+    "counts": [
+        ("nuts 1000", "NUTS, 1,000 rows", "the peer", "ms"),
+        ("nuts 4000", "NUTS, 4,000 rows", "the peer", "ms"),
+        ("independence 1000", "Independence, 1,000 rows", "the peer", "ms"),
+        ("independence 4000", "Independence, 4,000 rows", "the peer", "ms"),
+        ("cold", "Independence, the README's model, a whole run from an empty cache", "the peer's whole run", "s"),
+    ],
+    "groups": [("ticks", "NUTS, grouseticks with two groupings", "the peer with the same effects", "ms")],
+    "network": [
+        ("binary", "NUTS, 25 binary items", "one fit", "ms"),
+        ("ordinal", "NUTS, 25 items of six levels", "one fit", "ms"),
     ],
     "wide": [
         ("count_graph", "`CountGraph`, d = 20, n = 10,000", "d = 10", "s"),

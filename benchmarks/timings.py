@@ -10,7 +10,6 @@ import tempfile
 import time
 import warnings
 from collections import defaultdict
-from contextlib import ExitStack
 
 import numpy as np
 import pandas as pd
@@ -18,9 +17,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_scorematch as pms
+from benchmarks.posteriors import counts, groups, network
 from benchmarks.settings import PRINTED_ESTIMATES, publications, publications_design
 
-FIRST_RELEASE = "b4c3c7f"
 FORMULA = "y ~ fem + mar + scale(kid5) + scale(phd) + scale(ment)"
 # The case study's coefficients, and others that give mean counts near 400 and near 500,000.
 TRUTHS = {
@@ -69,28 +68,6 @@ def in_fresh_process(kind):
         return json.loads(run.stdout.splitlines()[-1])
 
 
-def beside_the_first_release(count):
-    """Time small fits of both releases in turn, each in a process of its own. Return their medians."""
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE, "pymc_scorematch"], capture_output=True)
-    if archive.returncode:
-        print("Skipping the first release, which needs the repository's history.", file=sys.stderr)
-        return 0, None
-    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        command = [sys.executable, "-W", "ignore", "benchmarks/small_fits.py"]
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
-        sides = [
-            stack.enter_context(subprocess.Popen(command, env=os.environ | {"PYTHONPATH": path}, **pipes))
-            for path in (os.getcwd(), folder)
-        ]
-
-        def timed(side, seed):
-            print(seed, file=side.stdin)
-            return float(side.stdout.readline())
-
-        return np.median([[timed(side, seed) for side in sides] for seed in range(count)], axis=0).tolist()
-
-
 def small(rounds, shrink):
     pairs, first = defaultdict(list), pms.Regression(FORMULA, publications()).fit()
     for index in range(rounds):
@@ -99,7 +76,6 @@ def small(rounds, shrink):
         bootstrap = seconds(pms.bootstrap, first, 1000 // shrink, random_seed=index, progressbar=False)
         for key, own in {**by_hand, **formula, "later formula": later, "bootstrap": bootstrap}.items():
             pairs[key].append((own, peer))
-    pairs["first release"].append(beside_the_first_release(200 // shrink))
     return pairs
 
 
@@ -221,7 +197,7 @@ def wide(rounds, shrink):
     return pairs
 
 
-JOBS = {job.__name__: job for job in (small, large, memory, hand, wide)}
+JOBS = {job.__name__: job for job in (small, large, memory, hand, wide, counts, groups, network)}
 
 if __name__ == "__main__":
     job, rounds, shrink = sys.argv[1:]

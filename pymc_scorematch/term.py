@@ -131,9 +131,9 @@ class Term:
             return rho + pt.switch(valid if valid.ndim == 1 else valid.all(axis=1), 0.0, np.inf)
         return rho
 
-    def potential(self, rate: Any, adjusted: "Term | None" = None, extra: Any = None) -> TensorVariable:
-        """Return each row's share of the log posterior, from this term or an adjusted copy, less any `extra` in all."""
-        rho = (adjusted or self).pointwise()
+    def potential(self, rate: Any, adjusted: TensorVariable | None = None, extra: Any = None) -> TensorVariable:
+        """Return each row's share of the log posterior, from its loss or an adjusted one, less any `extra` in all."""
+        rho = self.pointwise() if adjusted is None else adjusted
         value = -rate * (rho if self.weights is None else self.weights * rho)
         if extra is not None:
             value -= extra / rho.shape[0]

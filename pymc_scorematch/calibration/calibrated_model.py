@@ -17,11 +17,16 @@ from pymc_scorematch.engine.space import Basis
 from pymc_scorematch.errors import listing, warn
 from pymc_scorematch.numerics.matrices import Spectrum, block
 from pymc_scorematch.symbolic.models import copy_model, lowered, rebuilt
+from pymc_scorematch.symbolic.program import program_of
 from pymc_scorematch.symbolic.rewriting import without_sparse_vector_products
+from pymc_scorematch.symbolic.shortcuts import with_shortcuts
 from pymc_scorematch.symbolic.structure import present_values, shared_inputs, substitute, unknowns
 from pymc_scorematch.term import is_term, model_terms
 
 _STALE = "This calibrated model is stale: {} changed. Call calibrate again."
+_LARGE = 2500
+# How many pairs of points stand for the region that a sampler will visit, and how many sds they lie from the centre.
+_PAIRS, _REACH = 4, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +60,18 @@ class Calibration:
         """The places, among the stretched coordinates, of those that have a bound."""
         has_bound = np.broadcast_to(np.isfinite(self.box).any(axis=0), self.adjustment.centre.shape)
         return np.flatnonzero(has_bound[self.adjustment.moved])
+
+    def surroundings(self) -> np.ndarray:
+        """Return values of theta, the same in every run: some around nearly all of the posterior, and one at its heart.
+
+        None lies on a bound, where a scale of 0 would hide what it multiplies.
+        """
+        centre, spread, rng = self.adjustment.centre, self.adjustment.spread, np.random.default_rng(0)
+        shape = _PAIRS, len(centre)
+        offsets = _REACH * spread * rng.choice([-1, 1], shape) * rng.uniform(0.9, 1.1, shape)
+        thetas = self.basis.natural((centre + np.vstack([offsets, -offsets, offsets[0] / 1e4])).T).T
+        margin = 1e-6 * np.minimum(spread, 1) * rng.uniform(1, 2, len(centre))
+        return np.clip(thetas, self.box[0] + margin, self.box[1] - margin)
 
     def constants(self) -> dict[str, np.ndarray]:
         """Return the values of the calibrated model's shared variables, by name.
@@ -121,8 +138,8 @@ def calibration_of(model: pm.Model) -> Calibration | None:
 
 
 def _times(matrix: TensorVariable, vector: TensorVariable) -> TensorVariable:
-    # A product is written as a sum because a pip-installed PyTensor has no BLAS.
-    return (matrix * vector).sum(axis=1)
+    # A pip-installed PyTensor has no BLAS, and its way round that pays only for a large matrix.
+    return matrix @ vector if np.prod(matrix.type.shape) > _LARGE else (matrix * vector).sum(axis=1)
 
 
 def _stretch(
@@ -143,8 +160,8 @@ def _stretch(
     excess = image[places] - inside
     midway = inside + excess / 2 - shared["centre"][places]
     rise = (excess * _times(shared["curvature"], midway)).sum()
-    image = image - _times(shared["shift"], excess)
-    return pt.set_subtensor(image[places], inside), pt.maximum(rise, 0)
+    # The shift lands on the bound but for rounding.
+    return pt.clip(image - _times(shared["shift"], excess), *calibration.box), pt.maximum(rise, 0)
 
 
 def calibrated_model(model: pm.Model, calibration: Calibration, reference: pm.Model | None = None) -> pm.Model:
@@ -161,10 +178,9 @@ def calibrated_model(model: pm.Model, calibration: Calibration, reference: pm.Mo
     }
     names = [term.name for term in model_terms(model)]
     terms = {term.name: replace(term, calibration=calibration) for term in model_terms(copy)}
-    adjusted, extra = dict(terms), None
+    adjusted, extra, source = dict(terms), None, reference or copy
+    coordinates, thetas = Coordinates(source), calibration.surroundings()
     if "gain" in shared:
-        source = reference or copy
-        coordinates = Coordinates(source)
         named = {rv: copy[rv.name] for rv in source.free_RVs} if reference else {}
         (theta,) = substitute([coordinates.theta_of_variables(shared["centre"])], named)
         image, extra = _stretch(theta, calibration, shared)
@@ -172,9 +188,14 @@ def calibrated_model(model: pm.Model, calibration: Calibration, reference: pm.Mo
         moved = dict(zip(moving, coordinates.of_theta(moving, image), strict=True))
         for term in model_terms(source):
             adjusted[term.name] = term.with_tensors([moved.get(tensor, tensor) for tensor in term.tensors])
+        inputs, points = [image], [[theta] for theta in thetas]
+    else:
+        inputs, read = [copy[rv.name] for rv in source.free_RVs], coordinates.of_theta(source.free_RVs)
+        points = list(map(program_of([coordinates.theta], read), thetas))
     potentials = [potential for potential in copy.potentials if not is_term(potential)]
     for index, name in enumerate(names):
-        potential = terms[name].potential(shared["rates"][index], adjusted[name], None if index else extra)
+        loss = with_shortcuts(adjusted[name].pointwise(), inputs, points)
+        potential = terms[name].potential(shared["rates"][index], loss, None if index else extra)
         (potential,) = without_sparse_vector_products([potential], copy.basic_RVs)
         potential.name = name
         potentials.append(potential)

@@ -83,24 +83,30 @@ class OrdinalGraph(BaseDensity):
             raise DataError(f"threshold describes {self._size[0]} items, but observed has {dimension} columns.")
         return super().bind(dimension)
 
-    def _thresholds_at(self, level: TensorVariable) -> TensorVariable:
-        """Return each item's threshold at some levels, flattened. A level out of range reads the nearest."""
-        threshold, (items, levels) = self.params[1], self._size
-        index = pt.clip(level, 0, levels - 1).astype("int64") + levels * np.arange(items)
-        if threshold.ndim == 3 and threshold.type.shape[0] != 1:
-            index = index + items * levels * pt.arange(threshold.shape[0])[:, None]
-        return threshold.ravel()[index.ravel()]
+    def _read(self, table: TensorVariable, columns: int, column: TensorVariable) -> TensorVariable:
+        """Return each item's entry in a table shaped like the thresholds. A column out of range reads the nearest."""
+        if columns == 1:
+            return table[..., 0]
+        items = self._size[0]
+        index = pt.clip(column, 0, columns - 1).astype("int64") + columns * np.arange(items)
+        if table.ndim == 3 and table.type.shape[0] != 1:
+            index = index + items * columns * pt.arange(table.shape[0])[:, None]
+        return table.ravel()[index.ravel()].reshape((-1, items))
 
     def logp(self, y: TensorVariable) -> TensorVariable:
         level = y - self.box.lower
         # Each pair appears in the fields of both of its members.
-        own = self._thresholds_at(level).reshape((-1, self._size[0]))
+        own = self._read(self.params[1], self._size[1], level)
         return (own + level * pull(level, self.params[0]) / 2).sum(axis=1)
 
     def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
-        level = y - self.box.lower
-        gap = self._thresholds_at(pt.switch(inside, level + step, level)) - self._thresholds_at(level)
-        return gap.reshape((-1, self._size[0])) + step * pull(level, self.params[0])
+        level, threshold, levels = y - self.box.lower, self.params[1], self._size[1]
+        size = min(abs(step), levels - 1)
+        threshold = pt.switch(pt.isinf(threshold), _NEVER, threshold)
+        rises = threshold[..., size:] - threshold[..., :-size]
+        # A move down undoes the move up from where it lands, so both read the same product and the same table.
+        upward = size * pull(level, self.params[0]) + self._read(rises, levels - size, level + min(step, 0))
+        return upward if step > 0 else -upward
 
     def response_shape(self) -> tuple[tuple[int, ...], int | None]:
         coupling, threshold = self._values()

@@ -54,7 +54,7 @@ class Options:
         if unknown := [name for name in given if name not in known]:
             raise ValueError(
                 f'sampler="independence" does not take {listing(unknown)}. It takes {listing(known, len(known))}. '
-                f"Leave that out, or use NUTS."
+                "Leave that out, or use NUTS."
             )
         options = cls(**given)
         check_count("chains", options.chains)

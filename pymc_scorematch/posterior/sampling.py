@@ -23,7 +23,7 @@ from pymc_scorematch.optimiser.search import sandwich
 from pymc_scorematch.posterior.checks import check_description, check_plateau, check_spread
 from pymc_scorematch.posterior.independence import USE_NUTS, Options, sample_independently
 from pymc_scorematch.posterior.predictive import add_log_likelihood, add_observed_data
-from pymc_scorematch.posterior.tuning import sampler_options, starts_by_chain
+from pymc_scorematch.posterior.tuning import draws_for_metric, sampler_options, starts_by_chain
 from pymc_scorematch.symbolic.models import lowered, rebuilt
 from pymc_scorematch.symbolic.program import program_of
 from pymc_scorematch.term import model_terms
@@ -31,7 +31,8 @@ from pymc_scorematch.term import model_terms
 _MOST_CHECKED = 500
 _NO_PROPOSAL = (
     "The independence sampler proposes from the fit's normal approximation, and this model has none: it has effects, "
-    f"discrete variables, priors with a kink or made of other variables, or parameters that only priors place. {USE_NUTS}"
+    "discrete variables, priors with a kink or made of other variables, or parameters that only priors place. "
+    f"{USE_NUTS}"
 )
 
 
@@ -104,7 +105,8 @@ def _sample_calibrated(
     mode, normal = _approximation(problem, adjustment), None
     if mode is not None and found.reference is None:
         # These draws only tune the sampler and the checks, so they need no seed from the user.
-        normal = problem.space.normal_draws(mode.theta, mode.root, 4000, np.random.default_rng(0))
+        count = draws_for_metric(len(mode.theta))
+        normal = problem.space.normal_draws(mode.theta, mode.root, count, np.random.default_rng(0))
     if independence is None:
         idata = _by_pymc(draws, model, found, normal, kwargs)
     elif normal is None:

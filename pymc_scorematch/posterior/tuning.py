@@ -25,7 +25,7 @@ from pymc_scorematch.symbolic.rewriting import stabilised
 
 # Any of these means that the user has views on how the sampler should run.
 _OWN_SAMPLER = {"step", "init", "n_init", "nuts_sampler_kwargs", "backend", "potential", "scaling"}
-_MOST_DENSE = 400
+_MOST_DENSE = 1000
 _TUNE = 150
 _TARGET_ACCEPT = 0.9
 
@@ -63,6 +63,11 @@ def starts_by_chain(initvals: Any) -> list[dict[str, Any]]:
     """Return the user's initial values for each chain, or for all, by name, which means the same in a copy."""
     given = initvals if isinstance(initvals, list | tuple) else [initvals]
     return [{getattr(key, "name", key): value for key, value in (each or {}).items()} for each in given]
+
+
+def draws_for_metric(size: int) -> int:
+    """Return how many draws of so many parameters give a covariance whose noise costs the sampler little."""
+    return int(np.clip(50 * size, 4000, 20_000)) if size <= _MOST_DENSE else 4000
 
 
 def _soft_transforms(model: pm.Model, space: Space, normal: np.ndarray) -> dict[TensorVariable, SoftBounds]:

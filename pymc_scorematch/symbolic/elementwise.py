@@ -53,6 +53,13 @@ class Split:
     inputs: list[TensorVariable]
     tops: list[TensorVariable]
 
+    def on(self, vectors: Sequence[TensorVariable]) -> list[TensorVariable]:
+        """Return the tops as graphs of other vectors, which may have length 1."""
+        new = dict(zip(self.inputs, vectors, strict=True))
+        for node in toposort(self.tops):
+            new.update(zip(node.outputs, node.op.make_node(*(new.get(v, v) for v in node.inputs)).outputs, strict=True))
+        return [new.get(top, top) for top in self.tops]
+
 
 def split(outputs: Sequence[TensorVariable]) -> Split:
     """Split graphs below their elementwise tops. Equal subgraphs become one leaf."""

@@ -20,6 +20,13 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.compat import vectorises_as_itself
 
 _BLOCK = 8192
+_TABULABLE: set[Callable[..., np.ndarray]] = set()
+
+
+def tabulable(function: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
+    """Offer a sampler a table of a jet, whose two variables are a log and a number from 0 on."""
+    _TABULABLE.add(function)
+    return function
 
 
 class Jet(Op):
@@ -36,13 +43,19 @@ class Jet(Op):
     def __str__(self) -> str:
         return self.function.__name__
 
+    @property
+    def is_tabulable(self) -> bool:
+        return self.function in _TABULABLE
+
     def make_node(self, *inputs: TensorVariable) -> Apply:
         alike = pt.broadcast_arrays(*inputs) if len({v.type.broadcastable for v in inputs}) > 1 else inputs
         return Apply(self, list(alike), [alike[0].type() for _ in self.orders])
 
     def evaluate(self, *inputs: Any) -> list[np.ndarray]:
-        """Return the outputs for arrays that broadcast together."""
+        """Return the outputs for arrays that broadcast together. A first input that is all NaN needs no work."""
         arrays = np.broadcast_arrays(*inputs)
+        if np.isnan(arrays[0]).all():
+            return [np.full(arrays[0].shape, np.nan) for _ in self.orders]
         flat, jet = [array.reshape(-1) for array in arrays], np.empty((len(self.orders), arrays[0].size))
         with np.errstate(all="ignore"):
             for start in range(0, jet.shape[1], _BLOCK):

@@ -1,6 +1,7 @@
 """`Jet` under JAX: one call back into NumPy for all rows, which also supplies the derivatives."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,7 +20,9 @@ def _for_jax(op: BackendJet, **kwargs: Any) -> Callable[..., Any]:
     @jax.custom_jvp
     def jet(*inputs: Any) -> Any:
         shapes = [jax.ShapeDtypeStruct(jnp.shape(inputs[0]), jnp.float64)] * len(op.orders)
-        return jax.pure_callback(op.evaluate, shapes, *inputs, vmap_method="broadcast_all")
+        call = partial(jax.pure_callback, op.evaluate, shapes, *inputs, vmap_method="broadcast_all")
+        # A table leaves NaN for the rows that it has served.
+        return jax.lax.cond(jnp.isnan(inputs[0]).all(), lambda: [inputs[0]] * len(shapes), call)
 
     @jet.defjvp
     def _(inputs: Any, tangents: Any) -> Any:

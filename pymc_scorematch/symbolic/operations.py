@@ -4,7 +4,7 @@ Loops run in Python, because PyTensor's own versions compile, and share buffers 
 """
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial, reduce
 from itertools import islice
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 from pytensor import scalar
-from pytensor.graph import Apply, Constant
+from pytensor.graph import Apply, Constant, Op, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import tensor
@@ -65,6 +65,8 @@ _ELEMENTWISE: dict[type, Callable[..., Any]] = {
 
 def _elementwise(node: Apply) -> Callable[..., Any] | None:
     operation = node.op.scalar_op
+    if isinstance(operation, scalar.Switch) and "float64" in (variable.dtype for variable in node.inputs[1:]):
+        return np.where
     function = _ELEMENTWISE.get(type(operation))
     if function is None:
         name, arity, results = getattr(operation, "nfunc_spec", None) or ("", 0, 0)
@@ -140,6 +142,12 @@ def _as_stored(value: Any, is_tensor: bool) -> Any:
     return np.asarray(value) if is_tensor else value
 
 
+def _takes_rows(op: Op, inputs: Sequence[Variable]) -> bool:
+    """Say whether an operation is x[index] for whole numbers, which `take` does several times faster."""
+    is_gather = type(op).__name__ in ("AdvancedSubtensor", "AdvancedSubtensor1") and len(inputs) == 2
+    return is_gather and tuple(getattr(op, "idx_list", (0,))) == (0,) and inputs[1].dtype == "int64"
+
+
 def implementation(node: Apply) -> Callable[..., Any]:
     """Return a function of the node's input values: its output, or a list if there are several."""
     op = node.op
@@ -149,6 +157,8 @@ def implementation(node: Apply) -> Callable[..., Any]:
         return _shuffle(node)
     if isinstance(op, Subtensor | IncSubtensor) and (function := _with_fixed_index(node)) is not None:
         return function
+    if _takes_rows(op, node.inputs):
+        return lambda x, index: np.asarray(x).take(index, axis=0)
     if type(op) is Dot:
         return np.matmul
     if isinstance(op, Shape):
@@ -173,6 +183,8 @@ def batched(node: Apply, function_of: Callable[[Apply], Callable[..., Any]]) -> 
     axes, op = node.op.batch_ndim(node), node.op.core_op
     if isinstance(op, Dot) and all(variable.ndim == axes + 2 for variable in node.inputs):
         return _matmul
+    if axes == 1 and _takes_rows(op, node.inputs) and node.inputs[0].type.shape[0] == 1:
+        return lambda x, index: x[0].take(index, axis=0)
     if axes and len(node.inputs) == 2 and hasattr(op, "b_ndim"):
         return _solver(node, function_of)
     core = function_of(op.make_node(*(tensor(dtype=v.dtype, shape=v.type.shape[axes:]) for v in node.inputs)))

@@ -16,16 +16,18 @@ def by_hand():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cores", [1, 2, None])
-def test_the_contract_holds_on_any_number_of_cores(by_hand, cores):
-    assert holds(figures := by_hand.measure(cores)), figures
+@pytest.mark.parametrize(("cores", "route"), [(1, "NUTS"), (2, "NUTS"), (None, "independence"), (None, "nutpie")])
+def test_the_contract_holds_for_each_sampler_and_number_of_cores(by_hand, cores, route):
+    assert holds(figures := by_hand.measure(cores, route)), figures
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_scorematch.BoundaryWarning")
 @pytest.mark.parametrize("name", ["Near a bound", "pymc.dims"])
 def test_the_contract_holds_for_the_hardest_kinds(name):
-    assert holds(figures := Contract(name, 250).measure(1)), figures
+    contract = Contract(name, 250)
+    for route in ("NUTS", "independence"):
+        assert holds(figures := contract.measure(1, route)), (route, figures)
 
 
 def test_chains_that_share_their_noise_break_the_contract():

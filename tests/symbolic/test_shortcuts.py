@@ -1,0 +1,89 @@
+"""A sampler's graph of a loss has the values and the gradient of the plain one, near its points and far away."""
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pytensor.graph import ancestors
+
+import pymc_scorematch as pms
+from pymc_scorematch.symbolic.batches import at_many_points
+from pymc_scorematch.symbolic.jets import Jet
+from pymc_scorematch.symbolic.program import program_of
+from pymc_scorematch.symbolic.shortcuts import with_shortcuts
+
+RNG = np.random.default_rng(0)
+X = np.column_stack([np.ones(400), RNG.integers(0, 3, 400)])
+Y = RNG.poisson(3, 400)
+THETA, CENTRE = pt.dvector("theta", shape=(3,)), np.array([1.0, 0.2, 0.6])
+POINTS = [[CENTRE + 0.3 * RNG.uniform(-1, 1, 3)] for _ in range(9)]
+
+
+def both(density, y, loss):
+    plain = pms.pointwise_loss(density, y, loss)
+    return plain, with_shortcuts(plain, [THETA], POINTS)
+
+
+def with_gradient(loss):
+    return [loss, pt.grad(loss.sum(), THETA)]
+
+
+@pytest.fixture(scope="module", params=["efficient", "likelihood"])
+def mean_cmp(request):
+    plain, quick = both(pms.MeanCMP(X @ THETA[:2], THETA[2]), Y, request.param)
+    return [program_of([THETA], with_gradient(loss)) for loss in (plain, quick)], quick
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(offset=st.tuples(*[st.floats(-0.6, 0.6)] * 3), reach=st.sampled_from([0.2, 1]))
+def test_a_table_changes_nothing_inside_it_or_outside(mean_cmp, offset, reach):
+    (plain, plain_slope), (quick, quick_slope) = (f(CENTRE + reach * np.array(offset)) for f in mean_cmp[0])
+    np.testing.assert_allclose(quick, plain, atol=1e-6)
+    np.testing.assert_allclose(quick_slope, plain_slope, atol=1e-5 * len(Y))
+
+
+def test_the_link_is_called_only_for_distinct_rows_outside_the_table(mean_cmp):
+    jets = [v.owner for v in ancestors([mean_cmp[1]]) if v.owner and isinstance(v.owner.op, Jet)]
+    asked = program_of([THETA], [node.inputs[0] for node in jets])
+    distinct = len(set(zip(X[:, 1], Y, strict=True)))
+    assert jets and all(len(rows) == distinct and np.isnan(rows).all() for rows in asked(CENTRE))
+    assert all(np.isfinite(rows).all() for rows in asked(CENTRE + 3))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
+def test_compiled_back_ends_agree_inside_and_outside(mode):
+    plain, quick = both(pms.MeanCMP(X @ THETA[:2], THETA[2]), Y, pms.DiscreteLoss("log"))
+    exact, compiled = program_of([THETA], with_gradient(plain)), pytensor.function([THETA], with_gradient(quick), mode)
+    for theta in (CENTRE, CENTRE + np.array([0, 0.8, 0])):
+        for found, expected in zip(compiled(theta), exact(theta), strict=True):
+            np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("theta", [CENTRE, [500.0, 100, 1], [-500.0, 0, 1]])
+def test_a_product_of_many_moves_does_not_overflow(theta):
+    losses = both(pms.CMP(X @ THETA[:2], THETA[2]), Y, pms.DiscreteLoss("log", (1, 2, 4, 8, 16)))
+    for found, expected in zip(*(program_of([THETA], with_gradient(loss))(theta) for loss in losses), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.parametrize("levels", [2, 4])
+def test_a_networks_moves_are_merged_without_changing_the_loss(levels):
+    items = np.random.default_rng(1).integers(0, levels, (200, 3))
+    density = pms.OrdinalGraph(THETA[:, None] * np.arange(levels) ** 2, THETA[0] * (1 - np.eye(3)))
+    plain, quick = program_of([THETA], both(density, items, pms.DiscreteLoss("log", (1, 2))))(-CENTRE)
+    np.testing.assert_allclose(quick, plain, rtol=1e-12)
+
+
+def test_rows_that_differ_only_past_a_kink_are_kept_apart():
+    hidden = pt.maximum(THETA[1] * np.arange(20) - 50, 0)[np.arange(400) % 20]
+    plain, quick = program_of([THETA], both(pms.CMP(THETA[0] + hidden, THETA[2]), Y, "efficient"))([1.0, 3, 1])
+    np.testing.assert_allclose(quick, plain, rtol=1e-10)
+
+
+def test_a_batch_gives_nan_only_for_the_point_without_a_value():
+    root = pt.linalg.cholesky(pt.diag(THETA))
+    function = at_many_points(THETA, pt.log(pt.diag(root)).sum(), np.ones((2, 3)))
+    np.testing.assert_allclose(function(np.array([[4.0, 1, 1], [-1, 1, 1]])), [np.log(2), np.nan])
