@@ -25,6 +25,7 @@ from pymc_scorematch.symbolic.jets import Jet, chain, jet_value, tabulable
 _LINK, _TOTAL = slice(0, 6), slice(6, 12)
 _NORMAL = 1e9  # Beyond this many counts the normal limit is more precise than a sum.
 _NU_PER_SQUARE = 1.4
+_LEAST_STEPPED = 8
 
 
 class MeanCMP(MeanCounts):
@@ -167,14 +168,16 @@ _PATCHES = Patchwork(_on_plane, checked=[0, 6])
 
 
 def _interpolated(outputs: slice, log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
-    return _PATCHES(log_mu, np.log1p(nu / _nu_unit(log_mu)) / _NU_PER_SQUARE, outputs)
+    return _PATCHES(log_mu, np.log(1 + nu / _nu_unit(log_mu)) / _NU_PER_SQUARE, outputs)
 
 
 def _jet(outputs: slice, log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
     valid = (np.abs(log_mu) < 300) & (nu >= 0) & (nu < 1e12)
+    if not (nu > _LEAST_STEPPED).any():
+        return on_valid(valid, partial(_interpolated, outputs), log_mu, nu)
     mu = np.exp(log_mu)
     # Where the variance is far below 1, the link climbs in steps that no polynomial follows.
-    stepped = valid & (nu > 8 * (1 + mu)) & ((mu > 0.5) | (nu > 100))
+    stepped = valid & (nu > _LEAST_STEPPED * (1 + mu)) & ((mu > 0.5) | (nu > 100))
     jet = on_valid(valid & ~stepped, partial(_interpolated, outputs), log_mu, nu)
     if stepped.any():
         # A third count holds at most exp(-nu / (mu + 2)) of the mass, times the odds of the other two.

@@ -44,8 +44,10 @@ class Patchwork:
         square = corners[0] * (corners[1].max() + 1) + corners[1]
         square -= square.min()
         # NumPy sorts short integers in linear time.
-        order = np.argsort(square.astype(np.min_scalar_type(int(square.max()))), kind="stable")
-        starts = np.flatnonzero(np.diff(square[order], prepend=-1))
+        square = square.astype(np.min_scalar_type(int(square.max())))
+        order = np.argsort(square, kind="stable")
+        square = square.take(order)
+        starts = np.append(0, 1 + np.flatnonzero(square[1:] != square[:-1]))
         across, up = 2 * (scaled - corners).take(order, axis=1) - 1
         level = np.minimum.reduceat(up, starts) == np.maximum.reduceat(up, starts)
         basis, heights = _basis(across), _basis(up[starts]).T
@@ -71,4 +73,8 @@ def _basis(x: np.ndarray) -> np.ndarray:
     """Return the Chebyshev polynomials at x. Their recurrence is quicker than cosines only for many points."""
     if len(x) < 200:
         return np.cos(np.arange(_DEGREE + 1)[:, None] * np.arccos(x))
-    return chebyshev.chebvander(x, _DEGREE).T
+    basis, twice = np.empty((_DEGREE + 1, len(x))), 2 * x
+    basis[0], basis[1] = 1, x
+    for earlier, last, new in zip(basis, basis[1:], basis[2:], strict=False):
+        np.subtract(np.multiply(twice, last, out=new), earlier, out=new)
+    return basis

@@ -19,7 +19,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.compat import vectorises_as_itself
 
-_BLOCK = 8192
+_BLOCK = 32768
 _TABULABLE: set[Callable[..., np.ndarray]] = set()
 
 
