@@ -117,7 +117,7 @@ def start_at(model: pm.Model, values: Mapping[str, np.ndarray]) -> None:
     """Give a model initial values that its copies leave behind.
 
     `calibrate` promises a model that starts at the estimate, and that `pm.do`, `Model.copy` and the log likelihood
-    accept. PyMC refuses those to any model with initial values, which it looks for by ``values()``. `sample` does not
-    rest on this: it passes `initvals`.
+    accept. PyMC refuses those to any model with initial values, which it looks for by ``values()``. `sample` passes
+    `initvals` instead, to any sampler that takes them.
     """
     model.rvs_to_initial_values = _Starts({rv: np.asarray(values[rv.name], rv.dtype) for rv in model.free_RVs})

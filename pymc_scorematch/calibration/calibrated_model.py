@@ -190,8 +190,9 @@ def calibrated_model(model: pm.Model, calibration: Calibration, reference: pm.Mo
             adjusted[term.name] = term.with_tensors([moved.get(tensor, tensor) for tensor in term.tensors])
         inputs, points = [image], [[theta] for theta in thetas]
     else:
-        inputs, read = [copy[rv.name] for rv in source.free_RVs], coordinates.of_theta(source.free_RVs)
-        points = list(map(program_of([coordinates.theta], read), thetas))
+        read = unknowns(_tensors(source))
+        inputs = [copy[rv.name] for rv in read]
+        points = list(map(program_of([coordinates.theta], coordinates.of_theta(read)), thetas))
     potentials = [potential for potential in copy.potentials if not is_term(potential)]
     for index, name in enumerate(names):
         loss = with_shortcuts(adjusted[name].pointwise(), inputs, points)

@@ -16,6 +16,7 @@ from pymc.distributions.transforms import Transform
 from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor import TensorVariable
 
+from pymc_scorematch.compat import start_at
 from pymc_scorematch.engine.coordinates import Coordinates
 from pymc_scorematch.engine.space import Space
 from pymc_scorematch.errors import listing
@@ -124,6 +125,11 @@ def sampler_options(
     starts = starts_by_chain(options.get("initvals"))
     by_chain = isinstance(options.get("initvals"), list | tuple)
     options["initvals"] = [{**start, **each} for each in starts] if by_chain else {**start, **starts[0]}
+    if options.get("nuts_sampler") == "nutpie" and given.get("initvals") is None:
+        # PyMC 5 passes no initial values to nutpie, which reads the model's own.
+        del options["initvals"]
+        if start:
+            start_at(model, start)
     if by_chain:
         options.setdefault("chains", len(starts))
     if _OWN_SAMPLER & set(options) or options.get("nuts_sampler", "pymc") != "pymc":

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import cloudpickle
 import numpy as np
+from pytensor import config
 
 from pymc_scorematch.progress import progress
 
@@ -38,7 +39,9 @@ def run_all(
     progressbar: bool,
 ) -> list[Result]:
     """Return ``[task(item) for item in items]``."""
-    with progress(description, len(items), progressbar) as advance:
+    # PyTensor changes these for a moment as it builds a graph. Threads that overlap in that can leave its compiler off.
+    settings = config.change_flags(cxx=config.cxx, optdb__max_use_ratio=config.optdb__max_use_ratio)
+    with progress(description, len(items), progressbar) as advance, settings:
         if executor is None:
             results = []
             for item in items:

@@ -160,6 +160,9 @@ def with_shortcuts(
     """Return a graph of the same loss per row, which is quickest when `inputs` lie among some random `points`."""
     stand_ins = [placeholder(variable) for variable in inputs]
     (graph,) = substitute([loss], {v: labelled_like(v, new) for v, new in zip(inputs, stand_ins, strict=True)})
+    if not set(unknowns([graph])) <= set(stand_ins):
+        # A rewrite under a random variable would make it another one.
+        return loss
     sample = partial(_values, stand_ins, points)
     graph = _with_constants_folded(_rewritten(_once_for_alike_rows(graph, stand_ins, sample), sample))
     return substitute([graph], {new: unlabelled(v) for v, new in zip(inputs, stand_ins, strict=True)})[0]

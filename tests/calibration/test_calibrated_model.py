@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_scorematch as pms
+from pymc_scorematch.symbolic.structure import unknowns
 from tests.support import QUICK, assert_same_fit, cmp_model, counts
 
 X, Y = counts()
@@ -139,3 +140,13 @@ def test_a_stretch_across_a_bound_makes_no_second_mode():
     far = np.random.default_rng(1).normal(0, [15, 2, 1], (200, 3))
     heights = [logp(dict(zip(["a", "b", "shape_log__"], point, strict=True))) for point in far]
     assert np.nanmax(heights) < logp(start) + 1
+
+
+def test_a_term_that_reads_an_observed_variable_keeps_reading_its_data():
+    x, y = counts()
+    with pm.Model() as model:
+        seen = pm.Normal("x", np.zeros(len(y)) + pt.exp(0.0), 1, observed=x[:, 1])
+        density = pms.CMP(pm.Normal("a") + pm.Normal("b") * seen, pm.HalfNormal("nu"))
+        pms.score_matching("y", density, observed=y, loss="efficient")
+    calibrated = pms.calibrate(model, method="magnitude")
+    assert set(unknowns(calibrated.potentials)) == set(calibrated.basic_RVs)
