@@ -2,6 +2,7 @@
 
 A cost is the processor's time for each effective draw: a whole call of `sample`, calibration and checks included but
 compiling not, over the lowest bulk ESS of any parameter. All chains run in this process, with one BLAS thread.
+Each job is long, so it runs one round.
 """
 
 import json
@@ -13,7 +14,6 @@ import sys
 import tempfile
 import time
 import warnings
-from collections import defaultdict
 from unittest import mock
 
 import arviz as az
@@ -94,17 +94,14 @@ def dataset(package, name):
 
 
 def counts(rounds, shrink):
-    pairs = defaultdict(list)
-    for seed in range(rounds):
-        for rows in (1000, 4000):
-            data = dataset("AER", "NMES1988").sample(rows, random_state=0)
-            options = {"draws": max(1000 // shrink, 100), "random_seed": seed}
-            plain = cost(f"peer {rows}", peer, VISITS, data, **options)
-            for sampler in ("nuts", "independence"):
-                key = f"{sampler} {rows}"
-                pairs[key].append((cost(key, own, VISITS, data, sampler=sampler, **options), plain))
-        pairs["cold"].append([from_an_empty_cache(side) for side in ("own", "peer")])
-    return pairs
+    pairs, options = {}, {"draws": max(1000 // shrink, 100), "random_seed": 0}
+    for rows in (1000, 4000):
+        data = dataset("AER", "NMES1988").sample(rows, random_state=0)
+        plain = cost(f"peer {rows}", peer, VISITS, data, **options)
+        for sampler in ("nuts", "independence"):
+            key = f"{sampler} {rows}"
+            pairs[key] = [(cost(key, own, VISITS, data, sampler=sampler, **options), plain)]
+    return pairs | {"cold": [[from_an_empty_cache(side) for side in ("own", "peer")]]}
 
 
 def groups(rounds, shrink):
