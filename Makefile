@@ -2,7 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 WORKERS ?= 2
-PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n $(WORKERS) --dist loadfile
+# The tests' models are small, so they take longer to compile than to run. These settings make compiling quicker.
+QUICK_COMPILER = NUMBA_OPT=1 PYTENSOR_FLAGS="gcc__cxxflags=-O1,traceback__limit=0,$$PYTENSOR_FLAGS"
+PYTEST = OMP_NUM_THREADS=1 $(QUICK_COMPILER) $(BIN)/python -m pytest -n $(WORKERS) --dist loadfile
 # The environment for PyMC 5 also stands for the users of pandas 2, whose frames share their memory.
 PINS = $(if $(filter %-pymc5,$(VENV)),"pandas==2.*")
 

@@ -47,7 +47,7 @@ from pymc_scorematch.supports.curved import Circle, Simplex, Sphere
 from pymc_scorematch.supports.regions import Columns, Region
 from pymc_scorematch.term import pointwise_loss, score_matching
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CMP",

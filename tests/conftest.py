@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -8,6 +10,8 @@ from tests.support import EXPECTED, FORMULA, cmp_model, publications, publicatio
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
+# Graphs are made of many small objects, which the collector would otherwise visit again and again.
+gc.set_threshold(100_000, 20, 20)
 
 
 @pytest.fixture(scope="session")

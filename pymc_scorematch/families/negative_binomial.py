@@ -127,10 +127,13 @@ def log_product(kappa: np.ndarray, count: np.ndarray) -> np.ndarray:
 
 def log_product_from(kappa: np.ndarray, start: np.ndarray, count: np.ndarray) -> np.ndarray:
     """Return the same over `count` values of j from `start` on, without the loss of digits in a difference."""
-    if start.ndim == 1 and len(start) > _MANY and np.ptp(kappa) == np.ptp(count) == 0:
-        # A loss asks for one kappa and one step at many counts, most of which repeat.
-        start, places = np.unique(start, return_inverse=True)
-        return _log_product_from(kappa[:1], start, np.full(len(start), count[0]))[:, places]
+    if start.ndim == 1 and len(start) > _MANY and np.ptp(count) == 0:
+        # A loss asks for one step at many counts, most of which repeat, and for one kappa or a batch of a few.
+        is_new = np.append(True, kappa[1:] != kappa[:-1])
+        starts, places = np.unique(start, return_inverse=True) if is_new.mean() < 0.1 else (start, 0)
+        if is_new.sum() * len(starts) < len(start):
+            grid = [axis.ravel() for axis in np.meshgrid(kappa[is_new], starts, count[0], indexing="ij")]
+            return _log_product_from(*grid).take((is_new.cumsum() - 1) * len(starts) + places, axis=1)
     return _log_product_from(kappa, start, count)
 
 
