@@ -70,7 +70,8 @@ def _columns(uncertainty: Uncertainty, quantity: Quantity, ci_prob: float) -> tu
         columns = uncertainty.sampled(quantity, ci_prob)
         positive = np.mean([quantity(variables) > 0 for variables in uncertainty.each_draw()], axis=0)
         share = np.minimum(positive, 1 - positive)
-        note = f"Intervals: {100 * ci_prob:g}% equal-tailed, about the posterior median; p-values are posterior tails"
+        note = f"Intervals: {100 * ci_prob:g}% equal-tailed, about the posterior median. "
+        note += "A p-value is the larger of the draws' tail and a normal one"
     # Draws cannot resolve the far tail that an adjustment needs, and a normal one misses a spike at zero.
     normal = tail(uncertainty.df, columns["estimate"] / np.maximum(columns["se"], 1e-300))
     return columns | {"p_value": 2 * np.maximum(normal, share)}, note

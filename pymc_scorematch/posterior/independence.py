@@ -17,7 +17,7 @@ import xarray as xr
 from pymc_scorematch.compat import from_groups, is_circular
 from pymc_scorematch.engine.coordinates import Coordinates
 from pymc_scorematch.engine.problem import Problem
-from pymc_scorematch.errors import ConvergenceError, check_count, listing, warn
+from pymc_scorematch.errors import ConvergenceError, check_count, listing
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.numerics.metropolis import Ellipsoid, LogDensity, Trial, adapt, states
 from pymc_scorematch.numerics.threads import in_order, quiet_blas
@@ -95,16 +95,6 @@ def _chain(tuned: Trial, target: LogDensity, draws: int, steps: int, rng: np.ran
     }
 
 
-def _check_mixing(acceptance: np.ndarray) -> None:
-    """Warn of chains that stuck, which they do where the posterior's tail is heavier than the proposal's."""
-    stays = np.diff(np.flatnonzero(np.append(np.ravel(acceptance > 0), True)), prepend=-1)
-    if acceptance.size >= 100 and stays @ stays > 5 * acceptance.size:
-        warn(
-            f"The independence sampler stayed at one point for {stays.max()} draws, so the posterior has a tail that "
-            f"its proposal rarely reaches, and these intervals may be too short. {USE_NUTS}"
-        )
-
-
 def _labelled(values: Mapping[str, np.ndarray], model: pm.Model, **leading: np.ndarray) -> xr.Dataset:
     shapes = {name: value.shape[len(leading) :] for name, value in values.items()}
     return Layout.in_model(shapes, model).dataset(values, **leading)
@@ -156,7 +146,5 @@ def sample_independently(draws: int, model: pm.Model, problem: Problem, normal: 
         _log.info(
             f"Independence Metropolis accepted {acceptance:.0%} of its proposals, and made {steps} for each draw."
         )
-    if options.compute_convergence_checks:
-        _check_mixing(stats["acceptance_rate"])
     sample_stats = xr.Dataset({name: (list(index), value) for name, value in stats.items()}, index)
     return from_groups({"posterior": posterior, "sample_stats": sample_stats, **_data_groups(model)})

@@ -11,7 +11,7 @@ from scipy import stats
 import pymc_scorematch as pms
 from pymc_scorematch.compat import get_group
 from pymc_scorematch.numerics.metropolis import Ellipsoid, Trial, adapt, states
-from pymc_scorematch.posterior.independence import _check_mixing
+from pymc_scorematch.posterior.checks import check_mixing
 from tests.support import cmp_model, count_frame, counts
 
 INDEPENDENCE = {"sampler": "independence", "random_seed": 0, "progressbar": False}
@@ -89,10 +89,16 @@ def test_it_points_to_nuts_where_it_cannot_mix():
 
 def test_a_chain_that_sticks_is_reported():
     acceptance = 1.0 * (np.random.default_rng(0).random((4, 1000)) < 0.7)
-    _check_mixing(acceptance)
+    assert check_mixing(acceptance) is None
     acceptance[2, 300:450] = 0
-    with pytest.warns(pms.ReliabilityWarning, match="stayed at one point for 15"):
-        _check_mixing(acceptance)
+    assert "stayed at one point for 15" in check_mixing(acceptance)
+
+
+def test_a_doubt_about_the_draws_is_kept_with_them(monkeypatch):
+    monkeypatch.setattr("pymc_scorematch.posterior.sampling.check_mixing", lambda acceptance: "It stuck.")
+    with pytest.warns(pms.ReliabilityWarning, match="It stuck"):
+        idata = pms.sample(50, model=cmp_model(X, Y, sd=5), **INDEPENDENCE)
+    assert "Warning: It stuck." in idata.posterior.attrs["notes"]
 
 
 @pytest.mark.parametrize(
