@@ -41,7 +41,7 @@ MODELS = {
     "medpar, robust": lambda: _counts("medpar", loss="robust"),
     "StrikeNb, cmp": lambda: _counts("StrikeNb", "cmp", loss="efficient"),
     "Ornstein, negative binomial": lambda: _counts("Ornstein", "negative_binomial"),
-    "RecreationDemand, hurdle": lambda: _counts("RecreationDemand", "negative_binomial", hurdle="~ quality"),
+    "RecreationDemand, hurdle": lambda: _counts("RecreationDemand", hurdle="~ quality"),
     "mroz, truncated normal": lambda: _truncated("mroz"),
     "bfi, 10 binary items": _network,
 }
