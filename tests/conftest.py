@@ -13,6 +13,25 @@ settings.load_profile("seeded")
 # Graphs are made of many small objects, which the collector would otherwise visit again and again.
 gc.set_threshold(100_000, 20, 20)
 
+# To keep within its time, `.ci/run` shares out the slow tests of these parts. All others run on both generations.
+SHARES = {
+    "for_pymc5": ("densities/", "fitting/", "formula/", "losses/", "resampling/", "supports/"),
+    "for_pymc6": (
+        *("checks/", "covariance/", "diagnostics/", "effects/", "engine/", "families/", "predictors/"),
+        "calibration/test_calibrated_model.py",
+        "calibration/test_pooling.py",
+        "posterior/test_contract.py::test_the_contract_holds_for_the_hardest_kinds",
+    ),
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for marker, parts in SHARES.items():
+            if item.get_closest_marker("slow") and item.nodeid.removeprefix("tests/").startswith(parts):
+                item.add_marker(marker)
+
 
 @pytest.fixture(scope="session")
 def case_model():

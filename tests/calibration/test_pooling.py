@@ -24,7 +24,6 @@ def test_effects_that_the_intercepts_partly_span_get_the_rate_of_their_sandwich(
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_small_groups_get_the_spread_of_the_sandwich_by_quadrature():
     # Means of the rows' own products would leave the sd of nu a fifth too small.
     rng, group, x = np.random.default_rng(0), np.arange(1200) // 3, design(1200)

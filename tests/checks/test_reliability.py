@@ -107,7 +107,6 @@ def test_a_prediction_far_outside_the_responses_warns():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("calibration", ["curvature", None])
-@pytest.mark.long
 def test_a_posterior_that_misses_its_data_says_so(calibration):
     data = long_tailed()
     with pm.Model():

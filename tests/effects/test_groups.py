@@ -297,7 +297,6 @@ def test_partial_correlations_give_a_correlation_matrix():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_sample_takes_slopes_and_crossed_groups():
     rng, data = np.random.default_rng(0), counts(30, 10).assign(h=lambda rows: rows.index % 10)
     effects = rng.multivariate_normal([0, 0], [[0.25, 0.12], [0.12, 0.09]], 30)

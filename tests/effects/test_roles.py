@@ -90,7 +90,6 @@ def test_a_formula_states_its_effects():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_slope_behind_a_link_keeps_its_standard_error_beside_effects():
     se = float(pms.fit_map(gaussian(lambda _: 0)).se["beta"][1])
     posterior = pms.sample(400, model=gaussian(SHIFTS["non-centred"]), **QUICK | {"chains": 1}).posterior

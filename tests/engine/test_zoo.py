@@ -125,7 +125,6 @@ def test_the_calibrated_fit_has_the_spread_of_the_twin(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in ZOO if name != "loop"])
-@pytest.mark.long
 def test_the_posterior_is_that_of_the_twin(name):
     mean, sd = twin(name)
     draws = pms.sample(400, model=build(name), **{**QUICK, "chains": 1}).posterior["mean"][0]

@@ -120,7 +120,6 @@ def test_given_priors_are_used():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_cholesky_factor_is_sampled_with_clusters():
     regression = pms.Regression("y1 + y2 ~ x", GAUSSIAN.assign(g=np.arange(500) // 2), "truncated_normal", cluster="g")
     idata = regression.sample(300, **QUICK)

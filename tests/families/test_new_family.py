@@ -129,7 +129,6 @@ def test_messages_list_it():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_it_is_stored_bootstrapped_and_sampled():
     regression = pms.Regression("y ~ x", DATA, "geometric", offset="log_time", zero_inflation="~ 1")
     fit = pickle.loads(pickle.dumps(regression.fit()))

@@ -158,7 +158,6 @@ def test_priors_allow_more_parameters_than_rows_or_clusters(rows, cluster_size):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_horseshoe_shrinks_absent_pairs_and_leaves_clear_ones_their_error():
     interaction = np.zeros((5, 5))
     interaction[0, 1], interaction[2, 3] = 1.5, -2.2

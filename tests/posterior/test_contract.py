@@ -24,7 +24,6 @@ def test_the_contract_holds_for_each_sampler_and_number_of_cores(by_hand, cores,
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_scorematch.BoundaryWarning")
 @pytest.mark.parametrize("name", ["Near a bound", "pymc.dims"])
-@pytest.mark.long
 def test_the_contract_holds_for_the_hardest_kinds(name):
     contract = Contract(name, 250)
     for route in ("NUTS", "independence"):

@@ -88,7 +88,6 @@ def test_predictive_draws_cover_terms_and_ordinary_variables():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_scorematch.BoundaryWarning")
-@pytest.mark.long
 def test_a_bound_narrows_what_moves_with_it_and_the_rows_are_not_blamed():
     y = pms.simulate(pms.CMP(0.5, 0.3), size=300, random_seed=0)
     with pm.Model():

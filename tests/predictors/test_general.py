@@ -99,7 +99,6 @@ def test_what_needs_a_box_is_refused(formula, options):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_default_priors_leave_the_posterior_at_the_fit():
     regression = pms.Regression("angle ~ x", DATA, VON_MISES)
     table = regression.fit().summary()
