@@ -15,11 +15,13 @@ gc.set_threshold(100_000, 20, 20)
 
 # To keep within its time, `.ci/run` shares out the slow tests of these parts. All others run on both generations.
 SHARES = {
-    "for_pymc5": ("densities/", "fitting/", "formula/", "losses/", "resampling/", "supports/"),
+    "for_pymc5": (
+        *("densities/", "fitting/", "formula/", "losses/", "resampling/", "supports/"),
+        "posterior/test_sampling.py",
+    ),
     "for_pymc6": (
         *("checks/", "covariance/", "diagnostics/", "effects/", "engine/", "families/", "predictors/"),
-        "calibration/test_calibrated_model.py",
-        "calibration/test_pooling.py",
+        "calibration/",
         "posterior/test_contract.py::test_the_contract_holds_for_the_hardest_kinds",
     ),
 }
