@@ -2,29 +2,26 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
-from pytensor.graph import Variable
+from pytensor.graph import Apply, Variable
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.symbolic.program import Program
 from pymc_scorematch.symbolic.rewriting import stabilised
+from pymc_scorematch.symbolic.structure import on_inputs, rebuild
 
 
-def _without_checks(graph: TensorVariable) -> TensorVariable:
+def _without_check(node: Apply, inputs: list[Any]) -> list[Variable]:
     """Give NaN where a parameter is invalid, since an error would take the other points with it."""
-    new: dict[Variable, Variable] = {}
-    for node in toposort([graph]):
-        inputs = [new.get(variable, variable) for variable in node.inputs]
-        if isinstance(node.op, CheckParameterValue):
-            new[node.outputs[0]] = pt.switch(pt.all(inputs[1:]), inputs[0], np.nan).astype(inputs[0].dtype)
-        elif inputs != node.inputs:
-            new.update(zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True))
-    return new.get(graph, graph)
+    if not isinstance(node.op, CheckParameterValue):
+        return on_inputs(node, inputs, strict=True)
+    value, *conditions = inputs
+    return [pt.switch(pt.all(conditions), value, np.nan).astype(value.dtype)]
 
 
 def at_many_points(
@@ -35,7 +32,7 @@ def at_many_points(
     PyTensor cannot give every operation a further axis, and some graphs fail only when they run. So the batched graph
     must first agree with the plain one at the points `trials`. If it does not, the points are taken one by one.
     """
-    (scalar,) = stabilised([_without_checks(scalar)])
+    (scalar,) = stabilised(rebuild([scalar], _without_check))
     plain, rows = Program([[vector]], [scalar]), pt.matrix(dtype=vector.dtype, shape=(None, *vector.type.shape))
 
     def one_by_one(points: np.ndarray) -> np.ndarray:

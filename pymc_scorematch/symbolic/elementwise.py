@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import SpecifyShape
 
-from pymc_scorematch.symbolic.structure import is_fill
+from pymc_scorematch.symbolic.structure import is_fill, rebuild
 
 
 def _passes_on(node: Apply) -> Variable | None:
@@ -55,10 +55,8 @@ class Split:
 
     def on(self, vectors: Sequence[TensorVariable]) -> list[TensorVariable]:
         """Return the tops as graphs of other vectors, which may have length 1."""
-        new = dict(zip(self.inputs, vectors, strict=True))
-        for node in toposort(self.tops):
-            new.update(zip(node.outputs, node.op.make_node(*(new.get(v, v) for v in node.inputs)).outputs, strict=True))
-        return [new.get(top, top) for top in self.tops]
+        swaps = dict(zip(self.inputs, vectors, strict=True))
+        return rebuild(self.tops, lambda node, inputs: node.op.make_node(*inputs).outputs, swaps)
 
 
 def split(outputs: Sequence[TensorVariable]) -> Split:

@@ -16,7 +16,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_scorematch.symbolic.structure import is_random, substitute
+from pymc_scorematch.symbolic.structure import is_random, on_inputs, rebuild, substitute
 
 # Rewrites change PyTensor's global settings while they run.
 _LOCK = threading.RLock()
@@ -96,16 +96,15 @@ def _is_small_constant(variable: Variable) -> bool:
 
 def without_sparse_vector_products(outputs: Sequence[Variable], keep: Sequence[Variable]) -> list[Any]:
     """Take each product of a sparse matrix and a vector with a column, since PyTensor 2 differentiates only that."""
-    new: dict[Variable, Variable] = {}
-    for node in toposort(outputs, blockers=keep):
-        inputs = [new.get(variable, variable) for variable in node.inputs]
-        if isinstance(node.op, sparse.Dot) and node.outputs[0].ndim == 1:
-            left, right = inputs
-            product = sparse.dot(left, right[:, None]) if right.ndim == 1 else sparse.dot(left[None], right)
-            new[node.outputs[0]] = product.ravel()
-        elif any(variable in new for variable in node.inputs):
-            new.update(zip(node.outputs, node.clone_with_new_inputs(inputs, strict=False).outputs, strict=True))
-    return [new.get(output, output) for output in outputs]
+    return rebuild(outputs, _with_column, {variable: variable for variable in keep})
+
+
+def _with_column(node: Apply, inputs: list[Any]) -> list[Variable]:
+    if not isinstance(node.op, sparse.Dot) or node.outputs[0].ndim != 1:
+        return on_inputs(node, inputs)
+    left, right = inputs
+    product = sparse.dot(left, right[:, None]) if right.ndim == 1 else sparse.dot(left[None], right)
+    return [product.ravel()]
 
 
 def in_double_precision(outputs: Sequence[Variable], swaps: Mapping[Variable, Variable]) -> list[Any]:
@@ -113,19 +112,17 @@ def in_double_precision(outputs: Sequence[Variable], swaps: Mapping[Variable, Va
 
     Newton's last steps are far below what float32 resolves.
     """
-    new = dict(swaps)
-    for node in toposort(outputs, blockers=list(swaps)):
-        if any(variable in new for variable in node.inputs):
-            new.update(zip(node.outputs, _widened(node, [new.get(v, v) for v in node.inputs]), strict=True))
-    return [new.get(output, output) for output in outputs]
+    return rebuild(outputs, _widened, swaps)
 
 
 def _widened(node: Apply, inputs: list[Any]) -> list[Variable]:
+    if inputs == node.inputs:
+        return node.outputs
     if isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, scalar.Cast) and inputs[0].dtype == "float64":
         return inputs if node.outputs[0].dtype == "float32" else [node.op(*inputs)]
     if not isinstance(node.op, HasInnerGraph):
         try:
-            return node.clone_with_new_inputs(inputs, strict=False).outputs
+            return on_inputs(node, inputs)
         except (TypeError, NotImplementedError):
             pass
     # This operation insists on the types that it was made for.

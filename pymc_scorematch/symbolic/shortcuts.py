@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,8 +19,10 @@ from pymc_scorematch.symbolic.program import Program, evaluate, program_of
 from pymc_scorematch.symbolic.rewriting import is_analytic
 from pymc_scorematch.symbolic.structure import (
     labelled_like,
+    on_inputs,
     placeholder,
     readers,
+    rebuild,
     shared_inputs,
     substitute,
     unknowns,
@@ -134,17 +137,16 @@ def _with_fewer_logs(total: TensorVariable) -> TensorVariable | None:
 
 
 def _rewritten(loss: TensorVariable, sample: Sampler) -> TensorVariable:
-    nodes, new = list(toposort([loss])), dict[Variable, Variable]()
-    whole_sums = {loss, *(v for node in nodes if not _is(node.outputs[0], scalar.Add) for v in node.inputs)}
-    for node in nodes:
-        inputs, output = [new.get(variable, variable) for variable in node.inputs], node.outputs[0]
-        if inputs != node.inputs:
-            new.update(zip(node.outputs, node.clone_with_new_inputs(inputs, strict=False).outputs, strict=True))
-        is_sum = output in whole_sums and _is(output, scalar.Add)
-        cheaper = _with_fewer_logs(new.get(output, output)) if is_sum else _by_table(node, inputs, sample)
-        if cheaper is not None:
-            new[output] = cheaper
-    return new.get(loss, loss)
+    others = [node for node in toposort([loss]) if not _is(node.outputs[0], scalar.Add)]
+    whole_sums = {loss, *(variable for node in others for variable in node.inputs)}
+
+    def cheapest(node: Apply, inputs: list[Any]) -> list[Variable]:
+        plain = on_inputs(node, inputs)
+        is_sum = node.outputs[0] in whole_sums and _is(node.outputs[0], scalar.Add)
+        cheaper = _with_fewer_logs(plain[0]) if is_sum else _by_table(node, inputs, sample)
+        return plain if cheaper is None else [cheaper, *plain[1:]]
+
+    return rebuild([loss], cheapest)[0]
 
 
 def _values(

@@ -1,6 +1,7 @@
 """Questions about what a graph reads, and the one way to put other variables in."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from pymc.logprob.abstract import MeasurableOp
@@ -73,18 +74,32 @@ def depends(output: TensorVariable, *sources: Variable) -> bool:
     return output in dependents([output], sources)
 
 
+def on_inputs(node: Apply, inputs: list[Variable], strict: bool = False) -> list[Variable]:
+    """Return a node's outputs for some inputs. With `strict`, they are cast to the types of its own."""
+    return node.outputs if inputs == node.inputs else node.clone_with_new_inputs(inputs, strict=strict).outputs
+
+
+def rebuild(
+    outputs: Sequence[Variable],
+    rule: Callable[[Apply, list[Any]], Sequence[Variable]],
+    swaps: Mapping[Variable, Variable] | None = None,
+) -> list[Any]:
+    """Rebuild graphs above the variables in `swaps`. `rule` gives each node's new outputs from its new inputs."""
+    new = dict(swaps or {})
+    for node in toposort(outputs, blockers=list(new)):
+        inputs = [new.get(variable, variable) for variable in node.inputs]
+        for old, other in zip(node.outputs, rule(node, inputs), strict=True):
+            new.setdefault(old, other)
+    return [new.get(output, output) for output in outputs]
+
+
 def substitute(outputs: Sequence[Variable], swaps: Mapping[Variable, Variable]) -> list[Any]:
     """Rebuild what depends on some variables with others in their place.
 
     `graph_replace` of PyTensor 2 fails when one of the replaced variables is an ancestor of another.
     """
-    new = {old: old.type.filter_variable(other) for old, other in swaps.items()}
-    for node in toposort(outputs, blockers=list(swaps)):
-        if any(variable in new for variable in node.inputs):
-            rebuilt = node.clone_with_new_inputs([new.get(variable, variable) for variable in node.inputs])
-            for old, other in zip(node.outputs, rebuilt.outputs, strict=True):
-                new.setdefault(old, other)
-    return [new.get(output, output) for output in outputs]
+    typed = {old: old.type.filter_variable(other) for old, other in swaps.items()}
+    return rebuild(outputs, partial(on_inputs, strict=True), typed)
 
 
 def readers(outputs: Sequence[Variable], sources: Iterable[Variable]) -> set[Variable]:
