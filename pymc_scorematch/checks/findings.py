@@ -49,6 +49,14 @@ _NOTED = {
     "fractional weights": "The weights of {term!r} are not whole numbers, yet were taken as frequencies, which count "
     "repeated rows. For survey or inverse-probability weights that gives wrong standard errors: pass "
     'weight_type="sampling". If they are frequencies, pass weight_type="frequency".',
+    "plateau": "{share:.0%} of the draws (chains {labels}) lie on the plateau of the bounded loss, far from the "
+    "estimate, where only the prior holds them. Do not use this posterior. Tighten the priors, start the chains at "
+    'the estimate, or use loss="efficient", which has no plateau.',
+    "spread": "The posterior sd and the sandwich standard error disagree for {labels}. Unless the chains failed to "
+    "mix, there are too few rows for the large-sample theory behind both, and neither interval is reliable. Use more "
+    "data, fewer parameters or tighter priors.",
+    "stuck": "The independence sampler stayed at one point for {draws} draws, so the posterior has a tail that its "
+    'proposal rarely reaches, and these intervals cannot be trusted. Use sampler="nuts".',
 }
 _MESSAGES = _NOTED | {
     "edge": "The estimate lies on the edge of its range: {values}. The data would put it beyond the edge, and the "

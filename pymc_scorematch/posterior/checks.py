@@ -1,6 +1,6 @@
 """Signs that a sampled generalized posterior should not be trusted."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,10 @@ import pymc as pm
 from scipy import special
 
 from pymc_scorematch.calibration.adjustment import Adjustment, CalibratedLoss
-from pymc_scorematch.checks.findings import report
+from pymc_scorematch.checks.findings import Finding, report
 from pymc_scorematch.checks.reliability import term_findings
 from pymc_scorematch.engine.model import term_data
 from pymc_scorematch.engine.problem import Problem
-from pymc_scorematch.errors import listing, warn
 from pymc_scorematch.symbolic.program import program_of
 from pymc_scorematch.symbolic.structure import unknowns
 from pymc_scorematch.term import model_terms
@@ -20,15 +19,14 @@ from pymc_scorematch.term import model_terms
 _CENTRE_DRAWS = 15
 
 
-def keep_doubts(posterior: Any, doubts: Iterable[str | None]) -> None:
+def keep_findings(posterior: Any, findings: Iterable[Finding]) -> None:
     """Warn of what some checks found, and keep it in the notes, so that a stored posterior still says it."""
-    for doubt in filter(None, doubts):
-        warn(doubt)
-        posterior.attrs["notes"] += f"\nWarning: {doubt}"
+    for note in report(findings):
+        posterior.attrs["notes"] += f"\n{note}"
 
 
-def check_description(posterior: Any, model: pm.Model) -> None:
-    """Warn if a density at the posterior's centre does not describe its data, and keep that in the notes.
+def description_findings(posterior: Any, model: pm.Model) -> Iterator[Finding]:
+    """Find the densities that, at the posterior's centre, do not describe their data.
 
     The centre is the median of the density's own parameters over some draws of one chain. That of the
     variables need not be a value that they can take, and chains may label the same mode differently.
@@ -41,18 +39,19 @@ def check_description(posterior: Any, model: pm.Model) -> None:
         draws = np.linspace(0, posterior.sizes["draw"] - 1, _CENTRE_DRAWS).astype(int)
         values = zip(*(program(*(array[draw] for array in arrays)) for draw in draws), strict=True)
         density = term.density.with_tensors([np.sort(each, axis=0)[_CENTRE_DRAWS // 2] for each in values])
-        for note in report(term_findings(term_data(term), density)):
-            posterior.attrs["notes"] += f"\n{note}"
+        yield from term_findings(term_data(term), density)
 
 
-def check_plateau(problem: Problem, adjustment: Adjustment, mode: np.ndarray, thetas: np.ndarray) -> str | None:
-    """Tell of draws, shaped (chain, draw, p), that lie where a bounded loss has flattened out.
+def plateau_findings(
+    problem: Problem, adjustment: Adjustment, mode: np.ndarray, thetas: np.ndarray
+) -> Iterator[Finding]:
+    """Find draws, shaped (chain, draw, p), that lie where a bounded loss has flattened out.
 
     There the loss stands far above its level at the mode, or has risen by much less than its curvature
     at the mode foretold.
     """
     if not problem.has_plateau:
-        return None
+        return
     thetas = thetas[:, :: -(-thetas.shape[1] // 100)]
     loss = CalibratedLoss(problem, adjustment)
     rise = np.apply_along_axis(loss.value, -1, thetas) - loss.value(mode)
@@ -63,43 +62,27 @@ def check_plateau(problem: Problem, adjustment: Adjustment, mode: np.ndarray, th
         foretold = ((offsets @ adjustment.bread) * offsets).sum(axis=-1) / 2
         lost |= (foretold > far) & (rise + loss.value(mode) - loss.value(adjustment.centre) < foretold / 4)
     if lost.mean() > 0.01:
-        return (
-            f"{lost.mean():.0%} of the draws (chains {listing(np.flatnonzero(lost.any(axis=1)))}) lie on the "
-            "plateau of "
-            "the bounded loss, far from the estimate, where only the prior holds them. Do not use this posterior. "
-            'Tighten the priors, start the chains at the estimate, or use loss="efficient", which has no plateau.'
-        )
-    return None
+        yield Finding("plateau", {"share": lost.mean(), "labels": np.flatnonzero(lost.any(axis=1))})
 
 
-def check_spread(problem: Problem, expected: np.ndarray, thetas: np.ndarray) -> str | None:
-    """Say if the draws' spread is far from that of `expected`, the draws of the normal approximation."""
+def spread_findings(problem: Problem, expected: np.ndarray, thetas: np.ndarray) -> Iterator[Finding]:
+    """Find where the draws' spread is far from that of `expected`, the draws of the normal approximation."""
     draws = thetas.reshape(-1, thetas.shape[-1])
     if len(draws) < 200:
-        return None
+        return
     draws, expected = (problem.space.natural(points.T).T for points in (draws, expected))
     ratio = draws.std(axis=0) / expected.std(axis=0)
     is_cut = _cut_by_bound(problem, expected)
     off = [i for i in problem.in_loss if ratio[i] > 1.5 or (ratio[i] < 1 / 1.5 and not is_cut[i])]
     if off:
-        names = listing(f"{problem.space.labels[i]} (ratio {ratio[i]:.2g})" for i in off)
-        return (
-            f"The posterior sd and the sandwich standard error disagree for {names}. Unless the chains failed to mix, "
-            "there are too few rows for the large-sample theory behind both, and neither interval is reliable. Use "
-            "more data, fewer parameters or tighter priors."
-        )
-    return None
+        yield Finding("spread", {"labels": [f"{problem.space.labels[i]} (ratio {ratio[i]:.2g})" for i in off]})
 
 
-def check_mixing(acceptance: np.ndarray) -> str | None:
-    """Tell of independence chains that stuck, as they do where the posterior's tail is heavier than the proposal's."""
+def mixing_findings(acceptance: np.ndarray) -> Iterator[Finding]:
+    """Find independence chains that stuck, as they do where the posterior's tail is heavier than the proposal's."""
     stays = np.diff(np.flatnonzero(np.append(np.ravel(acceptance > 0), True)), prepend=-1)
     if acceptance.size >= 100 and stays @ stays > 5 * acceptance.size:
-        return (
-            f"The independence sampler stayed at one point for {stays.max()} draws, so the posterior has a tail that "
-            'its proposal rarely reaches, and these intervals cannot be trusted. Use sampler="nuts".'
-        )
-    return None
+        yield Finding("stuck", {"draws": stays.max()})
 
 
 def _cut_by_bound(problem: Problem, draws: np.ndarray) -> np.ndarray:

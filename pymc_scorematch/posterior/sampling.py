@@ -20,7 +20,13 @@ from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.errors import ConvergenceError, check_choice
 from pymc_scorematch.fitting.estimate import Estimate, penalised
 from pymc_scorematch.optimiser.search import sandwich
-from pymc_scorematch.posterior.checks import check_description, check_mixing, check_plateau, check_spread, keep_doubts
+from pymc_scorematch.posterior.checks import (
+    description_findings,
+    keep_findings,
+    mixing_findings,
+    plateau_findings,
+    spread_findings,
+)
 from pymc_scorematch.posterior.independence import USE_NUTS, Options, sample_independently
 from pymc_scorematch.posterior.predictive import add_log_likelihood, add_observed_data
 from pymc_scorematch.posterior.tuning import draws_for_metric, sampler_options, starts_by_chain
@@ -65,8 +71,10 @@ def _check(
     posterior = get_group(idata, "posterior")
     if all(rv.name in posterior for rv in model.free_RVs):
         thetas = _thetas(posterior, model, problem, adjustment.centre)
-        plateau = check_plateau(problem, adjustment, adjustment.centre if mode is None else mode.theta, thetas)
-        keep_doubts(idata.posterior, [plateau, None if normal is None else check_spread(problem, normal, thetas)])
+        centre = adjustment.centre if mode is None else mode.theta
+        keep_findings(idata.posterior, plateau_findings(problem, adjustment, centre, thetas))
+        if normal is not None:
+            keep_findings(idata.posterior, spread_findings(problem, normal, thetas))
 
 
 def _sample_as_it_stands(draws: int, model: pm.Model, kwargs: dict[str, Any]) -> Any:
@@ -115,7 +123,7 @@ def _sample_calibrated(
     if has_group(idata, "posterior"):
         idata.posterior.attrs.update(found.calibration.attrs)
         if independence and independence.compute_convergence_checks:
-            keep_doubts(idata.posterior, [check_mixing(idata.sample_stats["acceptance_rate"].to_numpy())])
+            keep_findings(idata.posterior, mixing_findings(idata.sample_stats["acceptance_rate"].to_numpy()))
         _check(idata, found.reference or model, problem, adjustment, mode, normal)
     return idata
 
@@ -196,7 +204,7 @@ def sample(
         idata = _sample_calibrated(draws, calibrated, found, independence, kwargs)
     if has_group(idata, "posterior"):
         add_observed_data(idata, model)
-        check_description(idata.posterior, model)
+        keep_findings(idata.posterior, description_findings(idata.posterior, model))
     return idata
 
 

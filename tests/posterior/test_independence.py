@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_scorematch as pms
+from pymc_scorematch.checks.findings import Finding
 from pymc_scorematch.compat import get_group
 from pymc_scorematch.numerics.metropolis import Ellipsoid, Trial, adapt, states
-from pymc_scorematch.posterior.checks import check_mixing
+from pymc_scorematch.posterior.checks import mixing_findings
 from tests.support import cmp_model, count_frame, counts
 
 INDEPENDENCE = {"sampler": "independence", "random_seed": 0, "progressbar": False}
@@ -89,16 +90,18 @@ def test_it_points_to_nuts_where_it_cannot_mix():
 
 def test_a_chain_that_sticks_is_reported():
     acceptance = 1.0 * (np.random.default_rng(0).random((4, 1000)) < 0.7)
-    assert check_mixing(acceptance) is None
+    assert not list(mixing_findings(acceptance))
     acceptance[2, 300:450] = 0
-    assert "stayed at one point for 15" in check_mixing(acceptance)
+    (finding,) = mixing_findings(acceptance)
+    assert "stayed at one point for 15" in str(finding)
 
 
 def test_a_doubt_about_the_draws_is_kept_with_them(monkeypatch):
-    monkeypatch.setattr("pymc_scorematch.posterior.sampling.check_mixing", lambda acceptance: "It stuck.")
-    with pytest.warns(pms.ReliabilityWarning, match="It stuck"):
+    stuck = Finding("stuck", {"draws": 99})
+    monkeypatch.setattr("pymc_scorematch.posterior.sampling.mixing_findings", lambda acceptance: [stuck])
+    with pytest.warns(pms.ReliabilityWarning, match="for 99 draws"):
         idata = pms.sample(50, model=cmp_model(X, Y, sd=5), **INDEPENDENCE)
-    assert "Warning: It stuck." in idata.posterior.attrs["notes"]
+    assert f"Warning: {stuck}" in idata.posterior.attrs["notes"]
 
 
 @pytest.mark.parametrize(
