@@ -1,7 +1,5 @@
 """How often nominal 95% intervals hold the truth."""
 
-import logging
-import warnings
 from dataclasses import replace
 from functools import cached_property
 
@@ -136,24 +134,11 @@ class Groups(Scenario):
         yield chain.advance(750)
 
 
-class GroupsThroughSample(Groups):
-    replicates = 100
-
-    def posteriors(self, y, rng):
-        logging.getLogger("pymc").setLevel(logging.ERROR)
-        options = {"chains": 1, "cores": 1, "tune": 100, "progressbar": False, "compute_convergence_checks": False}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pms.ReliabilityWarning)
-            posterior = pms.sample(600, model=self.model, random_seed=rng, **options).posterior
-        yield np.column_stack([posterior[name].to_numpy()[0] for name in ("beta", "nu", "sd")])
-
-
 SCENARIOS = {"cmp": Independent, "clustered": Clustered, "negative-binomial": NegativeBinomial}
 SIZES = {"200 of 3": [3] * 200, "30 of 20": [20] * 30, "160 of 1 to 12": [1, 1, 1, 2, 3, 4, 6, 12] * 20}
 GROUPS = {
     **{f"{name}, centred": Groups(sizes, True) for name, sizes in SIZES.items()},
     **{f"{name}, non-centred": Groups(sizes, False) for name, sizes in SIZES.items()},
-    "30 of 20, centred, by `sample`": GroupsThroughSample(SIZES["30 of 20"], True),
 }
 
 

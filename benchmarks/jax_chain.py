@@ -29,7 +29,7 @@ class JaxChain:
         from numpyro.infer.hmc import hmc
         from pymc.sampling.jax import get_jaxified_graph
 
-        self.calibration, copy = calibration, calibrated_model(model, calibration)
+        self.moved, copy = calibration.adjustment.moved, calibrated_model(model, calibration)
         self.names = [variable.name for variable in copy.value_vars]
         shared = {variable: variable.type(name=variable.name) for variable in shared_inputs([copy.logp()])}
         logp = get_jaxified_graph([*copy.value_vars, *shared.values()], substitute([copy.logp()], shared))
@@ -59,7 +59,7 @@ class JaxChain:
 
     def use(self, adjustment):
         if not len(adjustment.moved):
-            adjustment = unstretched(adjustment, self.calibration.adjustment.moved)
+            adjustment = unstretched(adjustment, self.moved)
         self.data |= replace(self.calibration, adjustment=adjustment).constants()
 
     def advance(self, count):
