@@ -102,7 +102,7 @@ class Setting:
         }[TILTED if is_drawn else grouping]
         return tested(data, group, cluster if grouping == "40 clusters" else None, rng)
 
-    def unrelated(self, options, seed):
+    def unrelated(self, options, seed, cov_type="HC0"):
         """Shuffle each column. Return whether an edge is found, whether without a warning, and the coverage of 0."""
         rng = np.random.default_rng(seed)
         whole = items(self.name).dropna()
@@ -110,7 +110,7 @@ class Setting:
         with caught() as found:
             reg = regression(data, **options)
             try:
-                table = reg.network(reg.fit(progressbar=False))
+                table = reg.network(reg.fit(cov_type=cov_type, progressbar=False))
             except pms.ConvergenceError:
                 return np.nan, np.nan, np.nan
         has_edge = table["p_adjusted"].min() <= 0.05
@@ -237,6 +237,10 @@ def priors(run):
         found = run(setting, partial(setting.unrelated, options), "priors")
         found = found[~np.isnan(found[:, 0])]
         rows.append([setting, len(found), share(found[:, 2])])
+    crowded = Setting(TEN, 120, 20)
+    for cov_type in ("HC0", "HC3"):
+        found = run(crowded, partial(crowded.unrelated, {"priors": {}}, cov_type=cov_type), "priors")
+        rows.append([f"{crowded}, {cov_type}", len(found), share(found[:, 2])])
     return ["Setting", "Fits", "Intervals that hold 0"], rows
 
 

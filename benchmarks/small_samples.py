@@ -50,7 +50,7 @@ class Clustered:
 
 @dataclass(frozen=True)
 class Replicate:
-    """Says whether each interval of HC0 and of HC3 covers, whether HC0 advised HC3, and whether a fit failed."""
+    """Says which intervals of HC0 and of HC3 cover, whether HC0 advised HC3, and the last estimate's relative error."""
 
     setting: Rows | Clustered
 
@@ -64,9 +64,10 @@ class Replicate:
                 try:
                     table = regression.fit(cov_type=cov_type, progressbar=False).summary()
                 except pms.ConvergenceError:
-                    return [False] * 7 + [True]
+                    return [False] * 7 + [np.nan]
                 found += list((table["ci_lower"] <= setting.truth) & (table["ci_upper"] >= setting.truth))
-        return [*found, any("HC3" in str(each.message) for each in caught), False]
+        is_warned = any("HC3" in str(each.message) for each in caught)
+        return [*found, is_warned, table["estimate"].iloc[-1] / setting.truth[-1] - 1]
 
 
 SETTINGS = {
@@ -84,8 +85,9 @@ def main():
             count = 6 if options.quick else setting.replicates
             found = np.array(harness.replicate(Replicate(setting), count, executor, name))
             shares = [f"{share:.3f}" for share in found.mean(axis=0)]
-            rows.append([name, ", ".join(shares[:3]), ", ".join(shares[3:6]), shares[6], found[:, 7].sum()])
-    table = harness.table(["Setting", "HC0", "HC3", "HC0 warned", "Failed fits"], rows)
+            bias, failed = f"{np.nanmean(found[:, 7]):+.1%}", np.isnan(found[:, 7]).sum()
+            rows.append([name, ", ".join(shares[:3]), ", ".join(shares[3:6]), shares[6], bias, failed])
+    table = harness.table(["Setting", "HC0", "HC3", "HC0 warned", "Bias of nu or sigma", "Failed fits"], rows)
     harness.publish(options, "coverage.md", "small samples", table)
 
 
