@@ -28,6 +28,9 @@ from pymc_scorematch.resampling.bootstrap import Bootstrap
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# The length of the colour cycle.
+_COLOURS = 10
+
 
 def _axes(ax: Axes | None, height: float = 4.2) -> Axes:
     if ax is not None:
@@ -154,8 +157,18 @@ def plot_mean(
     return ax
 
 
-def _response_names(count: int) -> list[str | None]:
-    return [None] if count == 1 else [f"Response {index + 1}" for index in range(count)]
+def _key_responses(ax: Axes, fit: Fit, lines: Sequence[Any], others: Sequence[Any] = (), **options: Any) -> None:
+    """Add a legend of `others`, and of one line for each response if their colours can tell them apart."""
+    names = [str(name) for name in fit._layout.coords.get("response", ())]
+    if len(names) != len(lines):
+        names = [f"Response {index + 1}" for index in range(len(lines))]
+    keyed = [(other, other.get_label()) for other in others]
+    if 1 < len(lines) < _COLOURS:
+        keyed += zip(lines, names, strict=True)
+    if keyed:
+        legend = ax.legend(*zip(*keyed, strict=True), frameon=False, **options)
+        for text in legend.get_texts():
+            text.set_parse_math(False)
 
 
 def plot_pit(
@@ -182,13 +195,14 @@ def plot_pit(
     uniform = (np.arange(len(values)) + 0.5) / len(values)
     margin = scipy.stats.kstwo.ppf(ci_prob, rows) - 0.5 / rows
     ax = _axes(ax)
-    ax.fill_between(uniform, uniform - margin, uniform + margin, color="0.88", label=f"{100 * ci_prob:g}% band")
+    band = ax.fill_between(uniform, uniform - margin, uniform + margin, color="0.88", label=f"{100 * ci_prob:g}% band")
     ax.plot([0, 1], [0, 1], color="0.4", linewidth=0.8)
-    for column, name in zip(columns, _response_names(len(columns)), strict=True):
+    lines = []
+    for column in columns:
         order = np.argsort(column)
-        ax.plot(np.cumsum(shares[order]) - shares[order] / 2, column[order], ".", markersize=2.5, label=name)
+        lines += ax.plot(np.cumsum(shares[order]) - shares[order] / 2, column[order], ".", markersize=2.5)
     ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="Uniform quantile", ylabel="PIT quantile")
-    ax.legend(frameon=False, loc="upper left")
+    _key_responses(ax, fit, lines, [band], loc="upper left")
     return ax
 
 
@@ -205,17 +219,15 @@ def plot_residuals(fit: Fit, *, term: str | None = None, random_seed: Any = None
     ax = _axes(ax)
     means = [np.broadcast_to(law.moments()[0], len(data.y)) for _, law in fitted_columns(data, density)]
     is_constant = all(np.allclose(each, each[0], rtol=1e-9, atol=0) for each in means)
-    # Past the length of the colour cycle a legend could not tell responses apart.
-    is_keyed = 1 < len(columns) < 10
-    for column, mean, name in zip(columns, means, _response_names(len(columns)), strict=True):
+    style: dict[str, Any] = {"markersize": 4} if len(columns) < _COLOURS else {"markersize": 2, "color": "C0"}
+    lines = []
+    for column, mean in zip(columns, means, strict=True):
         across = np.repeat(np.arange(len(mean)) if is_constant else mean, row_counts(data))
-        style: dict[str, Any] = {"label": name} if is_keyed else {"color": "C0"}
-        ax.plot(across, column, ".", markersize=4 if len(columns) < 10 else 2, alpha=0.6, **style)
+        lines += ax.plot(across, column, ".", alpha=0.6, **style)
     for level, dashes in ((0, "-"), (-1.96, "--"), (1.96, "--")):
         ax.axhline(level, color="0.4", linestyle=dashes, linewidth=0.8)
     ax.set(xlabel="Row" if is_constant else "Fitted mean", ylabel="Quantile residual")
-    if is_keyed:
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(columns), 4), frameon=False)
+    _key_responses(ax, fit, lines, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(columns), 4))
     return ax
 
 
@@ -237,10 +249,10 @@ def plot_rootogram(fit: Fit, *, term: str | None = None, response: int = 0, ax: 
     expected = np.sqrt(np.maximum(np.diff((law.cdf(edges[:, None]) * data.frequencies).sum(axis=1)), 0))
     observed, centres = np.sqrt(np.histogram(y, edges, weights=data.frequencies)[0]), edges[:-1] + width / 2
     ax = _axes(ax)
+    ax.use_sticky_edges = False
     ax.bar(centres, observed, 0.85 * width, expected - observed, color="0.8", edgecolor="0.5", label="Observed")
     ax.plot(centres, expected, "o-", color="C3", markersize=3.5, label="Expected")
     ax.axhline(0, color="0.2", linewidth=0.8)
-    ax.use_sticky_edges = False
     ax.locator_params(axis="x", integer=True)
     ax.set_xlabel(data.name, parse_math=False)
     ax.set_ylabel("Square root of frequency")

@@ -113,3 +113,13 @@ def test_pit_and_residual_plots_show_their_values(case_fit, ax):
         pms.plot_residuals(case_fit, random_seed=0).lines[0].get_ydata(),
         pms.quantile_residuals(case_fit, random_seed=0),
     )
+
+
+@pytest.mark.parametrize("plot", [pms.plot_pit, pms.plot_residuals])
+def test_a_legend_names_the_items_as_text(plot):
+    names = ["_first", "a$^$", "third"]
+    data = pd.DataFrame(np.random.default_rng(0).integers(3, size=(200, 3)), columns=names)
+    fit = pms.Regression(" + ".join(f"`{name}`" for name in names) + " ~ 1", data, "ordinal_graph").fit()
+    ax = plot(fit, random_seed=0)
+    ax.figure.canvas.draw()
+    assert [text.get_text() for text in ax.get_legend().get_texts()][-3:] == names
