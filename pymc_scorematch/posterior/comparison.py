@@ -107,7 +107,7 @@ def compare_uncertainty(
     table["sd_ratio"] = table["sd"] / table["se"].where(table["se"] > 1e-14 * table["estimate"].abs())
     sampled = posterior.attrs.get("notes", "Calibration: not recorded").splitlines()
     notes = [
-        *own.attrs["notes"],
+        *(line.replace("Calibration:", "Fit calibration:") for line in own.attrs["notes"]),
         *(f"Posterior {line[0].lower()}{line[1:]}" for line in sampled if line.startswith("Calibration")),
     ]
     unrated = table.index[table["sd_ratio"].isna()]
