@@ -111,14 +111,14 @@ def groups(rounds, shrink):
 
 
 def network(rounds, shrink):
-    """PyMC has no likelihood for these, so an effective draw is set against a fit."""
+    """PyMC has no likelihood for these, so an effective draw is set against a fit. There is one chain, for time."""
     import pymc_scorematch as pms
 
     items = dataset("psych", "bfi").filter(regex="^[ACENO][1-5]$").dropna().iloc[:, : 25 if shrink == 1 else 5]
     formula, options = " + ".join(items) + " ~ 1", {"draws": max(1000 // shrink, 100), "random_seed": 0}
     pairs = {}
     for key, data in {"binary": (items > 3).astype(int), "ordinal": items}.items():
-        draw, start = cost(key, own, formula, data, "ordinal_graph", **options), time.process_time()
+        draw, start = cost(key, own, formula, data, "ordinal_graph", chains=1, **options), time.process_time()
         with threadpool_limits(1):
             pms.Regression(formula, data, "ordinal_graph").fit()
         pairs[key] = [(draw, 1000 * (time.process_time() - start))]
