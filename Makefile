@@ -3,8 +3,9 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 WORKERS ?= 2
 # The tests' models are small, so they take longer to compile than to run. These settings make compiling quicker.
-QUICK_COMPILER = NUMBA_OPT=1 PYTENSOR_FLAGS="gcc__cxxflags=-O1,traceback__limit=0,$$PYTENSOR_FLAGS"
-PYTEST = OMP_NUM_THREADS=1 $(QUICK_COMPILER) $(BIN)/python -m pytest -n $(WORKERS) --dist loadfile
+QUICK_GCC = -O1 -g0 -I$(VENV)/headers $(if $(shell command -v ld.gold),-fuse-ld=gold)
+QUICK_COMPILER = NUMBA_OPT=1 PYTENSOR_FLAGS="gcc__cxxflags=$(strip $(QUICK_GCC)),traceback__limit=0,$$PYTENSOR_FLAGS"
+PYTEST = OMP_NUM_THREADS=1 $(QUICK_COMPILER) $(BIN)/python -m pytest -n $(WORKERS) --dist worksteal
 # The environment for PyMC 5 also stands for the users of pandas 2, whose frames share their memory.
 PINS = $(if $(filter %-pymc5,$(VENV)),"pandas==2.*")
 
@@ -13,10 +14,10 @@ PINS = $(if $(filter %-pymc5,$(VENV)),"pandas==2.*")
 example: $(VENV)/.has-package
 	$(BIN)/python examples/doctoral_publications.py
 
-test: $(VENV)/.has-test
+test: $(VENV)/headers
 	$(PYTEST) $(PYTEST_ARGS)
 
-quick: $(VENV)/.has-test
+quick: $(VENV)/headers
 	$(PYTEST) -m "not slow" $(PYTEST_ARGS)
 
 lint: $(VENV)/.has-lint
@@ -39,6 +40,10 @@ benchmark:
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON=")'
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/headers: tests/headers.py $(VENV)/.has-test
+	$(QUICK_COMPILER) $(BIN)/python tests/headers.py $@
+	touch $@
 
 $(VENV)/.has-package: pyproject.toml Makefile | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable . $(PINS)

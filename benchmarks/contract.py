@@ -86,7 +86,7 @@ MODELS = {
     "poisson, likelihood": (_formula("y ~ x", "poisson", loss="likelihood"), None),
     "truncated_normal, robust": (_formula("u ~ x", "truncated_normal", loss="robust"), None),
     "Two Gaussians": (_formula("u + v ~ x", "truncated_normal", loss="efficient"), ["beta", "sigma"]),
-    "Near a bound": (_formula("poisson ~ x", "negative_binomial"), ["beta"]),
+    "Near a bound": (_formula("poisson ~ x", "negative_binomial", loss=pms.DiscreteLoss("log", (1, 2))), ["beta"]),
     "Groups": (_formula("grouped ~ x + (1 | g)", "poisson"), []),
     "Zero inflation": (_formula("z ~ x", "poisson", zero_inflation="~ 1"), None),
     "Hurdle": (_formula("z ~ x", "poisson", hurdle="~ x"), None),

@@ -113,7 +113,8 @@ def test_a_posterior_that_misses_its_data_says_so(calibration):
         beta = pm.Normal("beta", 0, 3, shape=2)
         density = pms.CMP(beta[0] + beta[1] * data["x"], pm.HalfNormal("nu"))
         pms.score_matching("y", density, observed=data["y"], loss="efficient")
-        idata, said = messages(lambda: pms.sample(100, calibration=calibration, **QUICK | {"tune": 100, "chains": 1}))
+        options = QUICK | {"tune": 100, "chains": 1, "max_treedepth": 3}
+        idata, said = messages(lambda: pms.sample(100, calibration=calibration, **options))
     assert "does not describe 'y'" in said
     assert "does not describe 'y'" in idata.posterior.attrs["notes"]
 

@@ -44,6 +44,8 @@ CASES = {
     ),
     "quartic": (lambda a, b, c: pms.Density(lambda y: (a + b * X) * y - c * y**4, support=pms.Reals()), (0.5, 1, 0.6)),
 }
+# Other tests run NUTS on these, which takes seconds to compile.
+BY_INDEPENDENCE = {"cmp", "negative binomial", "poisson", "zero-inflated", "multivariate normal"}
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -56,7 +58,8 @@ def test_the_truth_is_recovered(name):
     with pm.Model():
         pms.score_matching("y", make(pm.Normal("a", 0, 5), pm.Normal("b", 0, 5), pm.HalfNormal("c", 10)), observed=y)
         fit, calibrated = pms.fit_map(), pms.calibrate()
-    table = pms.compare_uncertainty(fit, pms.sample(500, model=calibrated, **QUICK | {"chains": 1, "tune": 60}))
+    options = {"sampler": "independence", "tune": 500} if name in BY_INDEPENDENCE else {"tune": 60}
+    table = pms.compare_uncertainty(fit, pms.sample(500, model=calibrated, **QUICK | {"chains": 1} | options))
     assert (np.abs(table["estimate"] - truth) < 4 * table["se"]).all()
     assert (np.abs(table["mean"] - truth) < 4 * table["sd"]).all()
     assert table["sd_ratio"].between(0.8, 1.25).all()
