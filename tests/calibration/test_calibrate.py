@@ -68,9 +68,10 @@ def calibrated():
     return pms.calibrate(model), pms.fit_map(model)
 
 
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
+@pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
 @pytest.mark.slow
-def test_any_sampler_runs_on_the_calibrated_model(calibrated, sampler):
+def test_other_samplers_run_on_the_calibrated_model(calibrated, sampler):
+    """PyMC's own is the reference in every test of the contract."""
     model, fit = calibrated
     table = pms.compare_uncertainty(
         fit, pm.sample(700, model=model, nuts_sampler=sampler, **QUICK | {"chains": 1, "tune": 300})

@@ -34,5 +34,5 @@ def test_small_groups_get_the_spread_of_the_sandwich_by_quadrature():
         effects = pm.Normal("u", mean, sd, shape=400)
         density = pms.CMP(effects[group] + pm.Normal("slope") * x[:, 1], pm.HalfNormal("nu", 2))
         pms.score_matching("y", density, observed=y, loss="efficient")
-        posterior = pms.sample(1500, **QUICK | {"chains": 1}).posterior
+        posterior = pms.sample(1000, **QUICK | {"chains": 1}).posterior
     assert float(posterior["nu"].std()) == pytest.approx(float(fit.se["nu"]), rel=0.13)

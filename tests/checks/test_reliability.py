@@ -106,15 +106,16 @@ def test_a_prediction_far_outside_the_responses_warns():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("calibration", ["curvature", None])
-def test_a_posterior_that_misses_its_data_says_so(calibration):
+@pytest.mark.parametrize(
+    "route", [{"sampler": "independence", "tune": 500}, {"calibration": None, "tune": 100, "max_treedepth": 3}]
+)
+def test_a_posterior_that_misses_its_data_says_so(route):
     data = long_tailed()
     with pm.Model():
         beta = pm.Normal("beta", 0, 3, shape=2)
         density = pms.CMP(beta[0] + beta[1] * data["x"], pm.HalfNormal("nu"))
         pms.score_matching("y", density, observed=data["y"], loss="efficient")
-        options = QUICK | {"tune": 100, "chains": 1, "max_treedepth": 3}
-        idata, said = messages(lambda: pms.sample(100, calibration=calibration, **options))
+        idata, said = messages(lambda: pms.sample(100, **QUICK | {"chains": 1} | route))
     assert "does not describe 'y'" in said
     assert "does not describe 'y'" in idata.posterior.attrs["notes"]
 

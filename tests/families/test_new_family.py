@@ -135,5 +135,5 @@ def test_it_is_stored_bootstrapped_and_sampled():
     se = fit.summary().loc["beta[x]", "se"]
     resampled = pms.bootstrap(fit, 60, random_seed=0, progressbar=False)
     assert resampled.summary().loc["beta[x]", "se"] == pytest.approx(se, rel=0.3)
-    idata = regression.sample(400, tune=400, chains=2, cores=1, random_seed=0, progressbar=False)
+    idata = regression.sample(600, chains=1, random_seed=0, progressbar=False)
     assert float(idata.posterior["beta"].sel(coef="x").std()) == pytest.approx(se, rel=0.2)
