@@ -97,7 +97,8 @@ class NegativeBinomial(Scenario):
         self.law = stats.nbinom(4, 4 / (4 + np.exp(self.x @ [0.8, 0.3])))
         y = np.arange(80)[:, None] + np.zeros(500)
         population = {"y": y.ravel(), "x": np.tile(self.x[:, 1], 80), "w": self.law.pmf(y).ravel()}
-        self.truth = pms.Regression("y ~ x", population, weights="w").fit().summary()["estimate"].to_numpy()
+        fit = pms.Regression("y ~ x", population, weights="w", weight_type="frequency").fit()
+        self.truth = fit.summary()["estimate"].to_numpy()
 
     def draw(self, rng):
         return self.law.rvs(random_state=rng)

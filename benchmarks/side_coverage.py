@@ -51,7 +51,7 @@ class Replicate:
             except pms.ConvergenceError:
                 return np.full(4, np.nan)
         table = fit.summary("gamma" if side == "dispersion" else "delta")
-        covered = (table["ci_lower"] <= truth) & (table["ci_upper"] >= truth)
+        covered = (table["ci_lower"].to_numpy() <= truth) & (table["ci_upper"].to_numpy() >= truth)
         return np.append(covered, any("learning rate" in str(each.message) for each in caught))
 
 

@@ -65,7 +65,8 @@ class Replicate:
                     table = regression.fit(cov_type=cov_type, progressbar=False).summary()
                 except pms.ConvergenceError:
                     return [False] * 7 + [np.nan]
-                found += list((table["ci_lower"] <= setting.truth) & (table["ci_upper"] >= setting.truth))
+                lower, upper = table[["ci_lower", "ci_upper"]].to_numpy().T
+                found += list((lower <= setting.truth) & (upper >= setting.truth))
         is_warned = any("HC3" in str(each.message) for each in caught)
         return [*found, is_warned, table["estimate"].iloc[-1] / setting.truth[-1] - 1]
 
