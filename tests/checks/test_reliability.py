@@ -107,7 +107,11 @@ def test_a_prediction_far_outside_the_responses_warns():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "route", [{"sampler": "independence", "tune": 500}, {"calibration": None, "tune": 100, "max_treedepth": 3}]
+    "route",
+    [
+        {"sampler": "independence", "tune": 500},
+        {"calibration": None, "nuts_sampler": "pymc", "tune": 100, "max_treedepth": 3},
+    ],
 )
 def test_a_posterior_that_misses_its_data_says_so(route):
     data = long_tailed()
