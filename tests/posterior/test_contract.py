@@ -9,9 +9,6 @@ import pymc_scorematch as pms
 from benchmarks.contract import LIMIT, Contract, dependence, holds
 from tests.support import QUICK, counts
 
-IS_PYMC_5 = pm.__version__.startswith("5.")
-NUTPIE = pytest.param(None, "nutpie", marks=pytest.mark.skipif(IS_PYMC_5, reason="test_calibrate.py compiles it there"))
-
 
 @pytest.fixture(scope="module")
 def by_hand():
@@ -19,7 +16,7 @@ def by_hand():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("cores", "route"), [(1, "NUTS"), (2, "NUTS"), (None, "independence"), NUTPIE])
+@pytest.mark.parametrize(("cores", "route"), [(1, "NUTS"), (2, "NUTS"), (None, "independence"), (None, "nutpie")])
 def test_the_contract_holds_for_each_sampler_and_number_of_cores(by_hand, cores, route):
     assert holds(figures := by_hand.measure(cores, route)), figures
 
