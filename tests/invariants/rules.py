@@ -1,0 +1,287 @@
+"""The ten rules. Each holds for any model and needs no known answer. It takes a case, a verb and a generator."""
+
+import ast
+import inspect
+import re
+import sys
+from contextlib import ExitStack
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from scipy import stats
+
+import pymc_scorematch as pms
+from pymc_scorematch.fitting.result import source_of
+from pymc_scorematch.symbolic.program import program_of
+from tests.invariants.crossings import NOT_BY_HAND, make_case
+from tests.invariants.graphs import PREDICTORS, SIZE, random_graph
+from tests.invariants.models import OPTIONS, PerKind
+from tests.invariants.outcomes import TOLERANCE, Broken, are_identical, assert_alike, attempt, gist
+from tests.invariants.verbs import PRIORS, VERBS, fit_of_model, predict
+
+BLOCKS = re.compile(r"_(\w+_)?BLOCK(_CELLS)?|_CELLS|_BATCH")
+SUBSAMPLES = re.compile(r"_(MOST|SPREAD|PILOT)_ROWS")
+
+
+def outcome(case, verb, **keywords):
+    """Use a verb on a fresh copy of a case, so that the warnings of its regression and its fit are seen too."""
+    keywords = {key: value.value(case.kind) if isinstance(value, PerKind) else value for key, value in keywords.items()}
+    return attempt(verb.call, replace(case), **keywords)
+
+
+def tolerance(case, first):
+    """Return `TOLERANCE`, or more for the two results that the manual says rest on random draws."""
+    if any("Means of several responses are approximate" in message for message in first.warnings):
+        return np.inf
+    return 0.5 if case.has("many missing items") else TOLERANCE
+
+
+def assert_same(case, other, verb):
+    first = outcome(case, verb)
+    assert_alike(first, outcome(other, verb), tolerance(case, first))
+
+
+def shrunk(pattern, factor):
+    """Divide the package's constants of some names, so that small data span several blocks or are subsampled."""
+    stack = ExitStack()
+    for module in [module for name, module in sys.modules.items() if name.startswith("pymc_scorematch.")]:
+        for name, value in list(vars(module).items()):
+            if pattern.fullmatch(name):
+                stack.enter_context(mock.patch.object(module, name, max(value // factor, 64)))
+    return stack
+
+
+def a_frequency_is_so_many_rows(case, verb, rng):
+    plain = case.without("frequencies", "sampling weights")
+    table = replace(plain, options=(*plain.options, "frequencies"))
+    rows = plain.data.loc[plain.data.index.repeat(plain.data["w"])].reset_index(drop=True)
+    assert_same(table, replace(plain, data=rows), verb)
+
+
+def order_and_blocks_change_nothing(case, verb, rng):
+    by_response = case.data.sort_values(case.responses, ignore_index=True)
+    shuffled = case.data.sample(frac=1, random_state=rng, ignore_index=True)
+    with shrunk(SUBSAMPLES, 50 if rng.random() < 0.5 else 1):
+        first = outcome(case, verb)
+        with shrunk(BLOCKS, 256):
+            second = outcome(replace(case, data=by_response if rng.random() < 0.5 else shuffled), verb)
+    assert_alike(first, second, tolerance(case, first))
+
+
+def last_digits_change_nothing(case, verb, rng):
+    noisy = case.data.copy()
+    for name in ("x", "z", "o", "s"):
+        noisy[name] *= 1 + 4e-16 * rng.integers(-2, 3, len(noisy))
+    for name in case.responses:
+        if (noisy[name] % 1).any():
+            # An exact 0 becomes what a subtraction would leave of it.
+            noisy[name] += 1e-16 * rng.random(len(noisy)) * np.maximum(np.abs(noisy[name]), 0.5)
+    assert_same(case, replace(case, data=noisy), verb)
+
+
+def _slope(case):
+    return case.fit.summary().loc[["beta[x]"]]
+
+
+def _rotated_back(case, rotation):
+    """Return the linear predictors of rotated directions in the first frame, each with the error of its whole row."""
+    table = predict(case, kind="linear")
+    estimate, se = (table[column].to_numpy().reshape(-1, 3) for column in ("estimate", "se"))
+    return table.assign(estimate=np.ravel(estimate @ rotation.T), se=np.repeat(np.linalg.norm(se, axis=1), 3))
+
+
+def units_move_only_what_they_should(case, verb, rng):
+    # The default priors are wide, but belong to the covariates' own origin.
+    case = case.without(*PRIORS, "horseshoe", "start")
+    factor = 10.0 ** rng.integers(-6, 7) * rng.choice([-1, 1])
+    shift = case.data["x"].std() * 10.0 ** rng.integers(0, 5)
+    data, new = (frame.assign(x=factor * (frame["x"] + shift)) for frame in (case.data, case.new))
+    if case.name != "angles":
+        assert_same(case, replace(case, data=data, new=new), verb)
+    case = case.without("size bias")
+    if case.name == "angles":
+        # The cut of the circle then goes through the middle of the angles.
+        y = case.data["y"] - stats.circmean(case.data["y"]) + np.pi
+        turned = data.assign(y=np.angle(np.exp(1j * y)) if rng.random() < 0.5 else y % (2 * np.pi))
+        rescaled = attempt(lambda: _slope(replace(case, data=turned)) * [factor, abs(factor), 1, 1, 1, 1])
+        assert_alike(attempt(_slope, replace(case)), rescaled)
+    if case.name == "directions" and not case.has("own loss", "offset"):
+        rotation = stats.special_ortho_group.rvs(3, random_state=rng)
+        rotated = case.data.copy()
+        unit = case.data[case.responses] / np.linalg.norm(case.data[case.responses], axis=1, keepdims=True)
+        rotated[case.responses] = unit.to_numpy() @ rotation
+        first = attempt(_rotated_back, replace(case), np.eye(3))
+        assert_alike(first, attempt(_rotated_back, replace(case, data=rotated), rotation))
+
+
+def _loss(case):
+    return attempt(lambda: replace(case).regression.loss).result
+
+
+def _ignores_option(case, verb, option):
+    # Several names may stand for one loss.
+    if OPTIONS[option].axis == "loss" and _loss(case) == _loss(case.without(option)):
+        return False
+    given = outcome(case, verb)
+    return given.result is not None and are_identical(given, outcome(case.without(option), verb))
+
+
+def _ignores_keyword(case, verb, keyword):
+    given = outcome(case, verb, **{keyword: verb.changes[keyword]})
+    return given.result is not None and are_identical(given, outcome(case, verb))
+
+
+def options_are_honoured_or_refused(case, verb, rng):
+    options = [name for name in case.options if OPTIONS[name].moves in verb.sees and name not in verb.ignores]
+    keywords = [*verb.changes, *verb.keeps, *verb.accepts]
+    name = rng.choice(options if options and rng.random() < 0.6 else keywords or options or [""])
+    if name in verb.keeps:
+        given = outcome(case, verb, **{name: verb.keeps[name]})
+        if given.result is not None and not are_identical(given, outcome(case, verb)):
+            raise Broken(f"{name} changed the result.")
+    elif name in verb.changes or name in options:
+        ignores = _ignores_option if name in options else _ignores_keyword
+        # One data set may leave an option nothing to change, as an estimate on its edge does.
+        others = (make_case(case.name, case.options, seed) for seed in rng.integers(2**32, size=4))
+        if ignores(case, verb, name) and all(ignores(other, verb, name) for other in others):
+            raise Broken(f"{name} is neither honoured nor refused.")
+    else:
+        outcome(case, verb, **{name: verb.accepts[name]} if name else {})
+
+
+def the_fit_is_no_worse_than_the_truth(case, verb, rng):
+    # Priors, effects and gaps give the fit another objective than the loss.
+    case = case.without(*PRIORS, "horseshoe", "group term")
+    found = attempt(lambda: case.fit)
+    if found.refusal or case.has("missing items", "many missing items"):
+        return
+    problem, _, theta = source_of(found.result)
+    natural = zip(problem.space.labels, problem.basis.natural(theta), strict=True)
+    truth = problem.basis.working(np.array([case.truth.get(label, value) for label, value in natural]))
+    with np.errstate(all="ignore"):
+        at_fit, at_truth = problem.value(0, theta), problem.value(0, truth)
+    if at_fit > at_truth + 1e-9 * abs(at_truth):
+        raise Broken(f"The loss is {at_fit:.8g} at the fit and {at_truth:.8g} at {case.truth}.\n{found}")
+
+
+def _potential(model, point):
+    with np.errstate(all="ignore"):
+        return attempt(program_of(model.free_RVs, model.potentials), *(point[rv.name] for rv in model.free_RVs)).result[
+            0
+        ]
+
+
+def the_calibrated_density_is_the_plain_one(case, verb, rng):
+    name = rng.choice(list(PREDICTORS))
+    case = case.without(*NOT_BY_HAND) if PREDICTORS[name] else case.without("group term", "horseshoe")
+    model = attempt(lambda: case.by_hand(PREDICTORS[name]) if PREDICTORS[name] else case.regression.model).result
+    # This refuses, as a pilot run would compile, whatever has no minimum of its own.
+    fit = model and attempt(pms.fit_map, model, use_prior=False, progressbar=False).result
+    calibrated = fit and attempt(pms.calibrate, model, method="magnitude", effects=[], progressbar=False).result
+    if not calibrated:
+        return
+    centre = {rv.name: fit.params[rv.name].to_numpy() for rv in model.free_RVs}
+    rate = None
+    for reach in (0, 0.1, 1, 3):
+        point = {key: value * np.exp(reach * rng.normal(0, 0.5, value.shape)) for key, value in centre.items()}
+        point |= {"place": reach * rng.normal(0, 2, ())} if reach and "place" in point else {}
+        plain, cheap = _potential(model, point), _potential(calibrated, point)
+        rate = rate or cheap.sum() / plain.sum()
+        known = np.isfinite(plain)
+        # A table stands in for the link of "cmp_mean", to seven digits.
+        if not np.allclose(
+            cheap[known], rate * plain[known], rtol=1e-5, atol=1e-5 * abs(rate * plain[known]).max(initial=0)
+        ):
+            raise Broken(f"With the predictor {name!r} the term is {cheap.sum()} for {rate * plain.sum()} at {point}.")
+
+
+def the_interpreter_agrees_with_pytensor(case, verb, rng):
+    theta, scalar, names = random_graph(rng)
+    outputs, point = [scalar, pt.grad(scalar, theta)], rng.normal(0, 2, SIZE)
+    # Numba runs both branches of an ifelse too, so the reference is PyTensor's lazy machine on its compiled nodes.
+    linker = "cvm" if pytensor.config.cxx else "vm"
+    expected = pytensor.function([theta], outputs, mode=pytensor.compile.Mode(linker, "fast_run"))(point)
+    for ours, theirs in zip(program_of([theta], outputs)(point), expected, strict=True):
+        if not np.allclose(ours, theirs, rtol=1e-7, atol=1e-9 * np.abs(theirs).max(), equal_nan=True):
+            raise Broken(f"A graph of {names} gives {ours}, and PyTensor {theirs}.")
+
+
+def _slopes(table, case):
+    return table.loc[[label for label in case.truth if label.endswith("x]")]]
+
+
+def _fit_by_hand(case):
+    return pms.fit_map(case.by_hand(), use_prior=False, progressbar=False, **case.calibration)
+
+
+def the_formula_its_model_and_one_by_hand_agree(case, verb, rng):
+    # fit_map integrates out neither effects nor gaps, and has no mode under a horseshoe.
+    case = case.without("group term", "horseshoe", "missing items", "many missing items")
+    case = replace(case, data=case.data.dropna(subset=case.responses))
+    formula = attempt(lambda: _slopes(replace(case).fit.summary(), case))
+    assert_alike(formula, attempt(lambda: _slopes(fit_of_model(replace(case)), case)), warnings_too=False)
+    case = case.without(*NOT_BY_HAND, *PRIORS)
+    formula = attempt(lambda: _slopes(replace(case).fit.summary(), case))
+    assert_alike(formula, attempt(lambda: _slopes(_fit_by_hand(case).summary(), case)), warnings_too=False)
+
+
+ADVICE = re.compile(r"""(?<![\w(])([a-z_]+)=("[^"]*"|\{[^}]*\}|True|False|\d+)?""")
+
+
+def _parameters(*functions):
+    return {name for function in functions for name in inspect.signature(function).parameters}
+
+
+def _check_arguments_exist(found, *functions):
+    for message in found.messages:
+        unknown = {name for name, _ in ADVICE.findall(message)} - _parameters(*functions)
+        if unknown:
+            raise Broken(f"None of the user's calls takes {unknown}, which this advises: {message}")
+
+
+def _following(case, message):
+    """Return the case with the last change that a message spells out, unless it spells out none."""
+    for name, value in reversed(ADVICE.findall(message)):
+        if value and name in _parameters(pms.Regression.fit):
+            return replace(case, fit_changes=(*case.fit_changes, (name, ast.literal_eval(value))))
+        if value and name in _parameters(pms.Regression):
+            return replace(case, model_changes=(*case.model_changes, (name, ast.literal_eval(value))))
+    return None
+
+
+def advice_can_be_followed_and_helps(case, verb, rng):
+    by_hand = attempt(_fit_by_hand, case.without(*NOT_BY_HAND))
+    _check_arguments_exist(by_hand, pms.score_matching, pms.fit_map, pms.sample, pms.Density, pms.ContinuousLoss)
+    found = outcome(case, verb)
+    calls = pms.Regression, pms.Regression.fit, pms.sample, verb.function, pms.ContinuousLoss
+    _check_arguments_exist(found, *calls)
+    for message in found.messages:
+        advised = _following(case, message)
+        if advised is None:
+            continue
+        after = outcome(advised, verb)
+        if gist(message) in map(gist, after.messages):
+            raise Broken(f"Following this advice brings it again: {message}")
+        table = attempt(lambda advised=advised: replace(advised).fit.summary("beta")).result
+        # Only under 3 degrees of freedom is a t interval so wide.
+        if table is not None and (table["ci_upper"] - table["estimate"] > 3.2 * table["se"]).any():
+            raise Broken(f"Following this advice leaves no finding possible: {message}\n{table}")
+
+
+EXACT = [name for name, verb in VERBS.items() if verb.is_exact]
+# Each rule, and the verbs that it is tried with.
+RULES = {
+    a_frequency_is_so_many_rows: EXACT,
+    order_and_blocks_change_nothing: EXACT,
+    last_digits_change_nothing: EXACT,
+    units_move_only_what_they_should: [name for name in EXACT if not VERBS[name].has_coefficients],
+    options_are_honoured_or_refused: list(VERBS),
+    the_fit_is_no_worse_than_the_truth: ["fit"],
+    the_calibrated_density_is_the_plain_one: ["calibrate"],
+    the_interpreter_agrees_with_pytensor: ["fit"],
+    the_formula_its_model_and_one_by_hand_agree: ["fit"],
+    advice_can_be_followed_and_helps: ["fit", "network", "wald_test", "sample", "predict", "bootstrap"],
+}
