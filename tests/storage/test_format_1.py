@@ -9,6 +9,7 @@ import pymc as pm
 import pytest
 
 import pymc_scorematch as pms
+from tests.storage.rules import assert_as_stored, assert_same_replicates
 from tests.support import DATA, counts
 
 STEM = DATA / "format_1" / f"pymc{pm.__version__[0]}"
@@ -20,11 +21,11 @@ QUIET = {"random_seed": 0, "progressbar": False}
 @pytest.mark.parametrize("name", STORED["packed"])
 def test_results_in_format_1_still_bootstrap_predict_and_diagnose(name):
     (regression, fit, replicates), expected = map(pickle.loads, STORED["packed"][name]), STORED["expected"][name]
-    np.testing.assert_allclose(replicates.summary(), expected["replicates"])
+    assert_as_stored(replicates.summary(), expected["replicates"])
     for same in (fit, pickle.loads(pickle.dumps(fit))):
-        np.testing.assert_allclose(same.summary(), expected["summary"])
+        assert_as_stored(same.summary(), expected["summary"])
         again = pms.bootstrap(same, 3, kind="rows", **QUIET)
-        np.testing.assert_allclose(again.summary(), expected["replicates"], atol=1e-4)
+        assert_same_replicates(again, replicates)
     np.testing.assert_allclose(pms.pit(fit, random_seed=0), expected["pit"], atol=1e-7)
     draws = fit.to_arviz(200, random_seed=0)
     assert pms.compare_uncertainty(fit, draws, fit.cov.index[0].split("[")[0])["sd_ratio"].between(0.8, 1.4).all()

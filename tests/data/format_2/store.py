@@ -4,10 +4,6 @@ Run it with that release on the import path, once on each PyMC generation. Later
 fit the same `MODELS` again to show that no estimate has moved.
 """
 
-import json
-import lzma
-import pickle
-import sys
 import warnings
 from functools import partial
 from pathlib import Path
@@ -18,6 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_scorematch as pms
+from tests.data import storing
 
 
 def make_data(rows=240):
@@ -47,18 +44,11 @@ DATA = make_data()
 NEW = DATA.head(3)
 X, Y, U = (DATA[name].to_numpy() for name in "xyu")
 ITEMS = "i1 + i2 + i3 + i4"
+formula = partial(storing.formula, DATA)
 
 
 def gamma(mu, shape):
     return pms.Density.from_dist(pm.Gamma.dist(shape, shape / mu))
-
-
-def formula(text, family, cov_type=None, **options):
-    def build():
-        regression = pms.Regression(text, DATA, family, **options)
-        return regression, regression.fit(cov_type=cov_type, progressbar=False)
-
-    return build
 
 
 def by_hand(make, observed, loss=None, calibrated=False, **options):
@@ -149,28 +139,8 @@ MODELS = {
 
 def store():
     assert pms.__version__ == "0.2.0"
-    packed, expected, estimates = {}, {}, {}
-    for name, build in MODELS.items():
-        regression, fit = build()
-        replicates = pms.bootstrap(fit, 3, kind="rows", random_seed=0, progressbar=False)
-        packed[name] = [pickle.dumps(item) for item in (regression, fit, replicates)]
-        estimates[name] = fit.summary()[["estimate", "se"]].to_dict("list")
-        expected[name] = {
-            "summary": fit.summary().to_numpy(),
-            "replicates": replicates.summary().to_numpy(),
-            "pit": pms.pit(fit, term="y" if regression is None else None, random_seed=0)[:20],
-            "prediction": regression and regression.predict(fit, NEW, kind="linear").to_numpy(),
-        }
-    stem = Path(__file__).with_name(f"pymc{pm.__version__[0]}")
     # That release gave every chain the same draws.
-    regression = pickle.loads(packed["cmp_mean, efficient"][0])
-    posterior = regression.sample(50, chains=2, cores=1, random_seed=1, progressbar=False)
-    posterior.to_netcdf(stem.with_suffix(".nc"))
-    expected["posterior"] = regression.predict(posterior, NEW).to_numpy()
-    stored = {"packed": packed, "expected": expected, "python": sys.version_info[:2]}
-    stem.with_suffix(".pickle.xz").write_bytes(lzma.compress(pickle.dumps(stored)))
-    lines = (f"{json.dumps(name)}: {json.dumps(values)}" for name, values in estimates.items())
-    stem.with_suffix(".json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    storing.store(Path(__file__).parent, MODELS, NEW, "cmp_mean, efficient", {"cores": 1})
 
 
 if __name__ == "__main__":
