@@ -2,7 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from pathlib import Path
 from types import FrameType
@@ -49,8 +51,25 @@ class ApproximationWarning(UserWarning):
     """A result comes from a Markov chain or a Monte Carlo average, not from an exact method."""
 
 
+_WITHHELD: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
+
+
+@contextmanager
+def withheld_warnings() -> Iterator[list[str]]:
+    """Collect the messages of this thread's `warn`. Python's `catch_warnings` would change every thread's filters."""
+    messages: list[str] = []
+    token = _WITHHELD.set(messages)
+    try:
+        yield messages
+    finally:
+        _WITHHELD.reset(token)
+
+
 def warn(message: str, category: type[Warning] = ReliabilityWarning) -> None:
     """Warn at the first line outside this package, however deep the call is."""
+    if (withheld := _WITHHELD.get()) is not None:
+        withheld.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

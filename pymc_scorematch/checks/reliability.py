@@ -4,7 +4,6 @@ Score matching never sees the normaliser, so its minimum may be no distribution 
 from the responses. The check takes a sample of the rows, and those in which a parameter is largest or smallest.
 """
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -23,7 +22,7 @@ from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.custom import Density
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import TermData
-from pymc_scorematch.errors import ImproperDensityError, ReliabilityWarning
+from pymc_scorematch.errors import ImproperDensityError, withheld_warnings
 from pymc_scorematch.laws.base import LogDensity
 from pymc_scorematch.laws.metropolis import has_no_total, proposals
 from pymc_scorematch.losses.advice import remedies
@@ -170,14 +169,15 @@ class _Sample:
             if not (far_outside(rough, self.observed).any() or np.isnan(rough).any() or self._means_off(rough)):
                 return None
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", ReliabilityWarning)
+            with withheld_warnings() as doubts:
                 means = np.broadcast_to(part.mean(), len(self.rows))
         except ImproperDensityError:
             found = np.array([row for _, row in zip(range(6), self._improper(self.rows), strict=False)])
             return self._finding("improper", found if len(found) else self.rows)
-        except (ValueError, ReliabilityWarning):
-            return None  # A heavy tail may have no mean, and a wide law may be beyond the sums.
+        except ValueError:
+            return None  # A wide law may be beyond the sums.
+        if doubts:
+            return None  # A heavy tail may have no mean.
         return self._means_far_out(part, means) or self._means_off(means)
 
     def _no_total(self, part: BaseDensity) -> Finding | None:

@@ -1,7 +1,6 @@
 """Design matrices, dense or sparse. The factors are evaluated here, and formulaic codes and crosses them."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import FormulaicError
 from formulaic.parser import types
 from pytensor.graph import Variable
 from scipy import sparse
@@ -105,10 +104,26 @@ class Design:
                 raise DataError(f"The factor {factor.label!r} has only the level {factor.levels[0]!r}. Leave it out.")
         width = sum(prod(len(f.levels) - 1 for f in term if f.levels is not None) for term in self._terms)
         check_size(width)
+        self._check_stated_levels()
         self._is_thin = may_be_sparse and width > _THIN * len(self._terms)
         matrix, self._spec = self._encode(self._values, rows)
         self.names = self._names(self._spec)
         return matrix
+
+    def _check_stated_levels(self) -> None:
+        """Refuse a level that the levels= of C() lacks. formulaic tells those levels when it encodes, even no rows."""
+        for factor, values in self._values.items():
+            if factor.levels is None or getattr(values.metadata, "encoder", None) is None:
+                continue
+            state: dict[str, Any] = {}
+            with self._as_data_errors():
+                no_rows = pd.Series(values.data[:0])
+                values.metadata.encoder(no_rows, False, drop_rows=[], encoder_state=state, model_spec=self._spec)
+            others = [level for level in factor.levels.tolist() if level not in state.get("categories", [level])]
+            if others:
+                raise DataError(
+                    f"The level {listing(map(repr, others))} is not among the levels= of C(). Add it, or drop its rows."
+                )
 
     def count_cells(self, matrix: np.ndarray, weights: np.ndarray | None, prune: bool) -> np.ndarray:
         """Note the rare cells, and return the fitted matrix without the columns that empty ones leave undetermined."""
@@ -203,16 +218,9 @@ class Design:
 
     @contextmanager
     def _as_data_errors(self) -> Iterator[None]:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
+        with np.errstate(all="ignore"):
             try:
                 yield
-            except DataMismatchWarning as warning:
-                found = re.search(r"\{(.*)\}", str(warning), re.DOTALL)
-                levels = re.sub(r"np\.\w+\((.*?)\)", r"\1", found[1]) if found else warning
-                raise DataError(
-                    f"The level {levels} is not among the levels= of C(). Add it, or drop its rows."
-                ) from None
             except (FormulaicError, ValueError) as error:
                 reason = self._spelt(first_line(error))
                 raise DataError(f"The formula cannot be evaluated on these data: {reason}") from error

@@ -4,7 +4,6 @@ They are read as bare records. A formula's fit is built again from its design ma
 and a hand-written model's from its graphs.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from pymc_scorematch.engine.graph_source import GraphSource, TermGraphs
 from pymc_scorematch.engine.model import ModelSpace, Reports
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import TermData
+from pymc_scorematch.errors import withheld_warnings
 from pymc_scorematch.storage.paths import Reader
 from pymc_scorematch.symbolic.derivatives import Function
 from pymc_scorematch.symbolic.rewriting import stabilised
@@ -90,8 +90,7 @@ def unpack_source(packed: bytes) -> tuple[Problem, Settings]:
     old, given = _Reader(packed).load()
     terms = [TermData(**vars(term)) for term in old.terms]
     units = Clusters(**vars(given.clusters)) if given.clusters else ROWS
-    with warnings.catch_warnings():
-        # The user saw these when the model was first built.
-        warnings.simplefilter("ignore", UserWarning)
+    # The user saw these when the model was first built.
+    with withheld_warnings():
         problem = _from_formula(old, terms[0]) if hasattr(old, "_nodes") else _from_model(old, terms)
     return problem, Settings(given.use_prior, given.calibration, given.cov_type, units)

@@ -3,7 +3,6 @@
 Loading builds the problem again from those, so that no class of the engine is a part of the format.
 """
 
-import warnings
 from dataclasses import asdict, dataclass
 from typing import Any, Protocol
 
@@ -14,6 +13,7 @@ from pymc_scorematch.covariance.sandwich import Roles, Settings
 from pymc_scorematch.covariance.units import ROWS, Clusters
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.problem import Problem
+from pymc_scorematch.errors import withheld_warnings
 from pymc_scorematch.storage.paths import Reader
 from pymc_scorematch.symbolic.models import rebuilt
 from pymc_scorematch.symbolic.structure import present_values, shared_inputs
@@ -56,9 +56,8 @@ def pack(origin: Origin, settings: Settings) -> bytes:
 
 def unpack(packed: bytes) -> tuple[Problem, Settings]:
     """Undo `pack`."""
-    with warnings.catch_warnings():
-        # The user saw these when the model was first built.
-        warnings.simplefilter("ignore", UserWarning)
+    # The user saw these when the model was first built.
+    with withheld_warnings():
         stored = Reader(packed).load()
         given = stored["settings"]
         units = Clusters(**given["clusters"]) if given["clusters"] else ROWS

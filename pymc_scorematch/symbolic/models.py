@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import pymc as pm
@@ -50,8 +51,11 @@ def rebuilt(
 
 def copy_model(model: pm.Model) -> pm.Model:
     """Copy a model and its data, with its free variables in the same order and no initial values."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Detected variables likely created by GP objects")
+    with ExitStack() as stack:
+        # PyMC warns of a Gaussian process, by these names. Only then are the filters changed, which threads share.
+        if any("_rotated_" in name or "_hsgp_coeffs_" in name for name in model.named_vars):
+            stack.enter_context(warnings.catch_warnings())
+            warnings.filterwarnings("ignore", "Detected variables likely created by GP objects")
         copy = clone_model(rebuilt(model))
     return rebuilt(copy, order=[rv.name for rv in model.free_RVs])
 
