@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +15,7 @@ from pymc_scorematch.losses.moves import MovesLoss
 from pymc_scorematch.losses.robust import RobustLoss, robust_residuals
 from pymc_scorematch.losses.trials import has_moving_kink
 from pymc_scorematch.losses.zeros import LikelihoodLoss, ZeroApartLoss
+from pymc_scorematch.numerics.subsamples import systematic_sample
 from pymc_scorematch.supports.base import Support
 from pymc_scorematch.supports.box import Box
 from pymc_scorematch.supports.spread import Spread
@@ -28,23 +27,23 @@ _NAMES = [None, "paper", "efficient", "robust", "moves", "likelihood"]
 
 def _on_moves(rule: str, support: Support, y: np.ndarray, weights: np.ndarray, predictors: Covariates) -> MovesLoss:
     """Return the loss on the moves that a support chooses for these data."""
-    rows: Any = slice(None)
+    covariates = np.zeros((len(y), 0))
     if not support.discrete:
-        rows = np.flatnonzero(weights)
-        rows = rows[:: -(-len(rows) // _SPREAD_ROWS)]
-    covariates = cache(lambda: predictors()[rows])
+        covariates = predictors()
+        rows, weights = systematic_sample(y, covariates, weights, _SPREAD_ROWS)
+        y, covariates = y[rows], covariates[rows]
 
     def residuals(values: np.ndarray, others: np.ndarray) -> np.ndarray:
-        return robust_residuals(values, weights[rows], np.column_stack([covariates(), others]))
+        return robust_residuals(values, weights, np.column_stack([covariates, others]))
 
-    steps = support.steps(Spread(y[rows], weights[rows], residuals))
+    steps = support.steps(Spread(y, weights, residuals))
     return DiscreteLoss(rule, steps) if support.discrete else MovesLoss(rule, steps)
 
 
 def _residual_sd(y: np.ndarray, weights: np.ndarray, predictors: np.ndarray) -> np.ndarray:
     """Return each response's standard deviation about its least-squares fit on the predictors."""
-    rows = slice(None, None, -(-len(y) // _MOST_ROWS))
-    y, weights, predictors = y[rows].reshape(len(y[rows]), -1), weights[rows], predictors[rows]
+    rows, weights = systematic_sample(y, predictors, weights, _MOST_ROWS)
+    y, predictors = y[rows].reshape(len(rows), -1), predictors[rows]
     y, predictors = (
         (values - np.average(values, axis=0, weights=weights)) * np.sqrt(weights)[:, None] for values in (y, predictors)
     )

@@ -16,6 +16,7 @@ from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError
 from pymc_scorematch.losses.base import Covariates, Graphs
 from pymc_scorematch.losses.continuous import ContinuousLoss
+from pymc_scorematch.numerics.subsamples import systematic_sample
 from pymc_scorematch.supports.base import Support
 
 # The window's sd, in spreads. At 4, a few responses 10 sd away still break the fit.
@@ -191,16 +192,17 @@ def _correlation(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (1 - share) * products / np.outer(scale, scale) + share * np.eye(size)
 
 
-def _rows_to_fit(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return evenly spaced rows, and some of each rare level, whose rows would otherwise all look like outliers."""
-    rows = np.flatnonzero(weights)
-    some = rows[:: -(-len(rows) // _PILOT_ROWS)]
-    found = [some]
-    for column in columns.T if len(some) < len(rows) else ():
-        usual = np.median(column[some])
-        if np.count_nonzero(column[some] != usual) < _FEW_ROWS:
-            found.append(rows[column[rows] != usual][:_FEW_ROWS])
-    return np.unique(np.concatenate(found))
+def _rows_to_fit(y: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return some rows and their weights. Each rare level adds some, whose rows would else all look like outliers."""
+    rows, shares = systematic_sample(y, columns, weights, _PILOT_ROWS)
+    found = [(rows, shares)]
+    for column in columns.T if max(weights.sum(), np.count_nonzero(weights)) > _PILOT_ROWS else ():
+        usual = _median(column[rows], shares)
+        if shares[column[rows] != usual].sum() < _FEW_ROWS * weights.sum() / _PILOT_ROWS:
+            level = np.flatnonzero(column != usual)
+            some, of_level = systematic_sample(y[level], columns[level], weights[level], _FEW_ROWS)
+            found.append((level[some], of_level))
+    return np.concatenate([rows for rows, _ in found]), np.concatenate([shares for _, shares in found])
 
 
 @dataclass(frozen=True)
@@ -222,8 +224,8 @@ class Pilot:
     @classmethod
     def fit(cls, y: np.ndarray, weights: np.ndarray | None, columns: np.ndarray) -> "Pilot":
         weights = np.ones(len(y)) if weights is None else weights
-        rows = _rows_to_fit(columns, weights)
-        responses, weights, columns = y[rows].reshape(len(rows), -1), weights[rows], columns[rows]
+        rows, weights = _rows_to_fit(y, columns, weights)
+        responses, columns = y[rows].reshape(len(rows), -1), columns[rows]
         used, origin, to_basis = _orthonormal(columns, weights)
         basis = np.column_stack([np.ones(len(rows)), (columns[:, used] - origin) @ to_basis])
         found = np.array(list(map(partial(_centre_and_spread, basis, weights=weights), responses.T))).T
