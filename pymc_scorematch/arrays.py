@@ -14,6 +14,8 @@ from pymc_scorematch.symbolic.structure import unlabelled
 
 LARGEST_COUNT = 2.0**53
 MOST_PARAMETERS = 5000
+# Beside numbers of size 1, this much is what arithmetic leaves of a 0, as in 1 - 0.7 - 0.3.
+RESIDUE = 1e-12
 
 
 def as_floats(values: Any, what: str) -> np.ndarray:

@@ -23,6 +23,7 @@ from pymc_scorematch.errors import DataError, warn
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.choice import choose_loss
 from pymc_scorematch.losses.trials import Trials
+from pymc_scorematch.supports.responses import Responses
 from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.symbolic.structure import placeholder, unknowns
 
@@ -199,7 +200,8 @@ def _build_term(
     if weight_type == "sampling":
         frequencies = averaging_one(frequencies)
         weights = as_tensor(frequencies, "weights") if isinstance(weights, Constant) else averaging_one(weights)
-    density.support.warn_if_misdescribed(y if frequencies is None else y[frequencies > 0], what, not density.signature)
+    copies = np.sign(frequencies) if weight_type == "sampling" else frequencies
+    density.support.warn_if_misdescribed(Responses.of(y, copies, what), refuse=not density.signature)
     density = density.near(y)
     trials = Trials(density, y)
     if trials.available:

@@ -21,6 +21,7 @@ from pymc_scorematch.predictors.general import General
 from pymc_scorematch.predictors.univariate import ZERO_MODELS, Univariate
 from pymc_scorematch.supports.base import Support
 from pymc_scorematch.supports.box import Box, Integers, Interval, as_box
+from pymc_scorematch.supports.responses import Responses
 
 _TRIAL_ROWS = 500
 
@@ -155,7 +156,7 @@ class Request:
         support = self.support(rows.covariates)
         what = f"The response {' + '.join(rows.responses)!r}"
         support.check(rows.y, what)
-        support.warn_if_misdescribed(rows.y, what)
+        support.warn_if_misdescribed(Responses.of(rows.y, rows.copies, what, rows.responses))
         if is_general:
             return General(family, rows, size_bias)
         build: Any = family.several if several else partial(Univariate, family)

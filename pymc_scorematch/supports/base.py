@@ -10,7 +10,8 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import as_tensor, check_finite
-from pymc_scorematch.errors import DataError, describe_rows, warn
+from pymc_scorematch.errors import DataError, describe_rows
+from pymc_scorematch.supports.responses import Responses
 from pymc_scorematch.supports.spread import Spread
 from pymc_scorematch.symbolic.program import evaluate
 
@@ -163,22 +164,15 @@ class Support(ABC):
                 first = ", ".join(f"{value:g}" for value in np.ravel(y[bad][0]))
                 raise DataError(
                     f"{what} is {fault} in {describe_rows(bad)}; the first such value is {first}. "
-                    f"Correct or drop those rows, or choose another support than {self!r}."
+                    f"Correct or drop those rows, or choose a family or density on another support than {self!r}."
                 )
 
     def _faults(self, y: np.ndarray) -> dict[str, np.ndarray]:
         """Return each way of lying outside, in words, with a mask of where y does so."""
         return {"outside its support": ~self.holds(y)}
 
-    def misdescription(self, y: np.ndarray) -> str | None:
-        """Say why rows that lie in the support seem to belong on another, if they do."""
-        return None
-
-    def warn_if_misdescribed(self, y: np.ndarray, what: str, refuse: bool = False) -> None:
-        """Warn of rows that no density on the support would give. With `refuse`, a hopeless case is an error."""
-        doubt = self.misdescription(y)
-        if doubt:
-            warn(f"{what} {doubt}")
+    def warn_if_misdescribed(self, responses: Responses, refuse: bool = False) -> None:
+        """Warn of rows in the support that no density on it would give. With `refuse`, a hopeless case is an error."""
 
     def edge_distances(self, y: TensorVariable) -> list[tuple[TensorVariable, TensorVariable]]:
         """Return, for each edge, where it exists and how far y is from it. Both broadcast against y."""

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,10 +10,11 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_scorematch.arrays import LARGEST_COUNT, as_tensor
+from pymc_scorematch.arrays import LARGEST_COUNT, RESIDUE, as_tensor
 from pymc_scorematch.errors import BoundaryWarning, DataError, describe_rows, warn
 from pymc_scorematch.supports.base import Move, Step, Support
 from pymc_scorematch.supports.flows import Flow
+from pymc_scorematch.supports.responses import Responses
 from pymc_scorematch.supports.spread import Spread
 from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.symbolic.structure import unknowns
@@ -170,7 +171,7 @@ class Box(Flow):
 
     def _surface(self, y: np.ndarray) -> str | None:
         """Say what surface the rows lie on, if they do not fill the box."""
-        if y.ndim == 1 or len(y) < _ENOUGH_ROWS:
+        if y.ndim == 1:
             return None
         wrong = "Such data do not fill a box, so the estimates would be wrong."
         least = 0.05 * y.std(axis=0).min()
@@ -182,48 +183,79 @@ class Box(Flow):
             return f"has rows of length 1, as directions have. {wrong} Use the support Sphere()."
         return None
 
-    def misdescription(self, y: np.ndarray) -> str | None:
-        surface = self._surface(y)
-        if surface or self.discrete or len(y) < _ENOUGH_ROWS:
-            return surface
+    def _doubts(self, responses: Responses) -> Iterator[str]:
+        """Yield the reasons to think that responses which fill the box belong on another support."""
         lower, upper = self.limits()
-        if np.isclose(upper - lower, 2 * np.pi, rtol=1e-3).any() or ((upper - lower == 360) & (lower <= 0)).any():
-            return (
-                "lies on an interval of one turn, as angles do. An interval has two ends, so the fit depends on where "
-                "the circle is cut. For angles use the support Circle(), in radians."
+        is_turn = np.isclose(upper - lower, 2 * np.pi, rtol=1e-3) | ((upper - lower == 360) & (lower <= 0))
+        if is_turn.any() and not self.discrete:
+            yield (
+                f"{responses.what} lies on an interval of one turn, as angles do. An interval has two ends, so the fit "
+                "depends on where the circle is cut. For angles use the support Circle(), in radians."
             )
-        for j, column in enumerate(y.reshape(len(y), -1).T):
-            if len(np.unique(column[:200])) <= 2 and len(np.unique(column)) == 2:
-                where = f"in column {j} " if y.ndim == 2 else ""
-                return (
-                    f"takes only two values {where}where its support is continuous, so the estimates would be wrong. "
-                    "A binary response needs Integers(0, 1), and beside others Columns(Integers(0, 1), Reals())."
+        for column in responses.columns():
+            if self.discrete and (spacing := _spacing(column)) > 1:
+                yield (
+                    f"{column.what} takes only values that are {spacing} apart, and its support has the whole numbers "
+                    "between them too. Unless the density gives those no mass, the estimates would be wrong. Recode it "
+                    "as consecutive whole numbers, such as 0 and 1 for -1 and 1."
                 )
-        return None
+            if not self.discrete and _is_binary(column.counted):
+                yield (
+                    f"{column.what} takes only two values where its support is continuous, so the estimates would be "
+                    "wrong. A binary response needs Integers(0, 1), and beside others Columns(Integers(0, 1), Reals())."
+                )
 
-    def warn_if_misdescribed(self, y: np.ndarray, what: str, refuse: bool = False) -> None:
-        if refuse and not self.discrete and self._surface(y):
-            raise DataError(f"{what} {self._surface(y)}")
-        super().warn_if_misdescribed(y, what)
+    def warn_if_misdescribed(self, responses: Responses, refuse: bool = False) -> None:
+        if responses.count() >= _ENOUGH_ROWS:
+            surface = self._surface(responses.counted)
+            if surface and refuse and not self.discrete:
+                raise DataError(f"{responses.what} {surface}")
+            doubt = f"{responses.what} {surface}" if surface else next(self._doubts(responses), None)
+            if doubt:
+                warn(doubt)
         if not self.discrete:
-            self._warn_if_censored(y, what)
+            self._warn_if_censored(responses)
 
-    def _warn_if_censored(self, y: np.ndarray, what: str) -> None:
+    def _warn_if_censored(self, responses: Responses) -> None:
         """Warn when more rows lie on a bound than rounding would put there."""
-        for bound in self.limits(y.shape):
-            for distance in np.abs(y - bound).reshape(len(y), -1).T:
-                on_bound = distance == 0
-                if on_bound.sum() < max(3, 0.01 * len(y)):
+        for bound in self.limits(responses.y.shape):
+            if np.isinf(bound).all():
+                continue
+            for column in replace(responses, y=np.abs(responses.y - bound)).columns():
+                distance = _without_residue(column.y)
+                on_bound = (distance == 0) & (column.copies > 0)
+                if column.count(on_bound) < max(3, 0.01 * column.count()):
                     continue
-                nearest = np.unique(distance[~on_bound], return_counts=True)[1][:3]
-                if on_bound.sum() > 2 * nearest.max(initial=0):
+                nearest = np.bincount(np.unique(distance, return_inverse=True)[1], column.copies)[1:4]
+                if column.count(on_bound) > 2 * nearest.max(initial=0):
                     warn(
-                        f"{what} lies exactly on a bound in {describe_rows(on_bound)}. That looks like censoring "
-                        "(values moved to the bound), and a truncated model (values beyond it never seen) would "
-                        "be biased. Drop those rows, or use pm.Censored.",
+                        f"{column.what} lies exactly on a bound in {describe_rows(on_bound)}. That looks like "
+                        "censoring (values moved to the bound), and a truncated model (values beyond it never seen) "
+                        "would be biased. Drop those rows, or use pm.Censored.",
                         BoundaryWarning,
                     )
                     return
+
+
+def _without_residue(values: np.ndarray) -> np.ndarray:
+    """Return values in units of `RESIDUE` times their largest, so that those which differ by rounding are equal."""
+    return np.round(values / (RESIDUE * np.abs(values).max(where=np.isfinite(values), initial=1e-200)))
+
+
+def _is_binary(values: np.ndarray) -> bool:
+    values = _without_residue(values)
+    low, high = values.min(), values.max()
+    return bool(low < high and ((values == low) | (values == high)).all())
+
+
+def _spacing(column: Responses) -> int:
+    """Return the common divisor of the gaps between whole numbers, or 1 if so few rows vary that it may be chance."""
+    values = column.counted.astype(np.int64)
+    # The first rows nearly always settle it.
+    if np.gcd.reduce(values[:100] - values[0]) == 1:
+        return 1
+    commonest = np.bincount(np.unique(column.y, return_inverse=True)[1], column.copies).max()
+    return int(np.gcd.reduce(values - values[0])) if column.count() - commonest >= _ENOUGH_ROWS else 1
 
 
 def as_box(support: Support) -> Box:

@@ -7,9 +7,11 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
+from pymc_scorematch.arrays import RESIDUE
 from pymc_scorematch.errors import describe_rows, warn
 from pymc_scorematch.supports.base import Move, Step
 from pymc_scorematch.supports.flows import Flow, along
+from pymc_scorematch.supports.responses import Responses
 from pymc_scorematch.supports.spread import Spread
 
 # What rounding to two decimals can do to an entry.
@@ -54,10 +56,12 @@ class Circle(Flow):
         fault = "more than two turns from 0, as degrees are (take np.radians of those, and wrap radians by % (2 * pi)),"
         return {fault: ~self.holds(y)}
 
-    def misdescription(self, y: np.ndarray) -> str | None:
-        if np.abs(y).max() > 2 * np.pi + _ROUNDING:
-            return "goes beyond a full turn. Angles must be in radians: convert any others, and wrap by % (2 * pi)."
-        return None
+    def warn_if_misdescribed(self, responses: Responses, refuse: bool = False) -> None:
+        if np.abs(responses.counted).max() > 2 * np.pi + _ROUNDING:
+            warn(
+                f"{responses.what} goes beyond a full turn. Angles must be in radians: convert any others, and wrap by "
+                "% (2 * pi)."
+            )
 
 
 class Sphere(Flow):
@@ -110,16 +114,17 @@ class Sphere(Flow):
 class Simplex(Flow):
     """Shares of a whole: rows that sum to 1, of shape (n, d).
 
-    Sums that rounding has changed are set to 1, and a share of 0 counts as half the smallest positive one.
+    Sums that rounding has changed are set to 1, and a share of 0 counts as half the smallest positive one. A share
+    within 1e-12 of 0, as a subtraction leaves it, is 0.
     """
 
     multivariate = True
 
     def contains(self, y: TensorVariable) -> TensorVariable:
-        return (y >= 0).all(axis=-1) & (abs(y.sum(axis=-1) - 1) <= _ROUNDING * y.type.shape[-1])
+        return (y > -RESIDUE).all(axis=-1) & (abs(y.sum(axis=-1) - 1) <= _ROUNDING * y.type.shape[-1])
 
     def canonical(self, y: TensorVariable) -> TensorVariable:
-        positive = pt.maximum(y, pt.switch(y > 0, y, 1.0).min() / 2)
+        positive = pt.maximum(y, pt.switch(y < RESIDUE, 1.0, y).min() / 2)
         return positive / positive.sum(axis=-1, keepdims=True)
 
     def _moved(self, y: TensorVariable, vectors: np.ndarray) -> Move:
@@ -133,7 +138,7 @@ class Simplex(Flow):
         return Move(target.dimshuffle(0, 2, 1), can_leave=False, log_jacobian=log_jacobian)
 
     def _sizes(self, spread: Spread, j: int) -> np.ndarray:
-        y = np.maximum(spread.y, spread.y[spread.y > 0].min() / 2)
+        y = np.maximum(spread.y, spread.y[spread.y >= RESIDUE].min() / 2)
         others = np.delete(y, j, axis=1)
         # A move of part j shifts its log odds, and keeps the ratios of the others.
         return spread.sizes(np.log(np.column_stack([y[:, j] / others.sum(axis=1), others[:, 1:] / others[:, :1]])))
@@ -146,16 +151,16 @@ class Simplex(Flow):
 
     def _faults(self, y: np.ndarray) -> dict[str, np.ndarray]:
         return {
-            "negative, as no share is,": y < 0,
+            "negative, as no share is,": y <= -RESIDUE,
             "in percentages (divide them by 100)": self.holds(y / 100),
             "not a set of shares that sum to 1 (add the remainder, or divide each row by its sum)": ~self.holds(y),
         }
 
-    def warn_if_misdescribed(self, y: np.ndarray, what: str, refuse: bool = False) -> None:
-        has_zero = (y == 0).any(axis=1)
-        if has_zero.mean() > 0.05:
+    def warn_if_misdescribed(self, responses: Responses, refuse: bool = False) -> None:
+        has_zero = (responses.y < RESIDUE).any(axis=1) & (responses.copies > 0)
+        if responses.count(has_zero) > 0.05 * responses.count():
             warn(
-                f"{what} has a share of zero in {describe_rows(has_zero)}. A density on the simplex gives zeros no "
-                "chance, so each counts as half the smallest positive share. That suits zeros from rounding, and "
-                "biases the estimates if they are true zeros. Merge rare parts, or model the zeros apart."
+                f"{responses.what} has a share of zero in {describe_rows(has_zero)}. A density on the simplex gives "
+                "zeros no chance, so each counts as half the smallest positive share. That suits zeros from rounding, "
+                "and biases the estimates if they are true zeros. Merge rare parts, or model the zeros apart."
             )

@@ -16,6 +16,7 @@ from pymc_scorematch.supports.base import Step, Support
 from pymc_scorematch.supports.box import Box, Reals
 from pymc_scorematch.supports.curved import Circle
 from pymc_scorematch.supports.flows import Flow, along
+from pymc_scorematch.supports.responses import Responses
 from pymc_scorematch.supports.spread import Spread
 
 
@@ -87,8 +88,8 @@ class Region(Flow):
             steps += [step for direction in (axis, *diagonals) for step in along(direction, sizes)]
         return steps
 
-    def misdescription(self, y: np.ndarray) -> str | None:
-        return Reals().misdescription(y)
+    def warn_if_misdescribed(self, responses: Responses, refuse: bool = False) -> None:
+        Reals().warn_if_misdescribed(responses)
 
 
 class Columns(Flow):
@@ -157,6 +158,6 @@ class Columns(Flow):
         for j, part in enumerate(self._parts):
             part.check(y[:, j], f"{what}, in column {j},")
 
-    def warn_if_misdescribed(self, y: np.ndarray, what: str, refuse: bool = False) -> None:
-        for j, part in enumerate(self._parts):
-            part.warn_if_misdescribed(y[:, j], f"{what}, in column {j},", refuse)
+    def warn_if_misdescribed(self, responses: Responses, refuse: bool = False) -> None:
+        for part, column in zip(self._parts, responses.columns(), strict=True):
+            part.warn_if_misdescribed(column, refuse)
