@@ -120,6 +120,7 @@ def _from_list(items: Any) -> pd.Series:
 
 def as_series(column: Any) -> pd.Series:
     """Return any library's column by position, with its categories, and whole numbers whole despite gaps."""
+    column = column.to_native() if isinstance(column, nw.Series) else column
     if is_polars_series(column):
         return _from_polars(column)
     if np.ma.isMaskedArray(column) and column.dtype.kind in "iub":

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
+from pymc_scorematch.arrays import check_finite
 from pymc_scorematch.design import frames
 from pymc_scorematch.design.matrix import Design
 from pymc_scorematch.design.rows import Rows, Table
-from pymc_scorematch.errors import DataError, listing, warn
-from pymc_scorematch.supports.box import Integers
+from pymc_scorematch.errors import DataError, describe_rows, listing, warn
 
 _MOST_LEVELS = 200
 
@@ -35,7 +35,12 @@ class ItemRows(Rows):
             raise ValueError('The family "ordinal_graph" needs several items, as in "a + b + c ~ x".')
         self._fill_gaps()
         for name, column in zip(self.responses, self.y.T, strict=True):
-            Integers(None, None).check(column, f"The item {name!r}")
+            check_finite(column, f"The item {name!r}")
+            if (fractional := column % 1 != 0).any():
+                raise DataError(
+                    f'The item {name!r} is fractional in {describe_rows(fractional)}, and "ordinal_graph" needs whole '
+                    'levels. If it is a measurement, make it a covariate, right of "~", or cut it into a few levels.'
+                )
         bounds: dict[str, Any] = {
             "lower": self.y.min(axis=0, keepdims=True),
             "upper": self.y.max(axis=0, keepdims=True),

@@ -92,15 +92,14 @@ def _weighted(values: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
     return counted if len(counted) == rows and counted.any() else np.ones(rows, dtype=bool)
 
 
-def _warn_of_totals(y: np.ndarray) -> None:
-    """Warn of the row of sums that a spreadsheet may have below its data."""
-    others = y[:-1]
-    is_sum = np.allclose(others.sum(axis=0), y[-1], rtol=1e-9, atol=0)
-    if is_sum and (others >= 0).all() and (np.count_nonzero(others, axis=0) >= FEW).all():
-        warn(
-            "The last row's response is the sum of all the others. If that is a row of totals, drop it, as with "
-            "data[:-1]."
-        )
+def _ends_in_total(column: pd.Series) -> bool:
+    """Say whether a column ends in the sum of its other values, as a spreadsheet adds them: past any gaps."""
+    if column.dtype.kind not in "fiu":
+        return False
+    values = column.to_numpy(float, na_value=0)
+    others = values[:-1]
+    is_sum = np.allclose(others.sum(), values[-1:], rtol=1e-9, atol=0)
+    return bool(is_sum and (others >= 0).all() and np.count_nonzero(others) >= FEW)
 
 
 class Rows:
@@ -154,6 +153,7 @@ class Rows:
         self._labels |= set(self._group_columns) - set(used)
         table, missing = self._read(data, response)
         rows = len(table[0])
+        has_totals = all(_ends_in_total(table[0][name]) for name in response.columns)
         blank = self._blank(missing, response)
         self.n_blank = int(np.count_nonzero(blank))
         counted = ~blank & (_weighted(table[1], rows) if prune else np.ones(rows, dtype=bool))
@@ -174,7 +174,11 @@ class Rows:
         self.values = values
         self.covariates = self._covariates(x, matrices, values)
         self.y = self._response(response)
-        _warn_of_totals(self.y)
+        if has_totals and kept[-1]:
+            warn(
+                "The last row's response is the sum of all the others. If that is a row of totals, drop it, as with "
+                "data[:-1]."
+            )
         self.responses = response.names
         self._with_weightless = None if counted.all() else (table, kept | ~counted)
         self.pruned = not counted.all() or any(design.aliases for design in self.designs)

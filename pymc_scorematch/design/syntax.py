@@ -123,12 +123,23 @@ def _parsed(text: str, columns: tuple[str, ...], with_tree: bool) -> tuple[Any, 
     return Formula(text, _context=context), tree
 
 
+def _check_brackets(formula: str) -> None:
+    """Refuse a bracket that another kind closes, on which formulaic fails without saying why."""
+    opened = []
+    for sign in _QUOTED.sub("", formula):
+        if sign in "([{":
+            opened.append(sign)
+        elif sign in ")]}" and opened and (pair := opened.pop() + sign) not in ("()", "[]", "{}"):
+            raise ValueError(f"Cannot read the formula {formula!r}: a {pair[0]} is closed by a {pair[1]}.")
+
+
 def _parse(formula: str, available: Collection[str]) -> tuple[Any, dict[str, str]]:
     if not isinstance(formula, str):
         raise TypeError(f'A formula must be text, as in "y ~ x"; got {type(formula).__name__}.')
     outline = outline_of(formula)
     if "|" in outline:
         raise ValueError(f'Cannot read the | in {formula!r}. Write group effects in brackets, as in "y ~ x + (1 | g)".')
+    _check_brackets(formula)
     text, columns, names = _with_aliases(formula, available)
     multiplies = re.search("[*^:]", outline) is not None
     try:
