@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pymc as pm
 import pytensor
 
 
-def main(kind):
+def first_fits(kind):
     data = pd.read_csv("examples/data/biochemists.csv").query("art > 0").eval("y = art - 1")
     start = time.perf_counter()
     import pymc_scorematch as pms
@@ -26,11 +27,11 @@ def main(kind):
         first = time.perf_counter() - start
         pm.set_data({"x": x[::2], "response": data["y"].to_numpy()[::2]})
         # Any attempt to compile now raises.
-        pytensor.compile.FunctionMaker.__init__ = None
-        start = time.perf_counter()
-        pms.fit_map().summary()
+        with mock.patch.object(pytensor.compile.FunctionMaker, "__init__", None):
+            start = time.perf_counter()
+            pms.fit_map().summary()
         return {"first fit_map": first, "repeat fit_map": time.perf_counter() - start}
 
 
 if __name__ == "__main__":
-    print(json.dumps(main(sys.argv[1])))
+    print(json.dumps(first_fits(sys.argv[1])))

@@ -127,9 +127,10 @@ def dependence(entries):
 
 
 class Contract:
-    """One model with its fit, and with plain `pm.sample` on its calibrated copy."""
+    """One model with its fit, and with plain `pm.sample` on its calibrated copy. `nuts` goes to each run of NUTS."""
 
-    def __init__(self, name, draws):
+    def __init__(self, name, draws, **nuts):
+        self.routes = ROUTES | {"NUTS": nuts}
         build, self.described = MODELS[name]
         self.source, self.options = build(), {"draws": draws, "random_seed": 1, "progressbar": False}
         self.is_formula = isinstance(self.source, pms.Regression)
@@ -137,12 +138,15 @@ class Contract:
         self.names = [rv.name for rv in model.free_RVs]
         calibrated = pms.calibrate(model, random_seed=1, progressbar=False)
         options = self.options | {"chains": 2, "cores": 1, "tune": 500, "random_seed": 2, "nuts_sampler": "pymc"}
-        self.plain = _moments(_entries(pm.sample(model=calibrated, **options), self.names))
+        self.plain = _moments(_entries(pm.sample(model=calibrated, **options | nuts), self.names))
         self.fit = self.source.fit() if self.is_formula else pms.fit_map(model, use_prior=False)
 
     def measure(self, cores, route="NUTS"):
-        """Return four figures. The first three should be under `LIMIT`, and the share of divergences under 1%."""
-        options = self.options | {"cores": cores} | ROUTES[route]
+        """Return four figures. The first three should be under `LIMIT`, and the share of divergences under 1%.
+
+        The third is None for a model that the sandwich does not describe.
+        """
+        options = self.options | {"cores": cores} | self.routes[route]
         idata = self.source.sample(**options) if self.is_formula else pms.sample(model=self.source, **options)
         entries = _entries(idata, self.names)
         (own, errors), (plain, plain_errors) = _moments(entries), self.plain
@@ -153,7 +157,7 @@ class Contract:
     def _from_sandwich(self, idata):
         names = list(self.fit.params) if self.described is None else self.described
         if not names:
-            return np.nan
+            return None
         moments, errors = _moments(_entries(idata, names))
         fitted = self.fit.summary(names)[["estimate", "se"]].to_numpy().T
         return max(((np.abs(moments - fitted) - np.outer([SKEW, SPREAD], fitted[1])) / errors).max(), 0)
@@ -161,7 +165,7 @@ class Contract:
 
 def holds(figures):
     *errors, divergences = figures
-    return np.nanmax(errors) < LIMIT and divergences < 0.01
+    return all(error is None or error < LIMIT for error in errors) and divergences < 0.01
 
 
 def main():
@@ -170,18 +174,19 @@ def main():
     options, rows = parser.parse_args(), []
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore", pms.BoundaryWarning)
-    for name, cores in zip(MODELS, cycle([1, 2, None])):
-        if name not in options.only:
-            continue
-        contract = Contract(name, 200 if options.quick else 500)
-        for route in [route for route in ROUTES if (name, route) != ("Groups", "independence")]:
-            figures = contract.measure(cores, route)
-            cells = [f"{figure:.1f}".replace("nan", "-") for figure in figures[:3]]
+    cores = dict(zip(MODELS, cycle([1, 2, None])))
+    # nutpie always compiles, which a quick run has no time for.
+    routes = ["NUTS", "independence"] if options.quick else ROUTES
+    for name in harness.some(options, [name for name in MODELS if name in options.only]):
+        contract = Contract(name, 25, tune=5, max_treedepth=2) if options.quick else Contract(name, 500)
+        for route in [route for route in routes if (name, route) != ("Groups", "independence")]:
+            figures = contract.measure(cores[name], route)
+            cells = ["-" if figure is None else f"{figure:.1f}" for figure in figures[:3]]
             rows.append([name, route, *cells, f"{figures[3]:.1%}", "yes" if holds(figures) else "NO"])
             print(*rows[-1], sep=" | ", flush=True)
     header = ["Model", "Sampler", "Between chains", "From `pm.sample`", "From the sandwich", "Divergent", "Holds"]
     harness.publish(options, "coverage.md", "contract", harness.table(header, rows))
-    if any(row[-1] == "NO" for row in rows):
+    if not options.quick and any(row[-1] == "NO" for row in rows):
         raise SystemExit("The contract does not hold.")
 
 

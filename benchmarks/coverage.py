@@ -1,6 +1,9 @@
-"""How often nominal 95% intervals hold the truth."""
+"""How often nominal 95% intervals hold the truth. Every posterior comes from `pms.sample`."""
 
-from dataclasses import replace
+import logging
+import time
+import warnings
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,29 +12,28 @@ from scipy import special, stats
 
 import pymc_scorematch as pms
 from benchmarks import harness
-from benchmarks.jax_chain import TUNING, JaxChain, unstretched
 from benchmarks.settings import Replicate, covered, normal_design, paper_counts
-from pymc_scorematch.calibration.adjustment import adjust
-from pymc_scorematch.calibration.calibrate import first_pilot
-from pymc_scorematch.calibration.calibrated_model import Calibration
-from pymc_scorematch.calibration.pilot import ROUND, Rounds
-from pymc_scorematch.covariance.sandwich import Settings
-from pymc_scorematch.covariance.units import Units
-from pymc_scorematch.effects.roles import Structure
-from pymc_scorematch.engine.model import ModelProblem
-from pymc_scorematch.optimiser.search import sandwich
-from pymc_scorematch.symbolic.derivatives import Transient
 
 LEVELS = [0.025, 0.5, 0.975]
+SANDWICH_REPLICATES = 1000
+INDEPENDENCE = {"sampler": "independence", "draws": 1000}
+NUTS = {"draws": 750, "tune": 300}
+SHORT_INDEPENDENCE = {"draws": 50, "tune": 200}
+SHORT_NUTS = {"draws": 10, "tune": 10, "max_treedepth": 3}
+# The independence sampler needs a calibration, and a model without effects.
+METHODS = {
+    "Curvature": {"calibration": "curvature", **INDEPENDENCE},
+    "Magnitude": {"calibration": "magnitude", **INDEPENDENCE},
+    "Uncalibrated": {"calibration": None, **NUTS},
+}
 
 
-class Scenario(Transient):
-    """A model, a way to draw its response, and the truth. Calling it runs one replicate."""
+class Scenario:
+    """A model, a way to draw its response, and the truth of its `variables`."""
 
-    methods = ("curvature", "magnitude", None)
     names = ("intercept", "slope", "nu")
+    variables = ("beta", "nu")
     cluster = loss = None
-    replicates = 400
 
     def effects(self):
         return 0.0
@@ -44,27 +46,33 @@ class Scenario(Transient):
             pms.score_matching("y", pms.CMP(self.x @ beta + self.effects(), nu), observed=y, loss=self.loss)
         return model
 
-    @cached_property
-    def chains(self):
-        return []
 
-    def chain(self, calibration, y, rng):
-        self.chains.extend([] if self.chains else [JaxChain(self.model, calibration)])
-        self.chains[0].restart(calibration, y, rng)
-        return self.chains[0]
+@dataclass(frozen=True)
+class Posterior:
+    """A scenario and the arguments of `pms.sample`. Calling it runs one replicate."""
 
-    def posteriors(self, y, rng):
-        problem = ModelProblem(self.model)
-        found = sandwich(problem, Settings(units=Units.of(self.cluster, problem)))
-        for method in self.methods:
-            chain = self.chain(Calibration.of(self.model, problem, adjust(problem, found, method), {}), y, rng)
-            yield chain.advance(TUNING + 990)[TUNING:]
+    scenario: Scenario
+    arguments: dict
+
+    def draws(self, rng):
+        """Return one chain for a new response, as (draw, parameter)."""
+        scenario = self.scenario
+        pm.set_data({"response": scenario.draw(rng).astype(float)}, model=scenario.model)
+        cluster = scenario.cluster if self.arguments["calibration"] else None
+        chain = {"chains": 1, "cores": 1, "random_seed": rng, "progressbar": False, "compute_convergence_checks": False}
+        idata = pms.sample(model=scenario.model, cluster=cluster, **chain, **self.arguments)
+        return np.column_stack([idata.posterior[name].to_numpy()[0] for name in scenario.variables])
 
     def __call__(self, seed):
-        """Return (method, quantile, parameter)."""
-        rng = np.random.default_rng(seed)
-        pm.set_data({"response": (y := self.draw(rng).astype(float))}, model=self.model)
-        return [np.quantile(draws[:, : len(self.truth)], LEVELS, axis=0) for draws in self.posteriors(y, rng)]
+        """Return the quantiles as (level, parameter), or None if `sample` refuses; and the CPU seconds."""
+        logging.getLogger("pymc").setLevel(logging.ERROR)
+        start = time.process_time()
+        try:
+            with warnings.catch_warnings(category=UserWarning, action="ignore"):
+                quantiles = np.quantile(self.draws(np.random.default_rng(seed)), LEVELS, axis=0)
+        except pms.ConvergenceError:
+            quantiles = None
+        return quantiles, time.process_time() - start
 
 
 class Independent(Scenario):
@@ -108,7 +116,8 @@ class Groups(Scenario):
     """Groups of given sizes, whose effects are drawn anew in each replicate."""
 
     names = ("intercept", "slope", "nu", "group sd")
-    loss, replicates = "efficient", 250
+    variables = ("beta", "nu", "sd")
+    loss = "efficient"
 
     def __init__(self, sizes, centred):
         self.centred, self.count, self.group = centred, len(sizes), np.repeat(np.arange(len(sizes)), sizes)
@@ -123,17 +132,6 @@ class Groups(Scenario):
         log_lam = self.x @ self.truth[:2] + rng.normal(0, self.truth[3], self.count)[self.group]
         return pms.simulate(pms.CMP(log_lam, self.truth[2]), random_seed=rng)
 
-    def posteriors(self, y, rng):
-        structure, settings = Structure(ModelProblem(self.model)), Settings()
-        pooling, first = first_pilot(self.model, structure, replace(settings, roles=structure.roles(settings)))
-        first = replace(first, adjustment=unstretched(first.adjustment, pooling.roles.shared))
-        chain, rounds = self.chain(first, y, rng), Rounds(pooling)
-        chain.advance(ROUND)
-        while not rounds.are_over:
-            chain.use(rounds.add(chain.advance(ROUND)))
-        chain.use(rounds.result())
-        yield chain.advance(750)
-
 
 SCENARIOS = {"cmp": Independent, "clustered": Clustered, "negative-binomial": NegativeBinomial}
 SIZES = {"200 of 3": [3] * 200, "30 of 20": [20] * 30, "160 of 1 to 12": [1, 1, 1, 2, 3, 4, 6, 12] * 20}
@@ -144,44 +142,93 @@ GROUPS = {
 
 
 def _cell(hits):
-    return f"{hits.mean():.3f} ({hits.std() / np.sqrt(len(hits)):.3f})"
+    """Return a share and its Monte Carlo error, which adds two hits and two misses so that it is never 0."""
+    count = len(hits) + 4
+    share = (hits.sum() + 2) / count
+    return f"{hits.mean():.3f} ({np.sqrt(share * (1 - share) / count):.3f})"
 
 
-def _run(source, name, options, executor):
-    """Return which intervals hold the truth, and the posterior medians, as (method, replicate, parameter)."""
-    found = harness.replicate(source, 3 if options.quick else source.replicates, executor, name)
-    lower, median, upper = np.transpose(found, (2, 1, 0, 3))
-    return (lower <= source.truth) & (source.truth <= upper), median
+@dataclass(frozen=True)
+class Outcome:
+    """Which intervals hold the truth, as (replicate, parameter), and the medians. A refusal holds nothing."""
+
+    hits: np.ndarray
+    medians: np.ndarray
+
+    @property
+    def refused(self):
+        return len(self.hits) - len(self.medians)
+
+
+def _run(scenario, arguments, count, name, options, executor):
+    if options.quick:
+        arguments = arguments | (SHORT_INDEPENDENCE if "sampler" in arguments else SHORT_NUTS)
+    results, seconds = zip(*harness.replicate(Posterior(scenario, arguments), count, executor, name), strict=True)
+    print(f"{name}, {arguments['calibration']}: a median of {np.median(seconds):.2f} CPU seconds", flush=True)
+    sampled = np.array([each for each in results if each is not None])
+    if not len(sampled) or np.isnan(sampled).any():
+        raise ValueError(f"{name} has no posterior, or one that holds NaN.")
+    lower, medians, upper = sampled.transpose(1, 0, 2)
+    hits = (lower <= scenario.truth) & (scenario.truth <= upper)
+    refusals = np.zeros((count - len(hits), len(scenario.truth)), dtype=bool)
+    return Outcome(np.vstack([hits, refusals]), medians)
 
 
 def _groups(options, executor):
     rows = []
-    for name, source in GROUPS.items():
-        (hits,), (medians,) = _run(source, name, options, executor)
-        rows.append([name, len(hits), *map(_cell, hits.T), *(f"{m:.3f}" for m in medians.mean(axis=0)[2:])])
+    scenarios = {"8 of 10, centred": Groups([10] * 8, True)} if options.quick else GROUPS
+    for name, scenario in scenarios.items():
+        found = _run(scenario, {"calibration": "curvature", **NUTS}, options.groups, name, options, executor)
+        means = [f"{mean:.3f}" for mean in found.medians.mean(axis=0)[2:]]
+        rows.append([name, len(found.hits), found.refused, *map(_cell, found.hits.T), *means])
         print(*rows[-1], sep=" | ", flush=True)
-    return harness.table(["Groups", "Replicates", *Groups.names, "Mean nu", "Mean sd"], rows)
+    return harness.table(["Groups", "Replicates", "Refused", *Groups.names, "Mean nu", "Mean sd"], rows)
 
 
-def _single(part, options, executor):
-    if part == "sandwich":
-        source = paper_counts(500)
-        results = harness.replicate(Replicate(source, ("paper",)), 8 if options.quick else 1000, executor, part)
-        columns = {"Sandwich": covered(np.array(results)[:, 0], source.truth)}
-    else:
-        hits = _run(source := SCENARIOS[part](), part, options, executor)[0]
-        columns = {(method or "uncalibrated").capitalize(): h for method, h in zip(source.methods, hits, strict=True)}
-    rows = [
-        [n, f"{source.truth[j]:.3f}", *(_cell(h[:, j]) for h in columns.values())] for j, n in enumerate(source.names)
+def _by_parameter(source, columns):
+    """Return a row for each parameter, from each column's hits."""
+    return [
+        [name, f"{source.truth[j]:.3f}", *(_cell(hits[:, j]) for hits in columns)]
+        for j, name in enumerate(source.names)
     ]
-    return harness.table(["Parameter", "Truth", *columns], rows)
+
+
+def _sandwich(options, executor):
+    source = paper_counts(500)
+    count = 2 if options.quick else SANDWICH_REPLICATES
+    results = np.array(harness.replicate(Replicate(source, ("paper",)), count, executor, "sandwich"))
+    if np.isnan(results).all():
+        raise ValueError("No replicate of the sandwich has an estimate.")
+    rows = _by_parameter(source, [covered(results[:, 0], source.truth)])
+    return harness.table(["Parameter", "Truth", "Sandwich"], rows)
+
+
+def _posteriors(part, options, executor):
+    scenario = SCENARIOS[part]()
+    found = []
+    for arguments in METHODS.values():
+        count = options.replicates if arguments["calibration"] else options.uncalibrated
+        found.append(_run(scenario, arguments, count, part, options, executor))
+    rows = _by_parameter(scenario, [each.hits for each in found])
+    rows.append(["Replicates", "", *(len(each.hits) for each in found)])
+    rows.append(["Refused", "", *(each.refused for each in found)])
+    return harness.table(["Parameter", "Truth", *METHODS], rows)
 
 
 def main():
-    options = harness.study_options(__doc__, ["sandwich", *SCENARIOS, "groups"])
+    parser = harness.study_parser(__doc__, ["sandwich", *SCENARIOS, "groups"])
+    parser.add_argument("--replicates", type=int, default=400, help="for each calibration of a model without effects")
+    parser.add_argument("--uncalibrated", type=int, default=400, help="replicates without a calibration, by NUTS")
+    parser.add_argument("--groups", type=int, default=250, help="replicates of each setting with groups, by NUTS")
+    options = parser.parse_args()
+    if options.quick:
+        options.replicates = options.uncalibrated = options.groups = 1
     with harness.workers(options) as executor:
         for part in options.only:
-            text = _groups(options, executor) if part == "groups" else _single(part, options, executor)
+            if part in SCENARIOS:
+                text = _posteriors(part, options, executor)
+            else:
+                text = {"sandwich": _sandwich, "groups": _groups}[part](options, executor)
             harness.publish(options, "coverage.md", f"coverage {part}", text)
 
 

@@ -14,7 +14,7 @@ HEADERS = {
 
 
 def _span(values, digits=2):
-    return "none" if np.isnan(values).all() else f"{values.min():.{digits}f} to {values.max():.{digits}f}"
+    return f"{values.min():.{digits}f} to {values.max():.{digits}f}"
 
 
 def _rmse(results, truth):
@@ -48,8 +48,14 @@ def _robust(name, results):
 
 
 def _outliers(name, setting, clean, dirty):
-    rmse = np.sqrt(np.nanmean((dirty[:, :, 0] - setting.truth) ** 2, axis=0))
-    return [name, *map(_span, rmse / _rmse(clean, setting.truth)), _failed(dirty)]
+    cells = []
+    for estimates in dirty[:, :, 0].swapaxes(0, 1):
+        if np.isnan(estimates).all():
+            cells.append("none")
+        else:
+            rmse = np.sqrt(np.nanmean((estimates - setting.truth) ** 2, axis=0))
+            cells.append(_span(rmse / _rmse(clean, setting.truth)))
+    return [name, *cells, _failed(dirty)]
 
 
 def parts():
@@ -78,7 +84,7 @@ def main():
 
         def run(name, setting, count, methods=METHODS):
             return np.array(
-                harness.replicate(Replicate(setting, methods), 6 if options.quick else count, executor, name)
+                harness.replicate(Replicate(setting, methods), 2 if options.quick else count, executor, name)
             )
 
         def row(part, name, setting):
@@ -91,7 +97,7 @@ def main():
 
         for part in options.only:
             header = HEADERS.get(part, ["Paper's loss", '`"efficient"`', "Monte Carlo error", "Its coverage"])
-            rows = [row(part, name, setting) for name, setting in parts()[part].items()]
+            rows = [row(part, name, setting) for name, setting in harness.some(options, parts()[part].items())]
             table = harness.table(["Setting", *header, "Failed fits"], rows)
             harness.publish(options, "loss-studies.md", f"efficiency {part}", table)
 

@@ -53,8 +53,8 @@ SETTINGS = {
 
 def coverage(options, executor):
     lines, truth = [], np.array(list(TRUTH.values()))
-    for name, setting in SETTINGS.items():
-        results = harness.replicate(setting, 2 if options.quick else REPLICATES, executor, name)
+    for name, setting in harness.some(options, SETTINGS.items()):
+        results = harness.replicate(setting, 1 if options.quick else REPLICATES, executor, name)
         estimate, lower, upper = np.transpose(results, (1, 0, 2))
         covered = ((lower <= truth) & (truth <= upper)).mean(axis=0)
         lines.append([name, *(f"{share:.3f}" for share in covered), np.isnan(estimate[:, 0]).sum()])
@@ -65,7 +65,7 @@ def coverage(options, executor):
 def bias(options, _):
     lines = []
     for family in ("cmp_mean", "cmp"):
-        setting = Setting((3,) * (200 if options.quick else 10_000), family)
+        setting = Setting((3,) * (60 if options.quick else 10_000), family)
         data = setting.data(harness.SEED)
         for loss in ("efficient", "likelihood"):
             table = setting.fit(data, loss=loss).summary()
@@ -104,6 +104,8 @@ def speed(options, _):
     """Each time is that of a first fit, with the reading of the formula and the making of its kernels."""
     script = ["Rscript", harness.ROOT / "benchmarks" / "glmmtmb_groups.R"]
     stored = options.quick or options.stored
+    if stored:
+        print("Skipping glmmTMB: its times are those in tests/data.")
     text = (DATA / "glmmtmb_groups.json").read_text() if stored else subprocess.check_output(script, cwd=harness.ROOT)
     references, lines = json.loads(text), []
     for loss in ("efficient", "likelihood"):
@@ -117,7 +119,7 @@ def speed(options, _):
                 f"{distance(fit, references[name]):.3f}",
             )
             lines.append([name.capitalize(), f'`"{loss}"`', *cells])
-    for groups in (150,) if options.quick else (1_500, 15_000):
+    for groups in (60,) if options.quick else (1_500, 15_000):
         setting = Setting((3,) * groups)
         data = setting.data(harness.SEED)
         seconds = _timed(lambda setting=setting, data=data: setting.fit(data))[1]

@@ -14,23 +14,36 @@ from pymc_scorematch.resampling.parallel import run_all
 
 ROOT = Path(__file__).parent.parent
 SEED = 2203_09864
+# The names of the tables that this process has published.
+published = []
 
 
 def parser(description):
     options = argparse.ArgumentParser(description=description)
-    options.add_argument("--quick", action="store_true", help="run at a small size, to see that it works")
+    options.add_argument(
+        "--quick", action="store_true", help="run at the smallest size, in this process, to see that it works"
+    )
     options.add_argument("--write", action="store_true", help="put the tables into docs/")
     return options
 
 
-def study_options(description, parts, **flags):
+def study_parser(description, parts, **flags):
     options = parser(description)
     for name, text in flags.items():
         options.add_argument(f"--{name}", action="store_true", help=text)
     options.add_argument("--only", nargs="+", choices=parts, default=parts, help="run some parts")
     options.add_argument("--workers", type=int, default=os.cpu_count(), help="local processes")
     options.add_argument("--scheduler", help="the address of a dask scheduler, in the place of local processes")
-    return options.parse_args()
+    return options
+
+
+def study_options(description, parts, **flags):
+    return study_parser(description, parts, **flags).parse_args()
+
+
+def some(options, settings):
+    """Return a list of the settings, or with --quick of the first alone."""
+    return list(settings)[: 1 if options.quick else None]
 
 
 @contextmanager
@@ -40,7 +53,7 @@ def workers(options):
 
         with Client(options.scheduler) as client:
             yield client.get_executor()
-    elif options.workers == 1:
+    elif options.workers == 1 or options.quick:
         yield None
     else:
         # The workers fill the cores already, and BLAS threads would only fight over them.
@@ -60,8 +73,14 @@ def table(header, rows):
 
 
 def publish(options, page, name, text):
-    """Print a table, and with --write put it between its two markers in a page of the manual."""
+    """Print a table, and with --write put it between its two markers in a page of the manual.
+
+    A NaN is a fault. Where a cell can have no value, the study says so in words or leaves it empty.
+    """
     print(f"\n{name}\n\n{text}\n", flush=True)
+    if re.search(r"\bnan\b", text, re.IGNORECASE):
+        raise ValueError(f'The table "{name}" holds a NaN.')
+    published.append(name)
     if options.write and not options.quick:
         path = ROOT / "docs" / page
         pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)

@@ -66,7 +66,7 @@ def main():
     options = harness.study_options(__doc__, list(PARTS))
     with harness.workers(options) as executor:
         for part in options.only:
-            count = 6 if options.quick else REPLICATES[part]
+            count = 2 if options.quick else REPLICATES[part]
             lines = [
                 _line(name, each, np.array(harness.replicate(each, count, executor, name)))
                 for name, each in PARTS[part].items()

@@ -46,8 +46,8 @@ class Setting:
 class Posterior(Transient):
     """The posterior of a setting of binary items. Calling it returns the share of intervals that hold the truth."""
 
-    def __init__(self, setting):
-        self.setting, self.network = setting, setting.network
+    def __init__(self, setting, draws=400):
+        self.setting, self.network, self.draws = setting, setting.network, draws
         self.cluster = np.arange(setting.rows) // setting.cluster_size if setting.cluster_size > 1 else None
 
     def draw(self, rng):
@@ -84,7 +84,7 @@ class Posterior(Transient):
         metric, point, draws = QuadPotentialFullInv(calibration.adjustment.bread, rng=rng), calibration.start, []
         given = {"potential": metric, "logp_dlogp_func": function, "initial_point": point, "rng": rng}
         step = pm.NUTS(model.value_vars, model=model, step_scale=1.5, adapt_step_size=False, **given)
-        for _ in range(420):
+        for _ in range(20 + self.draws):
             point, _ = step.step(point)
             draws.append(point["interaction"])
         lower, upper = np.quantile(draws[20:], [0.025, 0.975], axis=0, method="weibull")
@@ -98,6 +98,12 @@ PARTS = {
     "fit": [(setting, setting.covered, 200) for setting in (BINARY, CLUSTERED, *ORDINAL)],
     "posterior": [(setting, Posterior(setting), 16) for setting in (BINARY, CLUSTERED)],
     "priors": [(s, s.covered_with_priors, 20) for s in (Setting(Network(20), 150), Setting(Network(16), 50))],
+}
+TINY, CROWDED = Setting(Network(3), 200), Setting(Network(10), 50)
+QUICK_PARTS = {
+    "fit": [(BINARY, BINARY.covered, 2)],
+    "posterior": [(TINY, Posterior(TINY, draws=20), 2)],
+    "priors": [(CROWDED, CROWDED.covered_with_priors, 2)],
 }
 
 
@@ -116,11 +122,12 @@ def main():
         for part in options.only:
             if part == "precision":
                 header = ["Setting", "se, relative to exact maximum likelihood's", "Largest error, in se"]
-                rows = [precision(network, 5000) for network in (Network(8), Network(5, 5), Network(4, 7))]
+                networks = harness.some(options, (Network(8), Network(5, 5), Network(4, 7)))
+                rows = [precision(network, 500 if options.quick else 5000) for network in networks]
             else:
                 header, rows = ["Setting", "Data sets", "Covered"], []
-                for setting, task, count in PARTS[part]:
-                    shares = harness.replicate(task, 2 if options.quick else count, executor, f"{part}: {setting}")
+                for setting, task, count in (QUICK_PARTS if options.quick else PARTS)[part]:
+                    shares = harness.replicate(task, count, executor, f"{part}: {setting}")
                     error = np.std(shares, ddof=1) / np.sqrt(len(shares))
                     rows.append([setting, len(shares), f"{np.mean(shares):.3f} ({error:.3f})"])
             harness.publish(options, "network-studies.md", f"network {part}", harness.table(header, rows))

@@ -21,6 +21,7 @@ ROLES = "Source|Hobby|Data|Desktop|stats|DevOps|Embedded|Mobile|Systems|Web"
 # Each data set's package and name, and what picks its items.
 SOURCES = {
     "10 personality items": ("psych", "bfi", lambda data: data.filter(regex="^[AC][1-5]$")),
+    "4 personality items": ("psych", "bfi", lambda data: data.filter(regex="^A[2-5]$")),
     "25 personality items": ("psych", "bfi", lambda data: data.filter(regex="^[ACENO][1-5]$")),
     "18 spending items": ("stevedata", "gss_spending", lambda data: data.filter(regex="^nat")),
     "11 binary job items": ("modeldata", "stackoverflow", lambda data: data.filter(regex=ROLES)),
@@ -28,7 +29,7 @@ SOURCES = {
     "10 skewed cell measures": ("dslabs", "brca", lambda data: data.filter(regex="_se$")),
     "10 batting counts": ("openintro", "mlbbat10", lambda data: data.query("at_bat > 100")[BATTING]),
 }
-TEN, ALL, SPENDING, JOBS, SCORES, CELLS, COUNTS = SOURCES
+TEN, FOUR, ALL, SPENDING, JOBS, SCORES, CELLS, COUNTS = SOURCES
 GAUSSIAN = {"family": "truncated_normal", "lower": None}
 ROOTED = {"family": "count_graph", "formulas": {"root": "~ 1"}}
 TILTED, DRAWN, BALANCED = "Levels differ", "The same, in draws from the fit", "The same, with the networks held equal"
@@ -194,8 +195,9 @@ def drawn(name):
     return pd.DataFrame(draws[:, 0], columns=data.columns)
 
 
-def level(run):
+def level(run, some):
     settings = [Setting(TEN, 500, 150), Setting(SPENDING, 800, 60), Setting(JOBS, 2000, 150), Setting(ALL, 600, 20)]
+    settings = some(settings)
     found = [[run(setting, partial(setting.compared, each), each) for each in GROUPINGS] for setting in settings]
     rows = [[s, len(row[0]), *(share(each[:, 0]) for each in row)] for s, row in zip(settings, found, strict=True)]
     pooled = [np.vstack(column) for column in zip(*found, strict=True)]
@@ -204,17 +206,17 @@ def level(run):
     return ["Setting", "Trials", *GROUPINGS], rows
 
 
-def power(run):
+def power(run, some):
     rows = []
-    for setting in (Setting(TEN, 500, 60), Setting(SPENDING, 800, 40), Setting(JOBS, 2000, 60)):
+    for setting in some([Setting(TEN, 500, 60), Setting(SPENDING, 800, 40), Setting(JOBS, 2000, 60)]):
         found = run(setting, partial(setting.compared, "One pair differs"), "power")
         rows.append([setting, len(found), *map(share, found.T)])
     return ["Setting", "Trials", "Rejected", "That pair is named", "Another is named"], rows
 
 
-def edges(run):
+def edges(run, some):
     rows = []
-    for setting, label, options in [
+    cases = [
         (Setting(TEN, 200, 100), "ordinal", {}),
         (Setting(SPENDING, 1500, 60), "ordinal", {}),
         (Setting(JOBS, 2000, 150), "ordinal", {}),
@@ -222,31 +224,32 @@ def edges(run):
         (Setting(CELLS, 569, 100), "Gaussian", GAUSSIAN),
         (Setting(COUNTS, 436, 30), "counts", {"family": "count_graph"}),
         (Setting(COUNTS, 436, 50), "counts with a root", ROOTED),
-    ]:
+    ]
+    for setting, (_, label, options) in zip(some([case[0] for case in cases]), cases, strict=False):
         found = run(setting, partial(setting.unrelated, options), label)
         found = found[~np.isnan(found[:, 0])]
         rows.append([setting, label, len(found), share(found[:, 0]), share(found[:, 1])])
     return ["Setting", "Family", "Fits", "An edge", "An edge and no warning of it"], rows
 
 
-def priors(run):
+def priors(run, some):
     rows = []
     settings = [Setting(TEN, 60, 10), Setting(TEN, 150, 10), Setting(ALL, 50, 5), Setting(ALL, 200, 4)]
-    for setting in [*settings, Setting(SPENDING, 100, 6), Setting(JOBS, 300, 10), Setting(COUNTS, 200, 4)]:
+    for setting in some([*settings, Setting(SPENDING, 100, 6), Setting(JOBS, 300, 10), Setting(COUNTS, 200, 4)]):
         options = {"priors": {}} | (ROOTED if setting.name == COUNTS else {})
         found = run(setting, partial(setting.unrelated, options), "priors")
         found = found[~np.isnan(found[:, 0])]
         rows.append([setting, len(found), share(found[:, 2])])
-    crowded = Setting(TEN, 120, 20)
+    (crowded,) = some([Setting(TEN, 120, 20)])
     for cov_type in ("HC0", "HC3"):
         found = run(crowded, partial(crowded.unrelated, {"priors": {}}, cov_type=cov_type), "priors")
         rows.append([f"{crowded}, {cov_type}", len(found), share(found[:, 2])])
     return ["Setting", "Fits", "Intervals that hold 0"], rows
 
 
-def gaps(run):
+def gaps(run, some):
     rows = []
-    for setting in (Setting(TEN, 1000, 8), Setting(SPENDING, 1500, 6), Setting(JOBS, 3000, 30)):
+    for setting in some([Setting(TEN, 1000, 8), Setting(SPENDING, 1500, 6), Setting(JOBS, 3000, 30)]):
         found = run(setting, setting.with_gaps, "gaps")
         integrated, full, complete = np.sqrt(found[:, 1:].mean(axis=0))
         rows.append([setting, len(found), share(found[:, 0]), f"{integrated / full:.2f}", f"{complete / full:.2f}"])
@@ -274,7 +277,7 @@ def timings(name):
 
 def speed(quick):
     rows = []
-    for name in [TEN] if quick else [TEN, SPENDING, JOBS, ALL]:
+    for name in [FOUR] if quick else [TEN, SPENDING, JOBS, ALL]:
         comparing, integrating = timings(name)
         lacking = items(name).isna().any(axis=1).mean()
         with_gaps = [f"{lacking:.0%}", f"{integrating:.1f}"] if lacking else ["none", ""]
@@ -287,14 +290,18 @@ PARTS = {"level": level, "power": power, "edges": edges, "priors": priors, "gaps
 
 def main():
     options = harness.study_options(__doc__, [*PARTS, "speed"])
+
+    def some(settings):
+        """Return the settings, or with --quick the first alone, on a few of its items."""
+        return [Setting(FOUR, settings[0].rows, 2)] if options.quick else settings
+
     with harness.workers(options) as executor:
 
         def run(setting, task, label):
-            count = 2 if options.quick else setting.trials
-            return np.array(harness.replicate(task, count, executor, f"{label}: {setting}"), dtype=float)
+            return np.array(harness.replicate(task, setting.trials, executor, f"{label}: {setting}"), dtype=float)
 
         for part in options.only:
-            header, rows = speed(options.quick) if part == "speed" else PARTS[part](run)
+            header, rows = speed(options.quick) if part == "speed" else PARTS[part](run, some)
             harness.publish(options, "network-studies.md", f"items {part}", harness.table(header, rows))
 
 

@@ -70,13 +70,13 @@ def main():
         for part in options.only:
             methods = tuple(TITLES)[: 3 if part == "gaussian" else 4]
             summary = []
-            for rows in (200, 500, 1000) if part in PRINTED else (500,):
+            for rows in harness.some(options, (200, 500, 1000) if part in PRINTED else (500,)):
                 setting = (
                     {"gaussian": gaussians, "cmp": paper_counts}[part](rows)
                     if part in PRINTED
                     else counts(rows, 0.5, 400)
                 )
-                count, name = 8 if options.quick else 1000, f"{part} {rows}"
+                count, name = 2 if options.quick else 1000, f"{part} {rows}"
                 results = np.array(harness.replicate(Replicate(setting, methods), count, executor, name))
                 printed = PRINTED.get(part, {}).get(str(rows))
                 harness.publish(options, "paper-tables.md", name, full_table(setting, methods, results, printed))

@@ -52,13 +52,13 @@ def _columns(idata, names):
     return np.hstack([array.reshape(array.shape[0] * array.shape[1], -1) for array in arrays])
 
 
-def compare(name, draws):
+def compare(name, length):
     """Return the cells of a model's row, and whether the two samplers agree."""
     regression, options = MODELS[name](), {"progressbar": False, "cores": 1}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         own = regression.sample(sampler="independence", random_seed=1, **options)
-        nuts = regression.sample(draws, random_seed=2, **options)
+        nuts = regression.sample(random_seed=2, **length, **options)
     is_on_bound = any(issubclass(each.category, pms.BoundaryWarning) for each in caught)
     names = [rv.name for rv in regression.model.free_RVs]
     first, second = _columns(own, names), _columns(nuts, names)
@@ -74,8 +74,9 @@ def main():
     parser.add_argument("--only", nargs="+", choices=MODELS, default=MODELS, help="run some models")
     options, results = parser.parse_args(), []
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    for name in options.only:
-        results.append(compare(name, 300 if options.quick else 2500))
+    length = {"draws": 20, "tune": 10, "chains": 1} if options.quick else {"draws": 2500}
+    for name in harness.some(options, options.only):
+        results.append(compare(name, length))
         print(*results[-1][0], sep=" | ", flush=True)
     header = ["Data and model", "Parameters", "On a bound", "Accepted", "Lowest ESS", "Gap in a mean", "Gap in an sd"]
     harness.publish(options, "coverage.md", "samplers", harness.table(header, [row for row, _ in results]))

@@ -58,11 +58,11 @@ class Replicate:
 def main():
     options, lines = harness.study_options(__doc__, list(SIZES)), []
     with harness.workers(options) as executor:
-        for name in options.only:
+        for name in harness.some(options, options.only):
             groups, size, counts = SIZES[name]
             for model, count in zip(MODELS, counts, strict=True):
                 task = Replicate(model, groups, size)
-                found = np.array(harness.replicate(task, 3 if options.quick else count, executor, f"{name}, {model}"))
+                found = np.array(harness.replicate(task, 2 if options.quick else count, executor, f"{name}, {model}"))
                 fitted = found[~np.isnan(found[:, 0])]
                 shares = [f"{share:.3f}" for share in fitted[:, :3].mean(axis=0)]
                 error = f"{np.sqrt(0.95 * 0.05 / len(fitted)):.3f}"

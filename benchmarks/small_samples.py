@@ -83,7 +83,7 @@ def main():
     options, rows = harness.study_options(__doc__, ["coverage"]), []
     with harness.workers(options) as executor:
         for name, setting in SETTINGS.items():
-            count = 6 if options.quick else setting.replicates
+            count = 2 if options.quick else setting.replicates
             found = np.array(harness.replicate(Replicate(setting), count, executor, name))
             shares = [f"{share:.3f}" for share in found.mean(axis=0)]
             bias, failed = f"{np.nanmean(found[:, 7]):+.1%}", np.isnan(found[:, 7]).sum()

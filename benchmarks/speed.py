@@ -6,8 +6,9 @@ import sys
 
 import numpy as np
 
-from benchmarks import harness
+from benchmarks import harness, timings
 
+ROUNDS = 3
 # For each job: a row's key, the work, what it is set against, and the unit of the work's own figure.
 ROWS = {
     "small": [
@@ -56,10 +57,19 @@ ROWS = {
 
 
 def cell(pairs, unit):
-    own, peer = np.array(pairs, dtype=float).T
-    ratio = np.median(own / peer)
-    text = "peer absent" if np.isnan(ratio) else f"1/{1 / ratio:.0f}" if ratio < 0.1 else f"{ratio:.2f}"
+    own, peer = zip(*pairs, strict=True)
+    if None in peer:
+        text = "peer absent"
+    else:
+        ratio = np.median(np.divide(own, peer))
+        text = f"1/{1 / ratio:.0f}" if ratio < 0.1 else f"{ratio:.2f}"
     return f"**{text}** ({np.median(own):.{4 if unit == 'MB' else 3}g} {unit})"
+
+
+def in_own_process(python, job):
+    command = [python, "-m", "benchmarks.timings", job, str(ROUNDS)]
+    run = subprocess.run(command, cwd=harness.ROOT, check=True, stdout=subprocess.PIPE)
+    return json.loads(run.stdout.splitlines()[-1])
 
 
 def main():
@@ -68,12 +78,10 @@ def main():
     parser.add_argument("--only", nargs="+", choices=ROWS, default=ROWS, help="run some jobs")
     options = parser.parse_args()
     for job in options.only:
-        arguments = ["-m", "benchmarks.timings", job, *(["1", "20"] if options.quick else ["3", "1"])]
-        runs = [
-            subprocess.run([python, *arguments], cwd=harness.ROOT, check=True, stdout=subprocess.PIPE)
-            for python in options.pythons
-        ]
-        results = [json.loads(run.stdout.splitlines()[-1]) for run in runs]
+        if options.quick:
+            results = [timings.run(job, rounds=1, shrink=200)]
+        else:
+            results = [in_own_process(python, job) for python in options.pythons]
         rows = [
             [work, peer, *(cell(result["pairs"][key], unit) for result in results)]
             for key, work, peer, unit in ROWS[job]

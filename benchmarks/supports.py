@@ -299,9 +299,10 @@ def megabytes(fit):
     return peak / 1e6
 
 
-def cost(rows):
+def cost(rows, repeats):
     fits, half = large_fits(rows), large_fits(rows // 2)
-    times = dict(zip(fits, np.min([[seconds(fit) for fit in fits.values()] for _ in range(3)], axis=0), strict=True))
+    rounds = [[seconds(fit) for fit in fits.values()] for _ in range(repeats)]
+    times = dict(zip(fits, np.min(rounds, axis=0), strict=True))
     return [
         [
             name,
@@ -319,7 +320,7 @@ def main():
         with harness.workers(options) as executor:
             rows = []
             for name in SETTINGS:
-                count = 4 if options.quick else FEWER.get(name.split()[0], 1000)
+                count = 2 if options.quick else FEWER.get(name.split()[0], 1000)
                 rows.append(
                     precision(name, np.array(harness.replicate(partial(replicate, name), count, executor, name)))
                 )
@@ -332,7 +333,7 @@ def main():
             options,
             "support-studies.md",
             "supports cost",
-            harness.table(header, cost(2000 if options.quick else 100_000)),
+            harness.table(header, cost(400, 1) if options.quick else cost(100_000, 3)),
         )
 
 

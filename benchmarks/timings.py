@@ -1,4 +1,7 @@
-"""The jobs of the speed benchmark. Each returns, for each row of its table, one (ours, peer) pair per round."""
+"""The jobs of the speed benchmark. Each returns, for each row of its table, one (ours, peer) pair per round.
+
+A `shrink` above 1 divides the sizes, for a run that only shows that a job works.
+"""
 
 import json
 import os
@@ -17,6 +20,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_scorematch as pms
+from benchmarks.cold_start import first_fits
 from benchmarks.posteriors import counts, groups, network
 from benchmarks.settings import PRINTED_ESTIMATES, publications, publications_design
 
@@ -70,9 +74,10 @@ def in_fresh_process(kind):
 
 def small(rounds, shrink):
     pairs, first = defaultdict(list), pms.Regression(FORMULA, publications()).fit()
+    cold, repeats = (in_fresh_process, 10) if shrink == 1 else (first_fits, 1)
     for index in range(rounds):
-        peer, by_hand, formula = glmmtmb(), in_fresh_process("hand"), in_fresh_process("formula")
-        later = np.median([seconds(fit, resampled(640, seed=10 * index + i)) for i in range(10)])
+        peer, by_hand, formula = glmmtmb(), cold("hand"), cold("formula")
+        later = np.median([seconds(fit, resampled(640, seed=10 * index + i)) for i in range(repeats)])
         bootstrap = seconds(pms.bootstrap, first, 1000 // shrink, random_seed=index, progressbar=False)
         for key, own in {**by_hand, **formula, "later formula": later, "bootstrap": bootstrap}.items():
             pairs[key].append((own, peer))
@@ -191,7 +196,8 @@ def wide(rounds, shrink):
         ("truncated_normal", 10, 10_000),
         ("coefficients", 200, 100_000),
     ):
-        problems = [_wide_problem(kind, each, max(rows // shrink, 2000)) for each in (size, size // 2)]
+        sizes = (size, size // 2) if shrink == 1 else (4, 2)
+        problems = [_wide_problem(kind, each, max(rows // shrink, 300)) for each in sizes]
         fit(**problems[1])
         pairs[kind] = [[seconds(fit, **problem) for problem in problems] for _ in range(rounds)]
     return pairs
@@ -199,6 +205,11 @@ def wide(rounds, shrink):
 
 JOBS = {job.__name__: job for job in (small, large, memory, hand, wide, counts, groups, network)}
 
+
+def run(job, rounds, shrink):
+    return {"version": pm.__version__, "pairs": JOBS[job](rounds, shrink)}
+
+
 if __name__ == "__main__":
-    job, rounds, shrink = sys.argv[1:]
-    print(json.dumps({"version": pm.__version__, "pairs": JOBS[job](int(rounds), int(shrink))}))
+    job, rounds = sys.argv[1:]
+    print(json.dumps(run(job, int(rounds), 1)))
