@@ -2,14 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 WORKERS ?= 2
+MINUTES ?= 5
 # The tests' models are small, so they take longer to compile than to run. These settings make compiling quicker.
 QUICK_GCC = -O1 -g0 -I$(VENV)/headers $(if $(shell command -v ld.gold),-fuse-ld=gold)
 QUICK_COMPILER = NUMBA_OPT=1 PYTENSOR_FLAGS="gcc__cxxflags=$(strip $(QUICK_GCC)),traceback__limit=0,$$PYTENSOR_FLAGS"
-PYTEST = OMP_NUM_THREADS=1 $(QUICK_COMPILER) $(BIN)/python -m pytest -n $(WORKERS) --dist worksteal
+TEST_PYTHON = OMP_NUM_THREADS=1 $(QUICK_COMPILER) $(BIN)/python
+PYTEST = $(TEST_PYTHON) -m pytest -n $(WORKERS) --dist worksteal
 # The environment for PyMC 5 also stands for the users of pandas 2, whose frames share their memory.
 PINS = $(if $(filter %-pymc5,$(VENV)),"pandas==2.*")
 
-.PHONY: example test quick lint docs benchmark
+.PHONY: example test quick invariants manual smoke lint docs benchmark
 
 example: $(VENV)/.has-package
 	$(BIN)/python examples/doctoral_publications.py
@@ -19,6 +21,15 @@ test: $(VENV)/headers
 
 quick: $(VENV)/headers
 	$(PYTEST) -m "not slow" $(PYTEST_ARGS)
+
+invariants: $(VENV)/headers
+	$(TEST_PYTHON) -m tests.invariants --minutes $(MINUTES) --workers $(WORKERS) $(if $(SEED),--seed $(SEED))
+
+manual: $(VENV)/headers
+	$(PYTEST) tests/manual.py $(PYTEST_ARGS)
+
+smoke: $(VENV)/.has-benchmarks
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.smoke
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -30,6 +41,7 @@ lint: $(VENV)/.has-lint
 docs: $(VENV)/.has-docs
 	rm -rf docs/gallery/examples build/site
 	OMP_NUM_THREADS=1 $(BIN)/sphinx-build -q -E -W --keep-going -d build/doctrees docs build/site
+	$(BIN)/python tests/gallery.py
 	rm -rf site && mv build/site site
 
 benchmark:

@@ -1,0 +1,43 @@
+"""The code in the README and the manual runs as written. `make manual` runs this file, and `make test` does not."""
+
+import re
+
+import matplotlib.pyplot as plt
+import pytest
+
+import pymc_scorematch as pms
+from tests.support import ROOT
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def run(page):
+    namespace = {}
+    for source in blocks(page, "python"):
+        exec(compile(source, page.name, "exec"), namespace)
+    return namespace
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+def test_the_readme_prints_what_it_shows(capsys):
+    namespace = run(ROOT / "README.md")
+    assert blocks(ROOT / "README.md", "text")[0] in capsys.readouterr().out
+    assert namespace["table"]["sd_ratio"].between(0.9, 1.1).all()
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in sorted((ROOT / "docs").glob("*.md")) if blocks(page, "python")],
+    ids=lambda page: page.name,
+)
+def test_the_manual_runs(page):
+    assert run(page)["pms"] is pms
