@@ -1,6 +1,6 @@
 """A term whose first predictor also holds a normal effect for each group of rows."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any, Self
@@ -34,6 +34,11 @@ class GroupSpace(Space):
 
     def variables(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         return self._space.variables(theta[:-1]) | {self._name: np.array(theta[-1])}
+
+    def started_at(self, initvals: Mapping[str, Any]) -> Self:
+        if self._name in initvals:
+            raise ValueError(f"The search finds its own start for {self._name}. Leave that out of initvals.")
+        return type(self)(self._space.started_at(initvals), self._name)
 
     def push(self, theta: np.ndarray, directions: np.ndarray) -> dict[str, np.ndarray]:
         return self._space.push(theta[:-1], directions[:-1]) | {self._name: directions[-1:]}

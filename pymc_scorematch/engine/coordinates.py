@@ -19,7 +19,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import as_tensor, check_size
 from pymc_scorematch.compat import default_transform, initial_values, is_circular, transform_bounds
-from pymc_scorematch.errors import suggestion
+from pymc_scorematch.engine.space import as_initval, check_initval
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.symbolic.rewriting import in_double_precision
@@ -64,8 +64,8 @@ class Coordinates:
         by_name = {rv.name: rv for rv in self.model.free_RVs}
         strategies = dict(self.model.rvs_to_initial_values)
         for key, value in initvals.items():
-            if (name := getattr(key, "name", key)) not in by_name:
-                raise ValueError(f"initvals names {name!r}, which is no free variable. {suggestion(name, by_name)}")
+            name = getattr(key, "name", key)
+            check_initval(name, by_name)
             strategies[by_name[name]] = value
         given = {
             rv: value for rv, value in strategies.items() if not (value is None or isinstance(value, str | Variable))
@@ -74,11 +74,7 @@ class Coordinates:
             shapes = {
                 rv: np.shape(value) for rv, value in zip(by_name.values(), self._evaluate({}, False), strict=True)
             }
-            for rv, value in given.items():
-                try:
-                    strategies[rv] = np.array(np.broadcast_to(value, shapes[rv]), dtype=rv.dtype)
-                except ValueError:
-                    raise ValueError(f"The initial value of {rv.name} must have shape {shapes[rv]}.") from None
+            strategies |= {rv: as_initval(rv.name, value, shapes[rv], rv.dtype) for rv, value in given.items()}
         return self._evaluate(strategies, True)
 
     def _evaluate(self, strategies: dict[Any, Any], transformed: bool) -> list[np.ndarray]:

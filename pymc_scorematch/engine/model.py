@@ -63,10 +63,7 @@ class ModelSpace(Space):
         shapes = {name: value.shape for name, value in self.variables(self.start).items()}
         self.layout = Layout.in_model(shapes, coordinates.model)
         self.labels, self.free = coordinates.labels(self.layout), [rv.name for rv in coordinates.slices]
-        outside = ~((self.start >= self.lower) & (self.start <= self.upper))
-        if outside.any():
-            names = listing(self.labels[i] for i in np.flatnonzero(outside))
-            raise ValueError(f"The initial value of {names} lies outside its prior's support. Change initvals.")
+        self.check_start()
 
     def is_angle(self, name: str) -> bool:
         top = self._reports.graphs[name]

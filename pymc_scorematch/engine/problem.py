@@ -100,6 +100,11 @@ class Problem(Transient):
         """Return the problem with other weights, one array for each term."""
         return self.with_terms([replace(t, weights=w) for t, w in zip(self.terms, frequencies, strict=True)])
 
+    def started_at(self, initvals: Mapping[str, Any]) -> Self:
+        """Return the problem, which is not yet `conditioned`, with another start for some of its variables."""
+        space = self.space.started_at(initvals)
+        return self._with(space=space, _natural=(space, self.reads))
+
     def in_basis(self, basis: Basis) -> Self:
         """Return the problem in other working coordinates."""
         space, reads = self._natural

@@ -4,16 +4,18 @@ A raw year and its square leave a Hessian with no correct digit. So such a colum
 columns before it leave unexplained, before any product is formed: theta = T u, with T unit triangular.
 """
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import spsolve
 
-from pymc_scorematch.labels import Layout
+from pymc_scorematch.errors import listing, suggestion
+from pymc_scorematch.labels import Layout, flatten
 from pymc_scorematch.laws.gaussian import MvNormalLaw
 from pymc_scorematch.numerics.jacobians import Predictor, dense
 from pymc_scorematch.numerics.matrices import Spectrum
@@ -23,6 +25,18 @@ from pymc_scorematch.symbolic.derivatives import Transient
 _ILL = 0.02
 # What is left of it is rounding error if it is this small a share of the parts that cancelled.
 _ROUNDING = 1e-12
+
+
+def check_initval(name: str, free: Collection[str]) -> None:
+    if name not in free:
+        raise ValueError(f"initvals names {name!r}, which is no free variable. {suggestion(str(name), free)}")
+
+
+def as_initval(name: str, value: Any, shape: tuple[int, ...], dtype: str = "float64") -> np.ndarray:
+    try:
+        return np.array(np.broadcast_to(value, shape), dtype=dtype)
+    except (ValueError, TypeError):
+        raise ValueError(f"The initial value of {name} must have shape {shape}, and hold numbers.") from None
 
 
 class Space(ABC):
@@ -49,6 +63,30 @@ class Space(ABC):
     @abstractmethod
     def push(self, theta: np.ndarray, directions: np.ndarray) -> dict[str, np.ndarray]:
         """Return each variable's Jacobian times the (p, m) `directions`, of shape (its size, m)."""
+
+    def theta_of(self, variables: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Undo `variables`, from the free ones."""
+        return flatten(variables, self.free)
+
+    def started_at(self, initvals: Mapping[str, Any]) -> Self:
+        """Return the space with another start for some of its free variables."""
+        if not initvals:
+            return self
+        variables = self.variables(self.start)
+        for name, value in initvals.items():
+            check_initval(name, self.free)
+            variables[name] = as_initval(name, value, variables[name].shape)
+        other = copy.copy(self)
+        with np.errstate(divide="ignore"):
+            other.start = self.theta_of(variables)
+        other.check_start()
+        return other
+
+    def check_start(self) -> None:
+        outside = ~((self.start >= self.lower) & (self.start <= self.upper) & np.isfinite(self.start))
+        if outside.any():
+            names = listing(self.labels[i] for i in np.flatnonzero(outside))
+            raise ValueError(f"The initial value of {names} lies outside its prior's support. Change initvals.")
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
         """Return the values that `labels` name, if theta is in working coordinates."""

@@ -182,6 +182,10 @@ class MvNormalFamily(BaseFamily):
         covariance = np.linalg.inv(tau)
         return {"beta": covariance @ theta[: size * width].reshape(size, width), "tau": tau, **_spreads(covariance)}
 
+    def theta_of(self, variables: Mapping[str, np.ndarray]) -> np.ndarray:
+        tau = variables["tau"]
+        return np.concatenate([np.ravel(tau @ variables["beta"]), tau[np.triu_indices(len(tau))]])
+
     def objection(self, theta: np.ndarray) -> str | None:
         if Spectrum(self._tau(theta)).definite:
             return None

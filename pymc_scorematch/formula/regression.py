@@ -21,7 +21,7 @@ from pymc_scorematch.effects.problem import GroupProblem
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import TermData
-from pymc_scorematch.errors import ConvergenceError, warn
+from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, warn
 from pymc_scorematch.fitting.fit_map import fit_problem
 from pymc_scorematch.fitting.groups import fit_groups
 from pymc_scorematch.fitting.incomplete import Completed, IncompleteProblem
@@ -196,7 +196,7 @@ class Regression(Interpretation):
     def _completion(self, use_prior: bool) -> tuple[Completer, Completed]:
         """Return what completes the rows that lack items, and its solution."""
         if use_prior not in self._completions:
-            completer = Completer(self._family, self._rows.covariates, self._rows.gaps, use_prior)
+            completer = Completer(self._family, self._rows.covariates, self._rows.gaps, self._term.copies, use_prior)
             with quiet_blas(len(self._family.start)):
                 self._completions[use_prior] = completer, completer.solve(self._term)
         return self._completions[use_prior]
@@ -252,16 +252,28 @@ class Regression(Interpretation):
         options |= {} if cluster is None else {"cluster": cluster}
         return kind(self._attrs["formula"], self._data, **options)
 
-    def _problem(self, use_prior: bool) -> Problem:
+    def _model_problem(self, initvals: Mapping[str, Any]) -> ModelProblem:
+        """The default prior of a variable such as alpha lies on its inverse, which is then the free variable."""
+        starts = dict(initvals)
+        for name in initvals:
+            if f"inverse_{name}" in self.model.named_vars:
+                starts[f"inverse_{name}"] = 1 / np.asarray(starts.pop(name), dtype=float)
+        return ModelProblem(self.model, starts)
+
+    def _problem(self, use_prior: bool, initvals: Mapping[str, Any] | None = None) -> Problem:
         rows = self._rows
+        initvals = initvals or {}
         if self._grouped:
-            return self._grouped.problem(self._term, partial(self._family.block_nodes, rows.covariates), use_prior)
+            nodes = partial(self._family.block_nodes, rows.covariates)
+            return self._grouped.problem(self._term, nodes, use_prior).started_at(initvals)
         problem = self._family.problem(rows.covariates, self._term)
         if rows.gaps is None:
             # The nodes of several responses take them one by one, so they serve no moves of whole rows.
             is_by_response = self._plain and type(self._loss) is not MovesLoss
             has_nodes = self._family.has_nodes and (rows.y.ndim == 1 or is_by_response)
-            return problem if has_nodes and not use_prior else ModelProblem(self.model)
+            return problem.started_at(initvals) if has_nodes and not use_prior else self._model_problem(initvals)
+        if initvals:
+            raise ValueError('With missing="integrate" the search finds its own start. Leave out initvals.')
         if not use_prior:
             check_counts(problem)
         elif self._statement().effects is None:
@@ -285,33 +297,53 @@ class Regression(Interpretation):
         calibration: str | None = "curvature",
         cov_type: str | None = None,
         cluster: Any = None,
+        initvals: Mapping[str, Any] | None = None,
         progressbar: bool = True,
     ) -> Fit:
         """Return the estimates with sandwich standard errors.
 
         By default this is the paper's estimator, which uses no prior, unless `priors` was given. The
-        arguments are those of `fit_map`, and `cluster` may be a column's name.
+        arguments are those of `fit_map`, and `cluster` may be a column's name. `initvals` names variables of the
+        summary, as in ``{"beta": [1.0, 0.5], "nu": 2}``.
 
         One varying intercept is integrated out, and its groups are the clusters unless larger ones are given.
         `cov_type` is then ``"HC3"`` by default, and otherwise ``"HC0"``.
         """
+        if initvals is not None and not isinstance(initvals, Mapping):
+            raise TypeError('initvals must be a dict by variable, such as {"beta": [1.0, 0.5]}.')
         regression = self._with_cluster(cluster)
         use_prior = self._priors is not None if use_prior is None else use_prior
         with regression._rows.blaming_rare_levels():
-            return regression._fit(use_prior, calibration, cov_type, progressbar)
+            return regression._fit(use_prior, calibration, cov_type, initvals, progressbar)
 
-    def _fit(self, use_prior: bool, calibration: str | None, cov_type: str | None, progressbar: bool) -> Fit:
+    def _explain_failure(self, error: ConvergenceError | DataError, use_prior: bool) -> None:
+        """Raise an error that says more than the engine's, if the formula knows a cause or a remedy."""
+        if isinstance(error, ConvergenceError):
+            if use_prior and self._priors and self._statement().effects is None:
+                raise UnidentifiedError(
+                    "A prior that is made of other variables, such as a horseshoe, leaves no mode to fit. Use sample, "
+                    "or pass use_prior=False."
+                ) from None
+            self._family.explain_failure(self._rows)
+        if self._family.has_edges and not use_prior:
+            priors = "priors={}" if self._priors is None else "use_prior=True"
+            loss = ' and loss="efficient"' * self._loss.bounded
+            error.args = (f"{error} If the rows are too few, in all or in a group, pass {priors}{loss}.",)
+
+    def _fit(
+        self, use_prior: bool, calibration: str | None, cov_type: str | None, initvals: Any, progressbar: bool
+    ) -> Fit:
         self._family.check_estimable(self._rows, use_prior)
         try:
-            problem = self._problem(use_prior)
+            problem = self._problem(use_prior, initvals)
             cluster, fitter = self._rows.cluster, cast(Any, fit_problem)
             if isinstance(problem, GroupProblem):
                 cluster = problem.codes if cluster is None else cluster
                 cov_type, fitter = cov_type or "HC3", fit_groups
             settings = Settings(use_prior, calibration, cov_type or "HC0", Units.of(cluster, problem))
             fit = fitter(problem, settings, progressbar, self._attrs, self)
-        except ConvergenceError:
-            self._family.explain_failure(self._rows)
+        except (ConvergenceError, DataError) as error:
+            self._explain_failure(error, use_prior)
             raise
         fit._record["notes"] += self._family_notes(fit._record["values"], cluster)
         self._rows.warn_of_rare_levels()

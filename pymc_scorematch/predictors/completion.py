@@ -24,7 +24,7 @@ from pymc_scorematch.numerics.jacobians import summing
 from pymc_scorematch.numerics.matrices import Spectrum
 from pymc_scorematch.optimiser.newton import Newton
 
-# A row with more completions than this gets a sample of them.
+# A row with more completions than this gets a sample of them: so many draws for each copy of the row.
 MOST_LISTED = 36
 DRAWS = 16
 _MOST_CELLS = 250_000_000
@@ -60,26 +60,31 @@ class Completer:
     """Lists the completions of some rows, and solves for theta. `gaps` marks the missing items, if there are any.
 
     `family` is a `GraphFamily`, which for gaps needs the methods `values`, `statistics` and `draw_gaps`.
-    If `is_steadied`, a ridge with the curvature of one row places what the data cannot.
+    `copies` are the rows' frequencies. If `is_steadied`, a ridge with the curvature of one row places what the
+    data cannot.
     """
 
-    def __init__(self, family: Any, covariates: Covariates, gaps: np.ndarray | None, is_steadied: bool) -> None:
+    def __init__(
+        self, family: Any, covariates: Covariates, gaps: np.ndarray | None, copies: np.ndarray, is_steadied: bool
+    ) -> None:
         self._family = family
         self._covariates = covariates
         self._gaps = np.zeros((len(covariates.x), 0), dtype=bool) if gaps is None else gaps
         self._is_steadied = is_steadied
         sizes = [len(self._family.values(item)) for item in range(self._gaps.shape[1])]
         counts = np.where(self._gaps, sizes, 1).prod(axis=1, dtype=float)
-        self._is_drawn = counts > MOST_LISTED
-        counts = np.where(self._is_drawn, DRAWS, counts).astype(int)
+        self._copies = np.maximum(np.ceil(copies), 1).astype(int)
+        self._is_drawn = counts > MOST_LISTED + DRAWS * (self._copies - 1)
+        counts = np.where(self._is_drawn, DRAWS * self._copies, counts).astype(int)
+        completions = counts[counts > 1].sum()
+        if completions * len(family.start) > _MOST_CELLS:
+            raise DataError(
+                f"The gaps have {completions:,} completions for {len(family.start):,} parameters, and the product "
+                f"of those may be at most {_MOST_CELLS:,}. Leave out the items that are most often missing."
+            )
         self._source = np.repeat(np.arange(len(counts)), counts)
         self._firsts = np.cumsum(counts) - counts
         self._open = np.flatnonzero(counts[self._source] > 1)
-        if len(self._open) * len(family.start) > _MOST_CELLS:
-            raise DataError(
-                f"The gaps have {len(self._open):,} completions for {len(family.start):,} parameters, and the product "
-                f"of those may be at most {_MOST_CELLS:,}. Leave out the items that are most often missing."
-            )
         self.covariates = covariates.take(self._source)
 
     def _candidates(self, y: np.ndarray, theta: np.ndarray) -> _Candidates:
@@ -91,7 +96,7 @@ class Completer:
             values = family.values(item)
             completed[is_missing, item] = values[place[is_missing] % len(values)]
             place[is_missing] //= len(values)
-        rows = np.flatnonzero(self._is_drawn)
+        rows = np.repeat(np.flatnonzero(self._is_drawn), self._copies[self._is_drawn])
         is_drawn = self._is_drawn[self._source]
         if len(rows):
             draws = family.draw_gaps(theta, self._covariates.take(rows), y[rows], self._gaps[rows], DRAWS)
@@ -120,7 +125,7 @@ class Completer:
     def _efficiency(self, shares: np.ndarray) -> float:
         """Return the draws' effective number over their number, on average."""
         squares = np.add.reduceat(shares**2, self._firsts)[self._is_drawn]
-        return float(np.mean(1 / squares)) / DRAWS if len(squares) else 1.0
+        return float(np.sum(1 / squares) / (DRAWS * self._copies[self._is_drawn].sum())) if len(squares) else 1.0
 
     def _term(self, term: TermData, candidates: _Candidates, theta: np.ndarray) -> tuple[TermData, np.ndarray]:
         """Return the completions as weighted rows, and each one's share of its row."""
@@ -188,6 +193,6 @@ class Completer:
         names = listing(np.array(self._family.labels)[np.abs(step) >= np.abs(step).max() / 5])
         raise ConvergenceError(
             f"The items that were observed give no stable estimate of {names}. A level is too rare, or too much is "
-            f"missing for {DRAWS} draws in each row. Merge rare levels, leave out the items that are most often "
-            "missing, or pass priors={}."
+            f"missing for {DRAWS} draws in each row. Merge rare levels, or leave out the items that are most "
+            "often missing."
         )

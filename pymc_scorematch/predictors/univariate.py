@@ -209,6 +209,11 @@ class Univariate(BaseFamily):
         values = super().variables(theta)
         return values | {s.variable: np.asarray(reciprocal(values[s.variable])) for s in self.slots if s.inverted}
 
+    def theta_of(self, variables: Mapping[str, np.ndarray]) -> np.ndarray:
+        return super().theta_of(
+            {**variables, **{s.variable: 1 / variables[s.variable] for s in self.slots if s.inverted}}
+        )
+
     def push(self, theta: np.ndarray, directions: np.ndarray) -> dict[str, np.ndarray]:
         """An infinite variable has no standard error."""
         pushed = {}
