@@ -20,6 +20,22 @@ from pymc_scorematch.symbolic.tracing import response_placeholder
 _MOST_ROWS = 2000
 _MOST_PARAMETERS = 200
 _TURNS = 6
+# The slopes that a periodogram tries, in radians for each sd of a column, and nearest to 0 first.
+_SLOPES = 0.2 * np.array(sorted(range(-200, 201), key=abs))
+# Of so many peaks in the periodogram of uniform angles, one has this power in about one data set of 100.
+_POWER = 10.0
+
+
+def _highest_peak(residuals: np.ndarray, column: np.ndarray, copies: np.ndarray) -> float:
+    """Return the least slope on a column that lines up (rows, d) angles best, or 0 if chance could do as much."""
+    centred = column - column.mean(axis=0)
+    if not centred.std() > 1e-9 * np.abs(column).max():
+        return 0.0
+    slopes = _SLOPES / centred.std()
+    resultants = np.array([copies @ np.exp(1j * (residuals - slope * centred)) for slope in slopes])
+    power = (np.abs(resultants) ** 2).sum(axis=1) / copies.sum()
+    # On evenly spaced values, slopes that differ by a whole turn for each step have the same power.
+    return slopes[np.argmax(power > 0.97 * power.max())] if power.max() > power[0] + _POWER else 0.0
 
 
 class Location:
@@ -39,10 +55,25 @@ class Location:
         y = self._y[self._rows]
         self._scale = np.median(np.abs(y - np.median(y, axis=0)), axis=0) + 1e-6 * y.std()
 
-    def _residuals(self, theta: np.ndarray) -> np.ndarray:
+    def _differences(self, theta: np.ndarray) -> np.ndarray:
         values = evaluate(self._problem.density(self._term, theta).tensors)
-        residuals = (self._y - sum(sign * values[index] for index, sign in self._parts))[self._rows]
-        return np.ravel(2 * np.sin(residuals / 2) if self.is_angle else residuals / self._scale)
+        differences = (self._y - sum(sign * values[index] for index, sign in self._parts))[self._rows]
+        return np.ravel(differences if self.is_angle else differences / self._scale)
+
+    def _residuals(self, theta: np.ndarray) -> np.ndarray:
+        return 2 * np.sin(self._differences(theta) / 2) if self.is_angle else self._differences(theta)
+
+    def _lined_up(self, theta: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """Return the change in the coefficients of a design that unwraps the angles, and puts their mean at 0."""
+        copies = self._problem.terms[self._term].copies[self._rows]
+        residuals = self._differences(theta).reshape(len(copies), -1)
+        change = np.zeros(design.shape[1])
+        for j, column in enumerate(design.T.reshape(-1, *residuals.shape)):
+            change[j] = _highest_peak(residuals, column, copies)
+            residuals = residuals - change[j] * column
+        means = np.broadcast_to(np.angle(copies @ np.exp(1j * residuals)), residuals.shape)
+        sizes = np.linalg.norm(design, axis=0)
+        return change + np.linalg.lstsq(design / sizes, means.ravel(), rcond=1e-9)[0] / sizes
 
     def misfit(self, theta: np.ndarray) -> float:
         """Return the size of a typical residual."""
@@ -51,7 +82,7 @@ class Location:
     def fitted(self, theta: np.ndarray) -> np.ndarray:
         """Return theta with the location fitted by a robust regression, and all else as it is."""
         space, rng = self._problem.space, np.random.default_rng(0)
-        slopes = optimize.approx_fprime(theta, self._residuals, 1e-6 * np.maximum(np.abs(theta), 1))
+        slopes = optimize.approx_fprime(theta, self._differences, 1e-6 * np.maximum(np.abs(theta), 1))
         slopes = np.nan_to_num(slopes.reshape(-1, len(theta)))
         free = np.flatnonzero(slopes.any(axis=0))
         if not len(free):
@@ -65,9 +96,10 @@ class Location:
             return point
 
         best = None
+        first = theta[free] + (self._lined_up(theta, -slopes[:, free]) if self.is_angle else 0)
         # The fit of angles has a minimum for each way in which they can wrap.
         for turn in range(_TURNS if self.is_angle else 1):
-            start = np.clip(theta[free] + min(turn, 1) * 1.5 * units * rng.standard_normal(len(free)), *bounds)
+            start = np.clip(first + min(turn, 1) * 1.5 * units * rng.standard_normal(len(free)), *bounds)
             found = optimize.least_squares(
                 lambda part: self._residuals(whole(part)),
                 start,

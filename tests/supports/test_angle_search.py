@@ -1,0 +1,34 @@
+"""The search for the lowest minimum of a regression of angles."""
+
+import numpy as np
+import pytensor.tensor as pt
+import pytest
+
+import pymc_scorematch as pms
+
+FAMILY = pms.Family(
+    lambda mu, kappa: pms.Density(lambda y, m, k: k * pt.cos(y - m), mu, kappa, support=pms.Circle()),
+    mu="identity",
+    kappa="log",
+)
+RNG = np.random.default_rng(0)
+COVARIATES = {"normal": RNG.normal(size=150), "days": np.arange(150.0) + 2000, "levels": np.arange(150) % 2}
+
+
+@pytest.mark.parametrize(
+    ("name", "level", "slope", "kappa"),
+    [("normal", np.pi, 0, 3000), ("normal", -2, 6, 2), ("days", 1, -0.4, 5), ("levels", np.pi, 3, 500)],
+)
+def test_a_slope_is_found_however_the_angles_wrap(name, level, slope, kappa):
+    rng, x = np.random.default_rng(1), COVARIATES[name]
+    z = rng.normal(size=150)
+    y = rng.vonmises(level + slope * x + 0.3 * z, kappa)
+    table = pms.Regression("y ~ z + x", {"y": y, "x": x, "z": z}, FAMILY).fit().summary().loc[["beta[x]", "beta[z]"]]
+    assert (abs(table["estimate"] - [slope, 0.3]) < 4 * table["se"]).all()
+    assert (table["se"] < 0.2).all()
+
+
+def test_diffuse_angles_are_given_no_steep_slope():
+    rng = np.random.default_rng(2)
+    data = {"y": rng.vonmises(1, 0.5, 150), "x": COVARIATES["normal"]}
+    assert abs(pms.Regression("y ~ x", data, FAMILY).fit().params["beta"][1]) < 1
