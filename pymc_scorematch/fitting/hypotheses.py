@@ -50,6 +50,17 @@ class FTest(WaldTest):
         return f"Wald test of {self.hypothesis}: {reference} = {self.statistic:.4g}, p = {self.p_value:.3g}"
 
 
+@dataclass(frozen=True, repr=False)
+class HotellingTest(WaldTest):
+    """A Wald test whose covariance sums over so few `units` that `statistic` is referred to Hotelling's T2."""
+
+    units: float
+
+    def __repr__(self) -> str:
+        law = f"T2({self.df}, {self.units:.3g})"
+        return f"Wald test of {self.hypothesis}: {law} = {self.statistic:.4g}, p = {self.p_value:.3g}"
+
+
 def parse(hypothesis: Hypothesis, labels: Sequence[str]) -> tuple[str, list[int], np.ndarray, np.ndarray]:
     """Return the hypothesis as text, the positions of the labels in it, and R and r of R x = r."""
     if isinstance(hypothesis, Mapping):
@@ -130,12 +141,14 @@ def effective_units(problem: Problem, theta: np.ndarray, units: Units, direction
 
 def true_level(equations: int, units: float) -> float:
     """Return how often a chi-squared test at the 5% level rejects, if its statistic follows Hotelling's T2."""
-    if units <= equations:
-        return 1.0
-    return hotelling(WaldTest("", special.chdtri(equations, 0.05), equations, 0.05), units)
+    return hotelling(WaldTest("", special.chdtri(equations, 0.05), equations, 0.05), units).p_value
 
 
-def hotelling(test: WaldTest, units: float) -> float:
-    """Return the p-value that allows for the noise in a meat that sums over so many rows or clusters."""
-    statistic = test.statistic * (test.df if isinstance(test, FTest) else 1)
-    return float(special.fdtrc(test.df, units - test.df, statistic * (1 / test.df - 1 / units)))
+def hotelling(test: WaldTest, units: float) -> WaldTest:
+    """Return the test that allows for the noise in a meat that sums over so many rows or clusters."""
+    spare = max(units - test.df, 0.0)
+    ratio = test.statistic / (1 if isinstance(test, FTest) else test.df) * spare / units
+    p_value = float(special.fdtrc(test.df, spare, ratio)) if spare else 1.0
+    if isinstance(test, FTest):
+        return FTest(test.hypothesis, ratio, test.df, p_value, spare)
+    return HotellingTest(test.hypothesis, test.statistic, test.df, p_value, units)

@@ -266,6 +266,8 @@ class Fit:
     def wald_test(self, hypothesis: Hypothesis) -> WaldTest:
         """Test linear equations in the rows of `summary`, jointly.
 
+        If three or more equations rest on few clusters or rows, the p-value is that of Hotelling's T2.
+
         Parameters
         ----------
         hypothesis : str, list of str or dict
@@ -280,34 +282,34 @@ class Fit:
             )
         difference = matrix @ flatten(self._record["values"], names)[used] - wanted
         test = wald(text, difference, matrix @ self._root(names)[used], self.df)
+        if test.df <= 2:
+            return test
         clusters = self._record.get("clusters") or np.inf
-        if test.df > max(2, clusters / 10):
-            warn(
-                f"With {test.df} equations and only {clusters} clusters, this test rejects too often. Hotelling's T2, "
-                f"which allows for the noise in the covariance, gives p = {hotelling(test, clusters):.3g}."
-            )
-        elif test.df > 2:
-            self._warn_if_noisy(test, matrix, used)
-        return test
+        if 10 * test.df > clusters > test.df:
+            return hotelling(test, clusters)
+        units = min(clusters, self._effective_units(matrix, used))
+        if np.isinf(units) or true_level(test.df, units) <= (0.08 if self.cov_type != "HC3" else 0.2):
+            return test
+        noun = "rows" if np.isinf(clusters) else "clusters"
+        warn(
+            f"The {test.df} equations rest in effect on only {units:.0f} {noun}. The p-value allows for that by "
+            "Hotelling's T2, so the test has little power. Test fewer, or for networks use compare_networks."
+        )
+        return hotelling(test, units)
 
-    def _warn_if_noisy(self, test: WaldTest, matrix: np.ndarray, used: list[int]) -> None:
-        """Warn if the equations in the `used` rows of the summary rest on too few units for their number."""
+    def _effective_units(self, matrix: np.ndarray, used: list[int]) -> float:
+        """Return how many units some equations in the `used` rows of the summary rest on, if that can be known."""
         try:
             problem, settings, theta = source_of(self)
         except RuntimeError:
-            return  # The tests of a stored fit outlive its model.
-        names = list(self._record["dims"])
+            return np.inf  # The tests of a stored fit outlive its model.
         units = settings.units.count(problem)
         # Effects that were integrated out have no gradient by row.
-        if not isinstance(problem, GroupProblem):
-            slopes = problem.space.push(theta, np.eye(len(theta)))
-            directions = (matrix @ np.vstack([slopes[name] for name in names])[used]).T
-            units = min(units, effective_units(problem, theta, settings.units, directions))
-        if true_level(test.df, units) > (0.08 if self.cov_type != "HC3" else 0.2):
-            warn(
-                f"The {test.df} equations rest in effect on only {units:.0f} {settings.units.noun}, so their "
-                "covariance is noisy and this test rejects too often. Test fewer, or for networks use compare_networks."
-            )
+        if isinstance(problem, GroupProblem):
+            return units
+        slopes = problem.space.push(theta, np.eye(len(theta)))
+        directions = (matrix @ np.vstack([slopes[name] for name in self._record["dims"]])[used]).T
+        return min(units, effective_units(problem, theta, settings.units, directions))
 
     def to_arviz(self, draws: int = 1000, *, chains: int = 4, random_seed: Any = None) -> Any:
         """Return independent draws from the normal approximation, as ArviZ's container.

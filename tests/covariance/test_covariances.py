@@ -205,5 +205,6 @@ def test_many_equations_in_few_clusters_bring_hotellings_p_value():
     data = {"y": y.ravel(), "level": np.tile(list("abcdef"), 20), "g": np.arange(120) // 6}
     fit = pms.Regression("y ~ 0 + level", data, "truncated_normal", lower=None).fit(cluster="g")
     t2 = 20 * y.mean(axis=0) @ np.linalg.solve(np.cov(y.T), y.mean(axis=0))
-    with pytest.warns(pms.ReliabilityWarning, match=f"p = {stats.f.sf(t2 * 14 / (6 * 19), 6, 14):.3g}"):
-        fit.wald_test({f"beta[level[{level}]]": 0 for level in "abcdef"})
+    test = fit.wald_test({f"beta[level[{level}]]": 0 for level in "abcdef"})
+    assert test.p_value == pytest.approx(stats.f.sf(t2 * 14 / (6 * 19), 6, 14), rel=1e-4)
+    assert "T2(6, 20)" in repr(test)
