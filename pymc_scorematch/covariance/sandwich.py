@@ -46,9 +46,14 @@ class Settings:
         """Return those of the t intervals, which only HC3 has."""
         if self.cov_type != "HC3":
             return np.inf
-        return self.units.degrees_of_freedom(
-            problem, problem.spent_rows if self.roles is None else len(self.roles.shared)
-        )
+        parameters = len(problem.in_loss if self.roles is None else self.roles.shared)
+        # Each of several responses is a regression on the others, and a parameter spends a row of at most two.
+        responses = min(term.y.shape[1] if term.y.ndim == 2 else 1 for term in problem.terms)
+        spent = min(parameters, 2 * parameters // responses, problem.spent_rows)
+        if problem.is_crowded and responses > 1 and self.use_prior:
+            # Priors then decide much, and leave the data a part of their rows.
+            spent = min(spent, int(0.75 * problem.count_rows()))
+        return self.units.degrees_of_freedom(problem, spent)
 
     def small_sample_factor(self, problem: Problem, parameters: float) -> float:
         """Return HC1's factor on the meat, or 1 under HC0. It stands in for HC3 where the meat is a posterior mean."""
@@ -76,9 +81,7 @@ def check_counts(problem: Problem, units: Units = ROWS) -> None:
     remedy = ""
     if all(term.y.ndim == 2 and term.loss.discrete and term.loss.steps for term in problem.terms):
         loss = ' and loss="efficient"' * problem.has_plateau
-        remedy = (
-            f" A network can instead lean on priors, with 30 clusters or more if it has any: pass priors={{}}{loss}."
-        )
+        remedy = f" A network can instead lean on proper priors{loss}, with 30 clusters or more if it has any."
     elif problem.terms[0].y.ndim == 2 and rows <= parameters == problem.spent_rows:
         remedy = ' The family "truncated_normal" needs only more rows than responses, if fitted with use_prior=False.'
     if rows <= problem.spent_rows:

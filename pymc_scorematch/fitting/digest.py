@@ -20,15 +20,16 @@ def partial_correlations(tau: np.ndarray) -> np.ndarray:
 
 def strongest_edges(record: Mapping[str, Any]) -> Summary | None:
     """Return the largest edges in the record of a regression's fit, if it is a network of five responses or more."""
-    pairs = [f"{first}:{second}" for first, second in combinations(record["coords"].get("response", ()), 2)]
+    coords = record["coords"]
+    pairs = list(coords.get("pair", [f"{a}:{b}" for a, b in combinations(coords.get("response", ()), 2)]))
     if "formula" not in record["attrs"] or len(pairs) < _SHOWN:
         return None
     values = record["values"]
     if "interaction" in values:
-        what = "interactions" + "".join(f" ({name})" for name in record["coords"].get("edge_coef", ())[:1])
+        what = "interactions" + "".join(f" ({name})" for name in coords.get("edge_coef", ())[:1])
         estimate = values["interaction"].reshape(len(pairs), -1)[:, 0]
         root = record["roots"]["interaction"][:: values["interaction"].size // len(pairs)]
-    elif "tau" in values:
+    elif np.ndim(values.get("tau")) == 2:
         what = "partial correlations"
         tau = values["tau"]
         estimate = partial_correlations(tau)

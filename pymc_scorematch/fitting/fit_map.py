@@ -69,7 +69,7 @@ def fit_map(
     cov_type : {"HC0", "HC1", "HC3"}
         HC1 multiplies the meat by n / (n - p), or with G clusters by G / (G - 1) * (n - 1) / (n - p).
         HC3 is the one-step jackknife over rows or clusters, with t intervals on n - p or G - 1 degrees of
-        freedom. Use it with few rows or clusters.
+        freedom; with d responses, on n - 2 p / d. Use it with few rows or clusters.
     cluster : array of labels, or dict of them by term, optional
         Rows with the same label may be dependent.
     initvals : dict, optional

@@ -1,7 +1,6 @@
 """The table of a regression's pairs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
@@ -15,7 +14,7 @@ from pymc_scorematch.design.matrix import Design
 from pymc_scorematch.design.rows import Rows
 from pymc_scorematch.errors import DataError, check_choice, listing, suggestion, warn
 from pymc_scorematch.fitting.digest import partial_correlations
-from pymc_scorematch.fitting.hypotheses import WaldTest
+from pymc_scorematch.fitting.hypotheses import HotellingTest  # noqa: F401 - Stored results name it here.
 from pymc_scorematch.formula.uncertainty import Quantity, Uncertainty, Variables
 from pymc_scorematch.predictors.base import BaseFamily
 from pymc_scorematch.predictors.pairs import pair_labels
@@ -60,21 +59,29 @@ def _edge_row(rows: Rows, at: Mapping[str, Any]) -> np.ndarray:
     return design.matrix(frame)[0]
 
 
+def _tail_of_draws(values: np.ndarray) -> np.ndarray:
+    """Return the probability beyond 0: that of a normal law, or more if the draws prove more.
+
+    Draws cannot resolve the far tail that an adjustment needs, and a normal law misses a spike at zero. The proof is
+    Clopper and Pearson's lower 99% limit, so that a stray draw decides nothing.
+    """
+    normal = tail(np.inf, values.mean(axis=0) / np.maximum(values.std(axis=0), 1e-300))
+    beyond = np.minimum((values > 0).sum(axis=0), (values <= 0).sum(axis=0))
+    return np.fmax(normal, scipy.special.betaincinv(beyond, len(values) - beyond + 1, 0.01))
+
+
 def _columns(uncertainty: Uncertainty, quantity: Quantity, ci_prob: float) -> tuple[dict[str, np.ndarray], str]:
     """Return the estimates with their intervals and two-sided p-values, and a note on how they were found."""
     if uncertainty.draws is None:
         columns = uncertainty.linearised(quantity, ci_prob)
-        share = np.zeros(())
+        beyond = tail(uncertainty.df, columns["estimate"] / np.maximum(columns["se"], 1e-300))
         note = f"Intervals: {100 * ci_prob:g}% Wald{describe_reference(uncertainty.df)}, each on its own"
     else:
         columns = uncertainty.sampled(quantity, ci_prob)
-        positive = np.mean([quantity(variables) > 0 for variables in uncertainty.each_draw()], axis=0)
-        share = np.minimum(positive, 1 - positive)
+        beyond = _tail_of_draws(np.array([quantity(variables) for variables in uncertainty.each_draw()]))
         note = f"Intervals: {100 * ci_prob:g}% equal-tailed, about the posterior median. "
-        note += "A p-value is the larger of the draws' tail and a normal one"
-    # Draws cannot resolve the far tail that an adjustment needs, and a normal one misses a spike at zero.
-    normal = tail(uncertainty.df, columns["estimate"] / np.maximum(columns["se"], 1e-300))
-    return columns | {"p_value": 2 * np.maximum(normal, share)}, note
+        note += "A p-value is that of a normal law, unless the draws show a heavier tail"
+    return columns | {"p_value": 2 * beyond}, note
 
 
 def _excess(family: BaseFamily, rows: Rows, df: float) -> np.ndarray:
@@ -125,8 +132,11 @@ def network_table(
 ) -> Summary:
     """Return the table of `Regression.network`."""
     check_choice("adjust", adjust, _ADJUSTMENTS)
-    if len(rows.responses) < 2:
-        raise ValueError('A network needs several responses, as in "a + b + c ~ x".')
+    if not {"interaction", "tau"} & set(family.free) or family.is_users:
+        raise ValueError(
+            'A network needs several responses, as in "a + b + c ~ x", of the family "ordinal_graph", "count_graph" or '
+            '"truncated_normal". For any other model, read the summary of its fit.'
+        )
     name = "interaction" if "interaction" in family.free else "tau"
     z = None if at is None else _edge_row(rows, at)
 
@@ -149,14 +159,3 @@ def network_table(
     notes = [f"{title}{where}", note, f"p_adjusted: over {len(pairs)} pairs, by {_ADJUSTMENTS[adjust]}"]
     table = {"first": first, "second": second} | {key: values.ravel() for key, values in columns.items()}
     return summary_table(table, index, notes)
-
-
-@dataclass(frozen=True, repr=False)
-class HotellingTest(WaldTest):
-    """What `compare_networks` returned in release 0.2.0, so that a stored one still opens."""
-
-    units: float
-
-    def __repr__(self) -> str:
-        law = f"T2({self.df}, {self.units:g})"
-        return f"Wald test of {self.hypothesis}: {law} = {self.statistic:.4g}, p = {self.p_value:.3g}"

@@ -11,7 +11,7 @@ of a pair's information is far from its share of the rows, as with rare binary i
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain, combinations
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,8 @@ from pymc_scorematch.predictors.pairs import GraphFamily, pair_labels
 from pymc_scorematch.tables import Summary, summary_table
 
 _CELLS = 1_000_000
+# The frequencies of a larger table are permuted in about this many pieces.
+_MOST_PIECES = 50_000
 # Statistics that differ by less than this share are ties.
 _TIE = 1 - 1e-9
 
@@ -78,7 +80,7 @@ def _gradients(family: GraphFamily, rows: Rows, term: TermData, kept: np.ndarray
     """
     family = family.with_edge_columns(kept.shape[1])
     covariates = replace(rows.covariates, others={**rows.covariates.others, "edges": kept})
-    completer = Completer(family, covariates, rows.gaps, is_steadied=True)
+    completer = Completer(family, covariates, rows.gaps, term.copies, is_steadied=True)
     found = completer.solve(replace(term, loss=term.loss.surrogate))
     pairs = family.interaction_index[:, 0]
     own = np.flatnonzero(~family.at_bound(found.theta)[: pairs[0]])
@@ -91,18 +93,20 @@ def _gradients(family: GraphFamily, rows: Rows, term: TermData, kept: np.ndarray
     return np.hstack([influence @ np.linalg.inv(inverse[:, len(own) :]).T, influence])
 
 
-def _by_unit(term: TermData, units: Units) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the rows in the order of their units, those units numbered from 0, and a column of the rows' weights.
+def _by_unit(term: TermData, units: Units) -> tuple[np.ndarray, ...]:
+    """Return the pieces of the rows in the order of their units: each one's row, unit, weight and independent copies.
 
     A row of frequency w is w rows, which a permutation may part. Any other weight stays with its row.
     """
     is_repeated = term.sampling is None and not (term.frequencies % 1).any()
-    copies = term.frequencies.astype(int) if is_repeated else np.ones(len(term.y), dtype=int)
-    rows = np.repeat(np.arange(len(term.y)), copies)
+    copies = term.frequencies if is_repeated else np.ones(len(term.y))
+    pieces = np.ceil(copies / np.ceil(copies.sum() / _MOST_PIECES)).astype(int)
+    rows = np.repeat(np.arange(len(term.y)), pieces)
     codes = units.codes[0][rows] if isinstance(units, Clusters) else np.arange(len(rows))
     rows = rows[np.argsort(codes, kind="stable")]
-    weights = term.frequencies[rows] / copies[rows]
-    return rows, np.unique(np.sort(codes), return_inverse=True)[1], weights[:, None]
+    weights = term.frequencies[rows] / pieces[rows]
+    repeats = np.ones(len(rows)) if isinstance(units, Clusters) else copies[rows] / pieces[rows]
+    return rows, np.unique(np.sort(codes), return_inverse=True)[1], weights[:, None], repeats
 
 
 def _shuffles(blocks: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -128,13 +132,19 @@ def _permuted(
         yield batch + deviations[_shuffles(codes, count, rng)] if varies_within else batch
 
 
-def _statistics(z: np.ndarray, gradients: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """Return S' V^-1 S for each of a batch of z and each column u, with S the sum of z u and V its meat."""
+def _statistics(
+    z: np.ndarray, gradients: np.ndarray, codes: np.ndarray, repeats: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """Return S' V^-1 S for each of a batch of z and each column u, with S the sum of z u and V its meat.
+
+    Without clusters, a row may be the sum of several independent `repeats`.
+    """
     count, rows, width = z.shape
     if codes[-1] + 1 == rows:
         z = z.swapaxes(1, 2)
         sums = (z.reshape(-1, rows) @ gradients).reshape(count, width, -1)
-        meats = ((z[:, :, None] * z[:, None]).reshape(-1, rows) @ gradients**2).reshape(count, width, width, -1)
+        products = (z / repeats)[:, :, None] * z[:, None]
+        meats = (products.reshape(-1, rows) @ gradients**2).reshape(count, width, width, -1)
     else:
         totals = np.zeros((codes[-1] + 1, count * width, gradients.shape[1]))
         add_products(totals, codes, z.swapaxes(0, 1).reshape(rows, 1, -1), gradients[:, None])
@@ -179,9 +189,13 @@ def equal_networks(
 ) -> NetworkTest:
     """Return the test. It needs no fit, but its table can show a fit's `interaction`."""
     names = chosen_columns(columns, edge_design(rows, "compare_networks").columns, "edges")
+    if family.size_bias is not None:
+        raise ValueError(
+            "compare_networks cannot allow for log_weight. Test the coefficients of edges one by one, by network(fit)."
+        )
     kept, tested, is_changed = _designs(rows, names)
     gradients = _gradients(family, rows, term, kept)
-    order, codes, weights = _by_unit(term, units)
+    order, codes, weights, repeats = _by_unit(term, units)
     kept = kept[order]
     tested = tested[order]
     gradients = weights * gradients[order]
@@ -190,9 +204,11 @@ def equal_networks(
     by_cluster = 0 if codes[-1] + 1 == len(codes) else (codes[-1] + 1) * gradients.shape[1] * width
     most = 1 + _CELLS // max(by_cluster, max(gradients.shape) * width**2)
     counts = [min(most, permutations - done) for done in range(0, permutations, most)]
-    batches = chain([tested[None]], _permuted(tested, codes, counts, rng))
-    statistics = np.vstack([_statistics(z - kept @ (projection @ z), gradients, codes) for z in batches])
-    joint, single = np.split(statistics, 2, axis=1)
+    observed = _statistics((tested - kept @ (projection @ tested))[None], gradients, codes, repeats)
+    # A piece moves as one unit. The statistic has its own variance in it, so its law stays that of single rows.
+    batches = _permuted(tested, codes, counts, rng)
+    permuted = [_statistics(z - kept @ (projection @ z), gradients, codes) for z in batches]
+    joint, single = np.split(np.vstack([observed, *permuted]), 2, axis=1)
     totals = joint.sum(axis=1)
     estimate = None if interaction is None or is_changed.sum() > 1 else interaction[:, is_changed.argmax()]
     changed = listing(np.array(rows.others["edges"].names)[is_changed])
