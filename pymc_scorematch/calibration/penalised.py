@@ -14,7 +14,7 @@ from pymc_scorematch.effects.roles import Structure
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.objective import Objective, Penalised
 from pymc_scorematch.engine.problem import Problem, TotalLoss
-from pymc_scorematch.errors import ConvergenceError
+from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
 from pymc_scorematch.numerics.matrices import Spectrum, positive_part
 from pymc_scorematch.optimiser.newton import Newton
 
@@ -48,6 +48,16 @@ def _unspent(problem: Problem, share: float) -> float:
     return max(1 - spent / problem.count_rows(), 0.25)
 
 
+def _refuse_idle(problem: Problem, hessian: np.ndarray) -> None:
+    """Refuse a parameter of a user's density that reaches no row, which its prior would pass off as an estimate."""
+    idle = [problem.space.labels[i] for i in problem.in_loss if not hessian[i].any()]
+    if idle and problem.has_own_density:
+        raise UnidentifiedError(
+            f"No row's loss changes with {listing(idle)}. Check that logp joins it to y. Between tensors, == and != "
+            "are plain Python, and compare no values: write pt.eq and pt.neq."
+        ) from None
+
+
 def penalised_adjustment(problem: Problem, settings: Settings, prior: Objective) -> Adjustment:
     """Alternate between the mode and the rate. The adjustment's centre is that mode."""
     loss, theta, rate = TotalLoss(problem, np.ones(1)), problem.space.start, _HIGHEST_RATE
@@ -56,7 +66,9 @@ def penalised_adjustment(problem: Problem, settings: Settings, prior: Objective)
         objective = Penalised(TotalLoss(problem, np.array([rate])), prior)
         found = Newton(objective, problem.space, np.arange(len(theta)), tolerance=0.1).run(theta)
         theta, outer = found.theta, Spectrum(found.hessian)
-        bread = positive_part(loss.expand(theta).hessian)
+        hessian = loss.expand(theta).hessian
+        _refuse_idle(problem, hessian)
+        bread = positive_part(hessian)
         spread = inflation * meat(loss, theta, settings.units) / _unspent(problem, rate * outer.mean_ratio(bread))
         before, rate = rate, min(outer.mean_ratio(bread) / outer.mean_ratio(spread), _HIGHEST_RATE)
         if abs(rate / before - 1) < 0.02:

@@ -150,12 +150,12 @@ def small_group_findings(term: TermData, sizes: np.ndarray, name: str) -> list[F
     typical = float(sizes @ sizes / sizes.sum())
     if typical >= _ENOUGH or term.loss.is_likelihood:
         return []
-    is_count = term.loss.discrete
+    is_count = term.loss.discrete and term.y.ndim == 1
     if term.loss.bounded:
         kind = "small groups, plateau" if len(term.loss.steps) <= 1 else "small groups, bounded"
     elif typical < 2.5:
         kind = "small groups"
-    elif is_count and typical < 5 and np.average(term.y, axis=0, weights=term.frequencies).max() < 1:
+    elif is_count and typical < 5 and np.average(term.y, weights=term.frequencies) < 1:
         kind = "small groups, low counts"
     else:
         return []

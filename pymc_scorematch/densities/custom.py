@@ -18,6 +18,7 @@ from pymc_scorematch.errors import DataError
 from pymc_scorematch.laws.base import LogDensity
 from pymc_scorematch.supports.base import Support
 from pymc_scorematch.supports.box import Integers, Interval
+from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.symbolic.structure import substitute, unknowns, unlabelled
 from pymc_scorematch.symbolic.tracing import Template, trace
 
@@ -29,6 +30,15 @@ def _as_parameter(value: Any) -> TensorVariable:
     if np.ndim(value) and np.asarray(value).dtype.kind in "iu":
         return pt.constant(np.asarray(value, dtype="int64"))
     return as_tensor(value, "a parameter")
+
+
+def _dimension_of(dist: TensorVariable) -> int | None:
+    """Return how many responses a multivariate distribution has, if that is known."""
+    if dist.owner.op.ndim_supp != 1:
+        return None
+    if dist.type.shape[-1] is not None or unknowns(dist.owner.inputs):
+        return dist.type.shape[-1]
+    return evaluate([support_point(dist)])[0].shape[-1]
 
 
 class Density(BaseDensity):
@@ -91,7 +101,7 @@ class Density(BaseDensity):
             (graph,) = substitute([graph], {rv: pt.cast(support_point(rv), rv.dtype) for rv in components})
             return substitute([graph], {stand_in: variable for variable, stand_in in stand_ins.items()})[0]
 
-        return cls(logp, support=support)
+        return cls(logp, support=support, dimension=_dimension_of(dist))
 
     def logp(self, y: TensorVariable) -> TensorVariable:
         try:
@@ -103,7 +113,7 @@ class Density(BaseDensity):
             raise kind(
                 f"logp failed on a symbolic y: {error}. Its arguments are PyTensor tensors, on which most functions "
                 "of NumPy, SciPy and math, and Python's if, do not work. Use those of pytensor.tensor or pm.math, as "
-                "in pt.sum(x, axis=1) for np.sum and pt.switch for np.where."
+                "in pt.sum(x, axis=1) for np.sum, pt.switch for np.where and pt.eq for ==."
             ) from error
 
     def bind(self, dimension: int | None) -> "Density":

@@ -57,8 +57,9 @@ class Interpretation(ABC):
             return Predictions(*common, kind=kind)
         # Among the regression's own rows, those of weight 0 may be in new groups.
         default = "average" if averaged else "seen_or_new" if new_data is None else "seen"
-        # The effects do not enter the zero model.
-        choices = choose(groups, grouped.effects, "typical" if kind == "extra_zero" else default)
+        # The effects reach the zero model only through a size bias.
+        is_fixed = kind == "extra_zero" and family.size_bias is None
+        choices = choose(groups, grouped.effects, "typical" if is_fixed else default)
         fit = result if isinstance(result, Fit) else None
         return GroupPredictions(*common, grouped.effects, choices, fit, kind=kind)
 

@@ -34,7 +34,13 @@ def _zero(family: Any, covariates: Covariates, variables: Variables) -> np.ndarr
 
 
 def _extra_zero(family: Any, covariates: Covariates, variables: Variables) -> np.ndarray:
-    return special.expit(family.predictors(variables, covariates)[-1])
+    predictors = family.predictors(variables, covariates)
+    chance = special.expit(predictors[-1])
+    if family.size_bias is None:
+        return chance
+    # A size bias changes the chance of every zero by the same factor.
+    unbiased = family.make(*predictors, bounds=covariates.bounds()).pmf(np.zeros(len(covariates.x)))
+    return chance / unbiased * _zero(family, covariates, variables)
 
 
 def _conditional(family: Any, covariates: Covariates, variables: Variables) -> np.ndarray:

@@ -171,7 +171,7 @@ class Support(ABC):
         """Return each way of lying outside, in words, with a mask of where y does so."""
         return {"outside its support": ~self.holds(y)}
 
-    def warn_if_misdescribed(self, responses: Responses, refuse: bool = False) -> None:
+    def warn_if_misdescribed(self, responses: Responses, refuse: bool = False) -> None:  # noqa: B027
         """Warn of rows in the support that no density on it would give. With `refuse`, a hopeless case is an error."""
 
     def edge_distances(self, y: TensorVariable) -> list[tuple[TensorVariable, TensorVariable]]:

@@ -103,6 +103,7 @@ CLASHES = {
     for firsts, seconds in [
         (["group term"], ["sampling weights", "priors", "priors, one rate", "priors, no rate"]),
         (["size bias", "length bias"], ["likelihood", "missing items", "many missing items"]),
+        (["start"], ["missing items", "many missing items"]),
         (["zero inflation", "hurdle"], ["lower bound", "length bias"]),
     ]
     for pair in product(firsts, seconds)

@@ -84,7 +84,8 @@ def numbers(result):
         parts = [line.get_xydata() for line in result.lines] + [patch.get_verts() for patch in result.patches]
         for collection in result.collections:
             parts += [collection.get_offsets(), *(path.vertices for path in collection.get_paths())]
-        return np.concatenate([np.ravel(np.asarray(part, float)) for part in parts])
+        parts += [text.get_position() for text in result.texts]
+        return np.concatenate([np.zeros(0), *(np.ravel(np.asarray(part, float)) for part in parts)])
     if hasattr(result, "posterior"):
         return numbers(result.posterior)
     if isinstance(result, xr.Dataset | xr.DataTree):

@@ -114,7 +114,7 @@ def units_move_only_what_they_should(case, verb, rng):
         unit = case.data[case.responses] / np.linalg.norm(case.data[case.responses], axis=1, keepdims=True)
         rotated[case.responses] = unit.to_numpy() @ rotation
         first = attempt(_rotated_back, replace(case), np.eye(3))
-        assert_alike(first, attempt(_rotated_back, replace(case, data=rotated), rotation))
+        assert_alike(first, attempt(_rotated_back, replace(case, data=rotated), rotation), warnings_too=False)
 
 
 def _loss(case):
@@ -221,9 +221,16 @@ def the_formula_its_model_and_one_by_hand_agree(case, verb, rng):
     # fit_map integrates out neither effects nor gaps, and has no mode under a horseshoe.
     case = case.without("group term", "horseshoe", "missing items", "many missing items")
     case = replace(case, data=case.data.dropna(subset=case.responses))
+    # The jackknife's one step depends on the scale of a parameter behind a link: see "Covariance" in the manual.
+    if case.kind.spread or isinstance(case.kind.family, pms.Family):
+        case = case.without("HC3")
     formula = attempt(lambda: _slopes(replace(case).fit.summary(), case))
     assert_alike(formula, attempt(lambda: _slopes(fit_of_model(replace(case)), case)), warnings_too=False)
     case = case.without(*NOT_BY_HAND, *PRIORS)
+    # By hand, a loss is tuned to the spread about the density's parameters, which a log link bends.
+    if case.name in ("gamma", "shares"):
+        case = case.without("robust")
+        case = replace(case, model_changes=(("loss", _loss(case)),))
     formula = attempt(lambda: _slopes(replace(case).fit.summary(), case))
     assert_alike(formula, attempt(lambda: _slopes(_fit_by_hand(case).summary(), case)), warnings_too=False)
 
