@@ -14,8 +14,16 @@ from pymc_scorematch.symbolic.structure import unlabelled
 
 LARGEST_COUNT = 2.0**53
 MOST_PARAMETERS = 5000
-# Beside numbers of size 1, this much is what arithmetic leaves of a 0, as in 1 - 0.7 - 0.3.
-RESIDUE = 1e-12
+
+
+def residue(sizes: np.ndarray, most: float) -> float:
+    """Return what arithmetic has left of the zeros among some sizes, as 1 - 0.7 - 0.3 leaves 6e-17.
+
+    That is the largest size under `most` which the next exceeds 10,000 times. Sizes that tail off have no such gap.
+    """
+    small = np.unique(sizes[sizes < most])
+    following = np.append(small, sizes.min(where=sizes >= most, initial=np.inf))[1:]
+    return float(small[following > 1e4 * small].max(initial=0))
 
 
 def as_floats(values: Any, what: str) -> np.ndarray:

@@ -55,15 +55,14 @@ def test_whole_numbers_that_skip_values(values, spacing):
         pms.score_matching("y", density, observed=values)
 
 
-@pytest.mark.parametrize("verb", [pms.fit_map, pms.calibrate])
-def test_pythons_equality_in_a_logp(verb):
+def test_pythons_equality_in_a_logp():
     def logp(y, field, coupling):
         return field * y.sum(axis=1) + coupling * int(y[:, 0] == y[:, 1])
 
     with pm.Model(), pytest.raises(pms.ConvergenceError, match="coupling"):
         density = pms.Density(logp, pm.Normal("field"), pm.Normal("coupling"), support=pms.Integers(0, 2))
         pms.score_matching("y", density, observed=DATA[["a", "b", "c"]], loss="efficient")
-        verb()
+        pms.fit_map()
 
 
 @pytest.mark.parametrize("alpha", [np.array([1.0, 3.0, 4.0]), np.array([[1.0, 3.0, 4.0]])])

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_scorematch.arrays import LARGEST_COUNT, RESIDUE, as_tensor
+from pymc_scorematch.arrays import LARGEST_COUNT, as_tensor, residue
 from pymc_scorematch.errors import BoundaryWarning, DataError, describe_rows, warn
 from pymc_scorematch.supports.base import Move, Step, Support
 from pymc_scorematch.supports.flows import Flow
@@ -20,6 +20,8 @@ from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.symbolic.structure import unknowns
 
 _ENOUGH_ROWS = 20
+# Values that differ by less than this share of the largest differ by rounding alone.
+_DIGITS = 1e-12
 
 
 def _as_bound(value: Any, name: str, absent: float) -> TensorVariable:
@@ -222,11 +224,12 @@ class Box(Flow):
             if np.isinf(bound).all():
                 continue
             for column in replace(responses, y=np.abs(responses.y - bound)).columns():
-                distance = _without_residue(column.y)
-                on_bound = (distance == 0) & (column.copies > 0)
+                unit = _DIGITS * column.y.max(where=np.isfinite(column.y), initial=1e-200)
+                on_bound = (column.y <= residue(column.y, unit)) & (column.copies > 0)
                 if column.count(on_bound) < max(3, 0.01 * column.count()):
                     continue
-                nearest = np.bincount(np.unique(distance, return_inverse=True)[1], column.copies)[1:4]
+                places = np.unique(np.round(column.y[~on_bound] / unit), return_inverse=True)[1]
+                nearest = np.bincount(places, column.copies[~on_bound])[:3]
                 if column.count(on_bound) > 2 * nearest.max(initial=0):
                     warn(
                         f"{column.what} lies exactly on a bound in {describe_rows(on_bound)}. That looks like "
@@ -237,15 +240,9 @@ class Box(Flow):
                     return
 
 
-def _without_residue(values: np.ndarray) -> np.ndarray:
-    """Return values in units of `RESIDUE` times their largest, so that those which differ by rounding are equal."""
-    return np.round(values / (RESIDUE * np.abs(values).max(where=np.isfinite(values), initial=1e-200)))
-
-
 def _is_binary(values: np.ndarray) -> bool:
-    values = _without_residue(values)
     low, high = values.min(), values.max()
-    return bool(low < high and ((values == low) | (values == high)).all())
+    return bool(np.minimum(values - low, high - values).max() < _DIGITS * (high - low))
 
 
 def _spacing(column: Responses) -> int:

@@ -1,19 +1,22 @@
 """The circle, the sphere and the simplex: the supports of angles, directions and shares."""
 
 from itertools import combinations
+from typing import Self
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
-from pymc_scorematch.arrays import RESIDUE
+from pymc_scorematch.arrays import residue
 from pymc_scorematch.errors import describe_rows, warn
 from pymc_scorematch.supports.base import Move, Step
 from pymc_scorematch.supports.flows import Flow, along
 from pymc_scorematch.supports.responses import Responses
 from pymc_scorematch.supports.spread import Spread
 
+# What arithmetic in single precision can do to an entry.
+_SINGLE = 5e-7
 # What rounding to two decimals can do to an entry.
 _ROUNDING = 0.00501
 _LONGEST_TURN = 2.0
@@ -115,16 +118,23 @@ class Simplex(Flow):
     """Shares of a whole: rows that sum to 1, of shape (n, d).
 
     Sums that rounding has changed are set to 1, and a share of 0 counts as half the smallest positive one. A share
-    within 1e-12 of 0, as a subtraction leaves it, is 0.
+    that a subtraction has left in the place of 0 is 0.
     """
 
     multivariate = True
+    # The largest share that counts as 0.
+    _zero = 0.0
+
+    def near(self, y: np.ndarray) -> Self:
+        other = super().near(y)
+        other._zero = residue(y, _SINGLE)
+        return other
 
     def contains(self, y: TensorVariable) -> TensorVariable:
-        return (y > -RESIDUE).all(axis=-1) & (abs(y.sum(axis=-1) - 1) <= _ROUNDING * y.type.shape[-1])
+        return (y > -_SINGLE).all(axis=-1) & (abs(y.sum(axis=-1) - 1) <= _ROUNDING * y.type.shape[-1])
 
     def canonical(self, y: TensorVariable) -> TensorVariable:
-        positive = pt.maximum(y, pt.switch(y < RESIDUE, 1.0, y).min() / 2)
+        positive = pt.maximum(y, pt.switch(y > np.float64(self._zero), y, 1.0).min() / 2)
         return positive / positive.sum(axis=-1, keepdims=True)
 
     def _moved(self, y: TensorVariable, vectors: np.ndarray) -> Move:
@@ -138,7 +148,7 @@ class Simplex(Flow):
         return Move(target.dimshuffle(0, 2, 1), can_leave=False, log_jacobian=log_jacobian)
 
     def _sizes(self, spread: Spread, j: int) -> np.ndarray:
-        y = np.maximum(spread.y, spread.y[spread.y >= RESIDUE].min() / 2)
+        y = np.maximum(spread.y, spread.y[spread.y > residue(spread.y, _SINGLE)].min() / 2)
         others = np.delete(y, j, axis=1)
         # A move of part j shifts its log odds, and keeps the ratios of the others.
         return spread.sizes(np.log(np.column_stack([y[:, j] / others.sum(axis=1), others[:, 1:] / others[:, :1]])))
@@ -151,13 +161,13 @@ class Simplex(Flow):
 
     def _faults(self, y: np.ndarray) -> dict[str, np.ndarray]:
         return {
-            "negative, as no share is,": y <= -RESIDUE,
+            "negative, as no share is,": y <= -_SINGLE,
             "in percentages (divide them by 100)": self.holds(y / 100),
             "not a set of shares that sum to 1 (add the remainder, or divide each row by its sum)": ~self.holds(y),
         }
 
     def warn_if_misdescribed(self, responses: Responses, refuse: bool = False) -> None:
-        has_zero = (responses.y < RESIDUE).any(axis=1) & (responses.copies > 0)
+        has_zero = (responses.y <= residue(responses.y, _SINGLE)).any(axis=1) & (responses.copies > 0)
         if responses.count(has_zero) > 0.05 * responses.count():
             warn(
                 f"{responses.what} has a share of zero in {describe_rows(has_zero)}. A density on the simplex gives "

@@ -35,7 +35,7 @@ def wanted_pairs():
 
 
 def covering(seed):
-    """Return (kind, options) in which all wanted pairs meet. Each starts from a pair that has not, and adds greedily."""
+    """Return (kind, options) in which all wanted pairs meet. Each grows greedily from a pair that has not."""
     rng, unmet, found = np.random.default_rng(seed), wanted_pairs(), []
     while unmet:
         pair = sorted(map(sorted, unmet))[rng.integers(len(unmet))]
