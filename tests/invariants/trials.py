@@ -7,7 +7,7 @@ import numpy as np
 
 from tests.invariants.crossings import covering, make_case, misfits
 from tests.invariants.models import KINDS
-from tests.invariants.rules import RULES, options_are_honoured_or_refused
+from tests.invariants.rules import RULES, options_are_honoured_or_refused, the_interpreter_agrees_with_pytensor
 from tests.invariants.verbs import VERBS
 
 BY_NAME = {rule.__name__: rule for rule in RULES}
@@ -52,12 +52,16 @@ def _some_verb(names, kind, options, rng, with_slow):
 
 
 def one_round(seed, with_slow=False):
-    """Return a trial for each crossing, with the rules taken in turn, and one for a few that may be refused."""
+    """Return a trial for each crossing, with the rules taken in turn, some random graphs, and a few misfits."""
     rng = np.random.default_rng(seed)
-    rules = cycle([list(RULES)[index] for index in rng.permutation(len(RULES))])
+    of_models = [rule for rule in RULES if rule is not the_interpreter_agrees_with_pytensor]
+    rules = cycle(rng.permutation(of_models))
     plan = [(rule, *crossing) for rule, crossing in zip(rules, covering(seed), strict=False)]
+    plan += [(the_interpreter_agrees_with_pytensor, "poisson", ())] * (len(plan) // len(of_models))
     refusable = misfits()
     plan += [(options_are_honoured_or_refused, *refusable[i]) for i in rng.choice(len(refusable), len(KINDS))]
+    # A run that ends within a round has then met every part of it.
+    plan = [plan[index] for index in rng.permutation(len(plan))]
     return [
         Trial(rule.__name__, kind, options, _some_verb(RULES[rule], kind, options, rng, with_slow), seed_of_trial)
         for (rule, kind, options), seed_of_trial in zip(plan, rng.integers(10**6, size=len(plan)).tolist(), strict=True)
