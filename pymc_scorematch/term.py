@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pymc.data import MinibatchOp
 from pytensor.compile import SharedVariable
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Constant, Op, Variable, ancestors
+from pytensor.graph.basic import equal_computations
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
@@ -32,12 +34,34 @@ class Marker(Op):
     """Passes on a term's value. Its other inputs are the term's tensors, and its `note` is the term without them.
 
     PyMC copies and edits models node by node, so those tensors follow every such change. Compiling drops the node.
+
+    After the tensors come two inputs for each name in `watched`: that variable, and a nameless twin of it. An
+    intervention replaces the first alone, while any other change to the model reaches both.
     """
 
     view_map = {0: [0]}  # noqa: RUF012
+    watched: Sequence[str] = ()
 
-    def __init__(self, note: Any) -> None:
-        self.note = note
+    def __init__(self, note: Any, watched: Sequence[str] = ()) -> None:
+        self.note, self.watched = note, watched
+
+    @classmethod
+    def watching(cls, node: Apply, variables: Sequence[Variable]) -> Variable:
+        """Return a marker's output, from a node that also watches some named variables."""
+        pairs = [(variable, variable.owner.clone().outputs[variable.index]) for variable in variables]
+        for _, twin in pairs:
+            twin.name = None
+        return cls(node.op.note, [variable.name for variable in variables])(*node.inputs, *chain(*pairs))
+
+    def tensors(self, inputs: Sequence[Variable]) -> Sequence[Variable]:
+        """Return the term's tensors among a node's inputs."""
+        return inputs[1 : len(inputs) - 2 * len(self.watched)]
+
+    def replaced(self, inputs: Sequence[Variable]) -> list[str]:
+        """Name the watched variables that are no longer their twins."""
+        pairs = inputs[len(inputs) - 2 * len(self.watched) :]
+        triples = zip(self.watched, pairs[::2], pairs[1::2], strict=True)
+        return [name for name, variable, twin in triples if not equal_computations([variable], [twin])]
 
     def make_node(self, value: Variable, *others: Variable) -> Apply:
         return Apply(self, [value, *others], [value.type()])
@@ -51,12 +75,13 @@ class Marker(Op):
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[index == 0] for index in range(len(node.inputs))]
 
-    def objection(self, tensors: Sequence[Variable]) -> str | None:
+    def objection(self, inputs: Sequence[Variable]) -> str | None:
         """Say why the term is stale, if it is. Every sampler differentiates or compiles it, and so asks."""
-        return None if self.note.calibration is None else self.note.calibration.objection(tensors)
+        calibration = self.note.calibration
+        return None if calibration is None else calibration.objection(self.tensors(inputs), self.replaced(inputs))
 
     def pullback(self, inputs: Sequence[Variable], outputs: Sequence[Variable], cotangents: Sequence[Any]) -> list[Any]:
-        if objection := self.objection(inputs[1:]):
+        if objection := self.objection(inputs):
             raise RuntimeError(objection)
         return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
 
@@ -71,13 +96,13 @@ vectorises_as_itself(Marker)
 @node_rewriter([Marker])
 def local_drop_scorematch_marker(fgraph: Any, node: Apply) -> list[Variable]:
     """Drop a marker when its graph is compiled, which is the last chance to object to a use of the term."""
-    term, (value, *tensors) = node.op.note, node.inputs
+    term, value = node.op.note, node.inputs[0]
     if node.outputs[0] in fgraph.outputs:
         warn(
             f"{term.name!r} is a score-matching term, whose value is minus each row's loss. These are no predictions "
             "of the response; for those use pms.sample_posterior_predictive."
         )
-    if objection := node.op.objection(tensors):
+    if objection := node.op.objection(node.inputs):
         return [CheckAndRaise(RuntimeError, objection)(value, np.array(False))]
     return [value]
 
@@ -200,7 +225,7 @@ def _build_term(
     if weight_type == "sampling":
         frequencies = averaging_one(frequencies)
         weights = as_tensor(frequencies, "weights") if isinstance(weights, Constant) else averaging_one(weights)
-    copies = np.sign(frequencies) if weight_type == "sampling" else frequencies
+    copies = 1.0 * (frequencies > 0) if frequencies is not None and weight_type == "sampling" else frequencies
     density.support.warn_if_misdescribed(Responses.of(y, copies, what), refuse=not density.signature)
     density = density.near(y)
     trials = Trials(density, y)
@@ -309,4 +334,4 @@ def model_terms(model: pm.Model) -> list[Term]:
             "The model has no score-matching term. Add one with score_matching(name, density, observed=y); a "
             "hand-written Potential does not say what its rows are."
         )
-    return [replace(node.op.note.with_tensors(node.inputs[1:]), name=name) for name, node in nodes.items()]
+    return [replace(node.op.note.with_tensors(node.op.tensors(node.inputs)), name=name) for name, node in nodes.items()]

@@ -8,6 +8,8 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph import Apply, Variable, ancestors
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.calibration.adjustment import Adjustment
@@ -17,11 +19,19 @@ from pymc_scorematch.engine.space import Basis
 from pymc_scorematch.errors import listing, warn
 from pymc_scorematch.numerics.matrices import Spectrum, block
 from pymc_scorematch.symbolic.models import copy_model, lowered, rebuilt
-from pymc_scorematch.symbolic.program import program_of
+from pymc_scorematch.symbolic.program import evaluate, program_of
 from pymc_scorematch.symbolic.rewriting import without_sparse_vector_products
 from pymc_scorematch.symbolic.shortcuts import with_shortcuts
-from pymc_scorematch.symbolic.structure import present_values, shared_inputs, substitute, unknowns
-from pymc_scorematch.term import is_term, model_terms
+from pymc_scorematch.symbolic.structure import (
+    is_ifelse,
+    on_inputs,
+    present_values,
+    rebuild,
+    shared_inputs,
+    substitute,
+    unknowns,
+)
+from pymc_scorematch.term import Marker, is_term, model_terms
 
 _STALE = "This calibrated model is stale: {} changed. Call calibrate again."
 _LARGE = 2500
@@ -62,10 +72,7 @@ class Calibration:
         return np.flatnonzero(has_bound[self.adjustment.moved])
 
     def surroundings(self) -> np.ndarray:
-        """Return values of theta, the same in every run: some around nearly all of the posterior, and one at its heart.
-
-        None lies on a bound, where a scale of 0 would hide what it multiplies.
-        """
+        """Return values of theta, the same in every run: some around nearly all of the posterior, and one at its heart."""
         centre, spread, rng = self.adjustment.centre, self.adjustment.spread, np.random.default_rng(0)
         shape = _PAIRS, len(centre)
         offsets = _REACH * spread * rng.choice([-1, 1], shape) * rng.uniform(0.9, 1.1, shape)
@@ -107,10 +114,13 @@ class Calibration:
             if not any(variable.name == name and equal(value, old) for name, old in self.data)
         ]
 
-    def objection(self, tensors: Sequence[Any]) -> str | None:
-        """Say why the calibration does not suit the data under a term's tensors. Warn if only `sources` changed."""
+    def objection(self, tensors: Sequence[Any], replaced: Sequence[str]) -> str | None:
+        """Say why the calibration does not suit a term's tensors, or the Deterministics `replaced` under them.
+
+        Warn if only `sources` changed.
+        """
         known = {name for name, _ in self.data if name is not None}
-        if changed := [name for name in self._changed(tensors) if name in known]:
+        if changed := [*replaced, *(name for name in self._changed(tensors) if name in known)]:
             return _STALE.format(listing(changed))
         if changed := self._changed(self.sources):
             warn(
@@ -124,8 +134,11 @@ class Calibration:
         changed = [term.name for term in model_terms(model) if term.calibration is not self]
         changed += sorted({rv.name for rv in model.free_RVs} ^ set(self.start))
         changed += self._changed(_tensors(model))
+        changed += [
+            name for term in filter(is_term, model.potentials) for name in term.owner.op.replaced(term.owner.inputs)
+        ]
         if changed:
-            raise RuntimeError(_STALE.format(listing(changed)))
+            raise RuntimeError(_STALE.format(listing(dict.fromkeys(changed))))
 
 
 def _tensors(model: pm.Model) -> list[TensorVariable]:
@@ -164,6 +177,32 @@ def _stretch(
     return pt.clip(image - _times(shared["shift"], excess), *calibration.box), pt.maximum(rise, 0)
 
 
+def _taken_branch(node: Apply, inputs: list[Any]) -> list[Variable]:
+    """Settle an `ifelse` on the data, since PyMC's gradient would also run the branch that they rule out."""
+    if not is_ifelse(node) or unknowns(inputs[:1]):
+        return on_inputs(node, inputs)
+    holds, count = bool(evaluate(inputs[:1])[0]), len(node.outputs)
+    check = CheckAndRaise(RuntimeError, _STALE.format("the condition of an ifelse"))
+    taken = inputs[1 : 1 + count] if holds else inputs[1 + count :]
+    return [check(value, (pt.neq if holds else pt.eq)(inputs[0], 0)) for value in taken]
+
+
+def _watch(calibrated: pm.Model, model: pm.Model) -> pm.Model:
+    """Have each term notice an intervention on a Deterministic that it reads in `model`.
+
+    A stretched loss reads its own copy of that Deterministic, which neither `pm.do` nor `pm.observe` can reach.
+    """
+    potentials = []
+    for potential in calibrated.potentials:
+        if is_term(potential):
+            read, node = set(ancestors([model[potential.name]])), potential.owner
+            watched = [calibrated[each.name] for each in model.deterministics if each in read]
+            name, potential = potential.name, Marker.watching(node, [each for each in watched if each.owner])
+            potential.name = name
+        potentials.append(potential)
+    return rebuilt(calibrated, potentials=potentials)
+
+
 def calibrated_model(model: pm.Model, calibration: Calibration, reference: pm.Model | None = None) -> pm.Model:
     """Copy a model, and put each term's calibrated Potential in the place of its own.
 
@@ -185,22 +224,29 @@ def calibrated_model(model: pm.Model, calibration: Calibration, reference: pm.Mo
         (theta,) = substitute([coordinates.theta_of_variables(shared["centre"])], named)
         image, extra = _stretch(theta, calibration, shared)
         moving = [tensor for tensor in _tensors(source) if unknowns([tensor])]
-        moved = dict(zip(moving, coordinates.of_theta(moving, image), strict=True))
+        # Observed variables stay in the graph, where an intervention on them reaches the loss.
+        seen = {rv: rv.type() for rv in source.observed_RVs}
+        stretched = coordinates.of_theta(substitute(moving, seen), image)
+        stretched = substitute(stretched, {stand_in: copy[rv.name] for rv, stand_in in seen.items()})
+        moved = dict(zip(moving, stretched, strict=True))
         for term in model_terms(source):
             adjusted[term.name] = term.with_tensors([moved.get(tensor, tensor) for tensor in term.tensors])
-        inputs, points = [image], [[theta] for theta in thetas]
+        observed = [copy[rv.name] for rv in seen]
+        data = evaluate([copy.rvs_to_values[rv] for rv in observed])
+        inputs, points = [image, *observed], [[theta, *data] for theta in thetas]
     else:
         read = unknowns(_tensors(source))
         inputs = [copy[rv.name] for rv in read]
         points = list(map(program_of([coordinates.theta], coordinates.of_theta(read)), thetas))
     potentials = [potential for potential in copy.potentials if not is_term(potential)]
     for index, name in enumerate(names):
-        loss = with_shortcuts(adjusted[name].pointwise(), inputs, points)
+        loss = with_shortcuts(adjusted[name].pointwise(), adjusted[name].tensors, inputs, points, name)
+        (loss,) = rebuild([loss], _taken_branch, {rv: rv for rv in copy.basic_RVs})
         potential = terms[name].potential(shared["rates"][index], loss, None if index else extra)
         (potential,) = without_sparse_vector_products([potential], copy.basic_RVs)
         potential.name = name
         potentials.append(potential)
-    return lowered(rebuilt(copy, potentials=potentials))
+    return _watch(lowered(rebuilt(copy, potentials=potentials)), model)
 
 
 def set_constants(model: pm.Model, calibration: Calibration) -> None:

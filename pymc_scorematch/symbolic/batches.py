@@ -11,7 +11,7 @@ from pytensor.graph import Apply, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor import TensorVariable
 
-from pymc_scorematch.symbolic.program import Program
+from pymc_scorematch.symbolic.program import Program, with_lazy_branches
 from pymc_scorematch.symbolic.rewriting import stabilised
 from pymc_scorematch.symbolic.structure import on_inputs, rebuild
 
@@ -32,7 +32,7 @@ def at_many_points(
     PyTensor cannot give every operation a further axis, and some graphs fail only when they run. So the batched graph
     must first agree with the plain one at the points `trials`. If it does not, the points are taken one by one.
     """
-    (scalar,) = stabilised(rebuild([scalar], _without_check))
+    (scalar,) = with_lazy_branches(stabilised(rebuild([scalar], _without_check)), [vector])
     plain, rows = Program([[vector]], [scalar]), pt.matrix(dtype=vector.dtype, shape=(None, *vector.type.shape))
 
     def one_by_one(points: np.ndarray) -> np.ndarray:

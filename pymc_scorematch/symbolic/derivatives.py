@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from pymc_scorematch.compat import SCAN_BENDS_WRONGLY
-from pymc_scorematch.symbolic.program import Program
+from pymc_scorematch.symbolic.program import Program, with_lazy_branches
 from pymc_scorematch.symbolic.rewriting import stabilised
 from pymc_scorematch.symbolic.structure import depends, readers
 
@@ -90,10 +90,14 @@ class Function(Transient):
         return Program([self._inputs, [self._theta]], [self._output])
 
     @cached_property
+    def _lazy(self) -> TensorVariable:
+        return with_lazy_branches([self._output], [*self._inputs, self._theta])[0]
+
+    @cached_property
     def _pulled(self) -> "Function | None":
         weights = self._output.type()
         try:
-            (slope,) = stabilised([gradient(weights * self._output, self._theta)])
+            (slope,) = stabilised([gradient(weights * self._lazy, self._theta)])
         except UNSUPPORTED:
             return None
         return Function([*self._inputs, weights], self._theta, slope, is_gradient=True)
@@ -103,8 +107,8 @@ class Function(Transient):
         direction = self._theta.type()
         try:
             if self._is_gradient:
-                return direction, gradient(self._output * direction, self._theta)
-            return direction, directional(self._output, self._theta, direction)
+                return direction, gradient(self._lazy * direction, self._theta)
+            return direction, directional(self._lazy, self._theta, direction)
         except UNSUPPORTED:
             return None
 

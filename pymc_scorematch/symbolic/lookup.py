@@ -70,7 +70,9 @@ def _cubic(c: Sequence[TensorVariable], x: TensorVariable) -> TensorVariable:
     return c[0] + x * (c[1] + x * (c[2] + x * c[3]))
 
 
-def looked_up(jet: Jet, inputs: Sequence[TensorVariable], values: Sequence[np.ndarray]) -> TensorVariable | None:
+def looked_up(
+    jet: Jet, inputs: Sequence[TensorVariable], values: Sequence[np.ndarray], name: str
+) -> TensorVariable | None:
     """Return a jet's value by a table over some `values` of its inputs, or None if they do not suit one."""
     a, b, *data = values
     if not (np.isfinite([a, b]).all() and b.min() >= 0 and b.max() > 0 and all((d == d.flat[0]).all() for d in data)):
@@ -81,7 +83,7 @@ def looked_up(jet: Jet, inputs: Sequence[TensorVariable], values: Sequence[np.nd
     with np.errstate(all="ignore"):
         cells = _coefficients(jet, grid, [d.flat[0] for d in data])
     # Shared variables let compiled code be used again for another table.
-    table = pytensor.shared(cells.reshape(-1, 16), name="table", shape=(None, 16))
+    table = pytensor.shared(cells.reshape(-1, 16), name=name, shape=(None, 16))
     position = grid.position(*inputs[:2])
     column, row = (pt.clip(pt.floor(x).astype("int64"), -1, n) for x, n in zip(position, grid.shape, strict=True))
     found = table[(column + 1) * cells.shape[1] + row + 1]

@@ -24,15 +24,17 @@ def rebuilt(
     order: Sequence[str] | None = None,
     potentials: Sequence[Variable] | None = None,
     transforms: Mapping[str, Any] | None = None,
+    labels: bool = True,
 ) -> pm.Model:
     """Return a model of the same variables and data, without initial values.
 
     PyMC's own transformations copy the data, so their results would not follow `pm.set_data`. `order` lists the
-    free variables, and `potentials` and `transforms` take the place of the model's.
+    free variables, and `potentials` and `transforms` take the place of the model's. Without `labels`, its dimensions
+    have only their lengths.
     """
     new = pm.Model(model.name, check_bounds=model.check_bounds, model=None)
     for dim, length in model.dim_lengths.items():
-        new.add_coord(dim, model.coords.get(dim), length=length)
+        new.add_coord(dim, model.coords.get(dim) if labels else None, length=length)
     new.free_RVs.extend(model.free_RVs if order is None else [model.named_vars[name] for name in order])
     new.observed_RVs.extend(model.observed_RVs)
     new.deterministics.extend(model.deterministics)

@@ -49,6 +49,11 @@ def _fill(model: np.ndarray, value: np.ndarray) -> np.ndarray:
     return value if model.shape == value.shape else np.broadcast_to(value, np.broadcast(model, value).shape)
 
 
+def _clip(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Unlike NumPy, PyTensor passes over a bound that is NaN, and tries the lower one first if they cross."""
+    return np.where(x < lower, lower, np.where(x > upper, upper, x))
+
+
 # PyTensor's Python backend runs these element by element, or through a slower SciPy function.
 _ELEMENTWISE: dict[type, Callable[..., Any]] = {
     scalar.Sigmoid: lambda x: sigmoid_from_exp(np.exp(x)),
@@ -56,7 +61,7 @@ _ELEMENTWISE: dict[type, Callable[..., Any]] = {
     scalar.Second: _fill,
     scalar.Identity: np.asarray,
     scalar.Cast: np.asarray,
-    scalar.Clip: np.clip,
+    scalar.Clip: _clip,
     scalar.math.GammaLn: _gammaln,
     scalar.math.TriGamma: partial(scipy.special.polygamma, 1),
     scalar.math.PolyGamma: scipy.special.polygamma,
@@ -73,9 +78,10 @@ def _elementwise(node: Apply) -> Callable[..., Any] | None:
         function = getattr(scipy.special if name.startswith("scipy.") else np, name.split(".")[-1], None)
         if function is None or results != 1:
             return None
-        if isinstance(operation, scalar.Add | scalar.Mul) and len(node.inputs) != arity:
-            binary = function
-            return _with_dtype(node, lambda *terms: reduce(binary, terms))
+        if arity == 2 and len(node.inputs) != arity:
+            # Small whole numbers and flags are widened first, or two of them could overflow before they met a third.
+            binary, dtype = function, node.outputs[0].dtype
+            return lambda *terms: reduce(binary, [np.asarray(term, dtype) for term in terms])
     return _with_dtype(node, function)
 
 
@@ -167,11 +173,9 @@ def implementation(node: Apply) -> Callable[..., Any]:
         return lambda zero, *shape: np.zeros(shape, zero.dtype)
     if isinstance(op, Sum):
         axis, dtype = op.axis, node.outputs[0].dtype
+        if dtype == "float32":
+            return lambda x: np.add.reduce(x, axis=axis, dtype=np.float64).astype(dtype)
         return lambda x: np.add.reduce(x, axis=axis, dtype=dtype)
-    # IfElse is known by name, because its module differs between PyTensor 2 and 3.
-    if type(op).__name__ == "IfElse":
-        count = len(node.outputs)
-        return lambda first, *values: values[not first] if count == 1 else values[:count] if first else values[count:]
     if isinstance(op, CheckAndRaise):
         fail = _through_perform(node)
         return lambda value, *conditions: value if all(conditions) else fail(value, *conditions)

@@ -20,9 +20,7 @@ from pymc_scorematch.symbolic.structure import is_random, on_inputs, rebuild, su
 
 # Rewrites change PyTensor's global settings while they run.
 _LOCK = threading.RLock()
-_ARITHMETIC = {"Add", "Sub", "Mul", "Neg", "Identity", "Second", "Sum", "Dot"}
-_STEPS = {"Cast", "LT", "LE", "GT", "GE"}
-_SMOOTH = {"Exp", "Log", "Sqr", "Sqrt", "TrueDiv", "Sigmoid", "Softplus"}
+_ARITHMETIC = {"Add", "Sub", "Mul", "Neg", "Identity", "Second", "Sum", "Dot", "Cast", "LT", "LE", "GT", "GE"}
 _PLUMBING = {"DimShuffle", "Reshape", "Shape", "SpecifyShape", "MakeVector", "Join", "Alloc", "ViewOp"}
 
 
@@ -56,19 +54,10 @@ def _whole_power(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
     return [product] if product.type == node.outputs[0].type else None
 
 
-def _is_arithmetic_or(others: set[str], node: Apply) -> bool:
-    name = type(getattr(node.op, "core_op", None) or getattr(node.op, "scalar_op", node.op)).__name__
-    return name in _ARITHMETIC or name in _PLUMBING or "Subtensor" in name or name in others
-
-
 def _is_plain(node: Apply) -> bool:
     """Say whether a node is one that no stabilising rewrite starts from."""
-    return _is_arithmetic_or(_STEPS, node)
-
-
-def is_analytic(node: Apply) -> bool:
-    """Say whether a node is known to have no step or kink."""
-    return _is_arithmetic_or(_SMOOTH, node)
+    name = type(getattr(node.op, "core_op", None) or getattr(node.op, "scalar_op", node.op)).__name__
+    return name in _ARITHMETIC or name in _PLUMBING or "Subtensor" in name
 
 
 def stabilised(outputs: Sequence[Variable], keep: Sequence[Variable] = ()) -> list[Any]:

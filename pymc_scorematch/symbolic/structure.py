@@ -59,6 +59,11 @@ def is_fill(node: Apply) -> bool:
     return isinstance(getattr(node.op, "scalar_op", None), scalar.Second)
 
 
+def is_ifelse(node: Apply) -> bool:
+    """Say whether a node is an `ifelse`, which is known by name because its module differs between PyTensor 2 and 3."""
+    return type(node.op).__name__ == "IfElse"
+
+
 def dependents(outputs: Sequence[Variable], sources: Iterable[Variable]) -> list[Variable]:
     """List `sources` and what reads their values, not just their shapes, on the way to `outputs`."""
     found = dict.fromkeys(sources)
