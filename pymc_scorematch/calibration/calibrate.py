@@ -70,7 +70,7 @@ def first_pilot(model: pm.Model, structure: Structure, settings: Settings) -> tu
     assert settings.roles is not None
     problem = structure.problem.conditioned(settings.roles.shared)
     pooling = Pooling(problem, settings)
-    found = pooling.approximate(problem.basis.working(structure.theta), 6, 0.25, surrogate=True)
+    found = pooling.approximate(problem.basis.working(structure.theta), 6, 0.25, surrogate=True, rays=structure.rays)
     if problem.has_plateau:
         with suppress(ConvergenceError):
             pooling.magnitude(own := pooling.average(found.theta[None]))

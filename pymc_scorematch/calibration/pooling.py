@@ -15,7 +15,7 @@ from pymc_scorematch.calibration.adjustment import Adjustment, curvature_matrix
 from pymc_scorematch.calibration.units import SMALL, EffectUnits
 from pymc_scorematch.covariance.meat import meat
 from pymc_scorematch.covariance.sandwich import Roles, Settings
-from pymc_scorematch.engine.objective import Objective, Penalised
+from pymc_scorematch.engine.objective import Expansion, Objective, Penalised
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, listing
 from pymc_scorematch.numerics.matrices import Spectrum, block, positive_part, relative_spectrum
@@ -41,6 +41,30 @@ class Averages:
 def _at_least(matrix: np.ndarray, floor: np.ndarray) -> np.ndarray:
     values, _, dual = relative_spectrum(matrix, floor)
     return dual * np.maximum(values, 1) @ dual.T
+
+
+@dataclass(frozen=True)
+class _InPolarCoordinates:
+    """Minus the log prior, with each set of coordinates in `rays` measured by its direction and its log length.
+
+    If the loss reads only the direction, the plain prior would shrink the length to 0, where there is none. The
+    Jacobian, length^size, moves the mode to where the mass is.
+    """
+
+    prior: Objective
+    rays: Sequence[np.ndarray]
+
+    def value(self, theta: np.ndarray) -> float:
+        with np.errstate(divide="ignore"):
+            return self.prior.value(theta) - sum(len(ray) * np.log(np.linalg.norm(theta[ray])) for ray in self.rays)
+
+    def expand(self, theta: np.ndarray) -> Expansion:
+        gradient, hessian = map(np.array, self.prior.expand(theta)[1:])
+        for ray in self.rays:
+            size, square = len(ray), theta[ray] @ theta[ray]
+            gradient[ray] -= size * theta[ray] / square
+            hessian[np.ix_(ray, ray)] += size * (2 * np.outer(theta[ray], theta[ray]) / square - np.eye(size)) / square
+        return Expansion(self.value(theta), gradient, hessian)
 
 
 class Pooling:
@@ -224,19 +248,27 @@ class Pooling:
         except ConvergenceError:
             return self.magnitude(replace(found, bread=np.diag(np.abs(np.diag(found.bread)))))
 
-    def approximate(self, theta: np.ndarray, draws: int, tolerance: float, surrogate: bool) -> Averages:
+    def _towards_mode(self, objective: Objective, free: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        try:
+            return Newton(objective, self.problem.space, free, tolerance=0.1).run(theta).theta
+        except ConvergenceError as error:
+            return theta if error.reached is None else error.reached
+
+    def approximate(
+        self, theta: np.ndarray, draws: int, tolerance: float, surrogate: bool, rays: Sequence[np.ndarray] = ()
+    ) -> Averages:
         """Alternate between the rate and the mode, and average over the normal approximation at that mode.
 
-        The parameters of the effects' prior stay where they are.
+        The parameters of the effects' prior stay where they are. `rays` are those of `Structure`.
         """
         noise = np.random.default_rng(0).standard_normal((draws // 2, len(self.free)))
-        scalar = self._first_rate(theta)
+        scalar, prior = self._first_rate(theta), _InPolarCoordinates(self.prior, rays) if rays else self.prior
         for count in range(60):
-            objective = Penalised(TotalLoss(self.problem, scalar.rates, surrogate or not count), self.prior)
-            try:
-                theta = Newton(objective, self.problem.space, self.free, tolerance=0.1).run(theta).theta
-            except ConvergenceError as error:
-                theta = theta if error.reached is None else error.reached
+            objective = Penalised(TotalLoss(self.problem, scalar.rates, surrogate or not count), prior)
+            if rays and not count:
+                # A direction that points away from the data would send its concentration to 0, and be lost there.
+                theta = self._towards_mode(objective, np.sort(np.concatenate(rays)), theta)
+            theta = self._towards_mode(objective, self.free, theta)
             at_mode = self.average(theta[None], surrogate=True)
             here = replace(scalar, bread=self._factors(scalar.rates)[:, None] * at_mode.bread)
             theta = self.problem.space.inside(theta, here.spread)

@@ -12,6 +12,7 @@ from scipy import linalg
 from pymc_scorematch.covariance.sandwich import Roles, Settings
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.errors import suggestion
+from pymc_scorematch.numerics.matrices import block
 
 # A coordinate that fewer rows than this read cannot be calibrated by itself.
 _FEW = 10
@@ -112,6 +113,28 @@ class Structure:
         return self._products[0]
 
     @cached_property
+    def rays(self) -> list[np.ndarray]:
+        """The sets of coordinates that the loss reads only through their direction, as in w / w.sum().
+
+        Scaling such a set changes no predictor. So its indicator is a null vector, at any theta, of the Jacobian with
+        each column multiplied by its coordinate.
+        """
+        if not any(source.is_nonlinear for source in self.problem.sources):
+            return []
+        gram = sum(self.problem.gram(theta) * np.outer(theta, theta) for theta in map(self._near_start, (0, 1)))
+        among = np.flatnonzero((np.diag(gram) > 0) & ~self.scales & ~self._products[1])
+        if not len(among) or not np.isfinite(gram := block(gram, among)).all():
+            return []
+        sizes = np.sqrt(np.diag(gram))
+        null = linalg.eigh(gram / np.outer(sizes, sizes), subset_by_value=(-np.inf, 1e-12))[1] / sizes[:, None]
+        # The projection on the indicators of disjoint sets has each indicator, over its sum, among its rows.
+        basis = np.linalg.qr(null)[0]
+        rows = basis @ basis.T
+        members = np.abs(rows) > 1e-5
+        is_ray = np.isclose(rows * members.sum(axis=1, keepdims=True), members, atol=1e-3).all(axis=1)
+        return [among[each] for each in np.unique(members[is_ray], axis=0) if each.any()]
+
+    @cached_property
     def latent(self) -> np.ndarray:
         """The entries that rest on a few rows, in a vector with a proper prior that is mostly made of such."""
         least = min(_FEW, self.problem.count_rows() / 5)
@@ -150,7 +173,7 @@ class Structure:
 
     def roles(self, settings: Settings, unplaced: Sequence[int] = ()) -> Roles:
         """Return the roles. Any coordinates that the loss is known not to place join the effects."""
-        is_effect = self.effects | np.isin(np.arange(len(self.theta)), unplaced)
+        is_effect = self.effects | np.isin(np.arange(len(self.theta)), np.concatenate([unplaced, *self.rays]))
         variables = [index[~self.scales[index]] for index in self.variables.values()]
         ordered = np.concatenate(sorted(variables, key=len))
         shared = self._independent(ordered[~is_effect[ordered]])
