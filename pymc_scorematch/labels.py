@@ -46,6 +46,18 @@ class Layout:
         """Return the layout of some of a model's variables."""
         return cls.of(shapes, model.named_vars_to_dims, model.coords)
 
+    def as_in_pymc(self) -> "Layout":
+        """Return the layout with the labels that `pm.sample` stores: if some of a dimension's are strings, all are.
+
+        PyMC knows a posterior's dimensions again by those, and netCDF cannot hold mixed ones.
+        """
+
+        def stored(labels: Sequence[Any]) -> Sequence[Any]:
+            is_plain = all(np.isscalar(label) for label in labels)
+            return np.array(labels).tolist() if is_plain and any(isinstance(x, str) for x in labels) else labels
+
+        return Layout(self.dims, {dim: stored(labels) for dim, labels in self.coords.items()})
+
     def shape(self, name: str) -> tuple[int, ...]:
         return tuple(len(self.coords[dim]) for dim in self.dims[name])
 
@@ -79,6 +91,13 @@ class Layout:
         used = {dim: pd.Index(self.coords[dim], tupleize_cols=False) for name in values for dim in self.dims[name]}
         arrays = {name: ((*leading, *self.dims[name]), value) for name, value in values.items()}
         return xr.Dataset(arrays, coords={dim: np.asarray(labels) for dim, labels in {**leading, **used}.items()})
+
+
+def labelled(values: Mapping[Any, Any], model: pm.Model, **leading: np.ndarray) -> xr.Dataset:
+    """Label arrays of a model's variables as `pm.sample` would. They may have further dimensions in front."""
+    arrays = {name: np.asarray(value) for name, value in values.items()}
+    shapes = {name: array.shape[len(leading) :] for name, array in arrays.items()}
+    return Layout.in_model(shapes, model).as_in_pymc().dataset(arrays, **leading)
 
 
 def flatten(values: Mapping[str, np.ndarray], names: Iterable[str]) -> np.ndarray:

@@ -18,8 +18,8 @@ from pymc_scorematch.compat import from_groups, is_circular
 from pymc_scorematch.engine.coordinates import Coordinates
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.errors import ConvergenceError, check_count, listing
-from pymc_scorematch.labels import Layout
-from pymc_scorematch.numerics.metropolis import Ellipsoid, LogDensity, Trial, adapt, states
+from pymc_scorematch.labels import labelled
+from pymc_scorematch.numerics.metropolis import Ellipsoid, LogDensity, adapt, chain
 from pymc_scorematch.numerics.threads import in_order, quiet_blas
 from pymc_scorematch.progress import progress
 from pymc_scorematch.symbolic.batches import at_many_points
@@ -82,31 +82,13 @@ def _box(coordinates: Coordinates, centre: np.ndarray) -> tuple[np.ndarray, np.n
     return np.where(is_angle, centre - np.pi, lower), np.where(is_angle, centre + np.pi, upper)
 
 
-def _chain(tuned: Trial, target: LogDensity, draws: int, steps: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """Return a draw after every `steps` proposals, and its statistics. The start is resampled from the tuning."""
-    start = rng.choice(len(tuned.points), p=tuned.weights)
-    trial = Trial.of(tuned.proposal, target, draws * steps, rng)
-    visited = states(np.append(tuned.log_weights[start], trial.log_weights), rng)
-    kept = visited[steps::steps]
-    return {
-        "theta": np.vstack([tuned.points[start], trial.points])[kept],
-        "lp": np.append(tuned.log_density[start], trial.log_density)[kept],
-        "acceptance_rate": (np.diff(visited) > 0).reshape(draws, steps).mean(axis=1),
-    }
-
-
-def _labelled(values: Mapping[str, np.ndarray], model: pm.Model, **leading: np.ndarray) -> xr.Dataset:
-    shapes = {name: value.shape[len(leading) :] for name, value in values.items()}
-    return Layout.in_model(shapes, model).dataset(values, **leading)
-
-
 def _data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
     groups = {
         "observed_data": {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs},
         "constant_data": {variable.name: variable for variable in model.data_vars},
     }
     values = {key: dict(zip(graphs, evaluate(list(graphs.values())), strict=True)) for key, graphs in groups.items()}
-    return {key: _labelled(arrays, model) for key, arrays in values.items() if arrays}
+    return {key: labelled(arrays, model) for key, arrays in values.items() if arrays}
 
 
 def _variables(problem: Problem, thetas: np.ndarray, model: pm.Model, names: Any) -> dict[str, np.ndarray]:
@@ -129,17 +111,23 @@ def sample_independently(draws: int, model: pm.Model, problem: Problem, normal: 
     tuning, *streams = np.random.default_rng(options.random_seed).spawn(1 + options.chains)
     show = bool(options.progressbar) and not options.quiet
     with quiet_blas(), progress("Sampling", None, show):
-        tuned = adapt(target, guess, _box(coordinates, guess.centre), options.tune, tuning)
+        box = _box(coordinates, guess.centre)
+        tuned = adapt(target, guess, box, options.tune, tuning)
+        if not tuned.efficiency:
+            raise ConvergenceError(
+                f"The model's log density is NaN or infinite at all of {options.tune} points around the fit. Check "
+                "its priors, Potentials and observed variables with model.debug()."
+            )
         if tuned.efficiency < max(_LEAST_EFFICIENCY, 10 / options.tune):
             raise ConvergenceError(
                 f"The independence sampler cannot mix here: after tuning, {options.tune} proposals are worth "
                 f"{options.tune * tuned.efficiency:.0f} draws. The posterior is too far from normal. {USE_NUTS}"
             )
         steps = ceil(1.2 / tuned.efficiency)
-        chains = [_chain(tuned, target, draws, steps, rng) for rng in streams]
-    stats = {name: np.array([chain[name] for chain in chains]) for name in chains[0]}
+        chains = [chain(tuned, box, target, draws, steps, rng) for rng in streams]
+    stats = {name: np.array([each[name] for each in chains]) for name in chains[0]}
     index = {"chain": np.arange(options.chains), "draw": np.arange(draws)}
-    posterior = _labelled(_variables(problem, stats.pop("theta"), model, options.var_names), model, **index)
+    posterior = labelled(_variables(problem, stats.pop("theta"), model, options.var_names), model, **index)
     acceptance, seconds = float(stats["acceptance_rate"].mean()), perf_counter() - began
     posterior.attrs.update(sampler="independence", acceptance_rate=acceptance, steps=steps, sampling_time=seconds)
     if not options.quiet:

@@ -14,7 +14,7 @@ from pymc_scorematch.compat import from_groups, get_group, has_group, set_group
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.simulation import warn_if_approximate
 from pymc_scorematch.errors import check_count, listing, warn
-from pymc_scorematch.labels import Layout
+from pymc_scorematch.labels import Layout, labelled
 from pymc_scorematch.losses.trials import check_parameters
 from pymc_scorematch.progress import progress
 from pymc_scorematch.symbolic.models import rebuilt
@@ -24,13 +24,18 @@ from pymc_scorematch.term import Term, model_terms
 
 
 def _layout(term: Term, shape: tuple[int, ...], model: pm.Model) -> Layout:
-    return Layout.of({term.name: shape}, {term.name: term.dims}, model.coords)
+    return Layout.of({term.name: shape}, {term.name: term.dims}, model.coords).as_in_pymc()
+
+
+def _joined(groups: Sequence[xr.Dataset]) -> xr.Dataset:
+    """Join variables of one model. Each sampler stores labels in a type of its own, so the first group's are kept."""
+    return xr.merge(groups, join="override", compat="override")
 
 
 def _merge_into(idata: Any, name: str, group: xr.Dataset) -> None:
     if has_group(idata, name):
         others = get_group(idata, name).drop_vars(list(group.data_vars), errors="ignore")
-        group = xr.merge([others, group], join="exact", compat="override") if others.data_vars else group
+        group = _joined([others, group]) if others.data_vars else group
     set_group(idata, name, group)
 
 
@@ -98,15 +103,23 @@ def _by_draw(term: Term, values: np.ndarray, model: pm.Model, posterior: xr.Data
 
 
 def add_log_likelihood(idata: Any, model: pm.Model) -> None:
-    """Put the terms that are plain likelihoods in the `log_likelihood` group. A row counts with its weight."""
-    posterior = get_group(idata, "posterior")
-    for term in model_terms(model):
-        kept = all(rv.name in posterior for rv in unknowns(term.tensors) if rv not in model.observed_RVs)
-        if term.loss.is_likelihood and term.learning_rate == 1 and term.weight_type != "sampling" and kept:
-            rho, weights = _at_each_draw([term.pointwise()], model, posterior), term.data()[1]
-            values = -np.array([each for (each,) in rho])
-            values = values if weights is None else np.where(weights > 0, values, 0) * weights
-            _merge_into(idata, "log_likelihood", _by_draw(term, values, model, posterior))
+    """Fill the `log_likelihood` group, if every term is a plain likelihood. A row counts with its weight.
+
+    The group gets all of the data or none, since `az.loo` would take a part for the whole.
+    """
+    posterior, terms = get_group(idata, "posterior"), model_terms(model)
+    is_plain = all(t.loss.is_likelihood and t.learning_rate == 1 and t.weight_type != "sampling" for t in terms)
+    if not (is_plain and all(rv.name in posterior for rv in model.free_RVs)):
+        return
+    if model.observed_RVs and not has_group(idata, "log_likelihood"):
+        draws, ordinary = from_groups({"posterior": posterior}), rebuilt(model, potentials=[])
+        draws = pm.compute_log_likelihood(draws, model=ordinary, progressbar=False)
+        set_group(idata, "log_likelihood", get_group(draws, "log_likelihood"))
+    for term in terms:
+        rho, weights = _at_each_draw([term.pointwise()], model, posterior), term.data()[1]
+        values = -np.array([each for (each,) in rho])
+        values = values if weights is None else np.where(weights > 0, values, 0) * weights
+        _merge_into(idata, "log_likelihood", _by_draw(term, values, model, posterior))
 
 
 def _predict_term(
@@ -119,21 +132,25 @@ def _predict_term(
     return _by_draw(term, draws, model, posterior)
 
 
-def _predict_observed(model: pm.Model, posterior: xr.Dataset, rng: np.random.Generator, progressbar: bool) -> Any:
-    """Have PyMC draw the ordinary observed variables, from the draws of the free ones and the present data.
+def _predict_observed(
+    model: pm.Model, posterior: xr.Dataset, rng: np.random.Generator, progressbar: bool
+) -> list[xr.Dataset]:
+    """Have PyMC draw the ordinary observed variables, and return those draws and the observed values.
 
-    It would draw a free variable from its prior again if that read data of which it had no record.
+    It would draw a free variable from its prior again if that read data of which it had no record, or had labels that
+    did not compare equal to the model's. So it gets the present data, and no labels.
     """
-    free = posterior[[rv.name for rv in model.free_RVs if rv.name in posterior]]
+    free = {
+        rv.name: posterior[rv.name].transpose("chain", "draw", ...) for rv in model.free_RVs if rv.name in posterior
+    }
     data = {variable.name: variable.get_value() for variable in model.data_vars if hasattr(variable, "get_value")}
-    present = Layout.in_model({name: np.shape(value) for name, value in data.items()}, model).dataset(data)
+    index = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
     # The posterior holds the Potentials' effect already; PyMC would warn that it ignores them.
-    return pm.sample_posterior_predictive(
-        from_groups({"posterior": free, "constant_data": present}),
-        model=rebuilt(model, potentials=[]),
-        random_seed=rng,
-        progressbar=progressbar,
-    )
+    plain = rebuilt(model, potentials=[], labels=False)
+    given = {"posterior": labelled(free, plain, **index), "constant_data": labelled(data, plain)}
+    found = pm.sample_posterior_predictive(from_groups(given), model=plain, random_seed=rng, progressbar=progressbar)
+    drawn, observed = (get_group(found, group).data_vars for group in ("posterior_predictive", "observed_data"))
+    return [labelled(drawn, model, **index), labelled(observed, model)]
 
 
 def _warn_of_changed_priors(idata: Any, model: pm.Model) -> None:
@@ -189,10 +206,9 @@ def sample_posterior_predictive(
     result = idata if extend_inferencedata else idata.copy()
     observed = xr.Dataset()
     if model.observed_RVs:
-        ordinary = _predict_observed(model, posterior, rng, progressbar)
-        groups.append(get_group(ordinary, "posterior_predictive"))
-        observed = get_group(ordinary, "observed_data")
-    drawn = xr.merge(groups, join="exact", compat="override")
+        ordinary, observed = _predict_observed(model, posterior, rng, progressbar)
+        groups.append(ordinary)
+    drawn = _joined(groups)
     set_group(result, "predictions" if predictions else "posterior_predictive", drawn)
     if predictions:
         return result

@@ -171,8 +171,8 @@ def sample(
     InferenceData or DataTree
         What ``pm.sample`` returns, with `observed_data` filled in. ``posterior.attrs`` holds
         `calibration`, `learning_rate`, `calibration_from_pilot` and `effects`, which names what was taken for latent
-        effects. A term enters `log_likelihood` only with ``loss="likelihood"``, a learning rate of 1 and
-        ``calibration=None``, which make an ordinary posterior.
+        effects. Terms enter `log_likelihood`, beside any observed variables, only if all have ``loss="likelihood"`` and
+        a learning rate of 1, with ``calibration=None``. That makes an ordinary posterior.
     """
     check_choice("calibration", calibration, ["curvature", "magnitude", None])
     check_choice("sampler", sampler, ["nuts", "independence"])

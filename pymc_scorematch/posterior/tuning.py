@@ -103,6 +103,12 @@ def _nuts_arguments(given: Mapping[str, Any]) -> list[str]:
     return [name for name in given if name not in inspect.signature(pm.sample).parameters]
 
 
+def _shows_transformed_values(given: Mapping[str, Any]) -> bool:
+    """Say whether the user gets to see the values that the sampler moves, which must then be the model's own."""
+    is_raw = "callback" in given or "trace" in given or not given.get("return_inferencedata", True)
+    return is_raw or bool(given.get("idata_kwargs", {}).get("include_transformed"))
+
+
 def _with_metric(model: pm.Model, metric: np.ndarray, options: dict[str, Any]) -> dict[str, Any]:
     """Add NUTS with a known metric, which leaves only its step size to tune."""
     nuts = {name: options.pop(name) for name in _nuts_arguments(options)}
@@ -149,7 +155,7 @@ def sampler_options(
         normal = space.natural(normal.T).T
         # A start on the scale of PyMC's own transform needs that transform.
         named = {name for each in starts for name in each}
-        soft = _soft_transforms(model, space, normal)
+        soft = {} if _shows_transformed_values(options) else _soft_transforms(model, space, normal)
         soft = {rv: each for rv, each in soft.items() if model.rvs_to_values[rv].name not in named}
         metric = _metric(model, normal, soft)
         if metric is not None:
