@@ -23,6 +23,8 @@ QUICK = {
     "progressbar": False,
     "compute_convergence_checks": False,
 }
+# This sampler compiles nothing, so it serves every test whose subject is the posterior and not NUTS.
+UNCOMPILED = {"sampler": "independence", "chains": 2, "random_seed": 1, "progressbar": False}
 
 
 def publications():

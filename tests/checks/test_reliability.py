@@ -52,6 +52,7 @@ def test_one_bad_row_is_found_among_any_number(rows, nu, fault):
     assert "positions 37 among" in said
 
 
+@pytest.mark.slow
 def test_a_users_density_is_checked_on_some_of_its_rows():
     x, y = np.linspace(1, 2, 1000), np.random.default_rng(0).exponential(size=1000)
 
@@ -118,7 +119,7 @@ def test_a_posterior_that_misses_its_data_says_so(route):
     with pm.Model():
         beta = pm.Normal("beta", 0, 3, shape=2)
         density = pms.CMP(beta[0] + beta[1] * data["x"], pm.HalfNormal("nu"))
-        pms.score_matching("y", density, observed=data["y"], loss="efficient")
+        pms.score_matching("y", density, observed=data["y"], loss=pms.DiscreteLoss("log", (1, 16)))
         idata, said = messages(lambda: pms.sample(100, **QUICK | {"chains": 1} | route))
     assert "does not describe 'y'" in said
     assert "does not describe 'y'" in idata.posterior.attrs["notes"]

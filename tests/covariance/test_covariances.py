@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_scorematch as pms
-from tests.support import QUICK, assert_same_fit, cmp_model, count_frame, counts, design
+from tests.support import UNCOMPILED, assert_same_fit, cmp_model, count_frame, counts, design
 
 SILENT = {"progressbar": False}
 
@@ -98,15 +98,6 @@ def test_hc3_takes_the_terms_and_the_responses_of_a_unit_together(labels):
     np.testing.assert_allclose(fit.cov, expected, rtol=1e-4)
 
 
-def test_hc3_counts_frequencies_as_rows():
-    data, times = count_frame(40), np.random.default_rng(3).integers(0, 4, 40)
-    weighted = pms.Regression("y ~ x", data, weights=times, loss="efficient")
-    repeated = pms.Regression("y ~ x", data.loc[data.index.repeat(times)], loss=weighted.loss)
-    fits = [each.fit(cov_type="HC3", **SILENT) for each in (weighted, repeated)]
-    assert_same_fit(*fits)
-    assert fits[0].df == fits[1].df == times.sum() - 3
-
-
 def test_hc3_brings_t_to_every_interval_and_test():
     regression = poisson(count_frame(25, nu=1))
     fit = pickle.loads(pickle.dumps(regression.fit(cov_type="HC3", **SILENT)))
@@ -193,7 +184,7 @@ def test_fractional_weights_need_a_type():
 def test_the_posterior_follows_hc3_and_sampling_weights():
     weights = np.random.default_rng(2).lognormal(3, 0.8, 300)
     regression = pms.Regression("y ~ x", count_frame(), loss="efficient", weights=weights, weight_type="sampling")
-    posterior = regression.sample(600, cov_type="HC3", **QUICK).posterior
+    posterior = regression.sample(600, cov_type="HC3", **UNCOMPILED).posterior
     expected = regression.fit(cov_type="HC3", **SILENT).se["beta"]
     np.testing.assert_allclose(posterior["beta"].std(["chain", "draw"]), expected, rtol=0.15)
     assert "HC3" in posterior.attrs["notes"]

@@ -78,6 +78,7 @@ def textbook_errors(theta, zeros, grouped, cluster, weights):
 @pytest.mark.filterwarnings("ignore:A few clusters have so much leverage")
 @pytest.mark.parametrize("zeros", ["hurdle", "zero_inflation"])
 @pytest.mark.parametrize(("grouped", "cluster", "weights"), LAYOUTS)
+@pytest.mark.slow
 def test_each_covariance_is_the_textbook_one(zeros, grouped, cluster, weights):
     model = regression(grouped, cluster, weights, zeros)
     # One Newton step in a group sd overshoots, so with groups HC3 is held to refits below.
@@ -111,6 +112,7 @@ def warnings_of(model, cov_type):
 
 @pytest.mark.parametrize("predictor", ["beta", "gamma", "delta"])
 @pytest.mark.parametrize(("grouped", "cluster", "weights"), [each for each in LAYOUTS if any(each.values[:2])])
+@pytest.mark.slow
 def test_a_coefficient_that_rests_on_one_unit_or_nearly_is_named(predictor, grouped, cluster, weights):
     # The unit must be overdispersed by itself, or its own alpha would have no estimate.
     unit = cluster or "g"

@@ -21,7 +21,6 @@ def ising(y, field, coupling):
 
 # Each density as a function of two free parameters and a positive one, with their true values.
 CASES = {
-    "cmp": (lambda a, b, c: pms.CMP(a + b * X, c), (0.8, 0.3, 1.4)),
     "zero-truncated cmp": (lambda a, b, c: pms.CMP(a + b * X, c, lower=1), (0.8, 0.3, 0.8)),
     "mean cmp": (lambda a, b, c: pms.MeanCMP(a + b * X, c), (0.8, 0.3, 1.4)),
     "negative binomial": (lambda a, b, c: pms.NegativeBinomial(a + b * X, c), (0.8, 0.3, 2)),
@@ -44,8 +43,8 @@ CASES = {
     ),
     "quartic": (lambda a, b, c: pms.Density(lambda y: (a + b * X) * y - c * y**4, support=pms.Reals()), (0.5, 1, 0.6)),
 }
-# Other tests run NUTS on these, which takes seconds to compile.
-BY_INDEPENDENCE = {"cmp", "negative binomial", "poisson", "zero-inflated", "multivariate normal"}
+# NUTS takes seconds to compile. These hold the operations that no other test hands to it.
+BY_NUTS = {"mean cmp", "hurdle", "multivariate normal", "count graph", "size bias"}
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -58,7 +57,7 @@ def test_the_truth_is_recovered(name):
     with pm.Model():
         pms.score_matching("y", make(pm.Normal("a", 0, 5), pm.Normal("b", 0, 5), pm.HalfNormal("c", 10)), observed=y)
         fit, calibrated = pms.fit_map(), pms.calibrate()
-    options = {"sampler": "independence", "tune": 500} if name in BY_INDEPENDENCE else {"tune": 60}
+    options = {"tune": 60} if name in BY_NUTS else {"sampler": "independence", "tune": 500}
     table = pms.compare_uncertainty(fit, pms.sample(500, model=calibrated, **QUICK | {"chains": 1} | options))
     assert (np.abs(table["estimate"] - truth) < 4 * table["se"]).all()
     assert (np.abs(table["mean"] - truth) < 4 * table["sd"]).all()

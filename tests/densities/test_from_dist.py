@@ -29,6 +29,7 @@ def test_a_regression_recovers_its_coefficients_and_can_be_redrawn(name):
     assert pms.bootstrap(fit, 2, random_seed=0, progressbar=False).n_failed == 0
 
 
+@pytest.mark.slow
 def test_a_simplex_may_be_a_distributions_parameter():
     y = np.random.default_rng(0).choice(3, 1000, p=[0.2, 0.3, 0.5])
     with pm.Model():

@@ -288,7 +288,7 @@ def test_a_rare_level_brings_a_warning_under_any_coding(terms):
     regression(f"y ~ {terms}", data, weights=np.full(N, 10)).fit()
 
 
-@pytest.mark.parametrize("junk", [{"y": -1}, {"y": 10**7}, {"x": 1e9}, {"x": np.nan}, {"g": "zebra"}])
+@pytest.mark.parametrize("junk", [{"y": -1}, {"y": 10**7}, {"x": 1e9, "g": "zebra"}, {"x": np.nan}])
 @pytest.mark.slow
 def test_rows_of_weight_zero_have_no_influence(junk):
     formula, options = "y ~ bs(x, df=4) + g", {"weights": "w", "loss": "efficient", "priors": {}}

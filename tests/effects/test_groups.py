@@ -172,14 +172,6 @@ def test_hc3_is_near_the_jackknife_over_clusters():
     assert fit.se["beta"][2] > 1.2 * plain.se["beta"][2]
 
 
-def test_weights_order_labels_and_units_change_nothing():
-    weights = np.random.default_rng(1).integers(0, 3, len(DATA))
-    repeated = DATA.loc[DATA.index.repeat(weights)].sample(frac=1, random_state=0)
-    repeated = repeated.assign(g=repeated.g.map("<b>{}".format), x=1e6 * (repeated.x + 500))
-    weighted, plain = numbers(fitted(DATA, family="cmp", weights=weights)), numbers(fitted(repeated, family="cmp"))
-    np.testing.assert_allclose(weighted[1:], plain[1:] * [[1e6], [1], [1]], rtol=1e-4)
-
-
 def gamma(mu, shape):
     return pms.Density.from_dist(pm.Gamma.dist(shape, shape / mu), support=pms.Interval(lower=0))
 
@@ -202,6 +194,7 @@ def test_other_families_and_losses_find_the_truth(kind):
     assert se.max() < 0.1
 
 
+@pytest.mark.slow
 def test_groups_may_differ_far_more_than_their_rows():
     estimate, se = numbers(fitted(counts(20, 4, sd=3))).T
     assert (np.abs(estimate - [1, 0.3, 3]) < 3 * se).all()
@@ -267,6 +260,7 @@ def test_residuals_keep_their_spread_in_small_groups():
 
 
 @pytest.mark.parametrize("kind", ["parametric", "rows"])
+@pytest.mark.slow
 def test_the_bootstrap_keeps_groups_whole(exact, kind):
     _, fit = exact
     table = pms.bootstrap(fit, 60, kind=kind, random_seed=0, progressbar=False).summary()

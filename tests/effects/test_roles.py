@@ -1,5 +1,7 @@
 """Which coordinates are taken for effects."""
 
+from itertools import cycle
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -39,8 +41,7 @@ SHIFTS = {
 }
 
 
-@pytest.mark.parametrize("link", [pt.exp, pt.softplus, lambda linear: linear])
-@pytest.mark.parametrize("kind", SHIFTS)
+@pytest.mark.parametrize(("kind", "link"), list(zip(SHIFTS, cycle([pt.exp, pt.softplus, lambda linear: linear]))))
 def test_coefficients_are_shared_under_any_link(kind, link):
     assert named(gaussian(SHIFTS[kind], link)) == [["beta", "sigma"], ["z"]]
 

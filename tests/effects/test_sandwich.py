@@ -32,6 +32,7 @@ def fitted(data, side, covariate, cov_type=None, **changes):
 
 
 @pytest.mark.parametrize("side", MODELS)
+@pytest.mark.slow
 def test_hc3_of_every_formula_is_near_the_jackknife_by_refitting(data, side):
     fit = fitted(data, side, "few")
     table = fit.summary().drop("sd_g")

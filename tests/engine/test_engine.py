@@ -214,6 +214,7 @@ def test_a_search_that_creeps_towards_infinity_is_not_taken_to_have_stalled(seed
 
 
 @pytest.mark.parametrize("power", [2, 3, 4.0])
+@pytest.mark.slow
 def test_a_residual_of_exactly_zero_has_all_its_derivatives(power):
     y = np.random.default_rng(0).normal(1, 1, 200)
 

@@ -37,6 +37,7 @@ def test_many_rows_give_the_glm(many_rows):
 
 
 @pytest.mark.parametrize("options", [{}, {"loss": "robust", "weights": "w"}, {"family": "negative_binomial"}])
+@pytest.mark.slow
 def test_a_start_from_a_subsample_gives_the_fit_of_a_search_of_all_rows(many_rows, options, monkeypatch):
     regression = pms.Regression("y ~ x + I(x**2)", many_rows, **options)
     quick = regression.fit().summary()
@@ -117,5 +118,8 @@ def test_a_sparse_design_gives_the_fit_of_a_dense_one(formula, options, fitting,
     fits = thin.fit(**fitting), plain.fit(**fitting)
     assert_same_fit(*fits)
     np.testing.assert_allclose(thin.predict(fits[0], data[:5]), plain.predict(fits[1], data[:5]), rtol=1e-4)
-    slopes = [each.marginal_effects(fit, formula.split()[2]) for each, fit in zip((thin, plain), fits, strict=True)]
+    slopes = [
+        each.marginal_effects(fit, formula.split()[2], new_data=data[:120])
+        for each, fit in zip((thin, plain), fits, strict=True)
+    ]
     np.testing.assert_allclose(*slopes, rtol=1e-3, atol=1e-6)

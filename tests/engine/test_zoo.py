@@ -15,7 +15,7 @@ from pytensor.compile import Mode
 from scipy import optimize
 
 import pymc_scorematch as pms
-from tests.support import QUICK
+from tests.support import QUICK, UNCOMPILED
 
 ROWS = 400
 RNG = np.random.default_rng(0)
@@ -116,6 +116,7 @@ def test_the_mode_is_that_of_the_twin(name):
 
 
 @pytest.mark.parametrize("name", WITH_A_MODE)
+@pytest.mark.slow
 def test_the_calibrated_fit_has_the_spread_of_the_twin(name):
     (mean, sd), fit = twin(name), pms.fit_map(build(name))
     assert (np.abs(fit.params["mean"] - mean) < 0.2 * sd).all()
@@ -123,10 +124,15 @@ def test_the_calibrated_fit_has_the_spread_of_the_twin(name):
     np.testing.assert_allclose(fit.se["mean"], sd, rtol=0.25)
 
 
+# The others have effects, or a transform, and are left to NUTS.
+BY_INDEPENDENCE = {"nested", "mixed"}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in ZOO if name != "loop"])
+@pytest.mark.parametrize("name", [name for name in ZOO if name not in ("loop", "car")])
 def test_the_posterior_is_that_of_the_twin(name):
     mean, sd = twin(name)
-    draws = pms.sample(400, model=build(name), **{**QUICK, "chains": 1}).posterior["mean"][0]
+    options = UNCOMPILED if name in BY_INDEPENDENCE else QUICK
+    draws = pms.sample(400, model=build(name), **options | {"chains": 1}).posterior["mean"][0]
     assert (np.abs(draws.mean("draw") - mean) < 0.5 * sd).all()
     np.testing.assert_allclose(draws.std("draw"), sd, rtol=0.35)

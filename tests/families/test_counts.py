@@ -100,12 +100,14 @@ def assert_derivatives(density, loss, y):
     return here[1 : count + 1]
 
 
+@pytest.mark.slow
 def test_the_likelihood_has_the_right_derivatives(case):
     assert_derivatives(case[0], LikelihoodLoss(), Y[case[1] > 1e-3][:20])
 
 
 @pytest.mark.parametrize("rule", ["log", "brier"])
 @pytest.mark.parametrize("model", [pms.ZeroInflated, pms.Hurdle])
+@pytest.mark.slow
 def test_the_loss_with_zeros_apart_is_unbiased(model, rule):
     density = model(pms.NegativeBinomial(2.0, 3.0), -0.4)
     gradients = assert_derivatives(density, ZeroApartLoss(rule, (1, 16)), Y[:200])

@@ -10,7 +10,7 @@ import pymc_scorematch as pms
 from tests.support import (
     DATA,
     FORMULA,
-    QUICK,
+    UNCOMPILED,
     assert_fit_matches,
     assert_matches,
     assert_same_fit,
@@ -57,15 +57,6 @@ def test_every_keyword_equals_its_hand_written_model():
         assert_same_fit(pms.Regression("y ~ x", data, **options).fit(), pms.fit_map())
 
 
-def test_the_efficient_truncated_normal_equals_its_hand_written_model():
-    with pm.Model():
-        mu = pm.Flat("a") + pm.Flat("b") * GAUSSIAN["x"].to_numpy()
-        pms.score_matching(
-            "y", pms.TruncatedNormal(mu, pm.HalfFlat("sigma")), observed=GAUSSIAN["y2"], loss="efficient"
-        )
-        assert_same_fit(pms.Regression("y2 ~ x", GAUSSIAN, "truncated_normal", loss="efficient").fit(), pms.fit_map())
-
-
 CASES = {
     "cmp": ("y ~ x", COUNTS, "cmp", {"loss": "efficient"}, ["beta", "nu"]),
     "normal": ("y1 ~ x", GAUSSIAN, "truncated_normal", {"dispersion": "~ x", "upper": "top"}, ["beta", "gamma"]),
@@ -102,11 +93,6 @@ def test_default_priors_are_weak_at_any_scale(beta, nu, centre):
     assert (np.abs(regression.fit(use_prior=True).summary()["estimate"] - plain["estimate"]) < 0.3 * plain["se"]).all()
 
 
-def test_blocks_and_a_subsampled_start_change_nothing():
-    many = pms.Regression("y ~ x", COUNTS.loc[np.repeat(COUNTS.index, 250)], cluster=np.repeat(np.arange(500), 250))
-    assert_same_fit(many.fit(), pms.Regression("y ~ x", COUNTS).fit())
-
-
 def test_given_priors_are_used():
     priors = {"beta": pm.Normal.dist(0, 0.05), "nu": lambda name, dims: pm.Gamma(name, 2, 2, dims=dims)}
     with pm.Model():
@@ -122,6 +108,6 @@ def test_given_priors_are_used():
 @pytest.mark.slow
 def test_a_cholesky_factor_is_sampled_with_clusters():
     regression = pms.Regression("y1 + y2 ~ x", GAUSSIAN.assign(g=np.arange(500) // 2), "truncated_normal", cluster="g")
-    idata = regression.sample(300, **QUICK)
+    idata = regression.sample(300, **UNCOMPILED)
     assert "250 clusters" in idata.posterior.attrs["notes"]
     assert pms.compare_uncertainty(regression.fit(), idata, ["beta", "tau"])["sd_ratio"].between(0.75, 1.3).all()

@@ -13,6 +13,7 @@ import pymc_scorematch as pms
 from pymc_scorematch.densities.counts import CountDensity, MeanCounts
 from pymc_scorematch.families.registry import FAMILIES
 from pymc_scorematch.predictors.guesses import mean_guess
+from tests.support import UNCOMPILED
 
 
 class Unnormalised(CountDensity):
@@ -77,6 +78,7 @@ def test_the_ratios_of_its_zero_models_are_those_of_their_laws(zeros):
     assert ratios == pytest.approx(np.log(density.pmf(y + 1) / density.pmf(y)))
 
 
+@pytest.mark.slow
 def test_it_takes_groups_zeros_and_an_offset_at_once():
     regression = pms.Regression("grouped ~ x + (1 | g)", DATA, "geometric", offset="log_time", zero_inflation="~ 1")
     fit = regression.fit()
@@ -135,5 +137,5 @@ def test_it_is_stored_bootstrapped_and_sampled():
     se = fit.summary().loc["beta[x]", "se"]
     resampled = pms.bootstrap(fit, 60, random_seed=0, progressbar=False)
     assert resampled.summary().loc["beta[x]", "se"] == pytest.approx(se, rel=0.3)
-    idata = regression.sample(600, chains=1, random_seed=0, progressbar=False)
+    idata = regression.sample(300, **UNCOMPILED)
     assert float(idata.posterior["beta"].sel(coef="x").std()) == pytest.approx(se, rel=0.2)

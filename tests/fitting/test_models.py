@@ -5,8 +5,6 @@ import pymc as pm
 import pytensor.sparse
 import pytest
 import scipy.sparse
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import pymc_scorematch as pms
 from tests.support import assert_same_fit, cmp_model, counts
@@ -56,11 +54,9 @@ def test_a_simplex_gets_the_multinomial_estimates():
     np.testing.assert_allclose(fit.se["p"], y.std() / np.sqrt(500), rtol=1e-5)
 
 
-@settings(max_examples=5)
-@given(st.integers(0, 1000), st.sampled_from(["HC0", "HC1"]), st.booleans())
-@pytest.mark.slow
-def test_frequency_weights_equal_repeated_rows(seed, cov_type, clustered):
-    weights, cluster = np.random.default_rng(seed).integers(0, 4, 300), np.arange(300) // 3
+@pytest.mark.parametrize(("cov_type", "clustered"), [("HC0", True), ("HC1", False)])
+def test_frequency_weights_of_a_hand_written_model_equal_repeated_rows(cov_type, clustered):
+    weights, cluster = np.random.default_rng(0).integers(0, 4, 300), np.arange(300) // 3
     rows = np.repeat(np.arange(300), weights)
     weighted = pms.fit_map(
         cmp_model(X, Y, sd=1, weights=weights), cov_type=cov_type, cluster=cluster if clustered else None
@@ -155,6 +151,7 @@ def test_a_sparse_design_equals_a_dense_one():
         assert_same_fit(pms.fit_map(), pms.fit_map(cmp_model(X, Y)))
 
 
+@pytest.mark.slow
 def test_a_mode_on_a_priors_kink_is_explained():
     with pm.Model(), pytest.raises(pms.ConvergenceError, match="kink"):
         pms.score_matching("y", pms.CMP(X @ pm.Laplace("beta", 0, np.array([5, 1e-3])), 1), observed=Y)

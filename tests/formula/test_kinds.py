@@ -100,6 +100,7 @@ def test_an_interval_for_a_chance_is_that_of_its_logit(plain):
 
 @pytest.mark.parametrize("family", ["poisson", "cmp", "cmp_mean", "negative_binomial"])
 @pytest.mark.parametrize("options", [{}, {"upper": 12}, {"hurdle": "~ 1"}, {"hurdle": "~ 1", "upper": 12}], ids=str)
+@pytest.mark.slow
 def test_every_count_family_agrees_with_its_own_draws(family, options):
     data = COUNTS.assign(y=np.random.default_rng(1).negative_binomial(5, 0.75, 600).clip(0, 12))
     regression = pms.Regression("y ~ x", data, family, loss="likelihood", **options)

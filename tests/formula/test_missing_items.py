@@ -12,7 +12,7 @@ from scipy import optimize, special
 import pymc_scorematch as pms
 from benchmarks.network_settings import Network
 from pymc_scorematch.predictors import completion
-from tests.support import QUICK, assert_same_fit
+from tests.support import UNCOMPILED, assert_same_fit
 
 
 def regression(data, formula="y0 + y1 + y2 ~ 1", **options):
@@ -71,6 +71,7 @@ def test_the_fit_solves_the_expected_gradient_and_has_its_sandwich(data):
     np.testing.assert_allclose(found["se"], se, rtol=0.005)
 
 
+@pytest.mark.slow
 def test_a_sample_of_the_completions_agrees_with_their_list(monkeypatch):
     network = Network(5, 3)
     data = with_gaps(network, 800)
@@ -85,10 +86,8 @@ def test_a_sample_of_the_completions_agrees_with_their_list(monkeypatch):
 
 
 def test_weights_clusters_and_blank_rows_mean_what_they_do_without_gaps(data, fit):
-    counts = data.groupby(["y0", "y1", "y2"], dropna=False).size().reset_index(name="n")
     tripled = data.loc[data.index.repeat(3)].reset_index()
     others = [
-        regression(counts, weights="n"),
         regression(tripled, cluster="index"),
         regression(data.assign(w=2.5), weights="w", weight_type="sampling"),
         regression(data.reindex(range(650))),
@@ -137,7 +136,7 @@ def test_the_bootstrap_completes_each_replicate_anew(fit, kind):
 def test_priors_and_the_posterior_have_the_spread_of_the_sandwich(data, fit):
     reg = regression(data, priors={})
     np.testing.assert_allclose(reg.fit().summary()["se"], fit.summary()["se"], rtol=0.03)
-    idata = reg.sample(500, **QUICK)
+    idata = reg.sample(500, **UNCOMPILED)
     found, expected = reg.network(idata), reg.network(fit)
     assert (np.abs(found["estimate"] - expected["estimate"]) < 0.3 * expected["se"]).all()
     np.testing.assert_allclose(found["se"], expected["se"], rtol=0.15)

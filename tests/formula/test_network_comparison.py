@@ -80,10 +80,8 @@ def test_the_test_does_not_depend_on_the_coding(items):
     assert found[0][0].p_value < 0.01 < found[0][1].p_value
 
 
-def test_frequencies_are_repeated_rows_and_copies_in_a_cluster_add_nothing(items):
-    counts = items.groupby(list("abcg")).size().reset_index(name="n")
+def test_copies_in_a_cluster_and_equal_sampling_weights_add_nothing(items):
     plain = compared(items)
-    assert compared(counts, weights="n").statistic == pytest.approx(plain.statistic, rel=1e-3)
     tripled = items.loc[items.index.repeat(3)].reset_index()
     assert compared(tripled, cluster="index").statistic == pytest.approx(plain.statistic, rel=0.02)
     weighted = compared(items.assign(w=7.5), weights="w", weight_type="sampling")

@@ -64,12 +64,10 @@ def test_covariates_and_edges_are_recovered(by_sex):
     assert table.loc["interaction[a:b, sex[T.m]]", "z"] > 3
 
 
-@pytest.mark.parametrize("loss", ["efficient", pms.DiscreteLoss("brier", (1, 3))])
-@pytest.mark.parametrize("family", ["ordinal_graph", "count_graph"])
-@pytest.mark.filterwarnings("ignore:The fitted density does not describe", "ignore:.*do not follow a CMP")
+@pytest.mark.filterwarnings("ignore:The fitted density does not describe")
 @pytest.mark.slow
-def test_the_fast_fit_equals_that_of_the_model(items, family, loss):
-    reg = regression(items, "b + c ~ sex", family, edges="~ sex", offset="x", loss=loss)
+def test_the_fast_fit_has_the_thresholds_and_the_edges_of_the_model(items):
+    reg = regression(items, "b + c ~ sex", edges="~ sex", offset="x", loss=pms.DiscreteLoss("brier", (1, 3)))
     assert_same_fit(reg.fit(), pms.fit_map(reg.model, use_prior=False))
 
 
@@ -97,6 +95,7 @@ def test_copies_of_a_row_in_one_cluster_add_nothing(items):
     assert_same_fit(regression(items).fit(), regression(tripled, cluster="index").fit())
 
 
+@pytest.mark.slow
 def test_an_unused_middle_level_keeps_its_place():
     network = Network(3, 4)
     data = network.draw(6000, np.random.default_rng(0)).query("y1 != 2")

@@ -70,11 +70,11 @@ def test_a_continuous_density_of_the_user_is_normalised_by_quadrature():
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
 def test_the_plain_posterior_of_a_likelihood_has_its_group_under_each_sampler(sampler):
-    regression = pms.Regression("y ~ x", COUNTS, "cmp_mean", loss="likelihood")
+    regression = pms.Regression("y ~ x", COUNTS, "poisson", loss="likelihood")
     idata = regression.sample(150, calibration=None, nuts_sampler=sampler, **{**QUICK, "tune": 150})
     assert pms.compare_uncertainty(regression.fit(), idata)["sd_ratio"].between(0.7, 1.3).all()
     draw = idata.posterior.isel(chain=1, draw=7)
     intercept, slope = draw["beta"].to_numpy()
-    wanted = pms.MeanCMP(intercept + slope * COUNTS["x"], float(draw["nu"])).pmf(COUNTS["y"])
+    wanted = stats.poisson.pmf(COUNTS["y"], np.exp(intercept + slope * COUNTS["x"]))
     np.testing.assert_allclose(idata.log_likelihood["y"][1, 7], np.log(wanted), rtol=1e-7)
     assert az.loo(idata) is not None

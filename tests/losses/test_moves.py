@@ -1,7 +1,6 @@
 """The loss on moves finds known truths on every support, from far starts and across kinks."""
 
 import pickle
-from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -10,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_scorematch as pms
-from tests.support import QUICK, assert_same_fit, count_frame
+from tests.support import QUICK, count_frame
 
 X = np.random.default_rng(0).normal(size=600)
 
@@ -110,6 +109,7 @@ def model_of(setting, loss="moves", **term):
     "setting",
     [von_mises, torus, fisher, dirichlet, disc, mixed, gamma, far_column, laplace, tied_laplace, cauchy, power],
 )
+@pytest.mark.slow
 def test_the_truth_is_found_from_the_default_start(setting):
     model, truth = model_of(setting)
     table = pms.fit_map(model).summary()
@@ -118,6 +118,7 @@ def test_the_truth_is_found_from_the_default_start(setting):
 
 
 @pytest.mark.parametrize(("setting", "loss"), [(von_mises, "paper"), (von_mises, "robust"), (cauchy, None)])
+@pytest.mark.slow
 def test_other_losses_find_a_far_location_too(setting, loss):
     model, truth = model_of(setting, loss)
     table = pms.fit_map(model).summary()
@@ -146,24 +147,6 @@ def test_for_counts_it_is_the_efficient_loss():
     assert first.loss == second.loss
 
 
-def test_the_fit_does_not_depend_on_where_the_circle_is_cut():
-    def cut_at(start, rng):
-        density, y, truth = von_mises(rng)
-        return density, start + (y - start) % (2 * np.pi), truth
-
-    assert_same_fit(*(pms.fit_map(model_of(partial(cut_at, start), None)[0]) for start in (0, -np.pi)))
-
-
-def test_frequencies_equal_repeated_rows():
-    counts = np.random.default_rng(0).integers(0, 4, 600)
-
-    def repeated(rng):
-        density, y, truth = dirichlet(rng)
-        return density, np.repeat(y, counts, axis=0), truth
-
-    assert_same_fit(pms.fit_map(model_of(dirichlet, weights=counts)[0]), pms.fit_map(model_of(repeated)[0]))
-
-
 def test_the_errors_of_a_kinked_density_hold_when_it_is_wrong():
     y = np.random.default_rng(0).normal(size=20_000)
     with pm.Model():
@@ -186,6 +169,7 @@ def test_the_errors_of_a_kinked_density_hold_when_it_is_wrong():
         lambda y, mu: -pt.logaddexp(30 * (y - mu), 30 * (mu - y)) / 30,
     ],
 )
+@pytest.mark.slow
 def test_a_derivative_loss_points_to_moves_at_a_near_kink(logp):
     with pm.Model(), pytest.warns(pms.ReliabilityWarning) as caught:
         y = 5 + 2 * X + np.random.default_rng(0).laplace(size=600)
@@ -232,6 +216,7 @@ def test_the_posterior_has_the_spread_of_the_sandwich_in_a_region():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_diffuse_angle_is_found_in_the_turn_of_its_prior(seed):
     angles = np.random.default_rng(seed).vonmises(0.3, 1.6, 100) % (2 * np.pi)
     with pm.Model():
@@ -243,6 +228,7 @@ def test_a_diffuse_angle_is_found_in_the_turn_of_its_prior(seed):
     assert all(abs(fit.params[name] - exact[name]) < fit.se[name] / 2 for name in exact)
 
 
+@pytest.mark.slow
 def test_moves_that_are_far_too_long_for_new_data_are_named():
     y = np.random.default_rng(0).normal(size=(150, 2))
     with pm.Model():

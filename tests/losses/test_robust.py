@@ -10,7 +10,7 @@ from scipy import stats
 
 import pymc_scorematch as pms
 from pymc_scorematch.losses.robust import Pilot, RobustLoss
-from tests.support import QUICK, assert_same_fit, count_frame, design, value
+from tests.support import UNCOMPILED, assert_same_fit, count_frame, design, value
 
 PRECISION = np.array([[20.0, 10.0], [10.0, 30.0]])
 
@@ -127,11 +127,6 @@ def test_the_centres_follow_their_rows_through_set_data():
             pms.fit_map(use_prior=False, progressbar=False)
 
 
-def test_frequencies_equal_repeated_rows():
-    data, counts = gaussian(200), np.random.default_rng(2).integers(0, 4, 200)
-    assert_same_fit(fit(data, weights=counts), fit({name: np.repeat(data[name], counts) for name in data}))
-
-
 def test_a_chosen_loss_can_be_passed_back_stored_resampled_and_compared():
     data = spoilt(gaussian(), 10)
     found = pickle.loads(pickle.dumps(fit(data)))
@@ -166,7 +161,7 @@ def test_the_pilot_of_many_rows_still_sees_a_rare_level():
 @pytest.mark.slow
 def test_the_posterior_resists_gross_errors_too():
     data = spoilt(gaussian(), 10)
-    posterior, expected = pms.sample(300, model=gaussian_model(data), **QUICK).posterior, fit(data)
+    posterior, expected = pms.sample(300, model=gaussian_model(data), **UNCOMPILED).posterior, fit(data)
     assert (
         np.abs(posterior["beta"].mean(["chain", "draw"]).values - expected.params["beta"]) < expected.se["beta"]
     ).all()

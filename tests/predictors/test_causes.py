@@ -44,6 +44,7 @@ def fitted(terms, y, **options):
 
 @TERMS
 @pytest.mark.parametrize("name", [*SEPARATED, *DRIFTING])
+@pytest.mark.slow
 def test_the_error_names_the_cause_after_few_integrals(name, term, monkeypatch):
     terms, y, options, message = (SEPARATED | DRIFTING)[name]
     calls, equations = [], Marginal._equations

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import pymc_scorematch as pms
-from tests.support import QUICK
+from tests.support import UNCOMPILED
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=400)
@@ -36,6 +36,7 @@ def shares():
     return regression, regression.fit()
 
 
+@pytest.mark.slow
 def test_each_share_has_its_coefficients_and_a_stored_fit_refits(shares):
     fit = pickle.loads(pickle.dumps(shares[1]))
     assert_near(fit, BETA)
@@ -51,6 +52,7 @@ def test_predicted_shares_are_the_dirichlet_means(shares):
     np.testing.assert_allclose(table["estimate"], (alpha / alpha.sum(axis=1, keepdims=True)).ravel(), atol=0.02)
 
 
+@pytest.mark.slow
 def test_cross_validation_compares_models_whose_moves_differ(shares):
     fits = {
         "x": shares[1],
@@ -82,6 +84,7 @@ def test_a_kink_behind_a_formula():
     assert_near(pms.Regression("error ~ x", DATA, laplace, loss="moves").fit(), [50, 3, 2])
 
 
+@pytest.mark.slow
 def test_the_moves_serve_the_built_in_gaussians():
     data = pd.DataFrame(RNG.multivariate_normal([1, 2], [[1, 0.5], [0.5, 1]], 400), columns=["u", "v"])
     for formula in ("u ~ 1", "u + v ~ 1"):
@@ -102,6 +105,6 @@ def test_what_needs_a_box_is_refused(formula, options):
 def test_the_default_priors_leave_the_posterior_at_the_fit():
     regression = pms.Regression("angle ~ x", DATA, VON_MISES)
     table = regression.fit().summary()
-    draws = regression.sample(400, **QUICK).posterior["kappa"]
+    draws = regression.sample(400, **UNCOMPILED).posterior["kappa"]
     assert abs(draws.mean() - table.loc["kappa", "estimate"]) < 0.3 * table.loc["kappa", "se"]
     assert draws.std() == pytest.approx(table.loc["kappa", "se"], rel=0.15)

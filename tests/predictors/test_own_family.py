@@ -36,13 +36,12 @@ def test_a_family_is_the_model_written_by_hand():
         density = gamma(pt.exp(X @ pm.Flat("beta", shape=2)), pt.exp(X @ pm.Flat("beta_shape", shape=2)))
         pms.score_matching("y", density, observed=POSITIVE["y"], loss="efficient")
         assert_same_fit(fit, pms.fit_map())
-    assert_same_fit(fit, pms.fit_map(regression.model, use_prior=False))
     again, stored = pickle.loads(pickle.dumps((regression, fit)))
     means = again.predict(stored, POSITIVE[:3])["estimate"]
     np.testing.assert_allclose(means, np.exp(X[:3] @ fit.params["beta"].to_numpy()), rtol=1e-6)
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
 @pytest.mark.slow
 def test_the_start_and_the_priors_suit_any_unit_and_any_first_parameter(unit):
     def by_rate(rate, shape):

@@ -13,6 +13,7 @@ QUIET = {"random_seed": 0, "progressbar": False}
 
 
 @pytest.mark.parametrize("kind", ["parametric", "rows"])
+@pytest.mark.slow
 def test_bootstrap_errors_agree_with_the_sandwich(kind):
     fit = pms.Regression("y ~ x", count_frame(1500)).fit()
     result = pms.bootstrap(fit, 300, kind=kind, **QUIET)

@@ -46,6 +46,7 @@ def test_every_model_was_stored_and_every_correction_names_one():
 
 
 @pytest.mark.parametrize(("release", "name"), CASES)
+@pytest.mark.slow
 def test_estimates_and_standard_errors_are_those_recorded(release, name):
     _, fit = RELEASES[release].MODELS[name]()
     estimates, errors = moved(fit.summary(), STORED[release]["recorded"][name])
@@ -54,6 +55,7 @@ def test_estimates_and_standard_errors_are_those_recorded(release, name):
 
 
 @pytest.mark.parametrize(("release", "name"), CASES)
+@pytest.mark.slow
 def test_stored_results_still_bootstrap_predict_and_diagnose(release, name):
     regression, fit, replicates = unpacked(release, name)
     expected = STORED[release]["expected"][name]

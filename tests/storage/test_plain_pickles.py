@@ -18,6 +18,7 @@ STORED = storing.load(DATA / "release_0_3")
 
 
 @pytest.mark.parametrize("name", PLAIN)
+@pytest.mark.slow
 def test_a_plain_pickle_gives_the_same_values_and_the_same_fit(name):
     if holds_code(name) and sys.version_info[:2] != STORED["python"]:
         pytest.skip("A function is stored as code, which belongs to one version of Python.")
