@@ -72,7 +72,7 @@ class Calibration:
         return np.flatnonzero(has_bound[self.adjustment.moved])
 
     def surroundings(self) -> np.ndarray:
-        """Return values of theta, the same in every run: some around nearly all of the posterior, and one at its heart."""
+        """Return values of theta, the same in every run: some around nearly all of the posterior, one in it."""
         centre, spread, rng = self.adjustment.centre, self.adjustment.spread, np.random.default_rng(0)
         shape = _PAIRS, len(centre)
         offsets = _REACH * spread * rng.choice([-1, 1], shape) * rng.uniform(0.9, 1.1, shape)

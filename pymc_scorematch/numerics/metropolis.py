@@ -241,8 +241,8 @@ def _refitted(parts: list[Ellipsoid], shares: np.ndarray, found: Tuning) -> tupl
 def adapt(target: LogDensity, guess: Ellipsoid, box: Box, count: int, rng: np.random.Generator) -> Tuning:
     """Improve a guess at the target's moments in rounds of `count` draws.
 
-    After the first, each round adds a component where the target most exceeds the proposal. A guess that fails its first
-    round must then pass two in a row, since the far draws go further as more of a tail is found.
+    After the first, each round adds a component where the target most exceeds the proposal. A guess that fails its
+    first round must then pass two in a row, since the far draws go further as more of a tail is found.
     """
     whole, parts, shares, was_good = guess, [guess], np.ones(1), True
     rounds: list[tuple[Mixture, float]] = []

@@ -28,9 +28,9 @@ def curvature(model, fit):
     )
 
 
-@pytest.mark.parametrize("options", [{}, {"cluster": np.arange(300) // 6, "cov_type": "HC1"}])
 @pytest.mark.slow
-def test_the_calibrated_curvature_is_the_inverse_of_the_sandwich(options):
+def test_the_calibrated_curvature_is_the_inverse_of_the_sandwich():
+    options = {"cluster": np.arange(300) // 6, "cov_type": "HC1"}
     model = cmp_model(X, Y, weights=1 + np.arange(300) % 3)
     fit, potential = pms.fit_map(model, **options), model["y"]
     np.testing.assert_allclose(
@@ -68,13 +68,12 @@ def calibrated():
     return pms.calibrate(model), pms.fit_map(model)
 
 
-@pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
 @pytest.mark.slow
-def test_other_samplers_run_on_the_calibrated_model(calibrated, sampler):
-    """PyMC's own is the reference in every test of the contract."""
+def test_numpyro_runs_on_the_calibrated_model(calibrated):
+    """PyMC's own sampler and nutpie run in the tests of the contract."""
     model, fit = calibrated
     table = pms.compare_uncertainty(
-        fit, pm.sample(700, model=model, nuts_sampler=sampler, **QUICK | {"chains": 1, "tune": 300})
+        fit, pm.sample(700, model=model, nuts_sampler="numpyro", **QUICK | {"chains": 1, "tune": 300})
     )
     assert table["sd_ratio"].between(0.75, 1.3).all()
 

@@ -7,11 +7,11 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_scorematch as pms
-from pymc_scorematch.symbolic.structure import unknowns
 from tests.support import QUICK, assert_same_fit, cmp_model, counts
 
 X, Y = counts()
 SHORT = {**QUICK, "chains": 1}
+INDEPENDENCE = {"sampler": "independence", "random_seed": 1, "progressbar": False}
 
 
 def nested(x):
@@ -40,7 +40,7 @@ def test_a_copy_of_a_calibrated_model_keeps_the_calibration():
     assert type(calibrated) is pm.Model
     assert point["inner::b"] == pytest.approx(float(pms.fit_map(model, use_prior=False).params["inner::b"]))
     assert log_density(calibrated.copy(), point) == log_density(calibrated, point) != log_density(model, point)
-    table = pms.compare_uncertainty(pms.fit_map(model), pms.sample(300, model=calibrated.copy(), **SHORT))
+    table = pms.compare_uncertainty(pms.fit_map(model), pms.sample(300, model=calibrated.copy(), **INDEPENDENCE))
     assert table["sd_ratio"].between(0.8, 1.25).all()
     for change in ({"x": 2 * X[:, 1]}, {"nu": 1.0}):
         with pytest.raises(RuntimeError, match="stale"):
@@ -60,13 +60,6 @@ def test_a_users_step_samples_the_calibrated_posterior_and_gives_a_log_likelihoo
     assert list(idata.log_likelihood.data_vars) == ["z"]
 
 
-@pytest.mark.filterwarnings("ignore::pymc_scorematch.ReliabilityWarning")
-def test_initial_values_may_be_keyed_by_the_variable():
-    model = cmp_model(X, Y, sd=2)
-    idata = pms.sample(1, model=model, initvals={model["nu"]: 5.0}, max_treedepth=1, **{**SHORT, "tune": 0})
-    assert idata.posterior["nu"].item() > 2
-
-
 @pytest.mark.slow
 def test_an_angle_near_half_a_turn_is_calibrated_on_both_sides_of_it():
     time = np.linspace(0, 2 * np.pi, 300)
@@ -74,7 +67,7 @@ def test_an_angle_near_half_a_turn_is_calibrated_on_both_sides_of_it():
     with pm.Model():
         wave = pm.HalfNormal("amplitude") * pt.cos(time - pm.VonMises("phase", 2.0, 0.5))
         pms.score_matching("y", pms.CMP(pm.Normal("a", 0, 2) + wave, 1.0), observed=y, loss="efficient")
-        fit, draws = pms.fit_map(), pms.sample(400, **SHORT).posterior["phase"].to_numpy()
+        fit, draws = pms.fit_map(), pms.sample(200, **INDEPENDENCE).posterior["phase"].to_numpy()
     turned = np.angle(np.exp(1j * (draws - float(fit.params["phase"])))) / float(fit.se["phase"])
     assert (draws > 0).any() and (draws < 0).any()
     assert abs(turned.mean()) < 0.25 and 0.8 < turned.std() < 1.2
@@ -92,7 +85,7 @@ def test_single_precision_is_sampled():
 def test_a_raw_year_and_its_square_are_sampled():
     year = np.random.default_rng(0).integers(2000, 2021, 300)
     model = cmp_model(np.vander(1.0 * year, 3), Y, sd=1e8)
-    table = pms.compare_uncertainty(pms.fit_map(model), pms.sample(300, model=model, **SHORT))
+    table = pms.compare_uncertainty(pms.fit_map(model), pms.sample(300, model=model, **INDEPENDENCE))
     assert table["sd_ratio"].between(0.8, 1.25).all()
 
 
@@ -127,6 +120,7 @@ def test_groups_of_three_get_the_rate_of_the_likelihood():
     assert posterior.attrs["learning_rate"] == pytest.approx(1 / (2 * within), rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_stretch_across_a_bound_makes_no_second_mode():
     # At shape 0 this loss is flat in the mean, which is far from its quadratic expansion.
     y = np.random.default_rng(0).gamma(5, np.exp(1 + 0.3 * X[:, 1]) / 5)
@@ -142,11 +136,41 @@ def test_a_stretch_across_a_bound_makes_no_second_mode():
     assert np.nanmax(heights) < logp(start) + 1
 
 
-def test_a_term_that_reads_an_observed_variable_keeps_reading_its_data():
-    x, y = counts()
+@pytest.fixture(scope="module")
+def with_named_parts():
     with pm.Model() as model:
-        seen = pm.Normal("x", np.zeros(len(y)) + pt.exp(0.0), 1, observed=x[:, 1])
-        density = pms.CMP(pm.Normal("a") + pm.Normal("b") * seen, pm.HalfNormal("nu"))
-        pms.score_matching("y", density, observed=y, loss="efficient")
-    calibrated = pms.calibrate(model, method="magnitude")
-    assert set(unknowns(calibrated.potentials)) == set(calibrated.basic_RVs)
+        seen = pm.Normal("seen", np.zeros(300), observed=X[:, 1])
+        slope = pm.Deterministic("slope", pm.Normal("b"))
+        eta = pm.Deterministic("eta", pm.Normal("a") + slope * seen)
+        pm.Deterministic("mean", pt.exp(eta))
+        pms.score_matching("y", pms.Poisson(eta), observed=Y)
+    return pms.calibrate(model)
+
+
+def term_at(model, b):
+    return model.compile_logp(model.potentials, mode="FAST_COMPILE")({"a": 0.5, "b": b})
+
+
+@pytest.mark.parametrize("name", ["slope", "eta"])
+def test_an_intervention_on_a_deterministic_under_the_term_makes_it_stale(with_named_parts, name):
+    changed = pm.do(with_named_parts, {name: with_named_parts["a"] * np.ones(with_named_parts[name].type.shape)})
+    with pytest.raises(RuntimeError, match=f"stale: {name}"):
+        term_at(changed, 0.3)
+    with pytest.raises(RuntimeError, match=f"stale: {name}"):
+        pms.sample(model=changed)
+
+
+def test_other_interventions_reach_the_term_or_leave_it_alone(with_named_parts):
+    expected = term_at(with_named_parts, 0.3)
+    assert term_at(pm.do(with_named_parts, {"mean": np.ones(300)}), 0.3) == pytest.approx(expected)
+    for change in (pm.do, pm.observe):
+        assert term_at(change(with_named_parts, {"seen": -X[:, 1]}), 0.3) < expected - 10
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_calibrated_model_passes_over_a_branch_that_the_data_rule_out():
+    with pm.Model() as model:
+        a, extra = pm.Normal("a", shape=1), pm.Data("extra", np.array(1))
+        pms.score_matching("y", pms.Poisson(pytensor.ifelse(extra < 1, a[extra], a[0])), observed=Y)
+    calibrated = pms.calibrate(model)
+    assert np.isfinite(calibrated.compile_dlogp(mode="FAST_COMPILE")(calibrated.initial_point())).all()

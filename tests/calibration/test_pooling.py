@@ -4,6 +4,7 @@ import pymc as pm
 import pytest
 
 import pymc_scorematch as pms
+from pymc_scorematch.calibration.calibrate import first_pilot
 from pymc_scorematch.calibration.pooling import Pooling
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.effects.roles import Structure
@@ -28,11 +29,25 @@ def test_small_groups_get_the_spread_of_the_sandwich_by_quadrature():
     # Means of the rows' own products would leave the sd of nu a fifth too small.
     rng, group, x = np.random.default_rng(0), np.arange(1200) // 3, design(1200)
     y = pms.simulate(pms.CMP(x @ [0.5, 0.3] + rng.normal(0, 0.5, 400)[group], 0.8), random_seed=rng)
-    fit = pms.Regression("y ~ x + (1 | g)", {"y": y, "x": x[:, 1], "g": group}).fit(cov_type="HC0")
+    loss = pms.DiscreteLoss("log")
+    fit = pms.Regression("y ~ x + (1 | g)", {"y": y, "x": x[:, 1], "g": group}, loss=loss).fit(cov_type="HC0")
     with pm.Model():
         mean, sd = pm.Normal("mean", 0, 2.5), pm.HalfNormal("sd")
         effects = pm.Normal("u", mean, sd, shape=400)
         density = pms.CMP(effects[group] + pm.Normal("slope") * x[:, 1], pm.HalfNormal("nu", 2))
-        pms.score_matching("y", density, observed=y, loss="efficient")
+        pms.score_matching("y", density, observed=y, loss=loss)
         posterior = pms.sample(1000, **QUICK | {"chains": 1}).posterior
     assert float(posterior["nu"].std()) == pytest.approx(float(fit.se["nu"]), rel=0.13)
+
+
+def test_weights_that_enter_only_as_shares_start_the_pilot_at_a_typical_length():
+    x = np.random.default_rng(0).normal(size=(500, 3))
+    y = np.random.default_rng(1).poisson(np.exp(1 + x @ [0.6, 0.3, 0.1]))
+    with pm.Model() as model:
+        a, raw = pm.Normal("a"), pm.Exponential("raw", 1, shape=3)
+        pms.score_matching("y", pms.Poisson(a + x @ raw / raw.sum()), observed=y, loss="efficient")
+    structure = Structure(ModelProblem(model))
+    assert [ray.tolist() for ray in structure.rays] == [[1, 2, 3]]
+    start = first_pilot(model, structure, Settings(roles=structure.roles(Settings())))[1].start["raw"]
+    assert start.sum() == pytest.approx(3, abs=1)
+    np.testing.assert_allclose(start / start.sum(), [0.6, 0.3, 0.1], atol=0.05)

@@ -30,6 +30,8 @@ OPERATIONS = {
     "scatter": lambda a, b: (a * np.float64(1))[1:3].inc(b[:2]),
     "matrix": lambda a, b: pt.outer(a * np.float64(0.1), b) @ np.linspace(-1, 1, SIZE),
     "guarded index": lambda a, b: _guarded() * a + b,
+    "branches": lambda a, b: pytensor.ifelse(b[0] > 0.1, pt.tanh(a * np.float64(0.1)), b * np.float64(0.5) + a),
+    "crossed clip": lambda a, b: pt.clip(a * np.float64(1), b * np.float64(0.1), 0.35),
 }
 
 

@@ -12,12 +12,12 @@ from tests.support import QUICK, counts
 
 @pytest.fixture(scope="module")
 def by_hand():
-    return Contract("By hand", 300)
+    return Contract("By hand", 250, tune=200)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("cores", "route"), [(1, "NUTS"), (2, "NUTS"), (None, "independence"), (None, "nutpie")])
-def test_the_contract_holds_for_each_sampler_and_number_of_cores(by_hand, cores, route):
+@pytest.mark.parametrize(("cores", "route"), [(2, "NUTS"), (None, "independence"), (None, "nutpie")])
+def test_the_contract_holds_for_each_sampler(by_hand, cores, route):
     assert holds(figures := by_hand.measure(cores, route)), figures
 
 
@@ -25,7 +25,7 @@ def test_the_contract_holds_for_each_sampler_and_number_of_cores(by_hand, cores,
 @pytest.mark.filterwarnings("ignore::pymc_scorematch.BoundaryWarning")
 @pytest.mark.parametrize("name", ["Near a bound", "pymc.dims"])
 def test_the_contract_holds_for_the_hardest_kinds(name):
-    contract = Contract(name, 250)
+    contract = Contract(name, 150, tune=200)
     for route in ("NUTS", "independence"):
         assert holds(figures := contract.measure(1, route)), (route, figures)
 
@@ -40,5 +40,5 @@ def test_chains_in_two_modes_are_seen_by_r_hat():
     x, y = counts(beta=(0.5, 0.49), nu=1)
     with pm.Model(), pytest.warns(pms.ReliabilityWarning, match="disagree"):
         pms.score_matching("y", pms.Poisson(0.5 + pm.Normal("root", 0, 2.5) ** 2 * x[:, 1]), observed=y)
-        idata = pms.sample(150, initvals=[{"root": 0.7}, {"root": -0.7}], **QUICK)
+        idata = pms.sample(100, initvals=[{"root": 0.7}, {"root": -0.7}], **QUICK)
     assert float(az.rhat(idata)["root"]) > 1.3

@@ -1,5 +1,7 @@
 """The independence sampler, against closed forms and grids. `test_contract.py` sets it beside NUTS."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -11,22 +13,51 @@ from scipy import stats
 import pymc_scorematch as pms
 from pymc_scorematch.checks.findings import Finding
 from pymc_scorematch.compat import get_group
-from pymc_scorematch.numerics.metropolis import Ellipsoid, Trial, adapt, states
+from pymc_scorematch.numerics.metropolis import Ellipsoid, adapt, chain
 from pymc_scorematch.posterior.checks import mixing_findings
 from tests.support import cmp_model, count_frame, counts
 
 INDEPENDENCE = {"sampler": "independence", "random_seed": 0, "progressbar": False}
 X, Y = counts()
+MODEL = cmp_model(X, Y, sd=5)
 
 
-def run(target, guess, box, seed=0):
+def run(target, guess, box, seed=0, draws=10_000):
     rng = np.random.default_rng(seed)
     tuned = adapt(target, guess, box, 1000, rng)
-    trial = Trial.of(tuned.proposal, target, 20_000, rng)
-    return trial.points[states(trial.log_weights, rng)], tuned.efficiency
+    return chain(tuned, box, target, draws, math.ceil(1.2 / tuned.efficiency), rng)["theta"], tuned.efficiency
 
 
-@settings(max_examples=8, deadline=None, derandomize=True)
+@pytest.mark.parametrize(
+    ("law", "mode", "width", "size"),
+    [
+        (stats.invgamma(2), 0.33, 0.2, 1),
+        (stats.cauchy(), 0, 0.7, 2),
+        pytest.param(stats.lognorm(1), 0.37, 0.37, 10, marks=pytest.mark.slow),
+    ],
+)
+def test_a_heavy_tail_is_reached_from_the_curvature_at_the_mode_with_every_seed(law, mode, width, size):
+    def target(points):
+        return law.logpdf(points[:, 0]) - (points[:, 1:] ** 2).sum(axis=1) / 2
+
+    rest, levels = np.ones(size - 1), np.array([0.025, 0.5, 0.975, 0.995])
+    guess = Ellipsoid(np.append(mode, 0 * rest), np.diag(np.append(width, rest)))
+    for seed in range(4):
+        draws, _ = run(target, guess, (np.append(law.support()[0], -np.inf * rest), np.inf), seed)
+        errors = (draws[:, :1] < law.ppf(levels)).mean(axis=0) - levels
+        # Four Monte Carlo errors, if the draws are worth half their number.
+        assert (np.abs(errors) < 4 * np.sqrt(levels * (1 - levels) / 5000)).all()
+
+
+def test_a_target_without_a_density_is_refused(monkeypatch):
+    nowhere = lambda *_: lambda points: np.full(len(points), np.nan)  # noqa: E731
+    monkeypatch.setattr("pymc_scorematch.posterior.independence.at_many_points", nowhere)
+    with pytest.raises(pms.ConvergenceError, match="NaN or infinite at all"):
+        pms.sample(model=MODEL, **INDEPENDENCE)
+
+
+@pytest.mark.slow
+@settings(max_examples=5, deadline=None, derandomize=True)
 @given(shape=st.floats(1, 30), scale=st.floats(1e-4, 1e4), slope=st.floats(-50, 50))
 def test_a_skewed_ridge_is_sampled_exactly_from_a_poor_guess(shape, scale, slope):
     gamma = stats.gamma(shape, scale=scale)
@@ -43,6 +74,7 @@ def test_a_skewed_ridge_is_sampled_exactly_from_a_poor_guess(shape, scale, slope
     assert (draws[:, 1] - slope * draws[:, 0]).std() == pytest.approx(scale, rel=0.04)
 
 
+@pytest.mark.slow
 def test_the_draws_follow_a_posterior_that_is_far_from_normal():
     """The counts say nothing of the other variables, whose posteriors have closed forms."""
     with cmp_model(X, Y, sd=5):
@@ -61,6 +93,7 @@ def test_the_draws_follow_a_posterior_that_is_far_from_normal():
     assert idata.constant_data["shift"].to_numpy().tolist() == [1, 2]
 
 
+@pytest.mark.slow
 def test_a_formula_gets_labels_statistics_and_the_same_draws_from_a_seed(tmp_path):
     regression = pms.Regression("y ~ x", count_frame(), "cmp_mean")
     idata, again = (regression.sample(200, chains=3, **INDEPENDENCE) for _ in range(2))
@@ -82,10 +115,11 @@ def test_it_points_to_nuts_before_any_pilot_run(monkeypatch):
         pms.Regression("y ~ x + (1 | g)", data, "cmp_mean").sample(**INDEPENDENCE)
 
 
+@pytest.mark.slow
 def test_it_points_to_nuts_where_it_cannot_mix():
     with cmp_model(X, Y, sd=5), pytest.raises(pms.ConvergenceError, match=r'cannot mix.*sampler="nuts"'):
         pm.LogNormal("skewed", 0, 1, shape=25)
-        pms.sample(**INDEPENDENCE)
+        pms.sample(tune=300, **INDEPENDENCE)
 
 
 def test_a_chain_that_sticks_is_reported():
@@ -100,7 +134,7 @@ def test_a_doubt_about_the_draws_is_kept_with_them(monkeypatch):
     stuck = Finding("stuck", {"draws": 99})
     monkeypatch.setattr("pymc_scorematch.posterior.sampling.mixing_findings", lambda acceptance: [stuck])
     with pytest.warns(pms.ReliabilityWarning, match="for 99 draws"):
-        idata = pms.sample(50, model=cmp_model(X, Y, sd=5), **INDEPENDENCE)
+        idata = pms.sample(50, model=MODEL, **INDEPENDENCE)
     assert f"Warning: {stuck}" in idata.posterior.attrs["notes"]
 
 
@@ -115,4 +149,4 @@ def test_a_doubt_about_the_draws_is_kept_with_them(monkeypatch):
 )
 def test_arguments_that_it_cannot_honour_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
-        pms.sample(model=cmp_model(X, Y, sd=5), **INDEPENDENCE | options)
+        pms.sample(model=MODEL, **INDEPENDENCE | options)

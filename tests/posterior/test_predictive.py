@@ -1,6 +1,7 @@
 """Predictions from a posterior when data come from pm.Data, and what PyMC's own predictive sampling says of a term."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
@@ -55,3 +56,16 @@ def test_predictions_for_new_rows_leave_the_observed_data_alone(fitted):
     result = pms.sample_posterior_predictive(idata, model, draws=5, predictions=True, **QUIET)
     assert set(result.predictions.data_vars) == {"y", "z"} and not has_group(result, "posterior_predictive")
     np.testing.assert_array_equal(result.observed_data["y"], Y + 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("labels", [[1, "many"], pd.date_range("2020", periods=2), [1.5, np.nan]])
+def test_no_kind_of_label_makes_predictions_forget_the_draws(labels):
+    side = np.arange(200) % 2
+    with pm.Model(coords={"side": labels}):
+        a = pm.Normal("a", 0, 50, dims="side")
+        pms.score_matching("y", pms.Poisson(a[side]), observed=Y)
+        pm.Normal("z", a, 0.1, observed=[0.6, 0.6], dims="side")
+        result = pms.sample_posterior_predictive(pms.fit_map().to_arviz(5, random_seed=0), **QUIET)
+    assert result.posterior_predictive["z"].std() < 0.3
+    assert set(result.observed_data.data_vars) == set(result.posterior_predictive.data_vars) == {"y", "z"}

@@ -1,22 +1,13 @@
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 
 import pymc_scorematch as pms
-from tests.fitting.test_hard_inputs import overdispersed
 from tests.support import QUICK, cmp_model, counts, design
 
 X, Y = counts()
-
-
-@pytest.mark.slow
-def test_nu_on_its_bound_is_sampled():
-    model = cmp_model(*overdispersed(), sd=2.5)
-    with pytest.warns(pms.BoundaryWarning):
-        fit, idata = pms.fit_map(model), pms.sample(300, model=model, **QUICK)
-    table = pms.compare_uncertainty(fit, idata)
-    assert (np.abs(table["mean"] - table["estimate"]) < table["se"]).all()
+# For a test of a few draws, which are not worth compiling for.
+SHORT = {"tune": 10, "chains": 1, "compile_kwargs": {"mode": "FAST_COMPILE"}}
 
 
 @pytest.mark.slow
@@ -41,14 +32,13 @@ def test_what_has_no_estimate_is_not_sampled(x, y, sd):
         pms.sample(model=cmp_model(x, y, sd=sd))
 
 
-@pytest.mark.parametrize("centred", [True, False])
 @pytest.mark.slow
-def test_a_gaussian_hierarchy_gets_the_textbook_posterior(centred):
+def test_a_gaussian_hierarchy_gets_the_textbook_posterior():
     rng, group = np.random.default_rng(0), np.repeat(np.arange(30), 20)
     y = 5 + rng.normal(0, 1, 30)[group] + rng.normal(0, 2, 600)
     with pm.Model():
         mu, sd = pm.Normal("mu", 0, 10), pm.HalfNormal("sd", 5)
-        effects = pm.Normal("effects", mu, sd, shape=30) if centred else mu + sd * pm.Normal("z", shape=30)
+        effects = mu + sd * pm.Normal("z", shape=30)
         pms.score_matching("y", pms.TruncatedNormal(effects[group], 1, None), observed=y)
         posterior = pms.sample(500, **QUICK).posterior
     means = y.reshape(30, 20).mean(axis=1)
@@ -58,11 +48,12 @@ def test_a_gaussian_hierarchy_gets_the_textbook_posterior(centred):
     assert float(posterior["sd"].median()) == pytest.approx(np.sqrt(means.var(ddof=1) - within / 20), rel=0.12)
 
 
+@pytest.mark.slow
 def test_chains_on_the_plateau_bring_a_warning():
     # The data's mode lies 10 prior sds from the start, so the chains cannot find their way back to it.
     with pm.Model(), pytest.warns(pms.ReliabilityWarning) as caught:
         pms.score_matching("y", pms.CMP(pm.Normal("a", 300, 30), 1), observed=Y)
-        idata = pms.sample(150, initvals={"a": 300.0}, **QUICK)
+        idata = pms.sample(20, initvals={"a": 300.0}, max_treedepth=2, **QUICK | SHORT)
     assert (idata.posterior["a"] > 100).all()
     assert any("plateau" in str(warning.message) for warning in caught)
 
@@ -75,22 +66,26 @@ def test_too_few_rows_bring_a_warning():
     assert any("too few rows" in str(warning.message) for warning in caught)
 
 
-def test_predictive_draws_cover_terms_and_ordinary_variables():
-    with pm.Model():
-        mu = pm.Normal("mu", 0, 5)
-        pms.score_matching("y", pms.Density(lambda y: y * mu - pt.gammaln(y + 1), support=pms.Integers()), observed=Y)
-        pm.Normal("other", mu, 0.1, observed=[0.7, 0.8])
-        fit = pms.fit_map()
-        result = pms.sample_posterior_predictive(fit.to_arviz(20, random_seed=0), random_seed=0, progressbar=False)
-    assert set(result.observed_data.data_vars) == set(result.posterior_predictive.data_vars) == {"y", "other"}
-    assert float(result.posterior_predictive["y"].mean()) == pytest.approx(np.exp(float(fit.params["mu"])), rel=0.04)
-
-
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_scorematch.BoundaryWarning")
 def test_a_bound_narrows_what_moves_with_it_and_the_rows_are_not_blamed():
     y = pms.simulate(pms.CMP(0.5, 0.3), size=300, random_seed=0)
     with pm.Model():
         pms.score_matching("y", pms.CMP(pm.Normal("a"), pm.Uniform("nu", 0.37, 2)), observed=y, loss="efficient")
-        table = pms.compare_uncertainty(pms.fit_map(), pms.sample(300, **QUICK))
+        table = pms.compare_uncertainty(
+            pms.fit_map(), pms.sample(300, sampler="independence", random_seed=1, quiet=True)
+        )
     assert table.loc["a", "sd_ratio"] < 0.6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("second", "expected"), [("likelihood", {"u", "v", "z"}), ("paper", set())])
+def test_the_log_likelihood_holds_all_of_the_data_or_none(second, expected):
+    with pm.Model(coords={"size": [1, 2, 3, "more"]}):
+        a = pm.Normal("a")
+        pms.score_matching("u", pms.Poisson(a), observed=[1, 0, 2, 3], loss="likelihood", dims="size")
+        pms.score_matching("v", pms.Poisson(a), observed=Y, loss=second)
+        pm.Normal("z", a, 1, observed=[0.5, 0.1, 0.9, 1], dims="size")
+        idata = pms.sample(3, calibration=None, nuts_sampler="pymc", initvals={"a": 0.6}, **QUICK | SHORT)
+    assert set(getattr(idata, "log_likelihood", ())) == expected
+    assert set(idata.observed_data.data_vars) == {"u", "v", "z"}

@@ -11,9 +11,10 @@ from pytensor.compile.ops import wrap_py
 from scipy import sparse
 
 import pymc_scorematch as pms
-from tests.support import QUICK, cmp_model, counts
+from tests.support import cmp_model, counts
 
 X, Y = counts()
+UNCOMPILED = {"mode": "FAST_COMPILE"}
 
 
 class Reached(Exception):
@@ -29,7 +30,7 @@ def arguments(monkeypatch):
     def of(model, **given):
         monkeypatch.setattr(pm, "sample", stop)
         with pytest.raises(Reached) as caught:
-            pms.sample(model=model, compile_kwargs={"mode": "FAST_COMPILE"}, **given)
+            pms.sample(model=model, compile_kwargs=UNCOMPILED, **given)
         return caught.value.args[0]
 
     return of
@@ -42,6 +43,13 @@ def test_the_arguments_of_nuts_reach_the_step(arguments, given):
     assert (found["tune"], found["chains"]) == (7, 4)
 
 
+def test_whoever_sees_transformed_values_sees_the_models_own(arguments):
+    model = cmp_model(X, Y, sd=2)
+    found = arguments(model, idata_kwargs={"include_transformed": True}, initvals={model["beta"]: [5.0, 0]})
+    assert [value.name for value in found["model"].value_vars] == ["beta", "nu_log__"]
+    assert found["initvals"]["beta"] == [5, 0]
+
+
 def test_target_accept_reaches_pymc_where_nuts_shares_the_work(arguments):
     black_box = wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])(lambda value: np.asarray(2 * value))
     with cmp_model(X, Y, sd=2) as model:
@@ -51,6 +59,7 @@ def test_target_accept_reaches_pymc_where_nuts_shares_the_work(arguments):
     assert "step" not in found
 
 
+@pytest.mark.slow
 def test_initial_values_also_start_the_calibration(arguments):
     time = np.random.default_rng(1).uniform(0, 10, 400)
     y = np.random.default_rng(2).poisson(np.exp(1 + 0.8 * np.sin(3 * time)))
@@ -65,18 +74,17 @@ def test_initial_values_also_start_the_calibration(arguments):
 def test_arguments_that_nothing_would_use_are_refused_by_name():
     with cmp_model(X, Y, sd=2):
         with pytest.raises(TypeError, match="tuning"):
-            pms.sample(tuning=5)
+            pms.sample(tuning=5, compile_kwargs=UNCOMPILED)
         with pytest.raises(ValueError, match="target_accept"):
-            pms.sample(step=pm.NUTS(), target_accept=0.9)
+            pms.sample(step=pm.NUTS(compile_kwargs=UNCOMPILED), target_accept=0.9)
         with pytest.raises(ValueError, match="effects"):
             pms.sample(calibration=None, effects=[])
 
 
 @pytest.mark.slow
-def test_a_sparse_design_and_a_prior_from_data_are_compiled():
+def test_a_sparse_design_and_a_prior_from_data_are_differentiated(arguments):
     design = pytensor.sparse.as_sparse_variable(sparse.csr_matrix(np.eye(3)[np.arange(300) % 3]))
-    with pm.Model():
+    with pm.Model() as model:
         beta = pm.MvNormal("beta", np.zeros(3), cov=pm.Data("prior_sd", 2.5) ** 2 * np.eye(3))
         pms.score_matching("y", pms.Poisson(pytensor.sparse.dot(design, beta)), observed=Y)
-        table = pms.compare_uncertainty(pms.fit_map(), pms.sample(300, **QUICK))
-    assert table["sd_ratio"].between(0.8, 1.25).all()
+    assert isinstance(arguments(model)["step"], pm.NUTS)

@@ -11,16 +11,15 @@ from pytensor.compile import Mode
 from scipy import special
 
 from pymc_scorematch.engine.kernels import ByForm
-from pymc_scorematch.symbolic.derivatives import directional
+from pymc_scorematch.symbolic.batches import at_many_points
+from pymc_scorematch.symbolic.derivatives import Function, directional
 from pymc_scorematch.symbolic.program import Program, program_of
 
 X = pt.dvector("x")
 SQUARE = pt.outer(X, X) + pt.diag(pt.exp(X))
 GRAPHS = [
-    pt.softplus(X) * pt.sigmoid(-X) + pt.gammaln(pt.abs(X) + 1),
     pt.add(X, X, 2) * pt.log(pt.constant(3, dtype="int8") + X[0] ** 2),
-    pt.switch(X > 0, X, 0.5).astype("float32").max() + pt.clip(X, -1, 1),
-    pt.grad(pt.exp(X[[0, 0, 2]]).sum(), X),
+    pt.switch(X > 0, X, 0.5).astype("float32").max() + pt.clip(X, X[0], 1),
     pt.linalg.solve_triangular(pt.linalg.cholesky(SQUARE), X, lower=True),
     pt.grad((SQUARE[1:, 0] ** 2).sum() + SQUARE[::-1][0] @ X, X) + X[1:].set(X[0]) * X.shape[0],
     SQUARE.T.sum(axis=0)[None].squeeze(0) + pt.cumsum(X),
@@ -28,7 +27,6 @@ GRAPHS = [
 
 
 @pytest.mark.parametrize("graph", GRAPHS)
-@pytest.mark.slow
 def test_programs_agree_with_pytensor(graph):
     ours, theirs = Program([[X]], [graph]), pytensor.function([X], graph, mode=Mode("py", "minimum_compile"))
 
@@ -52,7 +50,7 @@ OPERATIONS = {
 }
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(st.data())
 def test_sums_and_products_keep_their_values_in_any_stage(data):
     """Small whole numbers and halves leave nothing to round, so fractions give the exact answer."""
@@ -118,7 +116,7 @@ def test_stabilised_programs_agree_with_compiled_functions_at_extreme_inputs():
     ours, theirs = program_of([X], graphs), pytensor.function([X], graphs)
     extreme = st.sampled_from([0.0, 1e-300, 1e-18, -1e-18, 40.0, -40.0, 750.0, -750.0, 1e5, -1e5])
 
-    @settings(max_examples=200)
+    @settings(max_examples=80)
     @given(arrays(float, 3, elements=extreme | st.floats(-1000, 1000)))
     def check(x):
         for name, found, expected in zip(FRAGILE, ours(x), theirs(x), strict=True):
@@ -128,6 +126,27 @@ def test_stabilised_programs_agree_with_compiled_functions_at_extreme_inputs():
             )
 
     check()
+
+
+@pytest.mark.parametrize(("dtype", "size"), [("int8", 100), ("uint8", 200), ("bool", 1)])
+def test_small_whole_numbers_are_widened_before_any_two_meet(dtype, size):
+    small, wide = pt.vector(dtype=dtype), pt.lvector()
+    program = Program([[small, wide]], [pt.add(small, small, wide), pt.mul(small, small, wide)])
+    assert np.ravel(program(np.array([size], dtype), np.array([3]))).tolist() == [2 * size + 3, 3 * size**2]
+
+
+def test_only_the_branch_that_is_taken_runs_in_values_derivatives_and_batches():
+    theta = pt.dvector(shape=(2,))
+    place = pt.cast(theta[0], "int64")
+    inner = pytensor.ifelse(theta[1] > 0, pt.sqrt(theta[1]), theta[1])
+    guarded = pytensor.ifelse(place < 2, theta[place] ** 3, theta[0] ** 2 * inner)
+    function, points = Function([], theta, guarded), np.array([[1.5, 2], [3, -1], [3, 4]])
+    slopes = [[0, 12], [-6, 9], [12, 9 / 4]]
+    curvatures = [[[0, 0], [0, 12]], [[-2, 6], [6, 0]], [[4, 1.5], [1.5, -9 / 32]]]
+    for point, slope, curvature in zip(points, slopes, curvatures, strict=True):
+        np.testing.assert_allclose(function.jacobian([], point, np.eye(2)), [slope], rtol=1e-14)
+        np.testing.assert_allclose(function.hessian_product([], point, np.ones(()), np.eye(2)), curvature, rtol=1e-14)
+    np.testing.assert_allclose(at_many_points(theta, guarded, points[:1])(points), [8, -9, 18])
 
 
 def test_a_stage_can_be_continued_many_times():

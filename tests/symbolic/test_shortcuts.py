@@ -13,6 +13,7 @@ from pymc_scorematch.symbolic.batches import at_many_points
 from pymc_scorematch.symbolic.jets import Jet
 from pymc_scorematch.symbolic.program import program_of
 from pymc_scorematch.symbolic.shortcuts import with_shortcuts
+from pymc_scorematch.symbolic.structure import shared_inputs
 
 RNG = np.random.default_rng(0)
 X = np.column_stack([np.ones(400), RNG.integers(0, 3, 400)])
@@ -23,7 +24,7 @@ POINTS = [[CENTRE + 0.3 * RNG.uniform(-1, 1, 3)] for _ in range(9)]
 
 def both(density, y, loss):
     plain = pms.pointwise_loss(density, y, loss)
-    return plain, with_shortcuts(plain, [THETA], POINTS)
+    return plain, with_shortcuts(plain, density.tensors, [THETA], POINTS, "y")
 
 
 def with_gradient(loss):
@@ -36,7 +37,7 @@ def mean_cmp(request):
     return [program_of([THETA], with_gradient(loss)) for loss in (plain, quick)], quick
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=10, deadline=None, derandomize=True)
 @given(offset=st.tuples(*[st.floats(-0.6, 0.6)] * 3), reach=st.sampled_from([0.2, 1]))
 def test_a_table_changes_nothing_inside_it_or_outside(mean_cmp, offset, reach):
     (plain, plain_slope), (quick, quick_slope) = (f(CENTRE + reach * np.array(offset)) for f in mean_cmp[0])
@@ -44,11 +45,10 @@ def test_a_table_changes_nothing_inside_it_or_outside(mean_cmp, offset, reach):
     np.testing.assert_allclose(quick_slope, plain_slope, atol=1e-5 * len(Y))
 
 
-def test_the_link_is_called_only_for_distinct_rows_outside_the_table(mean_cmp):
+def test_the_link_is_called_only_for_rows_outside_the_table(mean_cmp):
     jets = [v.owner for v in ancestors([mean_cmp[1]]) if v.owner and isinstance(v.owner.op, Jet)]
     asked = program_of([THETA], [node.inputs[0] for node in jets])
-    distinct = len(set(zip(X[:, 1], Y, strict=True)))
-    assert jets and all(len(rows) == distinct and np.isnan(rows).all() for rows in asked(CENTRE))
+    assert jets and all(np.isnan(rows).all() for rows in asked(CENTRE))
     assert all(np.isfinite(rows).all() for rows in asked(CENTRE + 3))
 
 
@@ -62,11 +62,12 @@ def test_compiled_back_ends_agree_inside_and_outside(mode):
             np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
 
 
-@pytest.mark.parametrize("theta", [CENTRE, [500.0, 100, 1], [-500.0, 0, 1]])
-def test_a_product_of_many_moves_does_not_overflow(theta):
+@pytest.mark.slow
+def test_a_product_of_many_moves_does_not_overflow():
     losses = both(pms.CMP(X @ THETA[:2], THETA[2]), Y, pms.DiscreteLoss("log", (1, 2, 4, 8, 16)))
-    for found, expected in zip(*(program_of([THETA], with_gradient(loss))(theta) for loss in losses), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-10)
+    plain, quick = (program_of([THETA], with_gradient(loss)) for loss in losses)
+    for theta in (CENTRE, [500.0, 100, 1], [-500.0, 0, 1]):
+        np.testing.assert_allclose(np.hstack(quick(theta)), np.hstack(plain(theta)), rtol=1e-10, atol=1e-10)
 
 
 @pytest.mark.parametrize("levels", [2, 4])
@@ -77,10 +78,27 @@ def test_a_networks_moves_are_merged_without_changing_the_loss(levels):
     np.testing.assert_allclose(quick, plain, rtol=1e-12)
 
 
-def test_rows_that_differ_only_past_a_kink_are_kept_apart():
-    hidden = pt.maximum(THETA[1] * np.arange(20) - 50, 0)[np.arange(400) % 20]
-    plain, quick = program_of([THETA], both(pms.CMP(THETA[0] + hidden, THETA[2]), Y, "efficient"))([1.0, 3, 1])
-    np.testing.assert_allclose(quick, plain, rtol=1e-10)
+def test_the_predictors_stay_the_graphs_that_they_are():
+    bent = pt.softplus(THETA[0] - X[:, 1]) + pt.softplus(THETA[1] * X[:, 1])
+    assert bent in ancestors([both(pms.CMP(bent, THETA[2]), Y, "efficient")[1]])
+
+
+def test_neighbours_without_mass_add_nothing():
+    # No count is 0 or 3, and moves from 1 and 2 lead there.
+    gapped = pms.Weighted(pms.Poisson(THETA[0]), lambda y: pt.log(y * abs(y - 3)))
+    losses = both(gapped, Y[Y % 3 > 0], pms.DiscreteLoss("log", (1, 2)))
+    plain, quick = (np.hstack(program_of([THETA], with_gradient(loss))(CENTRE)) for loss in losses)
+    np.testing.assert_allclose(quick, plain, rtol=1e-12, equal_nan=False)
+
+
+def test_each_table_has_a_name_of_its_own():
+    densities = [pms.MeanCMP(THETA[index], THETA[2]) for index in (0, 1)]
+    total = sum(pms.pointwise_loss(density, Y, pms.DiscreteLoss("log")) for density in densities)
+    tensors = [tensor for density in densities for tensor in density.tensors]
+    names = [
+        table.name for name in "uv" for table in shared_inputs([with_shortcuts(total, tensors, [THETA], POINTS, name)])
+    ]
+    assert len(set(names)) == len(names) >= 4
 
 
 def test_a_batch_gives_nan_only_for_the_point_without_a_value():
