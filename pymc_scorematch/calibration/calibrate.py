@@ -196,7 +196,7 @@ def calibrate(
     -------
     pm.Model
         An ordinary model, for any sampler, that starts at the estimate. It holds its own copy of the data, and says
-        that it is stale if they change.
+        that it is stale if they change, or if `pm.do` or `pm.observe` replaces a Deterministic that a term reads.
     """
     check_choice("method", method, ["curvature", "magnitude"])
     model = pm.modelcontext(model)
