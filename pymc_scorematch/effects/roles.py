@@ -121,7 +121,7 @@ class Structure:
         """
         if not any(source.is_nonlinear for source in self.problem.sources):
             return []
-        gram = sum(self.problem.gram(theta) * np.outer(theta, theta) for theta in map(self._near_start, (0, 1)))
+        gram = np.add(*(self.problem.gram(theta) * np.outer(theta, theta) for theta in map(self._near_start, (0, 1))))
         among = np.flatnonzero((np.diag(gram) > 0) & ~self.scales & ~self._products[1])
         if not len(among) or not np.isfinite(gram := block(gram, among)).all():
             return []

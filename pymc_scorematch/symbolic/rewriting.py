@@ -16,7 +16,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_scorematch.symbolic.structure import is_random, on_inputs, rebuild, substitute
+from pymc_scorematch.symbolic.structure import is_ifelse, is_random, on_inputs, rebuild, substitute
 
 # Rewrites change PyTensor's global settings while they run.
 _LOCK = threading.RLock()
@@ -26,7 +26,17 @@ _PLUMBING = {"DimShuffle", "Reshape", "Shape", "SpecifyShape", "MakeVector", "Jo
 
 @cache
 def _rewriter(*steps: str) -> Any:
-    return optdb.query(RewriteDatabaseQuery(include=steps))
+    return optdb.query(RewriteDatabaseQuery(include=steps, exclude=["local_zero_div"]))
+
+
+@node_rewriter([pt.true_div])
+def _zero_quotient(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """Write 0 / x as 0. PyTensor 2's own rewrite reads the shape of the quotient, and can then repeat without end."""
+    numerator, denominator = node.inputs
+    if not isinstance(numerator, Constant) or numerator.data.any():
+        return None
+    zeros = pt.fill(denominator, pt.cast(numerator, node.outputs[0].dtype))
+    return [zeros] if zeros.type == node.outputs[0].type else None
 
 
 @node_rewriter([pt.log1p])
@@ -74,8 +84,10 @@ def stabilised(outputs: Sequence[Variable], keep: Sequence[Variable] = ()) -> li
     stand_ins = {v: v.type() for v in reached if v in fixed or (v.owner is None and not _is_small_constant(v))}
     with _LOCK:
         graph = FunctionGraph(outputs=substitute(outputs, stand_ins), clone=True, copy_inputs=False)
-        _rewriter("lower_xtensor", "canonicalize", "stabilize").rewrite(graph)
-        in2out(_log_complement, _whole_power).rewrite(graph)
+        # The gradient of an ifelse reads the shape of the branch that is not taken, which must be found without it.
+        shapes = ["ShapeOpt"] * any(map(is_ifelse, graph.apply_nodes))
+        _rewriter(*shapes, "lower_xtensor", "canonicalize", "stabilize").rewrite(graph)
+        in2out(_log_complement, _whole_power, _zero_quotient).rewrite(graph)
     return substitute(graph.outputs, {stand_in: variable for variable, stand_in in stand_ins.items()})
 
 
