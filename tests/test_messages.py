@@ -88,3 +88,26 @@ def test_a_fit_in_threads_leaves_the_warning_filters_as_they_were():
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(fit, range(20)))
     assert warnings.filters == before
+
+
+def gamma(mu, shape):
+    return pms.Density.from_dist(pm.Gamma.dist(shape, shape / mu))
+
+
+def test_a_covariate_in_the_millions_hides_no_fault_of_a_logp():
+    x, y = 1e6 * (DATA["x"].to_numpy() + 30), np.exp(DATA["x"])
+    with pm.Model():
+        mu = pt.exp(pm.Flat("a") + pm.Flat("b") * x)
+        term = gamma(mu, pm.HalfFlat("shape"))
+        pms.score_matching("y", term, observed=y, loss="efficient")
+        kinked = pms.Density(lambda y, m: -pt.abs(y - m), mu, support=pms.Reals())
+        with pytest.raises(ValueError, match="kink"):
+            pms.score_matching("z", kinked, observed=y)
+
+
+def test_a_gradient_with_a_quotient_of_zero_is_rewritten_in_finite_time():
+    y = np.random.default_rng(0).gamma(4, 0.5, 300)
+    model = {"family": pms.Family(gamma, mu="log", shape="log"), "log_weight": pt.log, "loss": "moves", "upper": 4}
+    regression = pms.Regression("y ~ 1", {"y": y[y < 4]}, priors={}, **model)
+    table = regression.fit(calibration="magnitude").summary("shape")
+    assert abs(table["estimate"].item() - 3) < 3 * table["se"].item()

@@ -1,6 +1,7 @@
 """Evaluate graphs of random variables at ordinary values, to check them before any fit exists."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,6 +11,9 @@ from pytensor.graph import Variable, ancestors
 from pymc_scorematch.compat import default_transform, initial_values
 from pymc_scorematch.symbolic.program import evaluate, program_of
 from pymc_scorematch.symbolic.structure import is_random, labelled_like, substitute, unknowns
+
+# A trial value moves by up to this share of the centre, or of 1 if that is 0.
+_FARTHEST = 0.2
 
 
 def is_probeable(outputs: Sequence[Variable]) -> bool:
@@ -34,10 +38,10 @@ def _on_simplex(variable: Variable) -> bool:
     return is_random(variable) and variable.ndim > 0 and default_transform(variable) is simplex
 
 
-def _near(centre: np.ndarray, on_simplex: bool, rng: np.random.Generator) -> np.ndarray:
+def _near(centre: np.ndarray, on_simplex: bool, shares: np.ndarray) -> np.ndarray:
     if centre.dtype.kind != "f":
         return centre
-    moved = centre + rng.uniform(0.02, 0.2, centre.shape) * np.where(centre == 0, 1, centre)
+    moved = centre + shares.reshape(centre.shape) * np.where(centre == 0, 1, centre)
     return moved / moved.sum(axis=-1, keepdims=True) if on_simplex else moved
 
 
@@ -55,9 +59,29 @@ class Probe:
         self._program = program_of(inputs, outputs)
         self.size = sum(centre.size for centre, _ in self._centres)
 
+    def _moved(self, shares: np.ndarray) -> list[np.ndarray]:
+        parts = np.split(shares, np.cumsum([centre.size for centre, _ in self._centres]))
+        return [_near(*pair, part) for pair, part in zip(self._centres, parts, strict=False)]
+
+    @cached_property
+    def _reach(self) -> np.ndarray:
+        """How far each coordinate may move. Behind an exponential, that of a covariate in thousands must move less."""
+        reach, unit = np.ones(self.size), np.arange(self.size)
+        with np.errstate(all="ignore"):
+            central = self._program(*self._moved(0 * reach))
+
+            def grows(shares: np.ndarray, factor: float) -> bool:
+                pairs = zip(self._program(*self._moved(shares)), central, strict=True)
+                ratios = (np.abs(np.divide(new, old))[np.isfinite(old) & (old != 0)] for new, old in pairs)
+                return any(not ((each < factor) & (each > 1 / factor)).all() for each in ratios)
+
+            for index in unit if grows(_FARTHEST * reach, 1e30) else ():
+                while reach[index] > 1e-15 and grows(_FARTHEST * reach * (unit == index), 1e3):
+                    reach[index] /= 10
+        return reach
+
     def _point(self, index: int) -> list[np.ndarray]:
-        rng = np.random.default_rng(index)
-        return [_near(centre, on_simplex, rng) for centre, on_simplex in self._centres]
+        return self._moved(self._reach * np.random.default_rng(index).uniform(0.02, _FARTHEST, self.size))
 
     def __call__(self, index: int = 0) -> list[np.ndarray]:
         """Return the outputs at the point numbered `index`, which is the same in every run."""

@@ -12,6 +12,7 @@ import time
 import traceback
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stderr
+from functools import partial
 from itertools import count
 
 import matplotlib
@@ -55,13 +56,15 @@ def smallest(trial, error):
     return trial, error
 
 
-def search(seed, seconds):
+def search(seed, seconds, words):
     """Return how many trials ran, and how many of them failed."""
     matplotlib.use("agg")
     end, tried, failed = time.monotonic() + seconds, 0, 0
     for trial in (trial for number in count() for trial in one_round(seed + number, with_slow=True)):
         if time.monotonic() > end:
             break
+        if not all(word in repr(trial) for word in words):
+            continue
         tried += 1
         error = failure_of(trial)
         if error is not None:
@@ -77,10 +80,13 @@ if __name__ == "__main__":
     parser.add_argument("--minutes", type=float, default=5)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--seed", type=int, default=secrets.randbelow(10**9))
+    parser.add_argument("--only", nargs="+", default=[], help="words that a trial's rule, kind or options hold")
     given = parser.parse_args()
     print(f"Seed {given.seed}", flush=True)
     seeds = [given.seed + 10**9 * worker for worker in range(given.workers)]
     with ProcessPoolExecutor(given.workers) as pool:
-        tried, failed = map(sum, zip(*pool.map(search, seeds, [60 * given.minutes] * given.workers), strict=True))
+        tried, failed = map(
+            sum, zip(*pool.map(partial(search, seconds=60 * given.minutes, words=given.only), seeds), strict=True)
+        )
     print(f"{tried - failed} passed, {failed} failed")
     sys.exit(failed > 0)
