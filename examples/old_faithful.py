@@ -123,7 +123,7 @@ for minutes, alike in {2.0: length < 3, 4.3: length >= 3}.items():
 # Answer
 # ------
 # Unlikely. After an eruption of two minutes, the chance of a short one is 0.06
-# (95% interval 0.03 to 0.11), as it is in the data. A short eruption brings a
+# (95% interval 0.03 to 0.1), as it is in the data. A short eruption brings a
 # short wait, and a short wait a long eruption.
 #
 # After a long eruption the model gives 0.42, against 0.52 in the data. The
