@@ -29,13 +29,12 @@ def test_small_groups_get_the_spread_of_the_sandwich_by_quadrature():
     # Means of the rows' own products would leave the sd of nu a fifth too small.
     rng, group, x = np.random.default_rng(0), np.arange(1200) // 3, design(1200)
     y = pms.simulate(pms.CMP(x @ [0.5, 0.3] + rng.normal(0, 0.5, 400)[group], 0.8), random_seed=rng)
-    loss = pms.DiscreteLoss("log")
-    fit = pms.Regression("y ~ x + (1 | g)", {"y": y, "x": x[:, 1], "g": group}, loss=loss).fit(cov_type="HC0")
+    fit = pms.Regression("y ~ x + (1 | g)", {"y": y, "x": x[:, 1], "g": group}).fit(cov_type="HC0")
     with pm.Model():
         mean, sd = pm.Normal("mean", 0, 2.5), pm.HalfNormal("sd")
         effects = pm.Normal("u", mean, sd, shape=400)
         density = pms.CMP(effects[group] + pm.Normal("slope") * x[:, 1], pm.HalfNormal("nu", 2))
-        pms.score_matching("y", density, observed=y, loss=loss)
+        pms.score_matching("y", density, observed=y, loss="efficient")
         posterior = pms.sample(1000, **QUICK | {"chains": 1}).posterior
     assert float(posterior["nu"].std()) == pytest.approx(float(fit.se["nu"]), rel=0.13)
 

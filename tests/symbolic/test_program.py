@@ -149,6 +149,12 @@ def test_only_the_branch_that_is_taken_runs_in_values_derivatives_and_batches():
     np.testing.assert_allclose(at_many_points(theta, guarded, points[:1])(points), [8, -9, 18])
 
 
+def test_the_gradient_of_an_ifelse_takes_only_a_shape_from_the_other_branch():
+    table, place = pytensor.shared(np.ones(2)), pytensor.shared(np.int64(2))
+    cost = (pytensor.ifelse(place < 2, X + table[place], 3 * X) ** 2).sum()
+    np.testing.assert_allclose(program_of([X], [pt.grad(cost, X)])(np.ones(3))[0], 18)
+
+
 def test_a_stage_can_be_continued_many_times():
     direction = pt.dvector()
     along = Program([[X], [direction]], [directional(X**3, X, direction)])(np.array([1.0, 2.0]))
