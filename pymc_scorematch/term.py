@@ -207,8 +207,15 @@ def refuse_minibatches(inputs: Sequence[Any]) -> None:
 
 
 def _build_term(
-    name: str, density: BaseDensity, observed: Any, loss: Loss | str | None, weights: Any, weight_type: str | None
+    name: str,
+    density: BaseDensity,
+    observed: Any,
+    loss: Loss | str | None,
+    weights: Any,
+    weight_type: str | None,
+    columns: Sequence[Any] = (),
 ) -> Term:
+    """`columns` are the labels of several responses, for messages, unless `observed` has its own."""
     if not isinstance(density, BaseDensity):
         raise TypeError(
             f"density must be a density such as CMP(log_lam, nu); got {type(density).__name__}. "
@@ -217,6 +224,7 @@ def _build_term(
     what = f"The response {name!r}"
     check_weight_type(weight_type, weights)
     refuse_minibatches([observed, weights])
+    columns = list(getattr(observed, "columns", columns))
     observed = _as_rows(observed, what)
     weights = None if weights is None else _as_rows(weights, "weights")
     density = density.bind(observed.type.shape[1] if observed.ndim == 2 else None)
@@ -226,7 +234,7 @@ def _build_term(
         frequencies = averaging_one(frequencies)
         weights = as_tensor(frequencies, "weights") if isinstance(weights, Constant) else averaging_one(weights)
     copies = 1.0 * (frequencies > 0) if frequencies is not None and weight_type == "sampling" else frequencies
-    density.support.warn_if_misdescribed(Responses.of(y, copies, what), refuse=not density.signature)
+    density.support.warn_if_misdescribed(Responses.of(y, copies, what, columns), refuse=not density.signature)
     density = density.near(y)
     trials = Trials(density, y)
     if trials.available:
@@ -304,8 +312,9 @@ def score_matching(
     model = pm.modelcontext(model)
     if isinstance(learning_rate, Variable) or np.ndim(learning_rate) or not 0 < learning_rate < np.inf:
         raise ValueError(f"learning_rate must be a positive number; got {learning_rate!r}.")
-    term = _build_term(model.name_for(name), density, observed, loss, weights, weight_type)
     names = (dims,) if isinstance(dims, str) else tuple(dims or ())
+    columns = (model.coords.get(names[1]) or ()) if names[1:] else ()
+    term = _build_term(model.name_for(name), density, observed, loss, weights, weight_type, columns)
     _check_dims(names, term.data()[0].shape, model)
     term = replace(term, learning_rate=float(learning_rate), dims=names)
     return pm.Potential(name, term.potential(np.float64(learning_rate)), dims=names[:1] or None, model=model)

@@ -34,5 +34,6 @@ class Responses:
             yield self
             return
         for j, column in enumerate(self.y.T):
-            what = f"The response {self.names[j]!r}" if self.names else f"{self.what}, in column {j},"
+            is_named = len(self.names) == self.y.shape[1] and isinstance(self.names[j], str)
+            what = f"The response {str(self.names[j])!r}" if is_named else f"{self.what}, in column {j},"
             yield replace(self, y=column, what=what)

@@ -84,9 +84,8 @@ if __name__ == "__main__":
     given = parser.parse_args()
     print(f"Seed {given.seed}", flush=True)
     seeds = [given.seed + 10**9 * worker for worker in range(given.workers)]
+    work = partial(search, seconds=60 * given.minutes, words=given.only)
     with ProcessPoolExecutor(given.workers) as pool:
-        tried, failed = map(
-            sum, zip(*pool.map(partial(search, seconds=60 * given.minutes, words=given.only), seeds), strict=True)
-        )
+        tried, failed = map(sum, zip(*pool.map(work, seeds), strict=True))
     print(f"{tried - failed} passed, {failed} failed")
     sys.exit(failed > 0)
