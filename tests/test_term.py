@@ -106,6 +106,7 @@ def test_bad_data_set_later_are_noticed():
             pms.fit_map()
 
 
+@pytest.mark.slow
 def test_a_copy_of_a_model_is_fitted_on_its_own_variables():
     model = cmp_model(X, Y, sd=5)
     assert_same_fit(pms.fit_map(model.copy()), pms.fit_map(model), ["beta", "nu"])

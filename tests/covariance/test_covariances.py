@@ -37,6 +37,7 @@ def by_differences(losses, theta):
 
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(st.integers(0, 100), st.booleans(), st.booleans())
+@pytest.mark.slow
 def test_hc3_is_the_one_step_jackknife_of_a_poisson_regression(seed, clustered, weighted):
     (x, y), rng = counts(40, nu=1, seed=seed), np.random.default_rng(seed)
     labels, weights = rng.integers(12, size=40) if clustered else np.arange(40), rng.uniform(1, 5, 40) ** weighted

@@ -162,6 +162,7 @@ def test_the_jacobian_is_that_of_the_equations():
 
 
 @pytest.mark.filterwarnings("ignore:With only 12 clusters")
+@pytest.mark.slow
 def test_hc3_is_near_the_jackknife_over_clusters():
     data = counts(24, 8).assign(z=lambda rows: np.exp(rows.g / 6), c=lambda rows: rows.g // 2)
     options = {"formula": "y ~ x + z + (1 | g)", "cluster": "c"}

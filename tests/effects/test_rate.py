@@ -44,6 +44,7 @@ def test_overdispersed_counts_warn_and_poisson_ones_do_not(options):
     assert f"Warning: {caught[0].message}" in fit.summary().attrs["notes"]
 
 
+@pytest.mark.slow
 def test_the_remedies_find_the_truth_in_silence():
     data = counts(alpha=1.5)
     table = fitted(data, "negative_binomial").summary()

@@ -36,6 +36,7 @@ def test_the_root_adds_to_the_density_and_to_its_draws():
     np.testing.assert_allclose(draws.mean(axis=0), (counts * mass).sum(axis=0), atol=0.15)
 
 
+@pytest.mark.slow
 def test_independent_counts_with_extra_zeros_ask_for_a_root_which_removes_their_edges(extra_zeros):
     with pytest.warns(pms.ReliabilityWarning, match="a, b, c do not follow a CMP.*root"):
         plain = regression(extra_zeros).fit()

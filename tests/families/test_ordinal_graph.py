@@ -73,6 +73,7 @@ def test_chains_that_stay_in_their_mode_are_reported():
         law.draw(np.random.default_rng(0), (100,))
 
 
+@pytest.mark.slow
 def test_a_hand_written_model_equals_the_family():
     network = Network(3, 3)
     data = network.draw(400, np.random.default_rng(0))

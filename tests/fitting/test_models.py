@@ -42,6 +42,7 @@ def test_a_prior_has_its_conjugate_weight_at_any_scale_of_the_loss(rate, calibra
     assert fit.learning_rates["y"] == pytest.approx(1 / (2 * NORMAL.var()))
 
 
+@pytest.mark.slow
 def test_a_simplex_gets_the_multinomial_estimates():
     y = np.random.default_rng(0).choice(2, 500, p=[0.3, 0.7])
     with pm.Model():

@@ -130,6 +130,7 @@ def test_what_cannot_be_fitted_is_named(items, change, options, message):
         regression(items.assign(**change(items)), **options).fit()
 
 
+@pytest.mark.slow
 def test_priors_place_an_empty_cell_without_a_tiny_error():
     cells = {"a": [0, 0, 1], "b": [0, 1, 0], "n": [300, 80, 20]}
     with pytest.warns(pms.ReliabilityWarning, match="interaction of a:b|leans on the priors"):
@@ -213,6 +214,7 @@ def test_a_gaussian_network_holds_the_correlations_of_residuals():
     assert found["se"] == pytest.approx((1 - found["estimate"] ** 2) / np.sqrt(3000), rel=0.1)
 
 
+@pytest.mark.slow
 def test_means_of_few_states_are_exact_and_on_the_items_own_scale(items):
     binary = items.assign(a=items["a"] + 4, b=(items["b"] > 0) - 1)
     reg = regression(binary, "a + b ~ sex", edges="~ sex")

@@ -80,6 +80,7 @@ def test_a_logp_may_close_over_a_model_variable():
     assert fitted.se["mu"] == pytest.approx(Y.std() / np.sqrt(len(Y)))
 
 
+@pytest.mark.slow
 def test_a_discrete_distribution_may_end_before_its_stated_support():
     y = np.random.default_rng(0).binomial(6, 0.7, 1000)
     fitted = fit(lambda odds: pms.Density.from_dist(pm.Binomial.dist(6, odds / (1 + odds))), y=y)

@@ -67,6 +67,7 @@ def test_the_loss_at_the_printed_point_matches_the_reference():
 
 
 @given(st.integers(0, 15), st.sampled_from([1, 2, 8, 9, 64, 1000]))
+@pytest.mark.slow
 def test_the_log_rule_keeps_its_digits_at_any_count(power, step):
     y, log_lam = 10**power, math.log(10**power + step / 2)
     up = math.fsum(log_lam - math.log(y + i + 1) for i in range(step))

@@ -43,6 +43,7 @@ def test_score_matching_of_cmp_sums_nothing(monkeypatch):
         estimate(*source_of(fits[2])[:2])
 
 
+@pytest.mark.slow
 def test_the_log_score_is_the_held_out_log_probability_of_any_family_and_loss():
     def own(mu):
         return pms.Density(lambda y: y * pt.log(mu) - pt.gammaln(y + 1), support=pms.Integers())

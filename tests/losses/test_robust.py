@@ -43,6 +43,7 @@ def gaussian_model(data):
     return model
 
 
+@pytest.mark.slow
 def test_the_names_choose_the_documented_losses():
     data = count_frame()
     efficient, robust, paper = (
@@ -127,6 +128,7 @@ def test_the_centres_follow_their_rows_through_set_data():
             pms.fit_map(use_prior=False, progressbar=False)
 
 
+@pytest.mark.slow
 def test_a_chosen_loss_can_be_passed_back_stored_resampled_and_compared():
     data = spoilt(gaussian(), 10)
     found = pickle.loads(pickle.dumps(fit(data)))

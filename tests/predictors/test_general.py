@@ -44,6 +44,7 @@ def test_each_share_has_its_coefficients_and_a_stored_fit_refits(shares):
     assert pms.bootstrap(fit, 2, kind="rows", random_seed=0, progressbar=False).n_failed == 0
 
 
+@pytest.mark.slow
 def test_predicted_shares_are_the_dirichlet_means(shares):
     regression, fit = shares
     with pytest.warns(pms.ApproximationWarning):
@@ -62,6 +63,7 @@ def test_cross_validation_compares_models_whose_moves_differ(shares):
     assert table.index[0] == "x" and table["difference"].iloc[1] > 3 * table["se_difference"].iloc[1]
 
 
+@pytest.mark.slow
 def test_angles_near_the_cut_with_a_formula_for_the_concentration():
     regression = pms.Regression("angle ~ x", DATA, VON_MISES, formulas={"kappa": "~ x"})
     fit = regression.fit()
@@ -73,6 +75,7 @@ def test_angles_near_the_cut_with_a_formula_for_the_concentration():
     assert stats.circmean(draws) == pytest.approx(3, abs=0.15)
 
 
+@pytest.mark.slow
 def test_copies_of_a_row_in_one_cluster_add_no_information():
     once = pms.Regression("angle ~ x", DATA, VON_MISES).fit().summary()
     twice = pms.Regression("angle ~ x", pd.concat([DATA, DATA]).reset_index(), VON_MISES, cluster="index")
