@@ -203,7 +203,9 @@ def the_interpreter_agrees_with_pytensor(case, verb, rng):
     outputs, point = [scalar, pt.grad(scalar, theta)], rng.normal(0, 2, SIZE)
     # Numba runs both branches of an ifelse too, so the reference is PyTensor's lazy machine on its compiled nodes.
     linker = "cvm" if pytensor.config.cxx else "vm"
-    expected = pytensor.function([theta], outputs, mode=pytensor.compile.Mode(linker, "fast_run"))(point)
+    # The BLAS rewrites of PyTensor 2 can give a wrong gradient for a sum with whole numbers in it.
+    mode = pytensor.compile.Mode(linker, "fast_run").excluding("BlasOpt")
+    expected = pytensor.function([theta], outputs, mode=mode)(point)
     for ours, theirs in zip(program_of([theta], outputs)(point), expected, strict=True):
         if not np.allclose(ours, theirs, rtol=1e-7, atol=1e-9 * np.abs(theirs).max(), equal_nan=True):
             raise Broken(f"A graph of {names} gives {ours}, and PyTensor {theirs}.")
