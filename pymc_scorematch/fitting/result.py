@@ -321,7 +321,7 @@ class Fit:
         problem, rng = self._source[0].in_basis(Basis()), np.random.default_rng(random_seed)
         thetas = problem.space.normal_draws(self._record["theta"], self._record["theta_root"], chains * draws, rng)
         values = {n: v.reshape(chains, draws, *v.shape[1:]) for n, v in self._draws_at(thetas, rng).items()}
-        posterior = self._layout.dataset(values, chain=range(chains), draw=range(draws))
+        posterior = self._layout.as_in_pymc().dataset(values, chain=range(chains), draw=range(draws))
         posterior.attrs.update(self._record["attrs"], inference_method="sandwich approximation")
         posterior.attrs.update(scorematch_format=POSTERIOR_FORMAT, notes="\n".join(self._record["notes"]))
         return from_groups({"posterior": posterior})
