@@ -1,7 +1,7 @@
 """Damped Newton on a box, with a convergence test that is free of scale."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from typing import NoReturn
 
@@ -14,6 +14,8 @@ from pymc_scorematch.numerics.matrices import Spectrum, block
 
 TOLERANCE = 1e-5
 _MOST_STEPS = 300
+# A search that meets so many lower points without finite derivatives is creeping along the edge of overflow.
+_MOST_OVERFLOWS = 30
 # The gain from a step of about a thirtieth of a standard error, in units of the Newton decrement of a whole one.
 _SLIGHT = 5e-4
 _USUAL_CAUSES = (
@@ -73,6 +75,7 @@ class Newton:
     kinked: bool = False
     # What to say of a failure, where the space has nothing to say.
     advice: str | None = None
+    _overflows: int = field(default=0, init=False)
 
     def run(self, start: np.ndarray) -> Minimum:
         """Return a local minimum, or raise `ConvergenceError`."""
@@ -198,6 +201,9 @@ class Newton:
                 there = self.objective.expand(point(length))
                 if there.is_finite():
                     return point(length), there
+                self._overflows += 1
+                if self._overflows > _MOST_OVERFLOWS:
+                    break
             length /= 2 if attempt < 8 else 8
             if np.array_equal(point(length), theta):
                 break

@@ -164,8 +164,9 @@ def locations_of(problem: Problem, term: int) -> Iterator[Location]:
     logp = Program([[symbol, *inputs]], [graphs.density.with_tensors(inputs).logp(symbol)])
     seen, turned = evaluate([graphs.density.support.canonical(as_tensor(y[:1] + turn, "y")) for turn in (0, 2 * np.pi)])
     with suppress(*UNDEFINED):
-        # At the start itself a factor may be 0, which would hide the others.
-        values = evaluate(problem.density(term, scattered(space, 1e-3, np.random.default_rng(0))).tensors)
+        # At the start itself a factor may be 0, which would hide the others. A long step would lose an angle's digits.
+        sizes = np.sqrt(np.fmax(np.diag(problem.gram(space.start)) / len(y), 1))
+        values = evaluate(problem.density(term, scattered(space, 1e-3 / sizes, np.random.default_rng(0))).tensors)
         for columns in [slice(None), *range(y.shape[1] if y.ndim == 2 else 0)]:
             is_angle = np.allclose(seen[..., columns], turned[..., columns])
             parts = _parts(logp, values, moving, y, columns, is_angle)
@@ -175,7 +176,7 @@ def locations_of(problem: Problem, term: int) -> Iterator[Location]:
                     return
 
 
-def scattered(space: Space, sd: float, rng: np.random.Generator) -> np.ndarray:
+def scattered(space: Space, sd: np.ndarray | float, rng: np.random.Generator) -> np.ndarray:
     """Return a random point about the start, at most half of the way to any bound."""
     start = space.start
     return np.clip(start + rng.normal(0, sd, len(start)), (start + space.lower) / 2, (start + space.upper) / 2)

@@ -84,7 +84,7 @@ OPTIONS = {
     "priors, no rate": Option("priors", {"priors": {}}, {"calibration": None}),
     "priors unused": Option("priors", {"priors": {}}, {"use_prior": False}, moves=None),
     "horseshoe": Option("priors", {"priors": {"interaction": "horseshoe"}}),
-    "start": Option("start", fit={"initvals": PerKind(lambda kind: kind.initvals)}, moves=None),
+    "start": Option("start", fit={"initvals": {"beta": 0}}, moves=None),
     "dropped rows": Option("gaps", {"dropna": True}),
     "missing items": Option("gaps", {"missing": "integrate"}),
     "many missing items": Option("gaps", {"missing": "integrate"}),
@@ -140,10 +140,6 @@ class Kind:
     levels: tuple = (0.5, 2.0)
     is_discrete: bool = False
     log_weight: Callable = by_size
-
-    @property
-    def initvals(self):
-        return {self.spread: 1.5} if self.spread else {"beta": 0.1}
 
 
 def counts(rng, eta, precision):
