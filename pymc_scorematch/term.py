@@ -234,7 +234,7 @@ def _build_term(
         frequencies = averaging_one(frequencies)
         weights = as_tensor(frequencies, "weights") if isinstance(weights, Constant) else averaging_one(weights)
     copies = 1.0 * (frequencies > 0) if frequencies is not None and weight_type == "sampling" else frequencies
-    density.support.warn_if_misdescribed(Responses.of(y, copies, what, columns), refuse=not density.signature)
+    density.support.warn_if_misdescribed(Responses.of(y, copies, what, columns), is_users=not density.signature)
     density = density.near(y)
     trials = Trials(density, y)
     if trials.available:

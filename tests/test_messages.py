@@ -35,13 +35,13 @@ def test_a_measurement_among_items():
 
 def test_a_binary_node_is_named():
     data = DATA.assign(flag=DATA["a"] > 0, z=RNG.normal(size=80)).astype(float)
-    with pytest.warns(pms.ReliabilityWarning, match="'flag' takes only two values"):
+    with pytest.warns(pms.ReliabilityWarning, match="two values in 'flag'"):
         pms.Regression("x + flag + z ~ 1", data, "truncated_normal", lower=None)
     frame, density = data[["x", "flag"]], pms.TruncatedMvNormal(np.zeros(2), np.eye(2), lower=None)
     for given in [{"observed": frame}, {"observed": frame.to_numpy(), "dims": ("row", "node")}]:
         with (
             pm.Model(coords={"row": range(80), "node": ["x", "flag"]}),
-            pytest.warns(match="'flag' takes only two values"),
+            pytest.warns(match="two values in 'flag'"),
         ):
             pms.score_matching("y", density, **given)
 

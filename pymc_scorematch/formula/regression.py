@@ -321,8 +321,8 @@ class Regression(Interpretation):
         if isinstance(error, ConvergenceError):
             if use_prior and self._priors and self._statement().effects is None:
                 raise UnidentifiedError(
-                    "A prior that is made of other variables, such as a horseshoe, leaves no mode to fit. Use sample, "
-                    "or pass use_prior=False."
+                    "A prior that is made of other variables, such as a horseshoe, leaves no mode to fit, so use "
+                    "sample or pass use_prior=False."
                 ) from None
             self._family.explain_failure(self._rows)
         if self._family.has_edges and not use_prior:

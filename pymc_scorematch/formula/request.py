@@ -156,7 +156,7 @@ class Request:
         support = self.support(rows.covariates)
         what = f"The response {' + '.join(rows.responses)!r}"
         support.check(rows.y, what)
-        support.warn_if_misdescribed(Responses.of(rows.y, rows.copies, what, rows.responses))
+        support.warn_if_misdescribed(Responses.of(rows.y, rows.copies, what, rows.responses), family.is_users)
         if is_general:
             return General(family, rows, size_bias)
         build: Any = family.several if several else partial(Univariate, family)

@@ -171,8 +171,8 @@ class Support(ABC):
         """Return each way of lying outside, in words, with a mask of where y does so."""
         return {"outside its support": ~self.holds(y)}
 
-    def warn_if_misdescribed(self, responses: Responses, refuse: bool = False) -> None:  # noqa: B027
-        """Warn of rows in the support that no density on it would give. With `refuse`, a hopeless case is an error."""
+    def warn_if_misdescribed(self, responses: Responses, is_users: bool = False) -> None:  # noqa: B027
+        """Warn of rows in the support that no density on it would give. Under a user's, some are an error."""
 
     def edge_distances(self, y: TensorVariable) -> list[tuple[TensorVariable, TensorVariable]]:
         """Return, for each edge, where it exists and how far y is from it. Both broadcast against y."""

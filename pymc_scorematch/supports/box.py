@@ -185,7 +185,7 @@ class Box(Flow):
             return f"has rows of length 1, as directions have. {wrong} Use the support Sphere()."
         return None
 
-    def _doubts(self, responses: Responses) -> Iterator[str]:
+    def _doubts(self, responses: Responses, is_users: bool) -> Iterator[str]:
         """Yield the reasons to think that responses which fill the box belong on another support."""
         lower, upper = self.limits()
         is_turn = np.isclose(upper - lower, 2 * np.pi, rtol=1e-3) | ((upper - lower == 360) & (lower <= 0))
@@ -194,25 +194,27 @@ class Box(Flow):
                 f"{responses.what} lies on an interval of one turn, as angles do. An interval has two ends, so the fit "
                 "depends on where the circle is cut. For angles use the support Circle(), in radians."
             )
-        for column in responses.columns():
-            if self.discrete and (spacing := _spacing(column)) > 1:
+        for j, column in enumerate(responses.columns()):
+            if self.discrete and is_users and (spacing := _spacing(column)) > 1:
                 yield (
                     f"{column.what} takes only values that are {spacing} apart, and its support has the whole numbers "
                     "between them too. Unless the density gives those no mass, the estimates would be wrong. Recode it "
                     "as consecutive whole numbers, such as 0 and 1 for -1 and 1."
                 )
             if not self.discrete and _is_binary(column.counted):
+                where = f"in {responses.column_name(j)} " if responses.y.ndim == 2 else ""
                 yield (
-                    f"{column.what} takes only two values where its support is continuous, so the estimates would be "
-                    "wrong. A binary response needs Integers(0, 1), and beside others Columns(Integers(0, 1), Reals())."
+                    f"{responses.what} takes only two values {where}where its support is continuous, so the estimates "
+                    "would be wrong. A binary response needs Integers(0, 1), and beside others "
+                    "Columns(Integers(0, 1), Reals())."
                 )
 
-    def warn_if_misdescribed(self, responses: Responses, refuse: bool = False) -> None:
+    def warn_if_misdescribed(self, responses: Responses, is_users: bool = False) -> None:
         if responses.count() >= _ENOUGH_ROWS:
             surface = self._surface(responses.counted)
-            if surface and refuse and not self.discrete:
+            if surface and is_users and not self.discrete:
                 raise DataError(f"{responses.what} {surface}")
-            doubt = f"{responses.what} {surface}" if surface else next(self._doubts(responses), None)
+            doubt = f"{responses.what} {surface}" if surface else next(self._doubts(responses, is_users), None)
             if doubt:
                 warn(doubt)
         if not self.discrete:

@@ -59,7 +59,7 @@ class Circle(Flow):
         fault = "more than two turns from 0, as degrees are (take np.radians of those, and wrap radians by % (2 * pi)),"
         return {fault: ~self.holds(y)}
 
-    def warn_if_misdescribed(self, responses: Responses, refuse: bool = False) -> None:
+    def warn_if_misdescribed(self, responses: Responses, is_users: bool = False) -> None:
         if np.abs(responses.counted).max() > 2 * np.pi + _ROUNDING:
             warn(
                 f"{responses.what} goes beyond a full turn. Angles must be in radians: convert any others, and wrap by "
@@ -166,7 +166,7 @@ class Simplex(Flow):
             "not a set of shares that sum to 1 (add the remainder, or divide each row by its sum)": ~self.holds(y),
         }
 
-    def warn_if_misdescribed(self, responses: Responses, refuse: bool = False) -> None:
+    def warn_if_misdescribed(self, responses: Responses, is_users: bool = False) -> None:
         has_zero = (responses.y <= residue(responses.y, _SINGLE)).any(axis=1) & (responses.copies > 0)
         if responses.count(has_zero) > 0.05 * responses.count():
             warn(

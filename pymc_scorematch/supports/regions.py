@@ -88,7 +88,7 @@ class Region(Flow):
             steps += [step for direction in (axis, *diagonals) for step in along(direction, sizes)]
         return steps
 
-    def warn_if_misdescribed(self, responses: Responses, refuse: bool = False) -> None:
+    def warn_if_misdescribed(self, responses: Responses, is_users: bool = False) -> None:
         Reals().warn_if_misdescribed(responses)
 
 
@@ -158,6 +158,6 @@ class Columns(Flow):
         for j, part in enumerate(self._parts):
             part.check(y[:, j], f"{what}, in column {j},")
 
-    def warn_if_misdescribed(self, responses: Responses, refuse: bool = False) -> None:
+    def warn_if_misdescribed(self, responses: Responses, is_users: bool = False) -> None:
         for part, column in zip(self._parts, responses.columns(), strict=True):
-            part.warn_if_misdescribed(column, refuse)
+            part.warn_if_misdescribed(column, is_users)

@@ -28,12 +28,14 @@ class Responses:
         """Return how many observations some rows stand for, or all of them."""
         return float(self.copies[rows].sum())
 
+    def column_name(self, j: int) -> str:
+        is_named = len(self.names) == self.y.shape[1] and isinstance(self.names[j], str)
+        return repr(str(self.names[j])) if is_named else f"column {j}"
+
     def columns(self) -> Iterator["Responses"]:
         """Yield each response on its own."""
         if self.y.ndim == 1:
             yield self
             return
         for j, column in enumerate(self.y.T):
-            is_named = len(self.names) == self.y.shape[1] and isinstance(self.names[j], str)
-            what = f"The response {str(self.names[j])!r}" if is_named else f"{self.what}, in column {j},"
-            yield replace(self, y=column, what=what)
+            yield replace(self, y=column, what=f"{self.what}, in {self.column_name(j)},")

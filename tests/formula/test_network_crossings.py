@@ -37,7 +37,7 @@ def test_a_failure_advises_the_argument_that_brings_in_the_priors():
 
 def test_a_horseshoe_is_sent_to_sample():
     regression = pms.Regression("a + b + c ~ 1", items(200), "ordinal_graph", priors={"interaction": "horseshoe"})
-    with pytest.raises(pms.ConvergenceError, match=r"horseshoe.*Use sample"):
+    with pytest.raises(pms.ConvergenceError, match=r"horseshoe.*use sample"):
         regression.fit()
 
 

@@ -164,7 +164,7 @@ def test_a_horseshoe_shrinks_absent_pairs_and_leaves_clear_ones_their_error():
     y = pms.simulate(pms.OrdinalGraph(np.zeros((5, 2)), interaction), size=300, random_seed=0)
     data = pd.DataFrame(y, columns=list("abcde")).assign(id=np.arange(300), n=3)
     reg = regression(data, "a + b + c + d + e ~ 1", weights="n", cluster="id", priors={"interaction": "horseshoe"})
-    with pytest.raises(pms.ConvergenceError, match="Use sample"):
+    with pytest.raises(pms.ConvergenceError, match="use sample"):
         reg.fit()
     plain = regression(data, "a + b + c + d + e ~ 1")
     free, shrunk = plain.network(plain.fit()), reg.network(reg.sample(600, **QUICK | {"chains": 1, "tune": 300}))
