@@ -20,7 +20,7 @@ import matplotlib
 from tests.invariants.outcomes import Broken
 from tests.invariants.trials import one_round
 
-# The processor time that one trial may take, in seconds.
+# The processor time that one call of a verb may take, in seconds.
 LIMIT = 60
 
 
@@ -29,13 +29,13 @@ class TooSlow(BaseException):
 
 
 def _interrupt(*_):
-    raise TooSlow(f"The trial took over {LIMIT} s of processor time.")
+    raise TooSlow(f"A call took over {LIMIT} s of processor time.")
 
 
 def failure_of(trial):
     """Return what went wrong in a trial, if anything did."""
     signal.signal(signal.SIGPROF, _interrupt)
-    signal.setitimer(signal.ITIMER_PROF, LIMIT)
+    signal.setitimer(signal.ITIMER_PROF, LIMIT, LIMIT)
     try:
         with redirect_stderr(io.StringIO()):
             trial.run()

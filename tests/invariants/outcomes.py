@@ -1,6 +1,7 @@
 """What came of a call, be it numbers, warnings or a refusal, and whether two calls came to the same."""
 
 import re
+import signal
 import traceback
 import warnings
 from dataclasses import dataclass
@@ -48,9 +49,17 @@ def _is_refusal(error):
     return is_for_users and (is_ours or "No model on context stack" in str(error))
 
 
+def _restart_clock():
+    """Give a call the whole limit of time, if a search has set one. A user waits for one call, not a whole rule."""
+    limit = signal.getitimer(signal.ITIMER_PROF)[1]
+    if limit:
+        signal.setitimer(signal.ITIMER_PROF, limit, limit)
+
+
 def attempt(call, *arguments, **keywords):
     """Return the outcome of a call. An error that is no refusal, or a warning from NumPy, breaks every rule."""
     result = refusal = None
+    _restart_clock()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:

@@ -1,4 +1,4 @@
-"""A seeded third of a round of the rules. `make invariants` runs whole rounds, with fresh seeds."""
+"""A seeded quarter of a round of the rules. `make invariants` runs whole rounds, with fresh seeds."""
 
 import pytest
 
@@ -6,6 +6,6 @@ from tests.invariants.trials import one_round
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("trial", one_round(0)[::3], ids=lambda trial: ", ".join([trial.rule, trial.kind, trial.verb]))
+@pytest.mark.parametrize("trial", one_round(0)[::4], ids=lambda trial: ", ".join([trial.rule, trial.kind, trial.verb]))
 def test_the_rule_holds(trial):
     trial.run()

@@ -89,8 +89,9 @@ def predict(case, result=None, **keywords):
 
 
 def marginal_effects(case, **keywords):
-    # An average of simulated means over all rows is slow, and says no more than one over a few.
-    rows = {"new_data": case.new} if len(case.responses) > 1 else {}
+    # An average over all rows is slow unless their means have a closed form, and says little more than one over a few.
+    is_quick = isinstance(case.kind.family, str) and len(case.responses) == 1 and not case.has("group term")
+    rows = {} if is_quick and "log_weight" not in case.arguments else {"new_data": case.new.drop(columns=["w", "s"])}
     return case.regression.marginal_effects(case.fit, **{"columns": "f", "random_seed": 0} | rows | keywords)
 
 
