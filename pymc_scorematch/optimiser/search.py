@@ -189,9 +189,9 @@ def _from_best_start(problem: Problem, search: Callable[..., Minimum]) -> Minimu
             with suppress(ValueError):
                 fitted = location.fitted(fitted)
         loss = TotalLoss(problem, problem.learning_rates)
-        # A step that overshoots to a concentration of 0 would lose the angle, so the others are fitted first.
+        # A step from a wrong spread can overshoot to where the location is lost, so the others are fitted first.
         others = np.intersect1d(problem.in_loss, np.flatnonzero(fitted == given))
-        if len(others) and any(location.is_angle for location in locations):
+        if len(others) and locations:
             with suppress(ConvergenceError):
                 fitted = _descend(loss, others, fitted, _ROUGH).theta
         starts = [given] if fitted is given else sorted([given, fitted], key=lambda at: np.fmin(loss.value(at), np.inf))

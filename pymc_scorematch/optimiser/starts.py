@@ -13,6 +13,7 @@ from pymc_scorematch.engine.graph_source import GraphSource
 from pymc_scorematch.engine.objective import UNDEFINED
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.engine.space import Space
+from pymc_scorematch.numerics.jacobians import summing
 from pymc_scorematch.symbolic.program import Program, evaluate
 from pymc_scorematch.symbolic.structure import depends
 from pymc_scorematch.symbolic.tracing import response_placeholder
@@ -26,16 +27,39 @@ _SLOPES = 0.2 * np.array(sorted(range(-200, 201), key=abs))
 _POWER = 10.0
 
 
-def _highest_peak(residuals: np.ndarray, column: np.ndarray, copies: np.ndarray) -> float:
-    """Return the least slope on a column that lines up (rows, d) angles best, or 0 if chance could do as much."""
-    centred = column - column.mean(axis=0)
+def _highest_peak(residuals: np.ndarray, column: np.ndarray, cells: Any) -> float:
+    """Return the least slope on a column that best lines up the angles in each cell, or 0 if chance could do as much.
+
+    `cells` is a matrix that sums the rows of each cell, with their frequencies.
+    """
+    counts = cells.sum(axis=1)
+    centred = column - (cells @ column / counts) @ (cells > 0)
     if not centred.std() > 1e-9 * np.abs(column).max():
         return 0.0
     slopes = _SLOPES / centred.std()
-    resultants = np.array([copies @ np.exp(1j * (residuals - slope * centred)) for slope in slopes])
-    power = (np.abs(resultants) ** 2).sum(axis=1) / copies.sum()
+    power = np.array([(np.abs(cells @ np.exp(1j * (residuals - s * centred))) ** 2 / counts).sum() for s in slopes])
     # On evenly spaced values, slopes that differ by a whole turn for each step have the same power.
-    return slopes[np.argmax(power > 0.97 * power.max())] if power.max() > power[0] + _POWER else 0.0
+    least = slopes[np.argmax(power > 0.97 * power.max())]
+    return least if power.max() > power[0] + _POWER * np.sqrt(len(counts)) else 0.0
+
+
+def _unwrapping(residuals: np.ndarray, design: np.ndarray, copies: np.ndarray) -> np.ndarray:
+    """Return the coefficients of a design that account for the turns of some angles, and for their means.
+
+    The columns of two values mark cells, each with a mean of its own, and with its own slopes if the design has those.
+    """
+    sizes = np.abs(design).max(axis=0)
+    design = design / sizes
+    is_flag = np.array([len(np.unique(column)) <= 2 for column in design.round(6).T])
+    codes = np.unique(design[:, is_flag].round(6), axis=0, return_inverse=True)[1].ravel()
+    cells, solver = summing(codes, copies), np.linalg.pinv(design, 1e-9)
+    coefficients = np.zeros(len(sizes))
+    for column in design.T[~is_flag]:
+        for part in [column, *(column * (codes == cell) for cell in np.unique(codes) if codes.any())]:
+            if np.allclose(design @ (solver @ part), part, atol=1e-6):
+                coefficients += _highest_peak(residuals - design @ coefficients, part, cells) * (solver @ part)
+    means = np.angle(cells @ np.exp(1j * (residuals - design @ coefficients)))
+    return (coefficients + solver @ means[codes]) / sizes
 
 
 class Location:
@@ -63,18 +87,6 @@ class Location:
     def _residuals(self, theta: np.ndarray) -> np.ndarray:
         return 2 * np.sin(self._differences(theta) / 2) if self.is_angle else self._differences(theta)
 
-    def _lined_up(self, theta: np.ndarray, design: np.ndarray) -> np.ndarray:
-        """Return the change in the coefficients of a design that unwraps the angles, and puts their mean at 0."""
-        copies = self._problem.terms[self._term].copies[self._rows]
-        residuals = self._differences(theta).reshape(len(copies), -1)
-        change = np.zeros(design.shape[1])
-        for j, column in enumerate(design.T.reshape(-1, *residuals.shape)):
-            change[j] = _highest_peak(residuals, column, copies)
-            residuals = residuals - change[j] * column
-        means = np.broadcast_to(np.angle(copies @ np.exp(1j * residuals)), residuals.shape)
-        sizes = np.linalg.norm(design, axis=0)
-        return change + np.linalg.lstsq(design / sizes, means.ravel(), rcond=1e-9)[0] / sizes
-
     def misfit(self, theta: np.ndarray) -> float:
         """Return the size of a typical residual."""
         return float(np.median(np.abs(self._residuals(theta))))
@@ -96,7 +108,10 @@ class Location:
             return point
 
         best = None
-        first = theta[free] + (self._lined_up(theta, -slopes[:, free]) if self.is_angle else 0)
+        first = theta[free]
+        if self.is_angle:
+            copies = np.repeat(self._problem.terms[self._term].copies[self._rows], self._y[0].size)
+            first = first + _unwrapping(self._differences(theta), -slopes[:, free], copies)
         # The fit of angles has a minimum for each way in which they can wrap.
         for turn in range(_TURNS if self.is_angle else 1):
             start = np.clip(first + min(turn, 1) * 1.5 * units * rng.standard_normal(len(free)), *bounds)

@@ -28,6 +28,15 @@ def test_a_slope_is_found_however_the_angles_wrap(name, level, slope, kappa):
     assert (table["se"] < 0.2).all()
 
 
+@pytest.mark.parametrize(("formula", "change"), [("y ~ g + x", 0), ("y ~ g * x", -9)])
+@pytest.mark.parametrize("seed", range(3))
+def test_groups_may_head_and_turn_in_opposite_directions(formula, change, seed):
+    x, g = COVARIATES["normal"], COVARIATES["levels"]
+    y = np.random.default_rng(seed).vonmises(1 + np.pi * g + (5 + change * g) * x, 8)
+    params = pms.Regression(formula, {"y": y, "x": x, "g": g}, FAMILY).fit().params
+    np.testing.assert_allclose(params["beta"][2:], [5, change][: 1 + bool(change)], atol=0.2)
+
+
 def test_diffuse_angles_are_given_no_steep_slope():
     rng = np.random.default_rng(2)
     data = {"y": rng.vonmises(1, 0.5, 150), "x": COVARIATES["normal"]}
