@@ -118,3 +118,20 @@ def test_a_gradient_with_a_quotient_of_zero_is_rewritten_in_finite_time():
     regression = pms.Regression("y ~ 1", {"y": y[y < 4]}, priors={}, **model)
     table = regression.fit(calibration="magnitude").summary("shape")
     assert abs(table["estimate"].item() - 3) < 3 * table["se"].item()
+
+
+def test_a_calibration_that_misplaces_the_mode_says_so():
+    sprayed = [3, 5, 12, 6, 4, 3, 5, 5, 5, 5, 2, 4]  # Spray D of R's InsectSprays.
+    with pm.Model():
+        density = pms.NegativeBinomial(pm.Normal("b", 0, 2.5), pm.HalfCauchy("alpha", 5))
+        pms.score_matching("y", density, observed=sprayed, loss="likelihood")
+        with pytest.warns(pms.ReliabilityWarning, match='calibration="magnitude"'):
+            pms.fit_map(cov_type="HC3")
+        assert 2 < pms.fit_map(cov_type="HC3", calibration="magnitude").params["alpha"] < 10
+
+
+def test_a_likelihood_without_a_minimum_is_refused_under_priors():
+    with pm.Model(), pytest.raises(pms.ConvergenceError, match="alpha"):
+        density = pms.NegativeBinomial(pm.Normal("b"), pm.HalfCauchy("alpha", 5))
+        pms.score_matching("y", density, observed=[4, 5, 6] * 10, loss="likelihood")
+        pms.fit_map()

@@ -30,8 +30,8 @@ def priors_suffice(problem: Problem, settings: Settings) -> bool:
         settings.use_prior
         and isinstance(problem, ModelProblem)
         and not (others or problem.has_plateau or problem.hierarchy)
-        and term.loss.discrete
         and bool(term.loss.steps)
+        and term.loss.discrete
         and term.y.ndim == 2
         and not settings.units.has_fewer_clusters(_LEAST_CLUSTERS)
         and bool(problem.proper.all() and np.ptp(term.y[term.frequencies > 0], axis=0).all())

@@ -37,6 +37,8 @@ _NOTED = {
     "and neither the estimates nor their errors are reliable. Pass loss=MovesLoss(steps=...) with shorter steps.",
     "rough loss": "The loss is far from quadratic within one standard error of the estimate, so the standard errors "
     'are not reliable. The usual causes are few rows, and a sharp peak in logp, for which use loss="moves".',
+    "overstretched": "The priors put the estimate where the loss is far from quadratic, so the curvature calibration "
+    'misplaces it, and neither it nor its standard error is reliable. Use calibration="magnitude".',
     "stale window": "The robust loss of {term!r} was centred on other data, and takes most of these responses for "
     "outliers. Build the model again on the present data.",
     "few clusters": "With only {count} clusters, {cov_type} standard errors are too small and intervals too narrow. "

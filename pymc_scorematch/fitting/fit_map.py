@@ -15,14 +15,27 @@ from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.effects.roles import few_latent_values
 from pymc_scorematch.engine.model import ModelProblem
-from pymc_scorematch.engine.problem import Problem
+from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import UnidentifiedError, listing
-from pymc_scorematch.fitting.estimate import estimate
+from pymc_scorematch.fitting.estimate import Estimate, estimate
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.numerics.threads import quiet_blas
 from pymc_scorematch.progress import progress
 from pymc_scorematch.storage.source import ModelOrigin, Origin
 from pymc_scorematch.term import model_terms
+
+
+def _stretch_findings(problem: Problem, found: Estimate) -> list[Finding]:
+    """Find a mode at which the plain loss stands far above both the stretched one and its own parabola."""
+    adjustment, theta = found.adjustment, found.theta
+    if adjustment.pooled or not adjustment.moved.size:
+        return []
+    plain, offset = TotalLoss(problem, adjustment.rates), theta - adjustment.centre
+    offset[adjustment.moved] = np.linalg.solve(adjustment.matrix, offset[adjustment.moved])
+    lowest = plain.value(adjustment.centre)
+    expected = max(offset @ adjustment.bread @ offset / 2, plain.value(adjustment.apply(theta)) - lowest)
+    # The 1 is the rise of a step of 1.4 standard errors, under which no gap matters.
+    return [Finding("overstretched", {})] if plain.value(theta) - lowest > 1 + 4 * expected else []
 
 
 def fit_problem(
@@ -33,6 +46,7 @@ def fit_problem(
         problem = problem.conditioned(None if settings.roles is None else settings.roles.shared)
         found = estimate(problem, settings)
     findings = limit_findings(problem, found.theta, found.unmeasured, found.sandwich)
+    findings += _stretch_findings(problem, found)
     if found.needs_priors:
         findings.append(Finding("needs priors", {}))
     findings += reliability_findings(problem, found.theta) + covariance_findings(problem, settings, found.sandwich)
