@@ -86,7 +86,10 @@ class Space(ABC):
         outside = ~((self.start >= self.lower) & (self.start <= self.upper) & np.isfinite(self.start))
         if outside.any():
             names = listing(self.labels[i] for i in np.flatnonzero(outside))
-            raise ValueError(f"The initial value of {names} lies outside its prior's support. Change initvals.")
+            raise ValueError(
+                f"The initial value of {names} lies outside its prior's support or its own range, or is not finite. "
+                "Change initvals."
+            )
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
         """Return the values that `labels` name, if theta is in working coordinates."""

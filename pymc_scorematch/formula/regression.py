@@ -7,10 +7,11 @@ from typing import Any, cast
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from pymc_scorematch.arrays import check_weight_type
+from pymc_scorematch.arrays import as_floats, check_weight_type
 from pymc_scorematch.calibration.calibrate import Statement
 from pymc_scorematch.checks.findings import report
 from pymc_scorematch.compat import get_group, has_group, set_group
@@ -48,6 +49,21 @@ _MADE_OF_OTHERS = (
     'With missing="integrate", a prior that is made of other variables, such as a horseshoe, needs sample and the '
     "default loss."
 )
+
+
+def _in_order(initvals: Mapping[str, Any], layout: Layout) -> dict[str, np.ndarray]:
+    """Return initial values as arrays. A Series is matched to its variable by its labels."""
+    if not isinstance(initvals, Mapping):
+        raise TypeError('initvals must be a dict by variable, such as {"beta": [1.0, 0.5]}.')
+    arrays = {}
+    for name, value in initvals.items():
+        if isinstance(value, pd.Series) and layout.dims.get(name):
+            labels = list(layout.coords[layout.dims[name][-1]])
+            if sorted(value.index, key=str) != sorted(labels, key=str):
+                raise ValueError(f"The initial values of {name} must have the labels {labels}, or be a list.")
+            value = value[labels]
+        arrays[name] = as_floats(value, f"The initial value of {name}")
+    return arrays
 
 
 class Regression(Interpretation):
@@ -257,7 +273,7 @@ class Regression(Interpretation):
         starts = dict(initvals)
         for name in initvals:
             if f"inverse_{name}" in self.model.named_vars:
-                starts[f"inverse_{name}"] = 1 / np.asarray(starts.pop(name), dtype=float)
+                starts[f"inverse_{name}"] = 1 / starts.pop(name)
         return ModelProblem(self.model, starts)
 
     def _problem(self, use_prior: bool, initvals: Mapping[str, Any] | None = None) -> Problem:
@@ -303,15 +319,14 @@ class Regression(Interpretation):
         """Return the estimates with sandwich standard errors.
 
         By default this is the paper's estimator, which uses no prior, unless `priors` was given. The
-        arguments are those of `fit_map`, and `cluster` may be a column's name. `initvals` names variables of the
-        summary, as in ``{"beta": [1.0, 0.5], "nu": 2}``.
+        arguments are those of `fit_map`, and `cluster` may be a column's name. `initvals` gives whole variables, as
+        in ``{"beta": [1.0, 0.5], "nu": 2}``: in the order of the summary, or as a Series by label.
 
         One varying intercept is integrated out, and its groups are the clusters unless larger ones are given.
         `cov_type` is then ``"HC3"`` by default, and otherwise ``"HC0"``.
         """
-        if initvals is not None and not isinstance(initvals, Mapping):
-            raise TypeError('initvals must be a dict by variable, such as {"beta": [1.0, 0.5]}.')
         regression = self._with_cluster(cluster)
+        initvals = _in_order({} if initvals is None else initvals, regression._layout)
         use_prior = self._priors is not None if use_prior is None else use_prior
         with regression._rows.blaming_rare_levels():
             return regression._fit(use_prior, calibration, cov_type, initvals, progressbar)

@@ -42,6 +42,11 @@ def test_a_start_is_on_the_scale_of_the_summary(formula, family, priors, initval
         np.testing.assert_allclose(space.variables(space.start)[name], value)
 
 
+def test_a_series_is_read_by_its_labels():
+    fit = pms.Regression("y ~ x", DATA, "poisson").fit(initvals={"beta": pd.Series({"x": 0.2, "Intercept": 1.0})})
+    assert source_of(fit)[0].space.start.tolist() == [1.0, 0.2]
+
+
 @pytest.mark.parametrize(
     ("initvals", "message"),
     [
@@ -50,6 +55,7 @@ def test_a_start_is_on_the_scale_of_the_summary(formula, family, priors, initval
         ({"nu": -1}, "nu lies outside"),
         ({"beta": np.nan}, "lies outside"),
         ({"sd_g": 1}, "its own start for sd_g"),
+        ({"beta": pd.Series({"z": 1, "x": 0})}, "must have the labels"),
         ([1, 2], "must be a dict"),
     ],
 )
