@@ -1,5 +1,6 @@
 """Cross the kinds with the options so that every pair meets, and turn a crossing into data and a model."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -10,7 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_scorematch as pms
-from tests.invariants.models import CLASHES, KINDS, OPTIONS, PerKind
+from tests.invariants.models import CLASHES, KINDS, NEAR, OPTIONS, PerKind
 
 # More options at once would make a failure slow to shrink, and a refusal likely.
 MOST_OPTIONS = 6
@@ -99,7 +100,13 @@ class Case:
 
     @property
     def settings(self):
-        return self._arguments("fit") | dict(self.fit_changes)
+        given = self._arguments("fit") | dict(self.fit_changes)
+        return given | {"initvals": self._near_start} if given.get("initvals") is NEAR else given
+
+    @cached_property
+    def _near_start(self):
+        with warnings.catch_warnings(action="ignore"):
+            return {"beta": 0.95 * self.without("start").fit.params["beta"].to_numpy()}
 
     def has(self, *options):
         return any(option in self.options for option in options)
@@ -125,7 +132,7 @@ class Case:
     @property
     def calibration(self):
         """The arguments by which `sample` and `fit_map` describe `regression.model` as `fit` does the regression."""
-        given = {key: value for key, value in self.settings.items() if key in ("cov_type", "calibration")}
+        given = {key: value for key, value in self.without("start").settings.items() if key != "use_prior"}
         return given | ({"cluster": self.fitted_rows["c"].to_numpy()} if self.has("clusters") else {})
 
     def by_hand(self, predictor=None):

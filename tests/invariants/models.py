@@ -56,6 +56,9 @@ class PerKind:
     value: Callable
 
 
+# Stands for a start near the estimate. From far away, whether a search arrives is a matter of its last digits.
+NEAR = object()
+
 OPTIONS = {
     **{name: Option("loss", {"loss": name}) for name in ("paper", "efficient", "robust", "moves", "likelihood")},
     "own loss": Option("loss", {"loss": PerKind(own_loss)}),
@@ -84,7 +87,7 @@ OPTIONS = {
     "priors, no rate": Option("priors", {"priors": {}}, {"calibration": None}),
     "priors unused": Option("priors", {"priors": {}}, {"use_prior": False}, moves=None),
     "horseshoe": Option("priors", {"priors": {"interaction": "horseshoe"}}),
-    "start": Option("start", fit={"initvals": {"beta": 0}}, moves=None),
+    "start": Option("start", fit={"initvals": NEAR}, moves=None),
     "dropped rows": Option("gaps", {"dropna": True}),
     "missing items": Option("gaps", {"missing": "integrate"}),
     "many missing items": Option("gaps", {"missing": "integrate"}),

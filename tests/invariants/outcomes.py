@@ -124,15 +124,29 @@ def distance(first, second):
     ).max()
 
 
+def _both_give_up(first, second):
+    """Say whether one search found no minimum, and the other found one that it tells the user not to trust."""
+    doubts = ("much too small", "is reliable", "not reliable", "does not describe", "two minima")
+    is_doubted = any(doubt in message for message in second.warnings for doubt in doubts)
+    return "No finite estimate was found" in (first.refusal or "") and is_doubted
+
+
+def _gists(outcome):
+    # Whether a search also meets a higher minimum depends on its path.
+    return {gist(message) for message in outcome.warnings if "has two minima" not in message}
+
+
 def assert_alike(first, second, tolerance=TOLERANCE, warnings_too=True):
     """Hold two outcomes to the same refusal, or to the same warnings and nearly the same numbers."""
+    if _both_give_up(first, second) or _both_give_up(second, first):
+        return
     if bool(first.refusal) != bool(second.refusal):
         fault = "One is refused and the other is not"
     elif first.refusal:
         return
     elif (gap := distance(first.result, second.result)) > tolerance:
         fault = f"The numbers differ by {gap:.3g} standard errors"
-    elif warnings_too and set(map(gist, first.warnings)) != set(map(gist, second.warnings)):
+    elif warnings_too and _gists(first) != _gists(second):
         fault = "The warnings differ"
     else:
         return

@@ -41,7 +41,8 @@ def tolerance(case, first):
 
 def assert_same(case, other, verb):
     first = outcome(case, verb)
-    assert_alike(first, outcome(other, verb), tolerance(case, first))
+    # Other draws of the missing items may carry a check across its threshold.
+    assert_alike(first, outcome(other, verb), tolerance(case, first), not case.has("many missing items"))
 
 
 def shrunk(pattern, factor):
@@ -68,7 +69,7 @@ def order_and_blocks_change_nothing(case, verb, rng):
         first = outcome(case, verb)
         with shrunk(BLOCKS, 256):
             second = outcome(replace(case, data=by_response if rng.random() < 0.5 else shuffled), verb)
-    assert_alike(first, second, tolerance(case, first))
+    assert_alike(first, second, tolerance(case, first), not case.has("many missing items"))
 
 
 def last_digits_change_nothing(case, verb, rng):
@@ -237,7 +238,7 @@ def the_formula_its_model_and_one_by_hand_agree(case, verb, rng):
     assert_alike(formula, attempt(lambda: _slopes(_fit_by_hand(case).summary(), case)), warnings_too=False)
 
 
-ADVICE = re.compile(r"""(?<![\w(])([a-z_]+)=("[^"]*"|\{[^}]*\}|True|False|\d+)?""")
+ADVICE = re.compile(r"""(?<![\w(])(?<!With )([a-z_]+)=("[^"]*"|\{[^}]*\}|True|False|\d+)?""")
 
 
 def _parameters(*functions):
