@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import pymc_scorematch as pms
 
@@ -127,7 +127,15 @@ def test_a_calibration_that_misplaces_the_mode_says_so():
         pms.score_matching("y", density, observed=sprayed, loss="likelihood")
         with pytest.warns(pms.ReliabilityWarning, match='calibration="magnitude"'):
             pms.fit_map(cov_type="HC3")
-        assert 2 < pms.fit_map(cov_type="HC3", calibration="magnitude").params["alpha"] < 10
+        fit = pms.fit_map(cov_type="HC3", calibration="magnitude")
+
+    def minus_log_posterior(point):
+        b, alpha = point
+        likelihood = stats.nbinom.logpmf(sprayed, alpha, alpha / (alpha + np.exp(b))).sum()
+        return b**2 / 12.5 + np.log1p(alpha**2 / 25) - fit.learning_rates["y"] * likelihood
+
+    exact = optimize.minimize(minus_log_posterior, [1.5, 3], method="Nelder-Mead").x
+    assert fit.summary()["estimate"].tolist() == pytest.approx(exact, rel=0.01)
 
 
 def test_a_likelihood_without_a_minimum_is_refused_under_priors():

@@ -333,17 +333,20 @@ class Regression(Interpretation):
 
     def _explain_failure(self, error: ConvergenceError | DataError, use_prior: bool) -> None:
         """Raise an error that says more than the engine's, if the formula knows a cause or a remedy."""
+        is_network = self._family.has_edges
         if isinstance(error, ConvergenceError):
             if use_prior and self._priors and self._statement().effects is None:
                 raise UnidentifiedError(
                     "A prior that is made of other variables, such as a horseshoe, leaves no mode to fit, so use "
                     "sample or pass use_prior=False."
                 ) from None
-            self._family.explain_failure(self._rows)
-        if self._family.has_edges and not use_prior:
-            priors = "priors={}" if self._priors is None else "use_prior=True"
-            loss = ' and loss="efficient"' * self._loss.bounded
-            error.args = (f"{error} If the rows are too few, in all or in a group, pass {priors}{loss}.",)
+            # What a network knows of a failure is a cell that its priors would fill.
+            if not (is_network and use_prior):
+                self._family.explain_failure(self._rows)
+        remedies = [] if use_prior else ["priors={}" if self._priors is None else "use_prior=True"]
+        remedies += ['loss="efficient"'] if self._loss.bounded else []
+        if is_network and remedies:
+            error.args = (f"{error} If the rows are too few, in all or in a group, pass {' and '.join(remedies)}.",)
 
     def _fit(
         self, use_prior: bool, calibration: str | None, cov_type: str | None, initvals: Any, progressbar: bool

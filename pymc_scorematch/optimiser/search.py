@@ -124,7 +124,8 @@ def _from_afar(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: 
     # that is a local minimum, so the search also starts from the minimum without such rows.
     rest = [problem.with_frequencies([t.frequencies * ~e for t, e in zip(problem.terms, extreme, strict=True)])]
     start = theta
-    for candidate in [problem, *(rest if any(rows.any() for rows in extreme) else [])]:
+    has_rest = any(rows.any() for rows in extreme) and all(term.frequencies.any() for term in rest[0].terms)
+    for candidate in [problem, *(rest if has_rest else [])]:
         try:
             start = _descend(TotalLoss(candidate, loss.rates, surrogate=True), free, start, _ROUGH).theta
         except ConvergenceError as error:
