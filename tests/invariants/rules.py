@@ -99,6 +99,8 @@ def units_move_only_what_they_should(case, verb, rng):
     case = case.without(*PRIORS, "horseshoe", "start")
     factor = 10.0 ** rng.integers(-6, 7) * rng.choice([-1, 1])
     shift = case.data["x"].std() * 10.0 ** rng.integers(0, 5)
+    # The linear predictor of an item leaves out its thresholds, which take up a shift.
+    shift *= not ("items" in case.name and verb is VERBS["linear predictor"])
     data, new = (frame.assign(x=factor * (frame["x"] + shift)) for frame in (case.data, case.new))
     if case.name != "angles":
         assert_same(case, replace(case, data=data, new=new), verb)
@@ -216,8 +218,19 @@ def _slopes(table, case):
     return table.loc[[label for label in case.truth if label.endswith("x]")]]
 
 
-def _fit_by_hand(case):
-    return pms.fit_map(case.by_hand(), use_prior=False, progressbar=False, **case.calibration)
+def _fit_by_hand(case, estimates=None):
+    """Fit the model by hand, from some `estimates` in the order of its variables if they are given."""
+    model, start = case.by_hand(), None
+    if estimates is not None:
+        points = list(model.initial_point().values())
+        parts = np.split(estimates, np.cumsum([point.size for point in points]))
+        start = {rv: part.reshape(at.shape) for rv, part, at in zip(model.free_RVs, parts, points, strict=False)}
+    return pms.fit_map(model, use_prior=False, initvals=start, progressbar=False, **case.calibration)
+
+
+def _asks_for_a_start(found, formula):
+    """Say whether a model failed where the formula, which starts from the data, did not; and advises initvals."""
+    return formula.result is not None and "initvals" in (found.refusal or "")
 
 
 def the_formula_its_model_and_one_by_hand_agree(case, verb, rng):
@@ -228,17 +241,25 @@ def the_formula_its_model_and_one_by_hand_agree(case, verb, rng):
     if case.kind.spread or isinstance(case.kind.family, pms.Family):
         case = case.without("HC3")
     formula = attempt(lambda: _slopes(replace(case).fit.summary(), case))
-    assert_alike(formula, attempt(lambda: _slopes(fit_of_model(replace(case)), case)), warnings_too=False)
+    found = attempt(lambda: _slopes(fit_of_model(replace(case)), case))
+    if _asks_for_a_start(found, formula):
+        estimates, variables = attempt(lambda: (case.fit.params, case.regression.model.free_RVs)).result
+        start = {rv.name: estimates[rv.name].to_numpy() for rv in variables if rv.name in estimates}
+        found = attempt(lambda: _slopes(fit_of_model(replace(case), initvals=start), case))
+    assert_alike(formula, found, warnings_too=False)
     case = case.without(*NOT_BY_HAND, *PRIORS)
     # By hand, a loss is tuned to the spread about the density's parameters, which a log link bends.
     if case.name in ("gamma", "shares"):
         case = case.without("robust")
         case = replace(case, model_changes=(("loss", _loss(case)),))
     formula = attempt(lambda: _slopes(replace(case).fit.summary(), case))
-    assert_alike(formula, attempt(lambda: _slopes(_fit_by_hand(case).summary(), case)), warnings_too=False)
+    found = attempt(lambda: _slopes(_fit_by_hand(case).summary(), case))
+    if _asks_for_a_start(found, formula) and len(case.responses) == 1:
+        found = attempt(lambda: _slopes(_fit_by_hand(case, case.fit.summary()["estimate"].to_numpy()).summary(), case))
+    assert_alike(formula, found, warnings_too=False)
 
 
-ADVICE = re.compile(r"""(?<![\w(])(?<!With )([a-z_]+)=("[^"]*"|\{[^}]*\}|True|False|\d+)?""")
+ADVICE = re.compile(r"""(?<![\w(])(?<!With )([a-z_]{2,})=("[^"]*"|\{[^}]*\}|True|False|\d+)?""")
 
 
 def _parameters(*functions):

@@ -88,11 +88,22 @@ def predict(case, result=None, **keywords):
     return case.regression.predict(result or case.fit, **{"new_data": case.new} | QUIET | keywords)
 
 
+def over_groups(case):
+    """Under a size bias, the mean over all groups sums very long tables, and takes minutes."""
+    return {"groups": "seen"} if case.has("group term") and "log_weight" in case.arguments else {}
+
+
 def marginal_effects(case, **keywords):
     # An average over all rows is slow unless their means have a closed form, and says little more than one over a few.
     is_quick = isinstance(case.kind.family, str) and len(case.responses) == 1 and not case.has("group term")
     rows = {} if is_quick and "log_weight" not in case.arguments else {"new_data": case.new.drop(columns=["w", "s"])}
-    return case.regression.marginal_effects(case.fit, **{"columns": "f", "random_seed": 0} | rows | keywords)
+    given = {"columns": "f", "random_seed": 0} | rows | over_groups(case)
+    return case.regression.marginal_effects(case.fit, **given | keywords)
+
+
+def plot_mean(case, **keywords):
+    given = {"random_seed": 0} | dict.fromkeys(over_groups(case), "typical")
+    return pms.plot_mean(case.regression, case.fit, "f", **given | keywords)
 
 
 def predictive(case, **keywords):
@@ -280,7 +291,7 @@ VERBS = {
     "plot_rootogram": Verb(pms.plot_rootogram, on_fit(pms.plot_rootogram), {"response": 1}, AXES | TERM, sees=ESTIMATE),
     "plot_mean": Verb(
         pms.plot_mean,
-        lambda case, **keywords: pms.plot_mean(case.regression, case.fit, "f", **{"random_seed": 0} | keywords),
+        plot_mean,
         changes={"at": {"x": 0.123}, **LEVEL},
         keeps=AXES,
     ),
