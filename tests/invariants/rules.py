@@ -94,6 +94,12 @@ def _rotated_back(case, rotation):
     return table.assign(estimate=np.ravel(estimate @ rotation.T), se=np.repeat(np.linalg.norm(se, axis=1), 3))
 
 
+def _of_the_model(found):
+    """Drop the warnings about single coefficients' errors, since a shift makes another quantity of the intercept."""
+    kinds = ("rests in effect on fewer", "so much leverage", "cannot show the sampling error")
+    return replace(found, warnings=[each for each in found.warnings if not any(kind in each for kind in kinds)])
+
+
 def units_move_only_what_they_should(case, verb, rng):
     # The default priors are wide, but belong to the covariates' own origin.
     case = case.without(*PRIORS, "horseshoe", "start")
@@ -103,14 +109,15 @@ def units_move_only_what_they_should(case, verb, rng):
     shift *= not ("items" in case.name and verb is VERBS["linear predictor"])
     data, new = (frame.assign(x=factor * (frame["x"] + shift)) for frame in (case.data, case.new))
     if case.name != "angles":
-        assert_same(case, replace(case, data=data, new=new), verb)
+        first, second = outcome(case, verb), outcome(replace(case, data=data, new=new), verb)
+        assert_alike(_of_the_model(first), _of_the_model(second), tolerance(case, first))
     case = case.without("size bias")
     if case.name == "angles":
         # The cut of the circle then goes through the middle of the angles.
         y = case.data["y"] - stats.circmean(case.data["y"]) + np.pi
         turned = data.assign(y=np.angle(np.exp(1j * y)) if rng.random() < 0.5 else y % (2 * np.pi))
         rescaled = attempt(lambda: _slope(replace(case, data=turned)) * [factor, abs(factor), 1, 1, 1, 1])
-        assert_alike(attempt(_slope, replace(case)), rescaled)
+        assert_alike(_of_the_model(attempt(_slope, replace(case))), _of_the_model(rescaled))
     if case.name == "directions" and not case.has("own loss", "offset"):
         rotation = stats.special_ortho_group.rvs(3, random_state=rng)
         rotated = case.data.copy()
@@ -279,6 +286,7 @@ def _following(case, message):
         if value and name in _parameters(pms.Regression.fit):
             return replace(case, fit_changes=(*case.fit_changes, (name, ast.literal_eval(value))))
         if value and name in _parameters(pms.Regression):
+            case = case.without("priors unused") if name == "priors" else case
             return replace(case, model_changes=(*case.model_changes, (name, ast.literal_eval(value))))
     return None
 
