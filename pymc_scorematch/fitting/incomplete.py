@@ -8,6 +8,7 @@ import numpy as np
 from pymc_scorematch.covariance.units import Completions, Units
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import TermData
+from pymc_scorematch.errors import UnidentifiedError
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,14 @@ class Completed:
     def units(self, whole: Units, problem: Problem) -> Completions:
         """Return the units of the completions, from those of the problem of the rows."""
         codes = whole.of_rows(problem)[0][self.source]
-        return Completions((codes,), whole.repeats(problem), whole, np.linalg.solve(self.jacobian.T, self.hessian))
+        try:
+            correction = np.linalg.solve(self.jacobian.T, self.hessian)
+        except np.linalg.LinAlgError:
+            raise UnidentifiedError(
+                "The items that were observed leave some parameters undetermined. Merge rare levels, remove collinear "
+                "columns, or leave out the items that are most often missing."
+            ) from None
+        return Completions((codes,), whole.repeats(problem), whole, correction)
 
     def drawn(self) -> np.ndarray:
         """Return each row with its gaps filled by one draw, which is the same in every run."""

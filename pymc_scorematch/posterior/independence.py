@@ -24,8 +24,11 @@ from pymc_scorematch.numerics.threads import in_order, quiet_blas
 from pymc_scorematch.progress import progress
 from pymc_scorematch.symbolic.batches import at_many_points
 from pymc_scorematch.symbolic.program import evaluate
+from pymc_scorematch.term import is_term
 
 USE_NUTS = 'Use sampler="nuts".'
+# Where the log prior is this much lower than near the fit, and 1 more for each parameter, the posterior has no mass.
+_RULED_OUT = 50
 _MOST_PARAMETERS = 150
 _LEAST_EFFICIENCY = 0.05
 # Numbers in each array of a batch, which keeps them in the processor's cache.
@@ -64,13 +67,21 @@ class Options:
 
 def _log_posterior(coordinates: Coordinates, problem: Problem, near: np.ndarray) -> LogDensity:
     model = coordinates.model
-    graph = coordinates.log_density([*model.basic_RVs, *model.potentials], jacobian=True)
-    function = at_many_points(coordinates.theta, graph, near)
+    others = [*model.basic_RVs, *(potential for potential in model.potentials if not is_term(potential))]
+    graphs = [coordinates.log_density(part, jacobian=True) for part in (others, [*model.basic_RVs, *model.potentials])]
+    rest, function = (at_many_points(coordinates.theta, graph, near) for graph in graphs)
+    floor = np.nan_to_num(rest(near), nan=-np.inf).min() - _RULED_OUT - near.shape[1]
     size = max(_BATCH // sum(term.y.size for term in problem.terms), 1)
 
     def log_posterior(points: np.ndarray) -> np.ndarray:
-        batches = np.split(points, range(size, len(points), size))
-        return np.concatenate(list(in_order(lambda index: function(batches[index]), len(batches))))
+        values = np.full(len(points), -np.inf)
+        # A loss is lowest near the fit, so it cannot make up for such a prior. Far out it can take long to evaluate.
+        log_prior = np.concatenate([rest(batch) for batch in np.split(points, range(size, len(points), size))])
+        possible = np.flatnonzero(log_prior > floor)
+        batches = [possible[start : start + size] for start in range(0, len(possible), size)]
+        for batch, found in zip(batches, in_order(lambda i: function(points[batches[i]]), len(batches)), strict=True):
+            values[batch] = found
+        return values
 
     return log_posterior
 
