@@ -126,9 +126,9 @@ def distance(first, second):
 
 def _both_give_up(first, second):
     """Say whether one search found no minimum, and the other found one that it tells the user not to trust."""
-    doubts = ("much too small", "is reliable", "not reliable", "does not describe", "two minima")
+    doubts = ("much too small", "is reliable", "not reliable", "does not describe", "two minima", "only a guide")
     is_doubted = any(doubt in message for message in second.warnings for doubt in doubts)
-    return "No finite estimate was found" in (first.refusal or "") and is_doubted
+    return is_doubted and bool(re.search("No finite estimate was found|no stable estimate", first.refusal or ""))
 
 
 def _gists(outcome):

@@ -2,10 +2,31 @@
 
 import pytest
 
-from tests.invariants.trials import one_round
+from tests.invariants.trials import Trial, one_round
+
+# Each of these reaches a guard that no other test does.
+RARE = [
+    Trial("units_move_only_what_they_should", "angles", ("millions",), "fit", 914567),
+    Trial(
+        "units_move_only_what_they_should",
+        "ordinal items",
+        ("few rows", "many missing items", "paper"),
+        "network",
+        390372,
+    ),
+    Trial(
+        "advice_can_be_followed_and_helps",
+        "binary items",
+        ("diffuse", "edges", "few rows", "missing items", "priors, one rate", "robust"),
+        "network",
+        749047,
+    ),
+]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("trial", one_round(0)[::4], ids=lambda trial: ", ".join([trial.rule, trial.kind, trial.verb]))
+@pytest.mark.parametrize(
+    "trial", [*one_round(0)[::4], *RARE], ids=lambda trial: ", ".join([trial.rule, trial.kind, trial.verb])
+)
 def test_the_rule_holds(trial):
     trial.run()

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_scorematch as pms
-from tests.support import QUICK, count_frame
+from tests.support import UNCOMPILED, count_frame
 
 X = np.random.default_rng(0).normal(size=600)
 
@@ -211,7 +211,7 @@ def test_a_stored_fit_in_a_region_has_a_bootstrap_near_its_sandwich(kind):
 @pytest.mark.slow
 def test_the_posterior_has_the_spread_of_the_sandwich_in_a_region():
     model, _ = model_of(disc)
-    table = pms.compare_uncertainty(pms.fit_map(model), pms.sample(400, model=model, **QUICK))
+    table = pms.compare_uncertainty(pms.fit_map(model), pms.sample(400, model=model, **UNCOMPILED))
     assert table["sd_ratio"].between(0.85, 1.15).all()
 
 
