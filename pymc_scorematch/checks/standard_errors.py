@@ -65,6 +65,7 @@ def leverage_findings(space: Space, settings: Settings, shortfalls: Callable[[],
     return [Finding("leverage", {"units": units.noun, "cov_type": settings.cov_type, "ratios": short})] if short else []
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _effective_rows(problem: Problem, theta: np.ndarray, found: Sandwich | None) -> np.ndarray:
     """Return how many equally influential rows would make up each variance as unevenly as the data do."""
     used, rates = problem.in_loss, problem.learning_rates
@@ -79,7 +80,8 @@ def _effective_rows(problem: Problem, theta: np.ndarray, found: Sandwich | None)
             squares *= 1 if term.sampling is None else term.sampling[rows, None] ** 2
             second += copies[rows] @ squares
             fourth += copies[rows] @ (squares * squares)
-    counts[used] = second**2 / np.maximum(fourth, 1e-300)
+    # An influence so large that it overflows is that of a few rows.
+    counts[used] = np.nan_to_num(second**2 / np.maximum(fourth, 1e-300), posinf=0)
     return counts
 
 

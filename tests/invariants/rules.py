@@ -11,6 +11,7 @@ from unittest import mock
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.logprob.utils import ParameterValueError
 from scipy import stats
 
 import pymc_scorematch as pms
@@ -198,7 +199,11 @@ def the_calibrated_density_is_the_plain_one(case, verb, rng):
     for reach in (0, 0.1, 1, 3):
         point = {key: value * np.exp(reach * rng.normal(0, 0.5, value.shape)) for key, value in centre.items()}
         point |= {"place": reach * rng.normal(0, 2, ())} if reach and "place" in point else {}
-        plain, cheap = _potential(model, point), _potential(calibrated, point)
+        try:
+            plain = _potential(model, point)
+        except ParameterValueError:
+            continue  # So far out, a parameter has left its range.
+        cheap = _potential(calibrated, point)
         rate = rate or cheap.sum() / plain.sum()
         known = np.isfinite(plain)
         # A table stands in for the link of "cmp_mean", to seven digits.
@@ -226,10 +231,10 @@ def _slopes(table, case):
 
 
 def _fit_by_hand(case, estimates=None):
-    """Fit the model by hand, from some `estimates` in the order of its variables if they are given."""
+    """Fit the model by hand, from some `estimates` in the order of its variables: of several responses, beta."""
     model, start = case.by_hand(), None
     if estimates is not None:
-        points = list(model.initial_point().values())
+        points = list(model.initial_point().values())[: None if len(case.responses) == 1 else 1]
         parts = np.split(estimates, np.cumsum([point.size for point in points]))
         start = {rv: part.reshape(at.shape) for rv, part, at in zip(model.free_RVs, parts, points, strict=False)}
     return pms.fit_map(model, use_prior=False, initvals=start, progressbar=False, **case.calibration)
@@ -261,7 +266,7 @@ def the_formula_its_model_and_one_by_hand_agree(case, verb, rng):
         case = replace(case, model_changes=(("loss", _loss(case)),))
     formula = attempt(lambda: _slopes(replace(case).fit.summary(), case))
     found = attempt(lambda: _slopes(_fit_by_hand(case).summary(), case))
-    if _asks_for_a_start(found, formula) and len(case.responses) == 1:
+    if _asks_for_a_start(found, formula) and "items" not in case.name:
         found = attempt(lambda: _slopes(_fit_by_hand(case, case.fit.summary()["estimate"].to_numpy()).summary(), case))
     assert_alike(formula, found, warnings_too=False)
 
