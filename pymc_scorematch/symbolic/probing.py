@@ -76,8 +76,9 @@ class Probe:
                 return any(not ((each < factor) & (each > 1 / factor)).all() for each in ratios)
 
             for index in unit if grows(_FARTHEST * reach, 1e30) else ():
-                while reach[index] > 1e-15 and grows(_FARTHEST * reach * (unit == index), 1e3):
-                    reach[index] /= 10
+                # A jump at the centre, as of the flag shape == 1, is as large after any step, and keeps the whole one.
+                tame = (each for each in 0.1 ** np.arange(13) if not grows(_FARTHEST * each * (unit == index), 1e3))
+                reach[index] = next(tame, 1.0)
         return reach
 
     def _point(self, index: int) -> list[np.ndarray]:
