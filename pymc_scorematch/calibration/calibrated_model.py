@@ -19,7 +19,7 @@ from pymc_scorematch.engine.space import Basis
 from pymc_scorematch.errors import listing, warn
 from pymc_scorematch.numerics.matrices import Spectrum, block
 from pymc_scorematch.symbolic.models import copy_model, lowered, rebuilt
-from pymc_scorematch.symbolic.program import evaluate, program_of
+from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.symbolic.rewriting import without_sparse_vector_products
 from pymc_scorematch.symbolic.shortcuts import with_shortcuts
 from pymc_scorematch.symbolic.structure import (
@@ -35,8 +35,6 @@ from pymc_scorematch.term import Marker, is_term, model_terms
 
 _STALE = "This calibrated model is stale: {} changed. Call calibrate again."
 _LARGE = 2500
-# How many pairs of points stand for the region that a sampler will visit, and how many sds they lie from the centre.
-_PAIRS, _REACH = 4, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,15 +68,6 @@ class Calibration:
         """The places, among the stretched coordinates, of those that have a bound."""
         has_bound = np.broadcast_to(np.isfinite(self.box).any(axis=0), self.adjustment.centre.shape)
         return np.flatnonzero(has_bound[self.adjustment.moved])
-
-    def surroundings(self) -> np.ndarray:
-        """Return values of theta, the same in every run: some around nearly all of the posterior, one in it."""
-        centre, spread, rng = self.adjustment.centre, self.adjustment.spread, np.random.default_rng(0)
-        shape = _PAIRS, len(centre)
-        offsets = _REACH * spread * rng.choice([-1, 1], shape) * rng.uniform(0.9, 1.1, shape)
-        thetas = self.basis.natural((centre + np.vstack([offsets, -offsets, offsets[0] / 1e4])).T).T
-        margin = 1e-6 * np.minimum(spread, 1) * rng.uniform(1, 2, len(centre))
-        return np.clip(thetas, self.box[0] + margin, self.box[1] - margin)
 
     def constants(self) -> dict[str, np.ndarray]:
         """Return the values of the calibrated model's shared variables, by name.
@@ -218,8 +207,8 @@ def calibrated_model(model: pm.Model, calibration: Calibration, reference: pm.Mo
     names = [term.name for term in model_terms(model)]
     terms = {term.name: replace(term, calibration=calibration) for term in model_terms(copy)}
     adjusted, extra, source = dict(terms), None, reference or copy
-    coordinates, thetas = Coordinates(source), calibration.surroundings()
     if "gain" in shared:
+        coordinates = Coordinates(source)
         named = {rv: copy[rv.name] for rv in source.free_RVs} if reference else {}
         (theta,) = substitute([coordinates.theta_of_variables(shared["centre"])], named)
         image, extra = _stretch(theta, calibration, shared)
@@ -231,16 +220,9 @@ def calibrated_model(model: pm.Model, calibration: Calibration, reference: pm.Mo
         moved = dict(zip(moving, stretched, strict=True))
         for term in model_terms(source):
             adjusted[term.name] = term.with_tensors([moved.get(tensor, tensor) for tensor in term.tensors])
-        observed = [copy[rv.name] for rv in seen]
-        data = evaluate([copy.rvs_to_values[rv] for rv in observed])
-        inputs, points = [image, *observed], [[theta, *data] for theta in thetas]
-    else:
-        read = unknowns(_tensors(source))
-        inputs = [copy[rv.name] for rv in read]
-        points = list(map(program_of([coordinates.theta], coordinates.of_theta(read)), thetas))
     potentials = [potential for potential in copy.potentials if not is_term(potential)]
     for index, name in enumerate(names):
-        loss = with_shortcuts(adjusted[name].pointwise(), adjusted[name].tensors, inputs, points, name)
+        loss = with_shortcuts(adjusted[name].pointwise(), adjusted[name].tensors)
         (loss,) = rebuild([loss], _taken_branch, {rv: rv for rv in copy.basic_RVs})
         potential = terms[name].potential(shared["rates"][index], loss, None if index else extra)
         (potential,) = without_sparse_vector_products([potential], copy.basic_RVs)

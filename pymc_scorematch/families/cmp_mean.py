@@ -20,7 +20,7 @@ from pymc_scorematch.numerics.factorials import log_factorial_ratio
 from pymc_scorematch.numerics.interpolation import Patchwork
 from pymc_scorematch.predictors.declaration import Family, Level
 from pymc_scorematch.predictors.guesses import mean_guess
-from pymc_scorematch.symbolic.jets import Jet, chain, jet_value, tabulable
+from pymc_scorematch.symbolic.jets import Jet, chain, jet_value
 
 _LINK, _TOTAL = slice(0, 6), slice(6, 12)
 _NORMAL = 1e9  # Beyond this many counts the normal limit is more precise than a sum.
@@ -187,21 +187,20 @@ def _jet(outputs: slice, log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
     return jet
 
 
-@tabulable
 def cmp_log_rate(log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
     """Return the jet of the log lambda at which CMP has the mean exp(log_mu)."""
     return _jet(_LINK, log_mu, nu)
 
 
-def _summed_total(log_mu: np.ndarray, nu: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    link = cmp_log_rate(log_mu, nu)
-    return chain(cmp_log_total(link[0], nu, lower, upper), link)
-
-
-@tabulable
 def mean_cmp_log_total(log_mu: np.ndarray, nu: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """Return the jet of the log normaliser between two bounds."""
-    return between_bounds(_jet(_TOTAL, log_mu, nu), _summed_total, log_mu, nu, lower, upper)
+    both = _jet(slice(_LINK.start, _TOTAL.stop), log_mu, nu)
+
+    def summed(rows: np.ndarray) -> np.ndarray:
+        link = both[_LINK, rows]
+        return chain(cmp_log_total(link[0], nu[rows], lower[rows], upper[rows]), link)
+
+    return between_bounds(both[_TOTAL], summed, lower, upper)
 
 
 def _guess_nu(mu: np.ndarray, squares: np.ndarray) -> Level:

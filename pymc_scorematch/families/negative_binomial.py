@@ -219,11 +219,12 @@ def negative_binomial_log_total(
     ratio, first, second = _log_over(kappa * mu)
     damped = mu / (1 + kappa * mu)
     whole = np.array([mu * ratio, damped, mu**2 * first, damped / (1 + kappa * mu), -(damped**2), mu**3 * second])
-    return between_bounds(
-        np.where(kappa >= 0, whole, np.nan),
-        lambda *cut: on_valid(_is_proper(*cut[:2]), _summed_total, *cut),
-        *(log_mu, kappa, lower, upper),
-    )
+
+    def summed(rows: np.ndarray) -> np.ndarray:
+        some = [values[rows] for values in (log_mu, kappa, lower, upper)]
+        return on_valid(_is_proper(*some[:2]), _summed_total, *some)
+
+    return between_bounds(np.where(kappa >= 0, whole, np.nan), summed, lower, upper)
 
 
 def _guess_alpha(mu: np.ndarray, squares: np.ndarray) -> Level:

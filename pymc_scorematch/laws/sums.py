@@ -143,12 +143,13 @@ def on_valid(valid: np.ndarray, function: Callable[..., np.ndarray], *arrays: np
     return result
 
 
-def between_bounds(whole: np.ndarray, summed: Callable[..., np.ndarray], *arguments: np.ndarray) -> np.ndarray:
+def between_bounds(
+    whole: np.ndarray, summed: Callable[[np.ndarray], np.ndarray], lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
     """Turn the jet of a log normaliser over all counts, where a zero has mass 1, into that between two bounds.
 
-    `arguments` are two parameters and the bounds. `summed` takes them too, for the rows with no shorter way.
+    `summed` gives that jet term by term, for a mask of the rows that have no shorter way.
     """
-    *_, lower, upper = arguments
     if (lower == 1).any():
         rest = -np.expm1(-whole[0])
         a, b = whole[1:3] / rest
@@ -156,5 +157,5 @@ def between_bounds(whole: np.ndarray, summed: Callable[..., np.ndarray], *argume
         whole = np.where(lower == 1, [whole[0] + np.log(rest), a, b, *second], whole)
     cut = ((lower > 1) | np.isfinite(upper)) & np.isfinite(whole[0])
     if cut.any():
-        whole[:, cut] = summed(*(values[cut] for values in arguments))
+        whole[:, cut] = summed(cut)
     return whole

@@ -20,13 +20,6 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.compat import vectorises_as_itself
 
 _BLOCK = 32768
-_TABULABLE: set[Callable[..., np.ndarray]] = set()
-
-
-def tabulable(function: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
-    """Offer a sampler a table of a jet, whose two variables are a log and a number from 0 on."""
-    _TABULABLE.add(function)
-    return function
 
 
 class Jet(Op):
@@ -42,10 +35,6 @@ class Jet(Op):
 
     def __str__(self) -> str:
         return self.function.__name__
-
-    @property
-    def is_tabulable(self) -> bool:
-        return self.function in _TABULABLE
 
     def make_node(self, *inputs: TensorVariable) -> Apply:
         alike = pt.broadcast_arrays(*inputs) if len({v.type.broadcastable for v in inputs}) > 1 else inputs

@@ -1,4 +1,4 @@
-"""`Jet` under Numba: one call back into NumPy for all rows, unless a table has served them all."""
+"""`Jet` under Numba: one call back into NumPy for all rows."""
 
 from collections.abc import Callable
 from typing import Any
@@ -28,11 +28,4 @@ def _for_numba(op: BackendJet, node: Apply, **kwargs: Any) -> Callable[..., Any]
             outputs = evaluate(inputs)
         return outputs
 
-    @numba.njit
-    def unless_all_nan(*inputs: Any) -> Any:
-        if not np.isnan(inputs[0]).all():
-            return jet(*inputs)
-        nan = np.full(inputs[0].shape, np.nan)
-        return nan, nan.copy(), nan.copy(), nan.copy(), nan.copy(), nan.copy()
-
-    return unless_all_nan if op.is_tabulable and node.outputs[0].ndim else jet
+    return jet

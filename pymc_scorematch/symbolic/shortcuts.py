@@ -1,30 +1,23 @@
-"""Cheaper graphs of the same loss, for a sampler, which evaluates it many thousand times in one small region.
+"""Cheaper graphs of the same loss, for a sampler, which evaluates it many thousand times.
 
 They act only between a term's tensors and its loss, and never on the predictors that give those tensors. Each holds
 for any values of the tensors, so a sampler may go anywhere, and PyMC may edit the predictors afterwards.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from itertools import count
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor import scalar
-from pytensor.graph import Apply, Constant, Variable, ancestors, graph_inputs
+from pytensor.graph import Constant, Variable, ancestors, graph_inputs
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorConstant, TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 
-from pymc_scorematch.symbolic.jets import Jet
-from pymc_scorematch.symbolic.lookup import looked_up
-from pymc_scorematch.symbolic.program import Program, evaluate, program_of
-from pymc_scorematch.symbolic.structure import is_ifelse, on_inputs, readers, rebuild, substitute
+from pymc_scorematch.symbolic.program import Program, evaluate
+from pymc_scorematch.symbolic.structure import is_ifelse, on_inputs, readers, substitute
 
-# Gives the values of some graphs at a few points of the region, stacked on a first axis.
-Sampler = Callable[[Sequence[TensorVariable]], list[np.ndarray]]
 # A mask of 0 and 1, and the argument of a softplus, which is 0 where the mask is.
 Masked = tuple[TensorVariable, TensorVariable]
 
@@ -49,24 +42,6 @@ def _with_constants_folded(loss: TensorVariable) -> TensorVariable:
     # What overflows as it is written is left to PyTensor, which may know a stable form.
     pairs = [(v, np.array(value, v.dtype)) for v, value in zip(fixed, Program([[]], fixed)(), strict=True)]
     return substitute([loss], {v: TensorConstant(v.type, value) for v, value in pairs if np.isfinite(value).all()})[0]
-
-
-def _with_tables(loss: TensorVariable, sample: Sampler, name: str) -> TensorVariable:
-    # nutpie tells shared variables apart by their names.
-    names = (f"{name}_table_{index}" for index in count())
-
-    def by_table(node: Apply, inputs: list[Any]) -> list[Variable]:
-        plain = on_inputs(node, inputs)
-        if not (isinstance(node.op, Jet) and node.op.is_tabulable):
-            return plain
-        try:
-            values = sample(node.inputs)
-        except ValueError:  # The model refuses one of the points.
-            return plain
-        value = looked_up(node.op, inputs, values, next(names))
-        return plain if value is None else [value, *plain[1:]]
-
-    return rebuild([loss], by_table)[0]
 
 
 def _is(variable: Variable, kind: type) -> bool:
@@ -121,29 +96,9 @@ def _with_fewer_logs(loss: TensorVariable) -> TensorVariable:
     return pt.add(*addends, *logs, len(halves) * np.log(2)).astype(loss.dtype)
 
 
-def _values(
-    inputs: Sequence[Variable],
-    points: Sequence[Sequence[np.ndarray]],
-    tensors: Mapping[Variable, Variable],
-    graphs: Sequence[TensorVariable],
-) -> list[np.ndarray]:
-    program = program_of(inputs, substitute(graphs, tensors))
-    return [np.array(values) for values in zip(*(program(*point) for point in points), strict=True)]
-
-
-def with_shortcuts(
-    loss: TensorVariable,
-    tensors: Sequence[TensorVariable],
-    inputs: Sequence[Variable],
-    points: Sequence[Sequence[np.ndarray]],
-    name: str,
-) -> TensorVariable:
-    """Return a graph of the same loss per row, on the same `tensors`, for the term of this `name`.
-
-    It is quickest where `inputs`, of which the tensors are functions, lie among some `points`.
-    """
+def with_shortcuts(loss: TensorVariable, tensors: Sequence[TensorVariable]) -> TensorVariable:
+    """Return a graph of the same loss per row, on the same `tensors`."""
     stand_ins = {tensor: tensor.type() for tensor in tensors if _variable_inputs(tensor)}
     back = {stand_in: tensor for tensor, stand_in in stand_ins.items()}
     (graph,) = substitute([loss], stand_ins)
-    graph = _with_tables(graph, partial(_values, inputs, points, back), name)
     return substitute([_with_constants_folded(_with_fewer_logs(graph))], back)[0]

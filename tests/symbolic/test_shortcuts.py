@@ -1,4 +1,4 @@
-"""A sampler's graph of a loss has the values and the gradient of the plain one, near its points and far away."""
+"""A sampler's graph of a loss has the values and the gradient of the plain one."""
 
 import numpy as np
 import pytensor
@@ -10,21 +10,18 @@ from pytensor.graph import ancestors
 
 import pymc_scorematch as pms
 from pymc_scorematch.symbolic.batches import at_many_points
-from pymc_scorematch.symbolic.jets import Jet
 from pymc_scorematch.symbolic.program import program_of
 from pymc_scorematch.symbolic.shortcuts import with_shortcuts
-from pymc_scorematch.symbolic.structure import shared_inputs
 
 RNG = np.random.default_rng(0)
 X = np.column_stack([np.ones(400), RNG.integers(0, 3, 400)])
 Y = RNG.poisson(3, 400)
 THETA, CENTRE = pt.dvector("theta", shape=(3,)), np.array([1.0, 0.2, 0.6])
-POINTS = [[CENTRE + 0.3 * RNG.uniform(-1, 1, 3)] for _ in range(9)]
 
 
 def both(density, y, loss):
     plain = pms.pointwise_loss(density, y, loss)
-    return plain, with_shortcuts(plain, density.tensors, [THETA], POINTS, "y")
+    return plain, with_shortcuts(plain, density.tensors)
 
 
 def with_gradient(loss):
@@ -34,27 +31,20 @@ def with_gradient(loss):
 @pytest.fixture(scope="module", params=["efficient", "likelihood"])
 def mean_cmp(request):
     plain, quick = both(pms.MeanCMP(X @ THETA[:2], THETA[2]), Y, request.param)
-    return [program_of([THETA], with_gradient(loss)) for loss in (plain, quick)], quick
+    return [program_of([THETA], with_gradient(loss)) for loss in (plain, quick)]
 
 
 @settings(max_examples=10, deadline=None, derandomize=True)
 @given(offset=st.tuples(*[st.floats(-0.6, 0.6)] * 3), reach=st.sampled_from([0.2, 1]))
-def test_a_table_changes_nothing_inside_it_or_outside(mean_cmp, offset, reach):
-    (plain, plain_slope), (quick, quick_slope) = (f(CENTRE + reach * np.array(offset)) for f in mean_cmp[0])
-    np.testing.assert_allclose(quick, plain, atol=1e-6)
-    np.testing.assert_allclose(quick_slope, plain_slope, atol=1e-5 * len(Y))
-
-
-def test_the_link_is_called_only_for_rows_outside_the_table(mean_cmp):
-    jets = [v.owner for v in ancestors([mean_cmp[1]]) if v.owner and isinstance(v.owner.op, Jet)]
-    asked = program_of([THETA], [node.inputs[0] for node in jets])
-    assert jets and all(np.isnan(rows).all() for rows in asked(CENTRE))
-    assert all(np.isfinite(rows).all() for rows in asked(CENTRE + 3))
+def test_a_density_with_a_link_keeps_its_loss(mean_cmp, offset, reach):
+    (plain, plain_slope), (quick, quick_slope) = (f(CENTRE + reach * np.array(offset)) for f in mean_cmp)
+    np.testing.assert_allclose(quick, plain, atol=1e-11)
+    np.testing.assert_allclose(quick_slope, plain_slope, atol=1e-11 * len(Y))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
-def test_compiled_back_ends_agree_inside_and_outside(mode):
+def test_compiled_back_ends_agree(mode):
     plain, quick = both(pms.MeanCMP(X @ THETA[:2], THETA[2]), Y, pms.DiscreteLoss("log"))
     exact, compiled = program_of([THETA], with_gradient(plain)), pytensor.function([THETA], with_gradient(quick), mode)
     for theta in (CENTRE, CENTRE + np.array([0, 0.8, 0])):
@@ -89,16 +79,6 @@ def test_neighbours_without_mass_add_nothing():
     losses = both(gapped, Y[Y % 3 > 0], pms.DiscreteLoss("log", (1, 2)))
     plain, quick = (np.hstack(program_of([THETA], with_gradient(loss))(CENTRE)) for loss in losses)
     np.testing.assert_allclose(quick, plain, rtol=1e-12, equal_nan=False)
-
-
-def test_each_table_has_a_name_of_its_own():
-    densities = [pms.MeanCMP(THETA[index], THETA[2]) for index in (0, 1)]
-    total = sum(pms.pointwise_loss(density, Y, pms.DiscreteLoss("log")) for density in densities)
-    tensors = [tensor for density in densities for tensor in density.tensors]
-    names = [
-        table.name for name in "uv" for table in shared_inputs([with_shortcuts(total, tensors, [THETA], POINTS, name)])
-    ]
-    assert len(set(names)) == len(names) >= 4
 
 
 def test_a_batch_gives_nan_only_for_the_point_without_a_value():
