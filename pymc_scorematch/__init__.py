@@ -19,6 +19,7 @@ from pymc_scorematch.errors import (
     BoundaryWarning,
     ConvergenceError,
     DataError,
+    Finding,
     ReliabilityWarning,
 )
 from pymc_scorematch.families.cmp import CMP
@@ -63,6 +64,7 @@ __all__ = [
     "Density",
     "DiscreteLoss",
     "Family",
+    "Finding",
     "Fit",
     "Hurdle",
     "Integers",

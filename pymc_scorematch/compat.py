@@ -120,4 +120,5 @@ def start_at(model: pm.Model, values: Mapping[str, np.ndarray]) -> None:
     accept. PyMC refuses those to any model with initial values, which it looks for by ``values()``. `sample` passes
     `initvals` instead, to any sampler that takes them.
     """
-    model.rvs_to_initial_values = _Starts({rv: np.asarray(values[rv.name], rv.dtype) for rv in model.free_RVs})
+    if values:
+        model.rvs_to_initial_values = _Starts({rv: np.asarray(values[rv.name], rv.dtype) for rv in model.free_RVs})

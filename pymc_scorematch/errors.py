@@ -1,10 +1,11 @@
-"""The package's errors and warnings, and the phrases that their messages share."""
+"""The package's errors, the findings that it warns of, and the phrases that their messages share."""
 
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 from types import FrameType
@@ -13,6 +14,7 @@ from typing import Any, Self
 import numpy as np
 
 _PACKAGE = str(Path(__file__).parent)
+NOTE_PREFIX = "Warning: "
 
 
 class DataError(ValueError):
@@ -51,30 +53,63 @@ class ApproximationWarning(UserWarning):
     """A result comes from a Markov chain or a Monte Carlo average, not from an exact method."""
 
 
-_WITHHELD: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
+@dataclass(frozen=True)
+class Finding:
+    """A reason to doubt a result.
+
+    Attributes
+    ----------
+    kind : str
+        What was found, such as ``"edge"`` or ``"leverage"``. Programs can rely on it, while the wording may change.
+    message : str
+        The cause and the remedy, as the warning gave them.
+    """
+
+    kind: str
+    message: str
+
+    def __str__(self) -> str:
+        return self.message
+
+
+# The lists that gather this thread's findings, and whether those stay unspoken.
+_LISTENERS: ContextVar[tuple[tuple[list[Finding], ...], bool]] = ContextVar("listeners", default=((), False))
 
 
 @contextmanager
-def withheld_warnings() -> Iterator[list[str]]:
-    """Collect the messages of this thread's `warn`. Python's `catch_warnings` would change every thread's filters."""
-    messages: list[str] = []
-    token = _WITHHELD.set(messages)
+def gathered(quietly: bool = False) -> Iterator[list[Finding]]:
+    """Collect what this thread reports. If `quietly`, it reaches neither the user nor an outer collection.
+
+    Python's `catch_warnings` would change every thread's filters.
+    """
+    findings: list[Finding] = []
+    outer, is_quiet = ((), True) if quietly else _LISTENERS.get()
+    token = _LISTENERS.set(((*outer, findings), is_quiet))
     try:
-        yield messages
+        yield findings
     finally:
-        _WITHHELD.reset(token)
+        _LISTENERS.reset(token)
 
 
-def warn(message: str, category: type[Warning] = ReliabilityWarning) -> None:
-    """Warn at the first line outside this package, however deep the call is."""
-    if (withheld := _WITHHELD.get()) is not None:
-        withheld.append(message)
+def report(kind: str, message: str, category: type[Warning] = ReliabilityWarning) -> None:
+    """Record a finding, and warn of it at the first line outside this package. The warning has the `kind` too."""
+    listeners, is_quiet = _LISTENERS.get()
+    for findings in listeners:
+        findings.append(Finding(kind, message))
+    if is_quiet:
         return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warning = category(message)
+    vars(warning)["kind"] = kind
+    warnings.warn(warning, stacklevel=level)
+
+
+def as_notes(findings: Iterable[Finding]) -> list[str]:
+    """Return the lines in which a result keeps some findings."""
+    return [f"{NOTE_PREFIX}{finding}" for finding in dict.fromkeys(findings)]
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:

@@ -1,7 +1,8 @@
 """The model term: a density, a loss and data, as a `pm.Potential` that fits can find again."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
 
@@ -21,7 +22,7 @@ from pytensor.tensor.rewriting.basic import register_canonicalize, register_usel
 from pymc_scorematch.arrays import as_floats, as_tensor, averaging_one, check_weight_type, check_weights
 from pymc_scorematch.compat import vectorises_as_itself
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.errors import DataError, warn
+from pymc_scorematch.errors import DataError, Finding, gathered, report
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.choice import choose_loss
 from pymc_scorematch.losses.trials import Trials
@@ -98,9 +99,10 @@ def local_drop_scorematch_marker(fgraph: Any, node: Apply) -> list[Variable]:
     """Drop a marker when its graph is compiled, which is the last chance to object to a use of the term."""
     term, value = node.op.note, node.inputs[0]
     if node.outputs[0] in fgraph.outputs:
-        warn(
+        report(
+            "loss as prediction",
             f"{term.name!r} is a score-matching term, whose value is minus each row's loss. These are no predictions "
-            "of the response; for those use pms.sample_posterior_predictive."
+            "of the response; for those use pms.sample_posterior_predictive.",
         )
     if objection := node.op.objection(node.inputs):
         return [CheckAndRaise(RuntimeError, objection)(value, np.array(False))]
@@ -121,6 +123,10 @@ class Term:
     # Set on the terms of a calibrated model.
     calibration: Any = None
     weight_type: str | None = None
+    # What the checks found when the term was built.
+    findings: tuple[Finding, ...] = ()
+    # The `Regression` that made the term, if one did.
+    regression: Any = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -166,6 +172,12 @@ class Term:
         form = self.with_tensors([placeholder(tensor) for tensor in self.tensors])
         return Marker(form)(value, *self.tensors)
 
+    def add_to(self, model: pm.Model, name: str) -> TensorVariable:
+        """Make the term a Potential of a model."""
+        return pm.Potential(
+            name, self.potential(np.float64(self.learning_rate)), dims=self.dims[:1] or None, model=model
+        )
+
     def data(self) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the present response and weights, checked."""
         return _checked_data(self.density, self.observed, self.weights, f"The response {self.name!r}")
@@ -206,7 +218,7 @@ def refuse_minibatches(inputs: Sequence[Any]) -> None:
         )
 
 
-def _build_term(
+def build_term(
     name: str,
     density: BaseDensity,
     observed: Any,
@@ -234,7 +246,7 @@ def _build_term(
         frequencies = averaging_one(frequencies)
         weights = as_tensor(frequencies, "weights") if isinstance(weights, Constant) else averaging_one(weights)
     copies = 1.0 * (frequencies > 0) if frequencies is not None and weight_type == "sampling" else frequencies
-    density.support.warn_if_misdescribed(Responses.of(y, copies, what, columns), is_users=not density.signature)
+    density.support.warn_if_misdescribed(Responses.of(y, copies, what, columns), is_users=not density.is_regular)
     density = density.near(y)
     trials = Trials(density, y)
     if trials.available:
@@ -259,7 +271,7 @@ def pointwise_loss(density: BaseDensity, observed: Any, loss: Loss | str | None 
     -------
     tensor of shape (n,)
     """
-    return _build_term("observed", density, observed, loss, None, None).pointwise()
+    return build_term("observed", density, observed, loss, None, None).pointwise()
 
 
 def score_matching(
@@ -314,10 +326,10 @@ def score_matching(
         raise ValueError(f"learning_rate must be a positive number; got {learning_rate!r}.")
     names = (dims,) if isinstance(dims, str) else tuple(dims or ())
     columns = (model.coords.get(names[1]) or ()) if names[1:] else ()
-    term = _build_term(model.name_for(name), density, observed, loss, weights, weight_type, columns)
+    with gathered() as findings:
+        term = build_term(model.name_for(name), density, observed, loss, weights, weight_type, columns)
     _check_dims(names, term.data()[0].shape, model)
-    term = replace(term, learning_rate=float(learning_rate), dims=names)
-    return pm.Potential(name, term.potential(np.float64(learning_rate)), dims=names[:1] or None, model=model)
+    return replace(term, learning_rate=float(learning_rate), dims=names, findings=tuple(findings)).add_to(model, name)
 
 
 def _check_dims(dims: tuple[str, ...], shape: tuple[int, ...], model: pm.Model) -> None:
@@ -344,3 +356,50 @@ def model_terms(model: pm.Model) -> list[Term]:
             "hand-written Potential does not say what its rows are."
         )
     return [replace(node.op.note.with_tensors(node.op.tensors(node.inputs)), name=name) for name, node in nodes.items()]
+
+
+@dataclass(frozen=True)
+class Statement:
+    """What a formula knows of its model, beyond the graph. The defaults are those of a model that is written by hand.
+
+    Attributes
+    ----------
+    attrs : dict
+        The formula and the family, for a result to keep.
+    effects : list of str, optional
+        The variables that are latent effects. None leaves them to be guessed.
+    reference : pm.Model, optional
+        The same model with plain priors in the place of those made of other variables, such as a horseshoe. Its loss
+        can be calibrated in each coefficient, where the model's own could only get a pooled rate.
+    source : LinearSource, optional
+        The term's design matrices, if the free variables are their coefficients.
+    completed : pm.Model, optional
+        For rows that lack items, the model of their weighted completions, which is the one to sample.
+    cluster : array of labels, optional
+        The formula's own, for a call that gives none.
+    units : callable
+        From the `cluster` of the rows to that of the model which is sampled.
+    checking : callable
+        A context for an inference, given `use_prior`. It refuses what is hopeless, and explains a failure.
+    check_estimate : callable
+        Reports what the family knows against some values of the variables, given the `cluster`.
+    observed : xarray.Dataset, optional
+        The responses to store with a posterior, if they are not the term's.
+    """
+
+    attrs: Mapping[str, str] = field(default_factory=dict)
+    effects: Sequence[str] | None = None
+    reference: pm.Model | None = None
+    source: Any = None
+    completed: pm.Model | None = None
+    cluster: Any = None
+    units: Callable[[Any], Any] = lambda cluster: cluster
+    checking: Callable[[bool], AbstractContextManager[Any]] = nullcontext
+    check_estimate: Callable[[Mapping[str, Any], Any], None] = lambda variables, cluster: None
+    observed: Any = None
+
+
+def statement_of(model: pm.Model) -> Statement:
+    """Return what the formula that made a model knows of it."""
+    regressions = [term.regression for term in model_terms(model) if term.regression is not None]
+    return regressions[0]._statement(model) if regressions else Statement()

@@ -1,6 +1,9 @@
 """Data, models and assertions that several test files use."""
 
 import json
+import re
+import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -65,6 +68,19 @@ def cmp_model(x, y, *, sd=None, names=None, lower=0, **term):
         nu = pm.HalfFlat("nu") if sd is None else pm.HalfNormal("nu", sd)
         pms.score_matching("y", pms.CMP(x @ beta, nu, lower), observed=y, **term)
     return model
+
+
+@contextmanager
+def finds(kind, naming=""):
+    """Expect a finding of some kind, which names something. Any other warning is passed on."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield caught
+    found = [each for each in caught if getattr(each.message, "kind", None) == kind]
+    assert any(re.search(naming, str(each.message)) for each in found), [str(each.message) for each in caught]
+    for each in caught:
+        if each not in found:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
 
 
 def value(graph):

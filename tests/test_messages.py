@@ -12,6 +12,7 @@ import pytest
 from scipy import optimize, stats
 
 import pymc_scorematch as pms
+from tests.support import finds
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(RNG.integers(0, 3, (80, 3)), columns=list("abc")).assign(x=RNG.normal(size=80))
@@ -35,13 +36,13 @@ def test_a_measurement_among_items():
 
 def test_a_binary_node_is_named():
     data = DATA.assign(flag=DATA["a"] > 0, z=RNG.normal(size=80)).astype(float)
-    with pytest.warns(pms.ReliabilityWarning, match="two values in 'flag'"):
+    with finds("other support", naming="'flag'"):
         pms.Regression("x + flag + z ~ 1", data, "truncated_normal", lower=None)
     frame, density = data[["x", "flag"]], pms.TruncatedMvNormal(np.zeros(2), np.eye(2), lower=None)
     for given in [{"observed": frame}, {"observed": frame.to_numpy(), "dims": ("row", "node")}]:
         with (
             pm.Model(coords={"row": range(80), "node": ["x", "flag"]}),
-            pytest.warns(match="two values in 'flag'"),
+            finds("other support", naming="'flag'"),
         ):
             pms.score_matching("y", density, **given)
 
@@ -49,13 +50,13 @@ def test_a_binary_node_is_named():
 @pytest.mark.filterwarnings("ignore:Dropped")
 def test_totals_below_a_column_with_gaps():
     data = pd.DataFrame({"y": [*DATA["a"].mask(DATA["b"] == 0), DATA["a"][DATA["b"] > 0].sum()]})
-    with pytest.warns(pms.ReliabilityWarning, match="row of totals"):
+    with finds("misread file", naming="totals"):
         pms.Regression("y ~ 1", data, "poisson", dropna=True)
 
 
 @pytest.mark.parametrize(("values", "spacing"), [(2 * (DATA[["a", "b"]] > 0) - 1, 2), (5 * DATA["a"], 5)])
 def test_whole_numbers_that_skip_values(values, spacing):
-    with pm.Model(), pytest.warns(pms.ReliabilityWarning, match=f"{spacing} apart"):
+    with pm.Model(), finds("other support", naming=f"{spacing} apart"):
         density = pms.Density(
             lambda y, a: a * (y if y.ndim == 1 else y.sum(axis=1)), pm.Normal("a"), support=pms.Integers(-1, 10)
         )
@@ -125,7 +126,7 @@ def test_a_calibration_that_misplaces_the_mode_says_so():
     with pm.Model():
         density = pms.NegativeBinomial(pm.Normal("b", 0, 2.5), pm.HalfCauchy("alpha", 5))
         pms.score_matching("y", density, observed=sprayed, loss="likelihood")
-        with pytest.warns(pms.ReliabilityWarning, match='calibration="magnitude"'):
+        with finds("overstretched"):
             pms.fit_map(cov_type="HC3")
         fit = pms.fit_map(cov_type="HC3", calibration="magnitude")
 

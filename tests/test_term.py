@@ -7,7 +7,7 @@ import pytest
 from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_scorematch as pms
-from tests.support import assert_same_fit, cmp_model, counts, value
+from tests.support import assert_same_fit, cmp_model, counts, finds, value
 
 X, Y = counts(60)
 Y[:2] = 0, 255
@@ -85,7 +85,7 @@ def test_minibatches_are_refused():
 
 def test_rows_that_pile_up_on_a_bound_bring_a_warning_and_a_stray_one_does_not():
     y = np.random.default_rng(0).normal(1, 1, 200)
-    with pytest.warns(pms.BoundaryWarning, match="censoring"):
+    with finds("censored"):
         pms.pointwise_loss(pms.TruncatedNormal(0, 1), np.maximum(y, 0))
     assert np.isfinite(value(pms.pointwise_loss(pms.TruncatedNormal(0, 1), np.append(y[y > 0], 0)))).all()
 

@@ -1,9 +1,9 @@
 """Calibrate a model's generalized posterior."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -11,40 +11,34 @@ from pytensor.graph import Variable
 
 from pymc_scorematch.calibration.adjustment import adjust
 from pymc_scorematch.calibration.calibrated_model import Calibration, calibrated_model
-from pymc_scorematch.calibration.notes import posterior_attrs
+from pymc_scorematch.calibration.notes import posterior_attrs, with_findings
 from pymc_scorematch.calibration.penalised import penalised_adjustment, priors_suffice
 from pymc_scorematch.calibration.pilot import run_pilot
 from pymc_scorematch.calibration.pooling import Pooling
-from pymc_scorematch.checks.findings import report
-from pymc_scorematch.checks.standard_errors import covariance_findings, limit_findings, small_group_findings
+from pymc_scorematch.checks.standard_errors import check_covariance, check_estimate, check_group_sizes
 from pymc_scorematch.compat import start_at
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.effects.roles import Structure
 from pymc_scorematch.engine.model import ModelProblem
-from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, check_choice, listing, warn
+from pymc_scorematch.errors import (
+    ConvergenceError,
+    DataError,
+    UnidentifiedError,
+    check_choice,
+    gathered,
+    listing,
+    report,
+)
 from pymc_scorematch.optimiser.search import sandwich
+from pymc_scorematch.term import Statement, statement_of
 
 
-@dataclass(frozen=True)
-class Statement:
-    """What a formula knows of its model: its `effects`, or None if a user's prior may hold more of them.
-
-    A `reference` is the same model with plain priors in the place of those made of other variables, such as a
-    horseshoe. Its loss can be calibrated in each coefficient, where the model's own could only get a pooled rate.
-    """
-
-    effects: Sequence[str] | None
-    reference: pm.Model | None = None
-
-
-@dataclass(frozen=True)
-class Calibrated:
-    """A calibration, the problem in its working coordinates, and any reference model that both belong to."""
+class Calibrated(NamedTuple):
+    """A calibration, and the problem in its working coordinates."""
 
     calibration: Calibration
     problem: ModelProblem
-    reference: pm.Model | None = None
 
 
 def _priors_can_place(problem: ModelProblem, error: ConvergenceError) -> bool:
@@ -56,13 +50,13 @@ def _priors_can_place(problem: ModelProblem, error: ConvergenceError) -> bool:
     return isinstance(error, UnidentifiedError) or bool(len(suspects) and (in_vector & problem.proper)[suspects].all())
 
 
-def _warn_of_small_groups(structure: Structure) -> None:
+def _check_groups(structure: Structure) -> None:
     problem = structure.problem
     for name, index in structure.variables.items():
         effects = index[structure.effects[index]]
         for term, reads in zip(problem.terms, problem.reads, strict=True):
             if reads[effects].any() and structure.rows[effects].sum() >= term.copies.sum() / 2:
-                report(small_group_findings(term, structure.rows[effects], name))
+                check_group_sizes(term, structure.rows[effects], name)
 
 
 def first_pilot(model: pm.Model, structure: Structure, settings: Settings) -> tuple[Pooling, Calibration]:
@@ -93,46 +87,41 @@ def _without_pilot(model: pm.Model, problem: ModelProblem, settings: Settings, i
         adjustment = penalised_adjustment(problem, settings, prior)
         settings = replace(settings, calibration=adjustment.method)
     else:
-        report(limit_findings(problem, found.theta, found.unmeasured, found))
+        check_estimate(problem, found.theta, found.unmeasured, found)
         adjustment, source = adjust(problem, found, settings.calibration), "the loss's minimum"
-    notes = report(covariance_findings(problem, settings, found))
-    attrs = posterior_attrs(problem.terms, settings, adjustment.rates, notes, source)
-    return Calibrated(Calibration.of(model, problem, adjustment, attrs), problem, model if is_reference else None)
+    check_covariance(problem, settings, found)
+    attrs = posterior_attrs(problem.terms, settings, adjustment.rates, source)
+    calibration = Calibration.of(model, problem, adjustment, attrs)
+    return Calibrated(replace(calibration, reference=model if is_reference else None), problem)
 
 
 def _with_pilot(model: pm.Model, structure: Structure, settings: Settings, seed: Any, progressbar: bool) -> Calibrated:
     assert settings.roles is not None
-    _warn_of_small_groups(structure)
-    notes = report(covariance_findings(structure.problem, settings, None))
+    _check_groups(structure)
+    check_covariance(structure.problem, settings, None)
     pooling, first = first_pilot(model, structure, settings)
     # The mean of a discrete variable, or of one with a constraint, need not be a value that it can take.
     adjustment, start = run_pilot(model, pooling, first, seed, progressbar)
     problem = structure.problem.in_basis(first.basis)
     effects = structure.names_of(settings.roles.effects)
-    attrs = posterior_attrs(problem.terms, settings, adjustment.rates, notes, "a pilot run", effects)
+    attrs = posterior_attrs(problem.terms, settings, adjustment.rates, "a pilot run", effects)
     return Calibrated(replace(Calibration.of(model, problem, adjustment, attrs), start=start), problem)
 
 
-def find_calibration(
+def _by_route(
     model: pm.Model,
-    method: str,
-    cluster: Any,
-    cov_type: str,
-    effects: str | Sequence[str] | Statement | None,
-    initvals: Mapping[Any, Any] | None,
-    random_seed: Any,
-    progressbar: bool,
-    refusal: Exception | None = None,
+    problem: ModelProblem,
+    statement: Statement,
+    settings: Settings,
+    is_asked: bool,
+    pilot: Callable[[Structure, Settings], Calibrated],
 ) -> Calibrated:
-    """Calibrate at the loss's minimum if it has one of its own. Otherwise run a pilot, or raise any `refusal`."""
-    stated = effects if isinstance(effects, Statement) else Statement(_names(effects))
-    problem = ModelProblem(model, initvals)
-    settings = Settings(True, method, cov_type, Units.of(cluster, problem))
+    """Calibrate at the loss's minimum if it has one of its own, and otherwise by a `pilot` run."""
     # Chains on a bounded loss must start at the estimate, which the reference cannot give for the model's variables.
-    if stated.reference is not None and not problem.has_plateau:
+    if statement.reference is not None and not problem.has_plateau:
         with suppress(ConvergenceError):
-            return _without_pilot(stated.reference, ModelProblem(stated.reference), settings, is_reference=True)
-    structure, unplaced = Structure(problem, stated.effects), ()
+            return _without_pilot(statement.reference, ModelProblem(statement.reference), settings, is_reference=True)
+    structure, unplaced = Structure(problem, statement.effects), ()
     if not (problem.discrete.any() or structure.needs_priors):
         try:
             return _without_pilot(model, problem, settings, is_reference=False)
@@ -140,21 +129,48 @@ def find_calibration(
             if not _priors_can_place(problem, error):
                 raise
             unplaced = error.suspects
-    if refusal is not None:
-        raise refusal
     roles = structure.roles(settings, unplaced)
     unstated = roles.effects[~structure.effects[roles.effects]]
-    if len(unstated) and not isinstance(effects, Statement | None):
-        warn(
+    if len(unstated) and is_asked:
+        report(
+            "further effects",
             f"The loss cannot place {listing(structure.names_of(unstated))} without the priors, so they are taken for "
-            "effects too. If they belong to a latent variable, add it to effects=."
+            "effects too. If they belong to a latent variable, add it to effects=.",
         )
-    return _with_pilot(model, structure, replace(settings, roles=roles), random_seed, progressbar)
+    return pilot(structure, replace(settings, roles=roles))
 
 
-def _names(effects: Any) -> list[str] | None:
-    if effects is None:
-        return None
+def find_calibration(
+    model: pm.Model,
+    statement: Statement,
+    method: str,
+    cluster: Any,
+    cov_type: str,
+    effects: str | Sequence[str] | None,
+    initvals: Mapping[Any, Any] | None,
+    random_seed: Any,
+    progressbar: bool,
+    refusal: Exception | None = None,
+) -> Calibrated:
+    """Return a model's calibration, with the findings on the way. If it needs a pilot run, raise any `refusal`."""
+
+    def pilot(structure: Structure, settings: Settings) -> Calibrated:
+        if refusal is not None:
+            raise refusal
+        return _with_pilot(model, structure, settings, random_seed, progressbar)
+
+    if effects is not None:
+        statement = replace(statement, effects=_names(effects), reference=None)
+    problem = ModelProblem(model, initvals)
+    cluster = statement.units(statement.cluster if cluster is None else cluster)
+    settings = Settings(True, method, cov_type, Units.of(cluster, problem))
+    with gathered() as findings:
+        found = _by_route(model, problem, statement, settings, effects is not None, pilot)
+    attrs = with_findings(found.calibration.attrs | dict(statement.attrs), [*problem.findings, *findings])
+    return found._replace(calibration=replace(found.calibration, attrs=attrs))
+
+
+def _names(effects: Any) -> list[str]:
     if isinstance(effects, str | Variable):
         effects = [effects]
     if not isinstance(effects, Iterable):
@@ -200,7 +216,12 @@ def calibrate(
     """
     check_choice("method", method, ["curvature", "magnitude"])
     model = pm.modelcontext(model)
-    found = find_calibration(model, method, cluster, cov_type, effects, initvals, random_seed, progressbar)
+    statement = statement_of(model)
+    with statement.checking(True):
+        model = statement.completed or model
+        found = find_calibration(
+            model, statement, method, cluster, cov_type, effects, initvals, random_seed, progressbar
+        )
     calibrated = calibrated_model(model, found.calibration)
-    start_at(calibrated, found.calibration.start)
+    start_at(calibrated, found.calibration.own_start)
     return calibrated

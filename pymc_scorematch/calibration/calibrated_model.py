@@ -16,7 +16,7 @@ from pymc_scorematch.calibration.adjustment import Adjustment
 from pymc_scorematch.engine.coordinates import Coordinates
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.space import Basis
-from pymc_scorematch.errors import listing, warn
+from pymc_scorematch.errors import listing, report
 from pymc_scorematch.numerics.matrices import Spectrum, block
 from pymc_scorematch.symbolic.models import copy_model, lowered, rebuilt
 from pymc_scorematch.symbolic.program import evaluate
@@ -44,6 +44,9 @@ class Calibration:
     `start` holds each free variable's value at the centre, in the order of theta, and `box` the bounds of theta.
     `data` holds the values of the terms' shared variables by name, and `sources` those variables in the model that
     was calibrated. `attrs` describes it all to a posterior's reader.
+
+    `reference` is the model that was calibrated, if that is another one: it has the same terms under simpler priors,
+    and the model that is sampled has a variable or a Deterministic of the name of each of its free variables.
     """
 
     adjustment: Adjustment
@@ -53,6 +56,7 @@ class Calibration:
     attrs: dict[str, Any]
     box: tuple[Any, Any] = (-np.inf, np.inf)
     sources: Sequence[Any] = ()
+    reference: pm.Model | None = None
 
     @classmethod
     def of(cls, model: pm.Model, problem: Problem, adjustment: Adjustment, attrs: dict[str, Any]) -> "Calibration":
@@ -62,6 +66,11 @@ class Calibration:
         shared = shared_inputs(_tensors(model))
         data = [(variable.name, value) for variable, value in zip(shared, present_values(shared), strict=True)]
         return cls(adjustment, problem.basis, start, data, attrs, (space.lower, space.upper), shared)
+
+    @property
+    def own_start(self) -> dict[str, np.ndarray]:
+        """The start of the model that is sampled. That of a reference says nothing of its variables."""
+        return {} if self.reference else self.start
 
     @property
     def bounded(self) -> np.ndarray:
@@ -112,16 +121,18 @@ class Calibration:
         if changed := [*replaced, *(name for name in self._changed(tensors) if name in known)]:
             return _STALE.format(listing(changed))
         if changed := self._changed(self.sources):
-            warn(
+            report(
+                "stale",
                 f"This calibrated model is stale: the data ({listing(changed)}) of the model it came from changed, and "
-                "it still holds the old data. Call calibrate again."
+                "it still holds the old data. Call calibrate again.",
             )
         return None
 
     def check_model(self, model: pm.Model) -> None:
         """Refuse a model that carries this calibration, but has other terms, variables or data."""
         changed = [term.name for term in model_terms(model) if term.calibration is not self]
-        changed += sorted({rv.name for rv in model.free_RVs} ^ set(self.start))
+        free, derived = ({variable.name for variable in each} for each in (model.free_RVs, model.deterministics))
+        changed += sorted(set(self.start) - free - derived if self.reference else set(self.start) ^ free)
         changed += self._changed(_tensors(model))
         changed += [
             name for term in filter(is_term, model.potentials) for name in term.owner.op.replaced(term.owner.inputs)
@@ -192,20 +203,16 @@ def _watch(calibrated: pm.Model, model: pm.Model) -> pm.Model:
     return rebuilt(calibrated, potentials=potentials)
 
 
-def calibrated_model(model: pm.Model, calibration: Calibration, reference: pm.Model | None = None) -> pm.Model:
-    """Copy a model, and put each term's calibrated Potential in the place of its own.
-
-    `reference` is the model that was calibrated, if that is another one: it has the same terms under simpler priors,
-    and `model` has a variable or a Deterministic of the name of each of its free variables.
-    """
-    copy = copy_model(model)
+def calibrated_model(model: pm.Model, calibration: Calibration) -> pm.Model:
+    """Copy a model, and put each term's calibrated Potential in the place of its own."""
+    copy, reference = copy_model(model), calibration.reference
     # Shared variables let compiled code be used again for another calibration of the same model.
     shared = {
         name.removeprefix("calibration_"): pytensor.shared(value, name=name, shape=value.shape)
         for name, value in calibration.constants().items()
     }
     names = [term.name for term in model_terms(model)]
-    terms = {term.name: replace(term, calibration=calibration) for term in model_terms(copy)}
+    terms = {term.name: replace(term, calibration=calibration, regression=None) for term in model_terms(copy)}
     adjusted, extra, source = dict(terms), None, reference or copy
     if "gain" in shared:
         coordinates = Coordinates(source)

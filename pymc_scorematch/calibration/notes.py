@@ -1,13 +1,13 @@
 """How a result describes its terms, its covariance and its calibration."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.engine.source import TermData
-from pymc_scorematch.errors import listing
+from pymc_scorematch.errors import Finding, as_notes, listing
 
 POSTERIOR_FORMAT = 1
 
@@ -37,7 +37,6 @@ def posterior_attrs(
     terms: Sequence[TermData],
     settings: Settings,
     rates: np.ndarray,
-    notes: Sequence[str] = (),
     source: str = "",
     effects: Sequence[str] = (),
 ) -> dict[str, Any]:
@@ -54,5 +53,12 @@ def posterior_attrs(
         "effects": ", ".join(effects),
         "learning_rate": float(rates[0]) if len(rates) == 1 else rates,
         "cov_type": settings.cov_type,
-        "notes": "\n".join([*describe_terms(terms), calibration, *notes]),
+        "notes": "\n".join([*describe_terms(terms), calibration]),
     }
+
+
+def with_findings(attrs: Mapping[str, Any], findings: Sequence[Finding]) -> dict[str, Any]:
+    """Return a posterior's attributes with more findings: each in the notes, and their kinds in `findings`."""
+    notes = [attrs["notes"], *(note for note in as_notes(findings) if note not in attrs["notes"])]
+    kinds = [*filter(None, attrs.get("findings", "").split(", ")), *(finding.kind for finding in findings)]
+    return {**attrs, "notes": "\n".join(notes), "findings": ", ".join(dict.fromkeys(kinds))}

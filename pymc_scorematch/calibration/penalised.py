@@ -30,9 +30,7 @@ def priors_suffice(problem: Problem, settings: Settings) -> bool:
         settings.use_prior
         and isinstance(problem, ModelProblem)
         and not (others or problem.has_plateau or problem.hierarchy)
-        and bool(term.loss.steps)
-        and term.loss.discrete
-        and term.y.ndim == 2
+        and term.is_network
         and not settings.units.has_fewer_clusters(_LEAST_CLUSTERS)
         and bool(problem.proper.all() and np.ptp(term.y[term.frequencies > 0], axis=0).all())
         and not Structure(problem).scales.any()
@@ -51,7 +49,7 @@ def _unspent(problem: Problem, share: float) -> float:
 def _refuse_idle(problem: Problem, hessian: np.ndarray) -> None:
     """Refuse a parameter of a user's density that reaches no row, which its prior would pass off as an estimate."""
     idle = [problem.space.labels[i] for i in problem.in_loss if not hessian[i].any()]
-    if idle and problem.has_own_density:
+    if idle and not problem.is_regular:
         raise UnidentifiedError(
             f"No row's loss changes with {listing(idle)}. Check that logp joins it to y. Between tensors, == and != "
             "are plain Python, and compare no values: write pt.eq and pt.neq."

@@ -11,7 +11,7 @@ from pymc_scorematch.calibration.adjustment import Adjustment
 from pymc_scorematch.calibration.calibrated_model import Calibration, calibrated_model, set_constants
 from pymc_scorematch.calibration.pooling import Averages, Pooling
 from pymc_scorematch.engine.coordinates import Coordinates
-from pymc_scorematch.errors import warn
+from pymc_scorematch.errors import report
 from pymc_scorematch.progress import progress
 from pymc_scorematch.symbolic.models import is_smooth
 from pymc_scorematch.symbolic.program import program_of
@@ -51,9 +51,11 @@ class Rounds:
     def result(self) -> Adjustment:
         """Return the calibration from the last rounds."""
         if not self._has_settled:
-            warn(
+            report(
+                "unsettled rate",
                 "The learning rate was still changing at the end of the pilot run, so intervals may not cover. The "
-                "model probably has too many parameters for its rows: give its effects tighter priors, or fewer levels."
+                "model probably has too many parameters for its rows: give its effects tighter priors, or fewer "
+                "levels.",
             )
         return self._pooling.adjustment(Averages.of(self._averages), np.vstack(self._draws[-_KEPT:]))
 

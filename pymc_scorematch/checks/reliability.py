@@ -17,18 +17,13 @@ from pytensor.tensor import TensorVariable
 from scipy import special
 
 from pymc_scorematch.arrays import as_tensor
-from pymc_scorematch.checks.findings import Finding
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.custom import Density
-from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import TermData
-from pymc_scorematch.errors import ImproperDensityError, withheld_warnings
+from pymc_scorematch.errors import Finding, ImproperDensityError, gathered, listing, report
 from pymc_scorematch.laws.base import LogDensity
 from pymc_scorematch.laws.metropolis import has_no_total, proposals
 from pymc_scorematch.losses.advice import remedies
-from pymc_scorematch.losses.continuous import ContinuousLoss
-from pymc_scorematch.losses.moves import MovesLoss
-from pymc_scorematch.losses.robust import RobustLoss
 from pymc_scorematch.supports.box import Box
 from pymc_scorematch.symbolic.program import Program, evaluate
 from pymc_scorematch.symbolic.structure import dependents
@@ -37,6 +32,18 @@ from pymc_scorematch.symbolic.tracing import response_placeholder
 _ROWS, _DRAWN, _COLUMNS = 120, 10_000, 8
 # A mean is far out if it lies beyond the responses' range by this many times that range.
 _FAR = 2.0
+# A density whose mean is far out still passes if this share of its mass lies among the responses.
+_MASS_INSIDE = 0.9
+# Means are off if their errors are this many times those of a constant or a line, or if they average this many times
+# too high or too low. The rows must agree on it by so many standard errors, so that outliers alone do not decide.
+_WORSE, _LOPSIDED, _AGREED = 1.5, 2, 4
+# A row is informative if the fitted density could mistake one of its moves for it. Such rows must make up this share.
+_LEAST_INFORMATIVE = 0.05
+# Near a kink, the tenth of the rows that bend most hold over the first share of the curvature, and under the second
+# of the squared scores. A root makes a kink if its argument rises and falls in some of the rows, and dips nearly to 0.
+_SHARP_QUANTILE, _SHARP_CURVATURE, _SHARP_SCORES = 0.9, 0.7, 0.1
+_SOME_ROWS, _NEARLY_ZERO = 0.05, 0.1
+_NAMED = 5
 
 
 class Subsets:
@@ -138,8 +145,14 @@ class _Sample:
         observed = term.y if everyone else term.y[counted]
         return cls(term, subsets, counted[places], shares / shares.sum(), observed, _remedy(term, density))
 
-    def _finding(self, kind: str, rows: np.ndarray, **facts: float) -> Finding:
-        return Finding(kind, {"term": self.term.name, "rows": rows, "remedy": self.remedy, **facts})
+    def _misfit(self, kind: str, fault: str, rows: np.ndarray, remedy: str | None = None) -> Finding:
+        """Word a `fault`, in which {} stands for the rows."""
+        first = sorted(rows[:_NAMED])
+        where = f"positions {listing(first)}{' and others' * (len(rows) > _NAMED)} among the fitted rows"
+        fault = fault.replace("{}", where)
+        return Finding(
+            kind, f"The fitted density does not describe {self.term.name!r}: {fault}. {remedy or self.remedy}"
+        )
 
     def _improper(self, rows: np.ndarray) -> Iterator[int]:
         """Find the rows without a law, by halving."""
@@ -159,7 +172,7 @@ class _Sample:
             return self._no_total(part)
         if self.term.y.ndim == 2 and part.support.discrete and np.isfinite(part.support.limits()).all():
             return None
-        if self.term.y.ndim == 2 or not part.signature:
+        if self.term.y.ndim == 2 or not part.is_regular:
             logp = self.subsets.logp(self.rows)
             if logp is None:
                 return None
@@ -169,11 +182,11 @@ class _Sample:
             if not (far_outside(rough, self.observed).any() or np.isnan(rough).any() or self._means_off(rough)):
                 return None
         try:
-            with withheld_warnings() as doubts:
+            with gathered(quietly=True) as doubts:
                 means = np.broadcast_to(part.mean(), len(self.rows))
         except ImproperDensityError:
-            found = np.array([row for _, row in zip(range(6), self._improper(self.rows), strict=False)])
-            return self._finding("improper", found if len(found) else self.rows)
+            found = np.array([row for _, row in zip(range(_NAMED + 1), self._improper(self.rows), strict=False)])
+            return self._misfit("improper", "it is no distribution at {}", found if len(found) else self.rows)
         except ValueError:
             return None  # A wide law may be beyond the sums.
         if doubts:
@@ -185,7 +198,12 @@ class _Sample:
         if logp is None:
             return None
         improper = has_no_total(logp, part.support, self._as_seen(part))
-        return self._finding("no total", self.rows[improper]) if improper.any() else None
+        fault = (
+            "it has no finite total at {}, since its mass does not fall off toward the edge of its support, as with a "
+            "Dirichlet alpha of 0 or less"
+        )
+        remedy = "Keep the parameters in their range, or choose another density."
+        return self._misfit("improper", fault, self.rows[improper], remedy) if improper.any() else None
 
     def _as_seen(self, part: BaseDensity) -> np.ndarray:
         return evaluate([part.support.canonical(as_tensor(self.term.y[self.rows], "y"))])[0]
@@ -193,14 +211,14 @@ class _Sample:
     def has_long_moves(self) -> bool:
         """Say whether the fitted density is so narrow that hardly any move of a row could be mistaken for it."""
         loss = self.term.loss
-        logp = self.subsets.logp(self.rows) if isinstance(loss, MovesLoss) and not loss.discrete else None
+        logp = self.subsets.logp(self.rows) if loss.steps and not loss.discrete else None
         if logp is None:
             return False
         part = self.subsets.density(self.rows)
         y = self._as_seen(part)
         targets, log_jacobians = proposals(part.support, loss.steps, y.shape)(y)
         ratios = np.array([logp(target) for target in targets]) + log_jacobians - logp(y)
-        return bool(np.nansum(special.expit(ratios) @ self.shares) < 0.05)
+        return bool(np.nansum(special.expit(ratios) @ self.shares) < _LEAST_INFORMATIVE)
 
     def _rough_means(self, part: BaseDensity, logp: LogDensity) -> np.ndarray:
         """Return the means on a coarse grid, which clear a sound fit at a hundredth of the cost of a quadrature."""
@@ -219,11 +237,12 @@ class _Sample:
             return None
         low, high = self.observed.min(), self.observed.max()
         # The mean of a very heavy tail says nothing about where the mass is.
-        far &= part.cdf(high) - part.cdf(low - part.support.discrete) < 0.9
+        far &= part.cdf(high) - part.cdf(low - part.support.discrete) < _MASS_INSIDE
         worst = np.argsort(-np.abs(means - low) * far)[: far.sum()]
         if not far.any():
             return None
-        return self._finding("means far out", self.rows[worst], mean=means[worst[0]], low=low, high=high)
+        fault = f"its mean is as far out as {means[worst[0]]:.3g} at {{}}, while the responses lie between "
+        return self._misfit("misfit", f"{fault}{low:g} and {high:g}", self.rows[worst])
 
     def _means_off(self, means: np.ndarray) -> Finding | None:
         """Compare the means with a constant, and with a straight line through the responses against them."""
@@ -234,16 +253,19 @@ class _Sample:
         slope = shares @ (errors * centred) / max(shares @ centred**2, 1e-300)
         rest = errors - shares @ errors - slope * centred
         ratio = np.sqrt(shares @ errors**2 / max(shares @ rest**2, 1e-300))
-        lopsided = self.observed.min() >= 0 and not 0.5 * shares @ y <= shares @ means <= 2 * shares @ y
-        # Only many rows that agree can pass this, so that outliers do not.
-        agreed = any(abs(part.sum()) > 4 * np.linalg.norm(part) for part in (errors, errors * centred))
+        lopsided = self.observed.min() >= 0 and not shares @ y / _LOPSIDED <= shares @ means <= _LOPSIDED * shares @ y
+        agreed = any(abs(part.sum()) > _AGREED * np.linalg.norm(part) for part in (errors, errors * centred))
         spread = max(shares @ (y - shares @ y) ** 2, self.observed[:: -(-len(self.observed) // _DRAWN)].var())
-        worse_than_constant = shares @ errors**2 > 1.5**2 * spread > 0
-        if not (worse_than_constant or (agreed and (ratio > 1.5 or lopsided))):
+        worse_than_constant = shares @ errors**2 > _WORSE**2 * spread > 0
+        if not (worse_than_constant or (agreed and (ratio > _WORSE or lopsided))):
             return None
         worst = np.argsort(-np.abs(errors))
         error = np.sqrt(shares @ errors**2)
-        return self._finding("means off", self.rows[worst], mean=shares @ means, observed=shares @ y, error=error)
+        fault = (
+            f"its means average {shares @ means:.3g} where the responses average {shares @ y:.3g}, and are off by "
+            f"{error:.3g} in a typical row, most at {{}}"
+        )
+        return self._misfit("misfit", fault, self.rows[worst])
 
     def _mass_far_out(self, part: BaseDensity, logp: LogDensity) -> Finding | None:
         """The means of several responses are costly, so look for a density that is higher far out than at the data."""
@@ -258,7 +280,8 @@ class _Sample:
                 out = (np.abs(point - y) > _FAR * span).any(axis=1)
                 if out.any():
                     far |= out & (logp(point) > best)
-        return self._finding("mass far out", self.rows[far]) if far.any() else None
+        fault = "it is higher far outside the responses than at them, and may be no distribution, at {}"
+        return self._misfit("misfit", fault, self.rows[far]) if far.any() else None
 
 
 def _has_near_kink(density: BaseDensity, y: np.ndarray) -> bool:
@@ -267,8 +290,9 @@ def _has_near_kink(density: BaseDensity, y: np.ndarray) -> bool:
     scores, bends = (each.reshape(len(y), -1).T for each in Program([[symbol]], density.score(symbol))(y))
     for squares, curvatures in zip(scores**2, np.maximum(-bends, 0), strict=True):
         # Rows near a pole, or of a small scale, also bend sharply, but their scores are large too.
-        sharp = curvatures > np.quantile(curvatures, 0.9)
-        if curvatures[sharp].sum() > 0.7 * curvatures.sum() and squares[sharp].sum() < 0.1 * squares.sum():
+        sharp = curvatures > np.quantile(curvatures, _SHARP_QUANTILE)
+        is_bent = curvatures[sharp].sum() > _SHARP_CURVATURE * curvatures.sum()
+        if is_bent and squares[sharp].sum() < _SHARP_SCORES * squares.sum():
             return True
     inner = dependents([density.logp(symbol)], [symbol])
     for variable in inner[1:]:
@@ -280,36 +304,44 @@ def _has_near_kink(density: BaseDensity, y: np.ndarray) -> bool:
         values, *powers = program(y)
         slopes = program(y + 1e-6 * y.std())[0] - values
         is_root = not powers or (powers[0] % 1).any()
-        dips = min((slopes > 0).mean(), (slopes < 0).mean()) > 0.05
-        if is_root and dips and values.min() < 0.1 * np.median(values):
+        dips = min((slopes > 0).mean(), (slopes < 0).mean()) > _SOME_ROWS
+        if is_root and dips and values.min() < _NEARLY_ZERO * np.median(values):
             return True
     return False
 
 
 def _remedy(term: TermData, density: BaseDensity) -> str:
     if not density.support.discrete or term.y.ndim == 2:
-        is_robust = term.loss.bounded or isinstance(term.loss, RobustLoss)
-        robust = "" if is_robust else ' try loss="robust",'
+        robust = "" if term.loss.is_robust else ' try loss="robust",'
         return f"Check those rows and the covariates' scale,{robust} or choose another density."
     return (
         f"The usual causes are a long tail, and a skewed covariate that needs its log. {remedies(density, term.loss)}"
     )
 
 
-def term_findings(term: TermData, density: BaseDensity) -> list[Finding]:
-    """Return a finding if a density with numeric parameters does not describe a term's data."""
+def check_description(term: TermData, density: BaseDensity) -> None:
+    """Report the first reason, if any, why a density with numeric parameters does not describe a term's data."""
     with np.errstate(all="ignore"):
         sample = _Sample.of(term, density)
         if term.loss.take(sample.rows).is_stale(term.y[sample.rows], sample.shares):
-            return [Finding("stale window", {"term": term.name})]
-        if isinstance(term.loss, ContinuousLoss) and not density.signature and _has_near_kink(density, term.y):
-            return [Finding("near kink", {"term": term.name})]
-        fault = sample.fault()
-        if fault is None and sample.has_long_moves():
-            return [Finding("long moves", {"term": term.name})]
-    return [fault] if fault else []
-
-
-def reliability_findings(problem: Problem, theta: np.ndarray) -> list[Finding]:
-    """Return the findings of all terms at theta."""
-    return [f for index, term in enumerate(problem.terms) for f in term_findings(term, problem.density(index, theta))]
+            report(
+                "stale",
+                f"The robust loss of {term.name!r} was centred on other data, and takes most of these responses for "
+                "outliers. Build the model again on the present data.",
+            )
+        elif term.loss.uses_score and not density.is_regular and _has_near_kink(density, term.y):
+            report(
+                "kink",
+                f"The log density of {term.name!r} has nearly a kink in y, as a smoothed absolute value or a power of "
+                "abs(y - mu) has. A loss that takes derivatives in y then has many minima, and its standard errors may "
+                'be far too small. Use loss="moves", which takes none.',
+            )
+        elif fault := sample.fault():
+            report(fault.kind, fault.message)
+        elif sample.has_long_moves():
+            report(
+                "long moves",
+                f"The moves of {term.name!r} are long beside the spread of the fitted density, so few rows inform the "
+                "fit, and neither the estimates nor their errors are reliable. Pass loss=MovesLoss(steps=...) with "
+                "shorter steps.",
+            )

@@ -5,24 +5,29 @@ from functools import partial
 
 import numpy as np
 
-from pymc_scorematch.checks.findings import Finding
 from pymc_scorematch.covariance.jackknife import jackknife_meat
 from pymc_scorematch.covariance.sandwich import Sandwich, Settings
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.engine.space import Space
-from pymc_scorematch.losses.continuous import ContinuousLoss
-from pymc_scorematch.numerics.matrices import Spectrum, block, relative_spectrum
+from pymc_scorematch.errors import BoundaryWarning, listing, report
+from pymc_scorematch.numerics.matrices import ROUNDING, Spectrum, block, relative_spectrum
 from pymc_scorematch.optimiser.kinks import secant_hessian
 
 # At this ratio of standard errors, a 95% interval covers 81%.
-_MUCH = 1.5
+MUCH = 1.5
+# Below this many clusters, HC0's intervals fall well short of their level.
 _FEW_CLUSTERS = 16
+# A variance that rests on fewer rows has no finite mean square error.
+_LEAST_EFFECTIVE_ROWS = 3
 # The jackknife's work, in rows times responses times parameters: always done, and done on suspicion.
-_LITTLE, _MOST = 100_000, 20_000_000
+_LITTLE_WORK, _MOST_WORK = 100_000, 20_000_000
+_MOST_SECANT_WORK = 2_000_000
 _SAMPLED = 2000
-# With this many rows in a typical group, no loss has shown a material bias.
-_ENOUGH = 8
+# The curvature that a sample of rows implies, over that of all rows, lies in this range if no few rows hold much.
+_LEAST_SHARE, _MOST_SHARE = 0.6, 2
+# The rows in a typical group below which a loss has shown a material bias: any loss, with low counts, and if bounded.
+_PAIRS, _SAFE_WITH_LOW_COUNTS, _SAFE_GROUP = 2.5, 5, 8
 
 
 def _is_concentrated(problem: Problem, found: Sandwich) -> bool:
@@ -33,7 +38,7 @@ def _is_concentrated(problem: Problem, found: Sandwich) -> bool:
         rate = (np.arange(len(problem.terms)) == index) * term.learning_rate * len(term.y) / len(rows)
         total += TotalLoss(problem.on_rows(index, rows), rate).expand(found.theta).hessian
     shares = relative_spectrum(block(total, used), block(found.bread, used))[0]
-    return bool(shares.min() < 0.6 or shares.max() > 2)
+    return bool(shares.min() < _LEAST_SHARE or shares.max() > _MOST_SHARE)
 
 
 def _shortfalls(problem: Problem, settings: Settings, found: Sandwich | None) -> np.ndarray:
@@ -43,7 +48,7 @@ def _shortfalls(problem: Problem, settings: Settings, found: Sandwich | None) ->
     if found is None or found.unmeasured.any() or problem.space.at_bound(found.theta).any():
         return ratios
     work = sum(term.y.size for term in problem.terms) * len(used) * (1 + len(used) // 50)
-    if work > _MOST or (work > _LITTLE and not _is_concentrated(problem, found)):
+    if work > _MOST_WORK or (work > _LITTLE_WORK and not _is_concentrated(problem, found)):
         return ratios
     natural = problem.space.natural(np.eye(len(ratios)))[np.ix_(used, used)]
     outer = Spectrum(block(found.bread, used)).solve(natural.T)
@@ -53,16 +58,25 @@ def _shortfalls(problem: Problem, settings: Settings, found: Sandwich | None) ->
     return ratios
 
 
-def leverage_findings(space: Space, settings: Settings, shortfalls: Callable[[], np.ndarray]) -> list[Finding]:
-    """Find a covariance that is much too small. `shortfalls` gives HC3's standard errors over the chosen ones."""
-    units = settings.units
-    if settings.cov_type == "HC3":
-        return []
+def check_leverage(space: Space, settings: Settings, shortfalls: Callable[[], np.ndarray]) -> None:
+    """Report a covariance that is too small. `shortfalls` gives HC3's standard errors over the chosen ones."""
+    units, cov_type = settings.units, settings.cov_type
+    if cov_type == "HC3":
+        return
     if units.has_fewer_clusters(_FEW_CLUSTERS):
-        return [Finding("few clusters", {"count": units.cluster_count, "cov_type": settings.cov_type})]
+        report(
+            "few clusters",
+            f"With only {units.cluster_count} clusters, {cov_type} standard errors are too small and intervals too "
+            'narrow. Use cov_type="HC3".',
+        )
+        return
     ratios = shortfalls()
-    short = {space.labels[i]: ratios[i] for i in np.flatnonzero(ratios > _MUCH)}
-    return [Finding("leverage", {"units": units.noun, "cov_type": settings.cov_type, "ratios": short})] if short else []
+    if short := [f"{space.labels[i]} ({ratios[i]:.1f} times)" for i in np.flatnonzero(ratios > MUCH)]:
+        report(
+            "leverage",
+            f"A few {units.noun} have so much leverage that {cov_type} standard errors are much too small. The "
+            f'jackknife gives larger ones for {listing(short)}. Use cov_type="HC3".',
+        )
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -89,76 +103,104 @@ def _is_rough(problem: Problem, found: Sandwich | None) -> bool:
     """Say whether derivatives in y make the curvature at the estimate unlike that within a standard error of it."""
     used = problem.in_loss
     work = sum(term.y.size for term in problem.terms) * len(used) ** 2
-    if found is None or work > _MOST / 10 or problem.space.at_bound(found.theta).any() or found.unmeasured.any():
+    if found is None or work > _MOST_SECANT_WORK or problem.space.at_bound(found.theta).any() or found.unmeasured.any():
         return False
-    if not any(isinstance(term.loss, ContinuousLoss) for term in problem.terms):
+    if not any(term.loss.uses_score for term in problem.terms):
         return False
     with np.errstate(all="ignore"):
         secant = block(secant_hessian(problem, found.theta, found.bread, 1.0), used)
-    return bool(np.isfinite(secant).all() and relative_spectrum(secant, block(found.bread, used))[0].min() < 1 / _MUCH)
+    return bool(np.isfinite(secant).all() and relative_spectrum(secant, block(found.bread, used))[0].min() < 1 / MUCH)
 
 
-def about_coordinates(kind: str, space: Space, marked: np.ndarray) -> list[Finding]:
-    """Return a finding that names the coordinates which a mask marks, if there are any."""
-    return [Finding(kind, {"labels": [space.labels[i] for i in np.flatnonzero(marked)]})] if marked.any() else []
-
-
-def edge_findings(space: Space, theta: np.ndarray, held: np.ndarray) -> list[Finding]:
-    """Return a finding if any coordinates are `held` on the edge of their range."""
+def check_edges(space: Space, theta: np.ndarray, held: np.ndarray) -> None:
+    """Report the coordinates that are `held` on the edge of their range."""
     if not held.size:
-        return []
+        return
     # A density's own range ends at 0, in nu or in 1 / alpha. Its advice does not hold for a bound of the user's.
     at_zero = held[theta[held] == 0]
     advice = space.advice(at_zero, on_edge=True) if at_zero.size else None
-    advice = advice or "Consider a prior or a model with a wider range."
-    return [Finding("edge", {"values": {space.labels[i]: space.reported(theta)[i] for i in held}, "advice": advice})]
+    values = listing(f"{space.labels[i]} = {space.reported(theta)[i]:g}" for i in held)
+    report(
+        "edge",
+        f"The estimate lies on the edge of its range: {values}. The data would put it beyond the edge, and the other "
+        "estimates are conditional on it. Standard errors ignore the edge, so Wald intervals and p-values are rough; "
+        f"prefer sample or bootstrap. {advice or 'Consider a prior or a model with a wider range.'}",
+        BoundaryWarning,
+    )
 
 
-def limit_findings(
-    problem: Problem, theta: np.ndarray, unmeasured: np.ndarray, found: Sandwich | None = None
-) -> list[Finding]:
-    """Find what a reader of this estimate must know. `found` is the loss at its own minimum, if that is at hand."""
+def check_estimate(problem: Problem, theta: np.ndarray, unmeasured: np.ndarray, found: Sandwich | None) -> None:
+    """Report the limits of an estimate. `found` is the loss at its own minimum, if that is at hand."""
     space = problem.space
-    findings = edge_findings(space, theta, np.flatnonzero(space.at_bound(theta)))
-    findings += about_coordinates("unmeasured", space, unmeasured)
-    if problem.has_own_density:
-        thin = _effective_rows(problem, theta, found) < 3
-        findings += about_coordinates("few effective rows", space, thin & ~unmeasured)
-        if not thin.any() and _is_rough(problem, found):
-            findings.append(Finding("rough loss", {}))
-    return findings
+    check_edges(space, theta, np.flatnonzero(space.at_bound(theta)))
+    if unmeasured.any():
+        report(
+            "unmeasured",
+            f"The data cannot show the sampling error of {space.names(unmeasured)}: it rests on a single row or "
+            "cluster, or the loss is flat there. Its standard error borrows the average spread of the other parameters "
+            "and is only a guide. Merge rare levels, or fix the parameter.",
+        )
+    if problem.is_regular:
+        return
+    thin = _effective_rows(problem, theta, found) < _LEAST_EFFECTIVE_ROWS
+    if (thin & ~unmeasured).any():
+        report(
+            "few effective rows",
+            f"The standard error of {space.names(thin & ~unmeasured)} rests in effect on fewer than "
+            f"{_LEAST_EFFECTIVE_ROWS} rows, so neither it nor the estimate is reliable. The usual causes are a few "
+            "extreme rows, and a parameter that only weighs modes with a gap between them, which score matching cannot "
+            "see.",
+        )
+    if not thin.any() and _is_rough(problem, found):
+        report(
+            "rough loss",
+            "The loss is far from quadratic within one standard error of the estimate, so the standard errors are not "
+            'reliable. The usual causes are few rows, and a sharp peak in logp, for which use loss="moves".',
+        )
 
 
-def weight_findings(problem: Problem) -> list[Finding]:
-    """Find weights that do not look like the frequencies which they were taken for."""
-    return [
-        Finding("fractional weights", {"term": term.name})
-        for term in problem.terms
-        if term.weights is not None
-        and term.weight_type is None
-        and np.abs(term.weights - term.weights.round()).max() > 1e-9
-    ]
+def check_weights(problem: Problem) -> bool:
+    """Report weights that do not look like the frequencies which they were taken for, and say whether all do."""
+    untyped = [term for term in problem.terms if term.weights is not None and term.weight_type is None]
+    fractional = [term for term in untyped if np.abs(term.frequencies - term.frequencies.round()).max() > ROUNDING]
+    for term in fractional:
+        report(
+            "fractional weights",
+            f"The weights of {term.name!r} are not whole numbers, yet were taken as frequencies, which count repeated "
+            "rows. For survey or inverse-probability weights that gives wrong standard errors: pass "
+            'weight_type="sampling". If they are frequencies, pass weight_type="frequency".',
+        )
+    return not fractional
 
 
-def covariance_findings(problem: Problem, settings: Settings, found: Sandwich | None) -> list[Finding]:
-    """Find the reasons to doubt the standard errors that another argument would remove."""
-    shortfalls = partial(_shortfalls, problem, settings, found)
-    return weight_findings(problem) or leverage_findings(problem.space, settings, shortfalls)
+def check_covariance(problem: Problem, settings: Settings, found: Sandwich | None) -> None:
+    """Report a reason to doubt the standard errors that another argument would remove."""
+    if check_weights(problem):
+        check_leverage(problem.space, settings, partial(_shortfalls, problem, settings, found))
 
 
-def small_group_findings(term: TermData, sizes: np.ndarray, name: str) -> list[Finding]:
-    """Return a finding if groups of these numbers of rows are too small for a term's loss."""
+def check_group_sizes(term: TermData, sizes: np.ndarray, name: str) -> None:
+    """Report groups of these numbers of rows, if they are too small for a term's loss."""
     # The size of the group that a typical row is in.
     typical = float(sizes @ sizes / sizes.sum())
-    if typical >= _ENOUGH or term.loss.is_likelihood:
-        return []
+    if typical >= _SAFE_GROUP or term.loss.is_likelihood:
+        return
+    exact = 'loss="likelihood" where the density has one'
+    little = (
+        "say little of their own spread, which can bias the group sd and the dispersion by 5% or more. "
+        f"Use {exact}, or cluster= in the place of the effects."
+    )
     is_count = term.loss.discrete and term.y.ndim == 1
-    if term.loss.bounded:
-        kind = "small groups, plateau" if len(term.loss.steps) <= 1 else "small groups, bounded"
-    elif typical < 2.5:
-        kind = "small groups"
-    elif is_count and typical < 5 and np.average(term.y, weights=term.frequencies) < 1:
-        kind = "small groups, low counts"
+    if term.loss.bounded and len(term.loss.steps) <= 1:
+        cause = "the paper's loss is bounded. In such groups it drifts onto its plateau, where the group sd and the "
+        cause += f'dispersion grow without limit. Use loss="efficient", or {exact}.'
+    elif term.loss.bounded:
+        cause = "the loss is bounded, which can bias the group sd and the dispersion by 5% to 10%. "
+        cause += f'Use loss="efficient", or {exact}.'
+    elif typical < _PAIRS:
+        cause = f"such groups {little}"
+    elif is_count and typical < _SAFE_WITH_LOW_COUNTS and np.average(term.y, weights=term.frequencies) < 1:
+        cause = f"the mean count is under 1. Such groups {little}"
     else:
-        return []
-    return [Finding(kind, {"name": name, "others": typical - 1})]
+        return
+    report("small groups", f"A typical row shares its value of {name} with only {typical - 1:.1g} others, and {cause}")

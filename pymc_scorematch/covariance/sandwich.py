@@ -48,7 +48,7 @@ class Settings:
             return np.inf
         parameters = len(problem.in_loss if self.roles is None else self.roles.shared)
         # Each of several responses is a regression on the others, and a parameter spends a row of at most two.
-        responses = min(term.y.shape[1] if term.y.ndim == 2 else 1 for term in problem.terms)
+        responses = min(term.responses for term in problem.terms)
         spent = min(parameters, 2 * parameters // responses, problem.spent_rows)
         if problem.is_crowded and responses > 1 and self.use_prior:
             # Priors then decide much, and leave the data a part of their rows.
@@ -79,7 +79,7 @@ def check_counts(problem: Problem, units: Units = ROWS) -> None:
     if not parameters:
         raise ValueError("No term depends on a free variable, so there is nothing to estimate.")
     remedy = ""
-    if all(term.y.ndim == 2 and term.loss.discrete and term.loss.steps for term in problem.terms):
+    if all(term.is_network for term in problem.terms):
         loss = ' and loss="efficient"' * problem.has_plateau
         remedy = f" A network can instead lean on proper priors{loss}, with 30 clusters or more if it has any."
     elif problem.terms[0].y.ndim == 2 and rows <= parameters == problem.spent_rows:

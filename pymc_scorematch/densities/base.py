@@ -38,6 +38,9 @@ class BaseDensity(ABC):
     # The name of each parameter, and how many trailing axes it has beyond the response's shape.
     signature: ClassVar[dict[str, int]] = {}
     multivariate: ClassVar[bool] = False
+    # True promises that a row reads only its own response, that no parameter moves the support, and that the score has
+    # no kink, jump or pole. Any other density is checked for all of those.
+    is_regular: ClassVar[bool] = False
     # What loss=None stands for. None is the paper's loss.
     default_loss: ClassVar[str | None] = None
     # What to say of an estimate on the edge of a parameter's range.

@@ -6,14 +6,15 @@ import numpy as np
 
 from pymc_scorematch.arrays import LARGEST_COUNT
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.errors import ApproximationWarning, warn
+from pymc_scorematch.errors import ApproximationWarning, report
 from pymc_scorematch.laws.base import Law
 
 
 def warn_if_approximate(law: Law) -> None:
     """Say so when a law has no exact sampler."""
     if not law.exact:
-        warn(
+        report(
+            "approximate",
             "This density has no exact sampler, so the draws are approximate: each ends a Markov chain, which "
             "can miss distant modes.",
             ApproximationWarning,

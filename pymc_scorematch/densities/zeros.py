@@ -66,6 +66,10 @@ class ZeroModel(BaseDensity):
     def edge_advice(self) -> str | None:  # type: ignore[override]
         return self._kind.edge_advice
 
+    @property
+    def is_regular(self) -> bool:  # type: ignore[override]
+        return self._kind.is_regular
+
     def _from(self, lower: float) -> CountDensity:
         return self._kind.with_tensors([*self.params[:-1], lower, self.box.upper])
 

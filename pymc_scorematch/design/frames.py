@@ -14,7 +14,7 @@ from narwhals.dependencies import is_polars_dataframe, is_polars_series
 from pandas.api.types import is_list_like
 
 from pymc_scorematch.arrays import LARGEST_COUNT, as_floats, as_labels
-from pymc_scorematch.errors import DataError, describe_rows, listing, suggestion, warn
+from pymc_scorematch.errors import DataError, describe_rows, listing, report, suggestion
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
@@ -68,9 +68,10 @@ def warn_if_shifted(data: Any) -> None:
         return
     could_number_rows = data.index.dtype.kind in "iu" and data.index.is_unique
     if not could_number_rows and data.iloc[:, -1].isna().all():
-        warn(
+        report(
+            "misread file",
             f"The last column, {data.columns[-1]!r}, is empty and the index holds values. If the file's rows end in a "
-            "separator that its header lacks, every column has the wrong name: pass index_col=False to read_csv."
+            "separator that its header lacks, every column has the wrong name: pass index_col=False to read_csv.",
         )
 
 
@@ -177,9 +178,10 @@ def _warn_of_twins(name: str, levels: list[Any], codes: np.ndarray, is_label: bo
         if twin != level:
             look_alike = unicodedata.normalize("NFC", twin) == unicodedata.normalize("NFC", level)
             first, second = map(ascii if look_alike else repr, (twin, level))
-            warn(
+            report(
+                "similar labels",
                 f"The column {name!r} has the levels {first} and {second}, which are fitted apart. If they are one, "
-                f"merge them, as with data[{name!r}].replace({second}, {first})."
+                f"merge them, as with data[{name!r}].replace({second}, {first}).",
             )
             return
 
@@ -189,9 +191,10 @@ def warn_if_rounded(labels: Any, what: str) -> None:
     if labels.dtype.kind == "f":
         values = np.asarray(labels, dtype=getattr(labels.dtype, "numpy_dtype", labels.dtype))
         if (np.spacing(np.abs(values[np.isfinite(values)])) > 1).any():
-            warn(
+            report(
+                "similar labels",
                 f"{what} holds labels as floats too long to be exact, so different ones may have merged. Read it as "
-                'text, or with dtype="Int64".'
+                'text, or with dtype="Int64".',
             )
 
 

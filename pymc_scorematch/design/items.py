@@ -12,7 +12,7 @@ from pymc_scorematch.arrays import check_finite
 from pymc_scorematch.design import frames
 from pymc_scorematch.design.matrix import Design
 from pymc_scorematch.design.rows import Rows, Table
-from pymc_scorematch.errors import DataError, describe_rows, listing, warn
+from pymc_scorematch.errors import DataError, describe_rows, listing, report
 
 _MOST_LEVELS = 200
 
@@ -119,10 +119,11 @@ class ItemRows(Rows):
     def _warn_of_unused_levels(self) -> None:
         unused = [label for j, n in enumerate(self.counts) for label in self.level_labels(j, np.flatnonzero(n == 0))]
         if unused:
-            warn(
+            report(
+                "unused level",
                 f"No row has {listing(unused)}. Such a level gets probability 0 and no threshold, and the levels "
                 "around it keep their distance. If they are in truth adjacent, or one is a code for a missing "
-                "value, recode the item."
+                "value, recode the item.",
             )
 
     def check_reach(self, steps: Sequence[int]) -> None:

@@ -20,7 +20,7 @@ from pymc_scorematch.arrays import check_size
 from pymc_scorematch.design.cells import FEW, Aliases, Term, are_few, cells_of, rare_baseline
 from pymc_scorematch.design.factors import Factor, Values
 from pymc_scorematch.design.syntax import Terms, first_line
-from pymc_scorematch.errors import DataError, describe_rows, listing, warn
+from pymc_scorematch.errors import DataError, describe_rows, listing, report
 from pymc_scorematch.numerics.jacobians import dense
 
 # Rows are encoded this many at a time, so that formulaic's temporary columns stay small.
@@ -149,9 +149,10 @@ class Design:
         self.aliases = aliases
         self._empty = [name for each in empty for name in each]
         self.names = names[aliases.kept].tolist()
-        warn(
+        report(
+            "empty cell",
             f"No row lies in the cell {listing(self._empty)}, which cannot be predicted. The coefficient "
-            f"{listing(names[~aliases.kept])} has no estimate and is left out, which can change what others mean."
+            f"{listing(names[~aliases.kept])} has no estimate and is left out, which can change what others mean.",
         )
         return matrix[:, aliases.kept]
 

@@ -14,7 +14,7 @@ from pymc_scorematch.design import frames
 from pymc_scorematch.design.cells import FEW
 from pymc_scorematch.design.matrix import Design, undefined
 from pymc_scorematch.design.syntax import one_sided, split_groups, two_sided
-from pymc_scorematch.errors import ConvergenceError, DataError, listing, suggestion, warn
+from pymc_scorematch.errors import ConvergenceError, DataError, listing, report, suggestion
 
 # Rows that have been read: their columns, the values of the extras, and their index.
 Table = tuple[pd.DataFrame, dict[str, np.ndarray], pd.Index]
@@ -175,9 +175,10 @@ class Rows:
         self.covariates = self._covariates(x, matrices, values)
         self.y = self._response(response)
         if has_totals and kept[-1]:
-            warn(
+            report(
+                "misread file",
                 "The last row's response is the sum of all the others. If that is a row of totals, drop it, as with "
-                "data[:-1]."
+                "data[:-1].",
             )
         self.responses = response.names
         self._with_weightless = None if counted.all() else (table, kept | ~counted)
@@ -229,7 +230,11 @@ class Rows:
             for design in designs:
                 design.learn(complete[0], kept[before])
         if where:
-            warn(f"Dropped {(counted & ~kept).sum()} of {len(kept)} rows with missing values: {where}.", UserWarning)
+            report(
+                "dropped rows",
+                f"Dropped {(counted & ~kept).sum()} of {len(kept)} rows with missing values: {where}.",
+                UserWarning,
+            )
         return kept, complete
 
     def _response(self, response: Design) -> np.ndarray:
@@ -303,7 +308,7 @@ class Rows:
         """Warn of levels, cells and columns with so few rows that their sandwich errors are noise."""
         message = self._rare_levels("so its standard error may be far too small")
         if message:
-            warn(message)
+            report("rare levels", message)
 
     @contextmanager
     def blaming_rare_levels(self) -> Iterator[None]:
@@ -347,7 +352,10 @@ class Rows:
             try:
                 return self._like_fitted((frame, values, index), rows, tried=True)
             except ValueError as error:
-                warn(f"The rows {self._set_aside} are left out, because not all of them can be predicted. {error}")
+                report(
+                    "left out",
+                    f"The rows {self._set_aside} are left out, because not all of them can be predicted. {error}",
+                )
         return self.frame, self.values | ({} if self.weights is None else {"weights": self.weights}), self.index
 
     def _like_fitted(self, table: Table, rows: np.ndarray, tried: bool = False) -> Table:

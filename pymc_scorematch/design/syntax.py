@@ -12,7 +12,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
 from pymc_scorematch.arrays import MOST_PARAMETERS
-from pymc_scorematch.errors import DataError, listing, warn
+from pymc_scorematch.errors import DataError, listing, report
 
 _QUOTED = re.compile(r"""`([^`]*)`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 _ALIAS = re.compile(r"_quoted_\d+_")
@@ -149,9 +149,10 @@ def _parse(formula: str, available: Collection[str]) -> tuple[Any, dict[str, str
         raise ValueError(f"Cannot read the formula {formula!r}: {as_typed(first_line(error), names)}{hint}") from error
     power = next(_lost_powers(tree), None)
     if power:
-        warn(
+        report(
+            "formula syntax",
             f"The formula {formula!r} has no power in it where it seems to: outside I(), the signs *, ** and ^ make "
-            f"interactions, and a term times itself is that term. Write {as_typed(power, names)}."
+            f"interactions, and a term times itself is that term. Write {as_typed(power, names)}.",
         )
     return parsed, names
 
@@ -181,9 +182,10 @@ def one_sided(name: str, formula: str, available: Collection[str]) -> Terms:
         advice = f" {usage}." if name.isidentifier() and not name.startswith("beta_") else ""
         raise ValueError(f'The {name} formula has terms but no response, as in "~ x"; got {formula!r}.{advice}')
     if name in ("zero_inflation", "hurdle") and re.search(r"(?<![\w.])\.(?![\w.])", outline_of(formula)):
-        warn(
+        report(
+            "formula syntax",
             f'In {name}, "." stands for every other column of the data ({listing(available)}), and not, as in glmmTMB, '
-            "for the terms of the main formula. Write the terms out."
+            "for the terms of the main formula. Write the terms out.",
         )
     return Terms(parsed, names)
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_scorematch.covariance.sandwich import Roles, Settings
+from pymc_scorematch.engine.graph_source import GraphSource
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.errors import suggestion
 from pymc_scorematch.numerics.matrices import block
@@ -73,6 +74,7 @@ class Structure:
         """Return, for each parameter of each density, the gradient of a random sum over its rows."""
         rng, gradients = np.random.default_rng(0), []
         for term, source in zip(self.problem.terms, self.problem.sources, strict=True):
+            assert isinstance(source, GraphSource)
             data = [*source.data, *term.arrays]
             for parameter in source.graphs.parameters:
                 weights = rng.uniform(1, 2, parameter.value(data, theta).shape)

@@ -58,6 +58,9 @@ class Coordinates:
             rv: slice(int(e - s.size), int(e)) for rv, s, e in zip(model.free_RVs, starts, ends, strict=True)
         }
         self.start = np.concatenate([start.ravel() for start in starts]).astype(float)
+        started = {getattr(key, "name", key) for key in initvals or ()}
+        # The coordinates for which the user gave no initial value.
+        self.unstarted = self.where(lambda rv: rv.name not in started and model.rvs_to_initial_values.get(rv) is None)
         self.theta = pt.tensor("theta", shape=self.start.shape, dtype="float64")
 
     def _initial_values(self, initvals: Mapping[Any, Any]) -> list[np.ndarray]:

@@ -24,7 +24,7 @@ from pymc_scorematch.symbolic.derivatives import Function, Transient
 from pymc_scorematch.symbolic.program import Program, evaluate
 from pymc_scorematch.symbolic.rewriting import stabilised
 from pymc_scorematch.symbolic.structure import depends, present_values, shared_inputs, unknowns
-from pymc_scorematch.term import Term, is_term, model_terms, refuse_minibatches
+from pymc_scorematch.term import Term, is_term, model_terms, refuse_minibatches, statement_of
 
 
 class Reports(Transient):
@@ -109,7 +109,8 @@ def term_data(term: Term) -> TermData:
     row_dim = term.dims[0] if term.dims else None
     loss = term.loss.with_row_data(evaluate(term.loss.row_data))
     y, weights = term.data()
-    return TermData(term.name, repr(term.density), loss, y, weights, term.learning_rate, row_dim, term.weight_type)
+    settings = term.learning_rate, row_dim, term.weight_type
+    return TermData(term.name, repr(term.density), loss, y, weights, *settings, findings=term.findings)
 
 
 def _term_graphs(term: Term, coordinates: Coordinates) -> TermGraphs:
@@ -144,6 +145,7 @@ def _graphs_of(coordinates: Coordinates, terms: Sequence[Term]) -> _Graphs:
     form = (
         [id(v) for v in (*model.named_vars.values(), *model.rvs_to_transforms.values())],
         list(coordinates.shapes.values()),
+        len(terms),
     )
     if model not in _CACHE or _CACHE[model][0] != form:
         _CACHE[model] = form, _Graphs(coordinates, terms)
@@ -157,34 +159,39 @@ class ModelProblem(Problem):
     `discrete` marks the coordinates without derivatives, and `proper` those whose prior is not flat.
     """
 
-    sources: tuple[GraphSource, ...]
-
     def __init__(self, model: pm.Model, initvals: Mapping[Any, Any] | None = None) -> None:
         terms = model_terms(model)
         coordinates = Coordinates(model, initvals)
         data = [term_data(term) for term in terms]
-        graphs = _graphs_of(coordinates, terms)
+        self.discrete = coordinates.where(lambda rv: not rv.dtype.startswith("float"))
+        designs = None if (coordinates.transformed() | self.discrete).any() else statement_of(model).source
+        graphs = _graphs_of(coordinates, [] if designs else terms)
+        sources = [GraphSource(each, present_values(each.shared)) for each in graphs.terms]
+        reads = [each.reads for each in graphs.terms] or [np.ones(len(coordinates.start), dtype=bool)]
         super().__init__(
             ModelSpace(coordinates, graphs.reports),
             data,
-            [GraphSource(each, present_values(each.shared)) for each in graphs.terms],
-            np.array([each.reads for each in graphs.terms]),
+            [designs] if designs else sources,
+            np.array(reads),
             {name: (function, present_values(graphs.shared)) for name, function in graphs.penalties.items()},
         )
+        if designs:
+            # The family's first guess is nearer than the priors' centre.
+            guess, space = designs.space.start, self.space
+            space.start = np.where(coordinates.unstarted & ~space.at_bound(guess), guess, space.start)
         self.space.edge_advice = " ".join(dict.fromkeys(filter(None, (term.density.edge_advice for term in terms))))
-        self.has_own_density = any(not term.density.signature for term in terms)
+        self.is_regular = all(term.density.is_regular for term in terms)
         self.slices = {rv.name: where for rv, where in coordinates.slices.items()}
-        self.discrete = coordinates.where(lambda rv: not rv.dtype.startswith("float"))
         self.proper = coordinates.where(lambda rv: not isinstance(rv.owner.op, pm.Flat | pm.HalfFlat))
         self.hierarchy = [
             rv.name
             for rv, where in coordinates.slices.items()
             if where.stop - where.start > 1 and set(unknowns(rv.owner.inputs)) & set(model.free_RVs)
         ]
-        self._check_rows()
+        self._check_rows(sources)
 
-    def _check_rows(self) -> None:
-        for term, source in zip(self.terms, self.sources, strict=True):
+    def _check_rows(self, sources: Sequence[GraphSource]) -> None:
+        for term, source in zip(self.terms, sources, strict=False):
             try:
                 check_parameters(source.graphs.density, source.graphs.tensors(*source.data)(self.space.start), term.y)
                 source.bind(term, [])(self.space.start, term.loss, False)

@@ -16,6 +16,7 @@ from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.engine.objective import UNDEFINED, Expansion
 from pymc_scorematch.engine.source import Piece, Pieces, Source, Sums, TermData, slopes_of
 from pymc_scorematch.engine.space import Basis, Space, WorkingSpace, find_basis
+from pymc_scorematch.errors import Finding
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.numerics.jacobians import (
     Patch,
@@ -72,7 +73,8 @@ class Problem(Transient):
     Rows of weight 0 are never evaluated.
     """
 
-    has_own_density = False
+    # Whether all densities declare that they need no checks of their assumptions.
+    is_regular = True
     basis = Basis()
     _chosen: Mapping[int, np.ndarray] = {}
 
@@ -286,6 +288,11 @@ class Problem(Transient):
         """Return what is minimised beside the terms: priors and ordinary likelihoods."""
         found = self._penalties.get("posterior" if use_prior else "likelihood")
         return None if found is None else Penalty(*found, self.basis)
+
+    @property
+    def findings(self) -> list[Finding]:
+        """What the checks found when the terms were built."""
+        return [finding for term in self.terms for finding in term.findings]
 
     @property
     def is_narrow(self) -> bool:

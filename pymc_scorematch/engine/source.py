@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.engine.kernels import Kernel
+from pymc_scorematch.errors import Finding
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.numerics.jacobians import Patch, Predictor, Rows, add_patches, half_products
 
@@ -27,6 +28,8 @@ class TermData:
     weight_type: str | None = None
     # Each row's sampling weight. It stays when a resample makes `weights` a multiple of it.
     sampling: np.ndarray | None = None
+    # What the checks found when the term was built.
+    findings: tuple[Finding, ...] = ()
 
     def __post_init__(self) -> None:
         if self.weight_type == "sampling" and self.sampling is None:
@@ -44,6 +47,16 @@ class TermData:
         if self.weights is None:
             return None
         return self.weights[rows] if self.sampling is None else self.weights[rows] * self.sampling[rows]
+
+    @property
+    def responses(self) -> int:
+        """How many responses a row has."""
+        return self.y[0].size
+
+    @property
+    def is_network(self) -> bool:
+        """Whether each of several whole numbers is scored given the others, so that a row holds many comparisons."""
+        return self.responses > 1 and self.loss.discrete
 
     @property
     def arrays(self) -> list[np.ndarray]:

@@ -91,6 +91,10 @@ class Space(ABC):
                 "Change initvals."
             )
 
+    def names(self, chosen: np.ndarray) -> str:
+        """List the coordinates at some positions, or under a mask, for a message."""
+        return listing(np.array(self.labels)[chosen])
+
     def natural(self, theta: np.ndarray) -> np.ndarray:
         """Return the values that `labels` name, if theta is in working coordinates."""
         return theta

@@ -37,6 +37,7 @@ class CMP(CountDensity):
     """
 
     signature: ClassVar = {"log_lam": 0, "nu": 0}
+    is_regular = True
     default_loss = None
     unit_mass_at_zero = True
     edge_advice = (

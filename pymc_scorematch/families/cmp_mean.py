@@ -45,6 +45,7 @@ class MeanCMP(MeanCounts):
     """
 
     signature: ClassVar = {"log_mu": 0, "nu": 0}
+    is_regular = True
     unit_mass_at_zero = True
     edge_advice = CMP.edge_advice
 

@@ -11,7 +11,6 @@ from pytensor.tensor import TensorVariable
 from scipy import special
 
 from pymc_scorematch.arrays import as_tensor
-from pymc_scorematch.checks.findings import Finding
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.counts import cmp_log_ratio
@@ -19,7 +18,7 @@ from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.engine.kernels import Recipe
 from pymc_scorematch.engine.linear import Node
 from pymc_scorematch.engine.problem import Problem
-from pymc_scorematch.errors import ImproperDensityError, UnidentifiedError, listing
+from pymc_scorematch.errors import ImproperDensityError, UnidentifiedError, listing, report
 from pymc_scorematch.families.cmp import CMP, rate_guess
 from pymc_scorematch.laws.joint import MarkovLaw
 from pymc_scorematch.numerics.factorials import log_factorial_ratio
@@ -53,6 +52,7 @@ class CountGraph(BaseDensity):
     """
 
     signature: ClassVar = {"log_lam": 0, "nu": 0, "interaction": 1}
+    is_regular = True
     multivariate = True
     edge_advice = CMP.edge_advice
 
@@ -94,6 +94,7 @@ class CountNode(BaseDensity):
     """One count of a `CountGraph` given the others, which act on its square root through `field`."""
 
     signature: ClassVar = {"log_lam": 0, "nu": 0, "field": 0}
+    is_regular = True
 
     def __init__(self, log_lam: TensorVariable, nu: TensorVariable, field: TensorVariable) -> None:
         super().__init__([log_lam, nu, field], Integers())
@@ -157,10 +158,10 @@ class CountGraphFamily(GraphFamily):
             priors["beta_root"] = coefficient_prior(rows.covariates.others["beta_root"], size[:, None], 0.0)
         return priors | {"interaction": self._interaction_prior(rows)}
 
-    def findings(self, problem: Problem, theta: np.ndarray, units: Units) -> list[Finding]:
+    def check_estimate(self, problem: Problem, theta: np.ndarray, units: Units) -> None:
         """Test for a root term that the model lacks, by each count's gradient in it less what theta explains."""
-        if "beta_root" in self.free or self.size_bias is not None:
-            return []
+        if "beta_root" in self.free or self.size_bias is not None or not problem.terms[0].loss.is_separable:
+            return
         weights = problem.terms[0].frequencies
         slopes = np.zeros(problem.terms[0].y.shape)
         mixed = np.zeros((len(theta), slopes.shape[1]))
@@ -179,9 +180,15 @@ class CountGraphFamily(GraphFamily):
         p_values = special.chdtrc(1, statistics)
         p_value = min(special.chdtrc(len(statistics), statistics.sum()), len(statistics) * p_values.min())
         if p_value > _ROOT_LEVEL:
-            return []
+            return
         names = np.array(self.layout.coords["response"])[p_values <= max(0.05, p_values.min())]
-        return [Finding("no root", {"labels": names, "p_value": p_value})]
+        report(
+            "no root",
+            f"The counts {listing(names)} do not follow a CMP given the others, as happens with overdispersion or "
+            f"extra zeros (score test, p = {p_value:.1g}). The interactions make up for those margins, and so join "
+            'counts that are independent. Pass formulas={"root": "~ 1"}, or for items on a fixed scale use '
+            '"ordinal_graph".',
+        )
 
     def nodes(self, covariates: Covariates, y: np.ndarray) -> list[Node]:
         size, width = self.layout.shape("beta")

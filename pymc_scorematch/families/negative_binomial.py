@@ -42,6 +42,7 @@ class NegativeBinomial(MeanCounts):
 
     # The density holds 1 / alpha, in which it is smooth at the Poisson end.
     signature: ClassVar = {"log_mu": 0, "alpha": 0}
+    is_regular = True
     unit_mass_at_zero = True
     edge_advice = (
         "At an infinite alpha the counts need no more dispersion than Poisson ones, and are fitted as by the family "

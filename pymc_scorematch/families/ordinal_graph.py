@@ -22,7 +22,7 @@ from pymc_scorematch.design.items import IncompleteItemRows, ItemRows
 from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.engine.kernels import Recipe
 from pymc_scorematch.engine.linear import Node
-from pymc_scorematch.errors import DataError, ImproperDensityError, UnidentifiedError, listing, warn
+from pymc_scorematch.errors import DataError, ImproperDensityError, UnidentifiedError, listing, report
 from pymc_scorematch.laws.base import Law, first_reaching
 from pymc_scorematch.laws.joint import SWEEPS
 from pymc_scorematch.losses.base import Loss
@@ -62,6 +62,7 @@ class OrdinalGraph(BaseDensity):
     """
 
     signature: ClassVar = {"interaction": 1}
+    is_regular = True
     multivariate = True
 
     def __init__(self, threshold: Any, interaction: Any, lower: Any = 0, upper: Any = None) -> None:
@@ -152,6 +153,7 @@ class OrdinalNode(BaseDensity):
     """
 
     signature: ClassVar = {"field": 0}
+    is_regular = True
 
     def __init__(self, steps: Sequence[int], field: TensorVariable, *gaps: TensorVariable) -> None:
         super().__init__([field, *gaps], Integers())
@@ -245,9 +247,10 @@ class OrdinalGibbs(_OrdinalLaw):
         end = next(islice(sweeps, SWEEPS - 1, None))
         memory = (end - end.mean(axis=0)).T @ (high - high.mean())
         if (np.abs(memory) > 5 * end.std(axis=0) * high.std() * np.sqrt(len(row))).any():
-            warn(
+            report(
+                "not mixed",
                 f"The chains still depend on their start after {SWEEPS} sweeps, so the draws do not follow the "
-                "density. Its interactions are strong enough to make separate modes."
+                "density. Its interactions are strong enough to make separate modes.",
             )
         return end, sweeps
 
@@ -308,9 +311,10 @@ class OrdinalGraphFamily(GraphFamily):
         self._set_box(self.layout.labels(self.free), start, positive=slice(0))
 
     def prepare(self, rows: Rows, loss: Loss) -> None:
-        assert isinstance(rows, ItemRows) and loss.steps
-        rows.check_reach(loss.steps)
-        self._steps = tuple(loss.steps)
+        assert isinstance(rows, ItemRows)
+        if loss.is_separable:
+            rows.check_reach(loss.steps)
+            self._steps = tuple(loss.steps)
 
     def check_estimable(self, rows: Rows, use_prior: bool) -> None:
         assert isinstance(rows, ItemRows)
@@ -330,7 +334,7 @@ class OrdinalGraphFamily(GraphFamily):
         )
         if not use_prior:
             raise UnidentifiedError(f"{fault} Pass priors={{}} for the default priors, or leave out the rarer item.")
-        warn(f"{fault} Its size therefore rests on the prior.")
+        report("needs priors", f"{fault} Its size therefore rests on the prior.")
 
     def linear(self, variables: Mapping[str, Any], covariates: Covariates) -> Any:
         if "beta" not in variables:

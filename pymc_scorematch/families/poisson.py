@@ -26,6 +26,7 @@ class Poisson(MeanCounts):
     """
 
     signature: ClassVar = {"log_mu": 0}
+    is_regular = True
     unit_mass_at_zero = True
 
     def __init__(self, log_mu: Any, lower: Any = 0, upper: Any = None) -> None:

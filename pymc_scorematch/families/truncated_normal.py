@@ -41,6 +41,7 @@ class TruncatedNormal(BaseDensity):
     """
 
     signature: ClassVar = {"mu": 0, "sigma": 0}
+    is_regular = True
 
     def __init__(self, mu: Any, sigma: Any, lower: Any = 0, upper: Any = None) -> None:
         super().__init__([as_tensor(mu, "mu"), as_tensor(sigma, "sigma")], Interval(lower, upper))
@@ -71,6 +72,7 @@ class TruncatedMvNormal(BaseDensity):
     """
 
     signature: ClassVar = {"mu": 0, "tau": 1}
+    is_regular = True
     multivariate = True
 
     def __init__(self, mu: Any, tau: Any, lower: Any = 0, upper: Any = None) -> None:
@@ -156,6 +158,8 @@ class MvNormalFamily(BaseFamily):
     """
 
     discrete = False
+    is_network = True
+    coordinates = None
 
     def __init__(self, rows: Rows, size_bias: SizeBias | None) -> None:
         names = rows.responses

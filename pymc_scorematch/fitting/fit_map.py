@@ -1,60 +1,85 @@
 """`fit_map`, and the steps that it shares with `Regression.fit`: estimate, check, and label the result."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from pymc_scorematch.calibration.calibrated_model import calibration_of
-from pymc_scorematch.checks.findings import Finding, report
-from pymc_scorematch.checks.reliability import reliability_findings
-from pymc_scorematch.checks.standard_errors import covariance_findings, limit_findings
+from pymc_scorematch.checks.reliability import check_description
+from pymc_scorematch.checks.standard_errors import check_covariance, check_estimate
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.effects.roles import few_latent_values
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.problem import Problem, TotalLoss
-from pymc_scorematch.errors import UnidentifiedError, listing
+from pymc_scorematch.errors import UnidentifiedError, gathered, listing, report
 from pymc_scorematch.fitting.estimate import Estimate, estimate
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.numerics.threads import quiet_blas
 from pymc_scorematch.progress import progress
 from pymc_scorematch.storage.source import ModelOrigin, Origin
-from pymc_scorematch.term import model_terms
+from pymc_scorematch.term import Statement, statement_of
+
+# The loss rises by 1 in a step of 1.4 standard errors. Four times the expected rise is that of twice the distance.
+_SLIGHT_RISE, _FAR_ABOVE = 1, 4
 
 
-def _stretch_findings(problem: Problem, found: Estimate) -> list[Finding]:
-    """Find a mode at which the plain loss stands far above both the stretched one and its own parabola."""
+def _check_stretch(problem: Problem, found: Estimate) -> None:
+    """Report a mode at which the plain loss stands far above both the stretched one and its own parabola."""
     adjustment, theta = found.adjustment, found.theta
     if adjustment.pooled or not adjustment.moved.size:
-        return []
+        return
     plain, offset = TotalLoss(problem, adjustment.rates), theta - adjustment.centre
     offset[adjustment.moved] = np.linalg.solve(adjustment.matrix, offset[adjustment.moved])
     lowest = plain.value(adjustment.centre)
     expected = max(offset @ adjustment.bread @ offset / 2, plain.value(adjustment.apply(theta)) - lowest)
-    # The 1 is the rise of a step of 1.4 standard errors, under which no gap matters.
-    return [Finding("overstretched", {})] if plain.value(theta) - lowest > 1 + 4 * expected else []
+    if plain.value(theta) - lowest > _SLIGHT_RISE + _FAR_ABOVE * expected:
+        report(
+            "overstretched",
+            "The priors put the estimate where the loss is far from quadratic, so the curvature calibration misplaces "
+            'it, and neither it nor its standard error is reliable. Use calibration="magnitude".',
+        )
 
 
 def fit_problem(
     problem: Problem, settings: Settings, progressbar: bool, attrs: Mapping[str, str], origin: Origin
 ) -> Fit:
-    """Estimate, warn of the estimate's limits, and label the result."""
+    """Estimate, report the estimate's limits, and label the result."""
     with progress("Fitting", None, progressbar), quiet_blas(len(problem.space.start)):
         problem = problem.conditioned(None if settings.roles is None else settings.roles.shared)
         found = estimate(problem, settings)
-    findings = limit_findings(problem, found.theta, found.unmeasured, found.sandwich)
-    findings += _stretch_findings(problem, found)
+    check_estimate(problem, found.theta, found.unmeasured, found.sandwich)
+    _check_stretch(problem, found)
     if found.needs_priors:
-        findings.append(Finding("needs priors", {}))
-    findings += reliability_findings(problem, found.theta) + covariance_findings(problem, settings, found.sandwich)
-    fit = Fit(problem, settings, found, attrs, origin, cautions=report(findings))
+        report(
+            "needs priors",
+            "The data alone cannot give these estimates and their errors: there is an empty cell, a collinear column, "
+            "or more parameters than rows or clusters. The fit leans on the priors, so try others too.",
+        )
+    for index, term in enumerate(problem.terms):
+        check_description(term, problem.density(index, found.theta))
+    check_covariance(problem, settings, found.sandwich)
+    fit = Fit(problem, settings, found, attrs, origin)
     roots = fit._record["roots"]
-    missing = [name for name in roots if name not in problem.space.free and np.isnan(roots[name].sum())]
-    if missing:
-        report([Finding("no derivative", {"labels": missing})])
+    if missing := [name for name in roots if name not in problem.space.free and np.isnan(roots[name].sum())]:
+        report(
+            "no derivative",
+            f"{listing(missing)} has no derivative at the estimate, so its standard error is missing. Use sample, "
+            "bootstrap or fit.to_arviz() for its uncertainty.",
+        )
+    return fit
+
+
+def checked_fit(statement: Statement, use_prior: bool, cluster: Any, fitting: Callable[[], Fit]) -> Fit:
+    """Run a fit between a formula's own checks, and keep in it all that was found."""
+    with gathered() as findings, statement.checking(use_prior):
+        fit = fitting()
+        statement.check_estimate(fit._record["values"], cluster)
+    fit._keep(findings)
     return fit
 
 
@@ -85,7 +110,7 @@ def fit_map(
         HC3 is the one-step jackknife over rows or clusters, with t intervals on n - p or G - 1 degrees of
         freedom; with d responses, on n - 2 p / d. Use it with few rows or clusters.
     cluster : array of labels, or dict of them by term, optional
-        Rows with the same label may be dependent.
+        Rows with the same label may be dependent. The model of a `Regression` brings its own.
     initvals : dict, optional
         Starting values by name, on the scale that the user wrote.
     progressbar : bool
@@ -100,7 +125,7 @@ def fit_map(
         If some parameters have no finite, unique estimate. The message names them.
     """
     model = pm.modelcontext(model)
-    model_terms(model)
+    statement = statement_of(model)
     if calibration is None and calibration_of(model) is not None:
         raise ValueError("This model is already calibrated. Fit the original model, or use pm.find_MAP on this one.")
     discrete = [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]
@@ -110,6 +135,7 @@ def fit_map(
             "Sum them out, fix them, or use sample."
         )
     problem = ModelProblem(model, initvals)
+    cluster = statement.cluster if cluster is None else cluster
     settings = Settings(use_prior, calibration, cov_type, Units.of(cluster, problem))
     if problem.hierarchy and use_prior and calibration is not None:
         raise UnidentifiedError(
@@ -118,4 +144,5 @@ def fit_map(
         )
     if use_prior and calibration is not None:
         settings = replace(settings, roles=few_latent_values(problem, settings))
-    return fit_problem(problem, settings, progressbar, {}, ModelOrigin.of(model))
+    fitting = partial(fit_problem, problem, settings, progressbar, statement.attrs, ModelOrigin.of(model))
+    return checked_fit(statement, use_prior, cluster, fitting)

@@ -8,15 +8,8 @@ from typing import Any
 import numpy as np
 
 from pymc_scorematch.calibration.adjustment import Adjustment
-from pymc_scorematch.checks.findings import Finding, report
-from pymc_scorematch.checks.reliability import term_findings
-from pymc_scorematch.checks.standard_errors import (
-    about_coordinates,
-    edge_findings,
-    leverage_findings,
-    small_group_findings,
-    weight_findings,
-)
+from pymc_scorematch.checks.reliability import check_description
+from pymc_scorematch.checks.standard_errors import check_edges, check_group_sizes, check_leverage, check_weights
 from pymc_scorematch.covariance.sandwich import Settings, check_counts, quantile
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.zeros import ZeroInflated
@@ -25,7 +18,7 @@ from pymc_scorematch.effects.quadrature import draw_effects
 from pymc_scorematch.effects.rate import FAR, excess_dispersion
 from pymc_scorematch.effects.sandwich import GroupSandwich, clusters_of_groups, group_sandwich
 from pymc_scorematch.effects.solver import Solution, solve
-from pymc_scorematch.errors import ConvergenceError, interval_tails
+from pymc_scorematch.errors import BoundaryWarning, ConvergenceError, interval_tails, report
 from pymc_scorematch.fitting.estimate import Estimate
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.labels import Layout
@@ -38,6 +31,10 @@ from pymc_scorematch.tables import Summary
 _FEW_GROUPS = 10
 # A rate that is off by this factor matters if it moves an estimate by so many standard errors.
 _OFF, _APART = 1.15, 2.5
+# A rate far from the density's must also be so many of its own standard errors from it.
+_CLEARLY = 2
+# In standard errors: how far the longest rule may leave the estimate from where it would settle.
+_UNSETTLED = 0.05
 
 
 class GroupFit(Fit):
@@ -47,6 +44,8 @@ class GroupFit(Fit):
     the error of the other estimates.
     """
 
+    _has_row_gradients = False
+
     def __init__(
         self,
         problem: GroupProblem,
@@ -55,7 +54,6 @@ class GroupFit(Fit):
         sandwich: GroupSandwich,
         attrs: Mapping[str, str],
         origin: Origin,
-        cautions: Sequence[str],
     ) -> None:
         theta, rate, equations = found.theta, found.marginal.rate, found.equations
         bread = equations.jacobian[:-1, :-1]
@@ -68,9 +66,7 @@ class GroupFit(Fit):
             f"Groups: {problem.count} of {problem.name}, integrated out at {found.marginal.nodes} nodes with "
             f"learning rate {rate:.4g}; their effects are {name}"
         )
-        super().__init__(
-            problem, settings, estimate, attrs, origin, likelihood if exact else None, cautions, calibration
-        )
+        super().__init__(problem, settings, estimate, attrs, origin, likelihood if exact else None, calibration)
         record = self._record
         record["values"][name], record["roots"][name] = theta[-1] * equations.mean, sandwich.effects_root
         record["groups"] = {"effect": name, "dims": problem.effects.dims, "coords": problem.effects.coords}
@@ -113,22 +109,36 @@ class GroupFit(Fit):
         return problem.density_given(theta, draw_effects(problem, theta, rate, rng))
 
 
-def _limit_findings(
-    problem: GroupProblem, settings: Settings, found: Solution, unmeasured: np.ndarray
-) -> list[Finding]:
+def _check_limits(problem: GroupProblem, settings: Settings, found: Solution, unmeasured: np.ndarray) -> None:
     space, theta, name = problem.space, found.theta, problem.name
-    findings = edge_findings(space, theta, np.flatnonzero(space.at_bound(theta)[:-1]))
+    check_edges(space, theta, np.flatnonzero(space.at_bound(theta)[:-1]))
     if not theta[-1]:
-        findings.append(Finding("zero sd", {"name": name}))
-    if settings.units.has_fewer_clusters(max(_FEW_GROUPS, len(theta) + 1)):
-        count = settings.units.count(problem)
-        findings.append(Finding("few groups", {"name": name, "count": count, "parameters": len(theta)}))
-    findings += about_coordinates("single group", space, unmeasured)
-    if found.error > 0.05:
-        findings.append(
-            Finding("rough quadrature", {"name": name, "nodes": found.marginal.nodes, "error": found.error})
+        report(
+            "edge",
+            f"sd_{name} is estimated as 0, the edge of its range: the groups differ no more than their rows would by "
+            "chance. Every effect is 0, and the other estimates are those without the group term. The interval shows "
+            "how large an sd the data allow; sample carries that doubt into the effects.",
+            BoundaryWarning,
         )
-    return findings
+    if settings.units.has_fewer_clusters(max(_FEW_GROUPS, len(theta) + 1)):
+        report(
+            "few groups",
+            f"The standard errors rest on only {settings.units.count(problem)} groups or clusters, for {len(theta)} "
+            f"parameters. They are rough, joint tests are unreliable, and sd_{name} tends to be too small. Prefer "
+            f"sample, or make {name} an ordinary factor.",
+        )
+    if unmeasured.any():
+        report(
+            "unmeasured",
+            f"{space.names(unmeasured)} rests on a single group or cluster, so the data cannot show its sampling "
+            "error. Its standard error trusts the model, and is only a guide. Merge rare levels.",
+        )
+    if found.error > _UNSETTLED:
+        report(
+            "rough quadrature",
+            f"The integral over the effects of {name} has not settled at {found.marginal.nodes} nodes, so the "
+            f"estimates may be off by {found.error:.1g} standard errors. Use sample.",
+        )
 
 
 def _shortfalls(problem: GroupProblem, settings: Settings, found: Solution, chosen: GroupSandwich) -> np.ndarray:
@@ -151,43 +161,50 @@ def _distances_to_likelihood(
     return np.abs(problem.space.natural(theta - found.theta)) / np.linalg.norm(problem.space.natural(root), axis=1)
 
 
-def _rate_findings(
+def _check_rate(
     problem: GroupProblem, settings: Settings, found: Solution, rate_se: float, effects: np.ndarray
-) -> list[Finding]:
-    """Find a rate far from the one that the density implies, or a smaller gap that many rows make material."""
+) -> None:
+    """Report a rate far from the one that the density implies, or a smaller gap that many rows make material."""
     theta, loss = found.theta, problem.terms[0].loss
     excess = excess_dispersion(problem, theta, effects, found.marginal.rate)
     gap, density = abs(np.log(excess)), problem.density(0, theta)
     if gap < np.log(_OFF):
-        return []
-    facts = {"name": problem.name, "side": "more" if excess > 1 else "less", "ratio": 1 / excess}
-    facts["remedy"] = remedies(density, loss, too_wide=excess > 1)
-    if gap > max(np.log(FAR), 2 * rate_se):
-        return [Finding("rate far", facts)]
+        return
+    if gap > max(np.log(FAR), _CLEARLY * rate_se):
+        consequence = "The estimates are then not those of this family's mixed model."
     # A bounded loss is meant to part from the likelihood.
-    if not loss.discrete or loss.bounded or not density.has_normaliser:
-        return []
-    distances = _distances_to_likelihood(problem, settings, theta, density)
-    facts |= {"label": problem.space.labels[distances.argmax()], "distance": distances.max()}
-    return [Finding("rate off", facts)] if distances.max() > _APART else []
+    elif loss.discrete and not loss.bounded and density.has_normaliser:
+        distances = _distances_to_likelihood(problem, settings, theta, density)
+        if not distances.max() > _APART:
+            return
+        label = problem.space.labels[distances.argmax()]
+        consequence = f"That puts {label} {distances.max():.1f} standard errors from maximum likelihood."
+    else:
+        return
+    report(
+        "dispersion",
+        f"The responses are {'more' if excess > 1 else 'less'} dispersed than the family allows, given the effects of "
+        f"{problem.name}: the learning rate is {1 / excess:.2g} times the one that the fitted density implies. "
+        f"{consequence} {remedies(density, loss, too_wide=excess > 1)}",
+    )
 
 
 def fit_groups(
     problem: GroupProblem, settings: Settings, progressbar: bool, attrs: Mapping[str, str], origin: Origin
 ) -> GroupFit:
-    """Estimate with the effects integrated out, warn of the estimate's limits, and label the result."""
+    """Estimate with the effects integrated out, report the estimate's limits, and label the result."""
     check_counts(problem)
     clusters_of_groups(problem, settings)
-    report(small_group_findings(problem.terms[0], problem.sizes, problem.name))
+    check_group_sizes(problem.terms[0], problem.sizes, problem.name)
     problem = problem.conditioned()
     with progress("Fitting", None, progressbar):
         found = solve(problem)
         sandwich = group_sandwich(problem, settings, found.theta, found.equations)
         # The effects' means would follow the rows too closely for the checks.
         effects = np.random.default_rng(0).normal(found.theta[-1] * found.equations.mean, sandwich.own)
-        findings = _rate_findings(problem, settings, found, sandwich.rate_se, effects)
-    findings += _limit_findings(problem, settings, found, sandwich.unmeasured)
-    findings += leverage_findings(problem.space, settings, partial(_shortfalls, problem, settings, found, sandwich))
-    density = problem.density_given(found.theta, effects[problem.codes])
-    findings += term_findings(problem.terms[0], density) + weight_findings(problem)
-    return GroupFit(problem, settings, found, sandwich, attrs, origin, report(findings))
+        _check_rate(problem, settings, found, sandwich.rate_se, effects)
+    _check_limits(problem, settings, found, sandwich.unmeasured)
+    if check_weights(problem):
+        check_leverage(problem.space, settings, partial(_shortfalls, problem, settings, found, sandwich))
+    check_description(problem.terms[0], problem.density_given(found.theta, effects[problem.codes]))
+    return GroupFit(problem, settings, found, sandwich, attrs, origin)

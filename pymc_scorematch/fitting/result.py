@@ -12,10 +12,18 @@ from pymc_scorematch.calibration.notes import POSTERIOR_FORMAT, describe_calibra
 from pymc_scorematch.compat import from_groups
 from pymc_scorematch.covariance.sandwich import Settings, describe_reference, quantile, tail
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.effects.problem import GroupProblem
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.engine.space import Basis
-from pymc_scorematch.errors import BoundaryWarning, check_count, interval_tails, listing, warn
+from pymc_scorematch.errors import (
+    NOTE_PREFIX,
+    BoundaryWarning,
+    Finding,
+    as_notes,
+    check_count,
+    interval_tails,
+    listing,
+    report,
+)
 from pymc_scorematch.fitting.digest import strongest_edges
 from pymc_scorematch.fitting.estimate import Estimate
 from pymc_scorematch.fitting.hypotheses import Hypothesis, WaldTest, effective_units, hotelling, parse, true_level, wald
@@ -60,7 +68,6 @@ class Fit:
         attrs: Mapping[str, str],
         origin: Origin,
         likelihood: dict[str, float] | None = None,
-        cautions: Sequence[str] = (),
         calibration_note: str | None = None,
     ) -> None:
         space, adjustment = problem.space, found.adjustment
@@ -74,12 +81,7 @@ class Fit:
             *describe_terms(problem.terms),
             covariance_note,
             calibration_note or "Calibration: none needed",
-            *([f"On the edge of its range: {listing(at_bound)}"] if at_bound else []),
         ]
-        if found.unmeasured.any():
-            notes.append(
-                f"Standard error only a guide: {listing(space.labels[i] for i in np.flatnonzero(found.unmeasured))}"
-            )
         likelihood = likelihood or _likelihood(problem, found)
         if likelihood:
             aic = "" if likelihood["shortfall"] > _SHORTFALL else f", AIC {likelihood['aic']:.2f}"
@@ -102,7 +104,7 @@ class Fit:
             "clusters": settings.units.cluster_count,
             "likelihood": likelihood,
             "df": settings.degrees_of_freedom(problem),
-            "notes": [*notes, *cautions],
+            "notes": notes,
             "covariance_note": covariance_note,
             "attrs": dict(attrs),
         }
@@ -122,10 +124,20 @@ class Fit:
             record["theta_root"] = Spectrum(record["theta_cov"]).root()
         if "covariance_note" not in record:
             record["covariance_note"] = next((note for note in record["notes"] if note.startswith("Covariance")), None)
+        if "findings" not in record:
+            warnings = [note for note in record["notes"] if note.startswith(NOTE_PREFIX)]
+            record["findings"] = [("unclassified", note.removeprefix(NOTE_PREFIX)) for note in warnings]
         self.__dict__.update(_record=record, _packed_source=state["source"])
 
+    _has_row_gradients = True
     _record: dict[str, Any]
     _origin: Origin
+
+    def _keep(self, findings: Sequence[Finding]) -> None:
+        """Record what was found on the way to this fit, after what was found when its terms were built."""
+        found = list(dict.fromkeys([*self._source[0].findings, *findings]))
+        self._record["findings"] = [(finding.kind, finding.message) for finding in found]
+        self._record["notes"] += as_notes(found)
 
     @cached_property
     def _packed_source(self) -> bytes:
@@ -188,6 +200,11 @@ class Fit:
         return pd.DataFrame(matrix, index=labels, columns=labels)
 
     @property
+    def findings(self) -> tuple[Finding, ...]:
+        """The reasons to doubt this fit, each with a `kind` and a `message`. Each came as a warning too."""
+        return tuple(Finding(*each) for each in self._record["findings"])
+
+    @property
     def at_bound(self) -> tuple[str, ...]:
         """The labels of the estimates that lie on the edge of their range."""
         return self._record["at_bound"]
@@ -233,9 +250,10 @@ class Fit:
         """Twice the number of parameters less twice `log_likelihood`. A parameter on its edge counts."""
         value, likelihood = self.log_likelihood, self._record["likelihood"]
         if likelihood["shortfall"] > _SHORTFALL:
-            warn(
+            report(
+                "penalised likelihood",
                 f"Priors hold the log likelihood at {value:.2f}, {likelihood['shortfall']:.2g} below the maximum on "
-                "which AIC rests. Fit with use_prior=False."
+                "which AIC rests. Fit with use_prior=False.",
             )
         return likelihood["aic"]
 
@@ -276,7 +294,8 @@ class Fit:
         names = list(self._record["dims"])
         text, used, matrix, wanted = parse(hypothesis, self._layout.labels(names))
         if self.at_bound:
-            warn(
+            report(
+                "edge",
                 f"{listing(self.at_bound)} lies on the edge of its range, so this p-value is rough.",
                 BoundaryWarning,
             )
@@ -291,9 +310,10 @@ class Fit:
         if np.isinf(units) or true_level(test.df, units) <= (0.08 if self.cov_type != "HC3" else 0.2):
             return test
         noun = "rows" if np.isinf(clusters) else "clusters"
-        warn(
+        report(
+            "few units",
             f"The {test.df} equations rest in effect on only {units:.0f} {noun}. The p-value allows for that by "
-            "Hotelling's T2, so the test has little power. Test fewer, or for networks use compare_networks."
+            "Hotelling's T2, so the test has little power. Test fewer, or for networks use compare_networks.",
         )
         return hotelling(test, units)
 
@@ -304,8 +324,7 @@ class Fit:
         except RuntimeError:
             return np.inf  # The tests of a stored fit outlive its model.
         units = settings.units.count(problem)
-        # Effects that were integrated out have no gradient by row.
-        if isinstance(problem, GroupProblem):
+        if not self._has_row_gradients:
             return units
         slopes = problem.space.push(theta, np.eye(len(theta)))
         directions = (matrix @ np.vstack([slopes[name] for name in self._record["dims"]])[used]).T

@@ -49,7 +49,7 @@ def _conditional(family: Any, covariates: Covariates, variables: Variables) -> n
         return family.density(covariates, variables).mean()
     predictors = family.predictors(variables, covariates)
     is_whole = family.size_bias is None and np.isinf(covariates.upper).all()
-    if is_whole and not family.is_users and isinstance(make.family.prototype, MeanCounts):
+    if is_whole and not make.family.is_users and isinstance(make.family.prototype, MeanCounts):
         # Zeros add nothing to the mean, so cutting them off only divides it by the share of the rest.
         base = replace(make, slots=make.slots[:-1], zeros=None)
         rest = -np.expm1(_log_chance_of_zero(base, predictors[:-1], covariates.upper)) if make.zeros is Hurdle else 1

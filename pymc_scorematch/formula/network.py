@@ -12,7 +12,7 @@ from pymc_scorematch.arrays import as_floats
 from pymc_scorematch.covariance.sandwich import describe_reference, quantile, tail
 from pymc_scorematch.design.matrix import Design
 from pymc_scorematch.design.rows import Rows
-from pymc_scorematch.errors import DataError, check_choice, listing, suggestion, warn
+from pymc_scorematch.errors import DataError, check_choice, listing, report, suggestion
 from pymc_scorematch.fitting.digest import partial_correlations
 from pymc_scorematch.fitting.hypotheses import HotellingTest  # noqa: F401 - Stored results name it here.
 from pymc_scorematch.formula.uncertainty import Quantity, Uncertainty, Variables
@@ -120,10 +120,11 @@ def _warn_of_doubtful_pairs(family: BaseFamily, rows: Rows, df: float, p_adjuste
         remedies = ['use cov_type="HC3"'] * bool(np.isinf(df)) + ["transform any that is skewed"] * (
             not family.discrete
         )
-        warn(
+        report(
+            "doubtful pairs",
             f"With so few rows or clusters for these responses, p_adjusted is too small, and the evidence for "
             f"{listing(np.array(pair_labels(rows.responses))[doubtful])} may be chance. To be sure, "
-            f"{' and '.join(remedies)}."
+            f"{' and '.join(remedies)}.",
         )
 
 
@@ -132,7 +133,7 @@ def network_table(
 ) -> Summary:
     """Return the table of `Regression.network`."""
     check_choice("adjust", adjust, _ADJUSTMENTS)
-    if not {"interaction", "tau"} & set(family.free) or family.is_users:
+    if not family.is_network:
         raise ValueError(
             'A network needs several responses, as in "a + b + c ~ x", of the family "ordinal_graph", "count_graph" or '
             '"truncated_normal". For any other model, read the summary of its fit.'

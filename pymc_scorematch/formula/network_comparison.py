@@ -193,6 +193,8 @@ def equal_networks(
         raise ValueError(
             "compare_networks cannot allow for log_weight. Test the coefficients of edges one by one, by network(fit)."
         )
+    if not term.loss.is_separable:
+        raise ValueError("compare_networks needs a loss that declares its steps, such as DiscreteLoss.")
     kept, tested, is_changed = _designs(rows, names)
     gradients = _gradients(family, rows, term, kept)
     order, codes, weights, repeats = _by_unit(term, units)

@@ -14,7 +14,7 @@ from pymc_scorematch.covariance.sandwich import describe_reference
 from pymc_scorematch.densities.simulation import warn_if_approximate
 from pymc_scorematch.design.factors import step_ends, why_no_slope
 from pymc_scorematch.design.rows import Covariates, Rows, chosen_columns
-from pymc_scorematch.errors import ApproximationWarning, DataError, describe_rows, warn
+from pymc_scorematch.errors import ApproximationWarning, DataError, as_notes, describe_rows, gathered, report
 from pymc_scorematch.families.cmp import CMP
 from pymc_scorematch.formula.kinds import KINDS, check_kind
 from pymc_scorematch.formula.uncertainty import Quantity, Uncertainty, Variables
@@ -149,7 +149,8 @@ class Predictions:
 
     def _warn_if_simulated(self) -> None:
         if self._is_simulated:
-            warn(
+            report(
+                "approximate",
                 f"Means of several responses are approximate: each averages {_MONTE_CARLO_DRAWS} draws, so it is "
                 "off by about 3% of the response's sd, which the intervals do not include.",
                 ApproximationWarning,
@@ -173,13 +174,15 @@ class Predictions:
         floor = np.where(self.family.discrete & np.isinf(covariates.upper), lower, -np.inf)
         columns, note = self._summarise(mean, ci_prob, self._several, floor)
         columns |= {end: np.clip(columns[end], lower, covariates.upper) for end in _ENDS}
-        return self._table(columns, self.index, [kind.noun.capitalize(), note, *self._warn_if_far(columns["estimate"])])
+        with gathered() as findings:
+            self._warn_if_far(columns["estimate"])
+        return self._table(columns, self.index, [kind.noun.capitalize(), note, *as_notes(findings)])
 
-    def _warn_if_far(self, means: np.ndarray) -> list[str]:
+    def _warn_if_far(self, means: np.ndarray) -> None:
         y = self.rows.y
         far = far_outside(means, y)
         if not far.any():
-            return []
+            return
         caution = (
             f"The prediction lies far outside all observed responses ({y.min():g} to {y.max():g}) in "
             f"{describe_rows(far)}, reaching {means[far][np.abs(means[far]).argmax()]:.3g}. Those rows are an "
@@ -187,8 +190,7 @@ class Predictions:
         )
         is_by_rate = isinstance(self.family, Univariate) and self.family.make.family.make is CMP
         caution += '; "cmp_mean" has means that grow less steeply.' if is_by_rate else "."
-        warn(caution)
-        return [f"Warning: {caution}"]
+        report("extrapolation", caution)
 
     def draws(self, count: int, progressbar: bool) -> np.ndarray:
         density = partial(self.family.density, self._covariates())
@@ -230,7 +232,7 @@ class Predictions:
             except DataError as error:
                 if len(levels) == 1:
                     raise
-                warn(f"{error} So {label!r} is left out of the marginal effects.")
+                report("left out", f"{error} So {label!r} is left out of the marginal effects.")
         return contrasts
 
     def _mean_at(self, name: str, level: Any) -> Quantity:
@@ -251,7 +253,7 @@ class Predictions:
             except DataError as error:
                 if columns is not None:
                     raise
-                warn(f"{error} So {name!r} is left out of the marginal effects.")
+                report("left out", f"{error} So {name!r} is left out of the marginal effects.")
         if not contrasts:
             raise ValueError("The regression has no covariate with a marginal effect.")
 

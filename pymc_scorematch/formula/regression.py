@@ -1,6 +1,7 @@
 """`Regression`: read a formula and a data frame, and fit or sample the model that they describe."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, cast
@@ -12,18 +13,15 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import as_floats, check_weight_type
-from pymc_scorematch.calibration.calibrate import Statement
-from pymc_scorematch.checks.findings import report
-from pymc_scorematch.compat import get_group, has_group, set_group
 from pymc_scorematch.covariance.sandwich import Settings, check_counts
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.design.frames import copied, snapshot
-from pymc_scorematch.effects.problem import GroupProblem
+from pymc_scorematch.design.rows import Covariates
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import TermData
-from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, warn
-from pymc_scorematch.fitting.fit_map import fit_problem
+from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, gathered, report
+from pymc_scorematch.fitting.fit_map import checked_fit, fit_problem
 from pymc_scorematch.fitting.groups import fit_groups
 from pymc_scorematch.fitting.incomplete import Completed, IncompleteProblem
 from pymc_scorematch.fitting.result import Fit
@@ -32,7 +30,6 @@ from pymc_scorematch.formula.request import UNSTATED, Request, prepared
 from pymc_scorematch.formula.uncertainty import attrs_of
 from pymc_scorematch.labels import Layout, flatten
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.losses.moves import MovesLoss
 from pymc_scorematch.numerics.threads import quiet_blas
 from pymc_scorematch.posterior.sampling import sample
 from pymc_scorematch.predictors.completion import Completer
@@ -41,7 +38,7 @@ from pymc_scorematch.predictors.groups import Grouped
 from pymc_scorematch.predictors.univariate import ZERO_MODELS
 from pymc_scorematch.storage.paths import Reader
 from pymc_scorematch.symbolic.structure import unknowns
-from pymc_scorematch.term import score_matching
+from pymc_scorematch.term import Statement, Term, build_term, model_terms
 
 # A result belongs to a regression if they agree in these.
 _IDENTITY = ("formula", "family", "fingerprint", "offset", "formulas", "dispersion", "edges", *ZERO_MODELS)
@@ -64,6 +61,10 @@ def _in_order(initvals: Mapping[str, Any], layout: Layout) -> dict[str, np.ndarr
             value = value[labels]
         arrays[name] = as_floats(value, f"The initial value of {name}")
     return arrays
+
+
+def _variables_of(term: Term) -> set[str]:
+    return {rv.name for rv in unknowns(term.tensors)}
 
 
 class Regression(Interpretation):
@@ -161,16 +162,17 @@ class Regression(Interpretation):
         extras = {"offset": offset, "lower": lower, "upper": upper, "weights": weights, "cluster": cluster}
         data, extras = snapshot(data), {key: copied(value) for key, value in extras.items()}
         context = {name: copied(value) for name, value in (context or {}).items()}
-        self._rows = rows = request.reader(
-            formula, request.formulas, data, extras, dropna, context, self._prunes, weight_type
-        )
+        self._plain = log_weight is None and not (isinstance(loss, Loss) and loss.has_user_function)
+        with gathered() as self._findings:
+            self._rows = rows = request.reader(
+                formula, request.formulas, data, extras, dropna, context, self._prunes, weight_type
+            )
+            with quiet_blas():
+                self._family, self._loss, self._description = prepared(request, rows, log_weight, loss, self._plain)
         self._data, self._priors, self.n_dropped = data, priors, rows.n_dropped
         self._options = {**extras, **sides, "family": family, "formulas": None if formulas is None else dict(formulas)}
         self._options.update(log_weight=log_weight, loss=loss, weight_type=weight_type, dropna=dropna, context=context)
         self._options["missing"] = missing
-        self._plain = log_weight is None and not (isinstance(loss, Loss) and loss.has_user_function)
-        with quiet_blas():
-            self._family, self._loss, self._description = prepared(request, rows, log_weight, loss, self._plain)
         self.loss = self._loss.with_row_data([])
         self._grouped = Grouped(self._family, rows) if rows.groups else None
         self._layout = (self._grouped or self._family).layout
@@ -206,8 +208,8 @@ class Regression(Interpretation):
 
     @property
     def _term(self) -> TermData:
-        rows, weight_type = self._rows, self._options["weight_type"]
-        return TermData(self._name, self._description, self._loss, rows.y, rows.weights, weight_type=weight_type)
+        known = {"weight_type": self._options["weight_type"], "findings": tuple(self._findings)}
+        return TermData(self._name, self._description, self._loss, self._rows.y, self._rows.weights, **known)
 
     def _completion(self, use_prior: bool) -> tuple[Completer, Completed]:
         """Return what completes the rows that lack items, and its solution."""
@@ -219,43 +221,87 @@ class Regression(Interpretation):
 
     @cached_property
     def model(self) -> pm.Model:
-        """The regression as an ordinary PyMC model. The coefficients are `beta`, on the dimension `coef`."""
+        """The regression as a PyMC model, which carries its clusters and effects. The coefficients are `beta`."""
         if self._rows.gaps is None:
-            return self._build(self._priors or {})
-        warn(
-            "This model holds one draw of each missing item as if it were observed. It serves for prediction, but "
-            "fitting or sampling it would give intervals that are too narrow. Use Regression.fit or Regression.sample."
-        )
-        return self._build(self._priors or {}, replace(self._term, y=self._completion(True)[1].drawn()))
+            return self._own_model
+        with gathered() as findings:
+            report(
+                "imputed once",
+                "This model holds one draw of each missing item as if it were observed. It serves for prediction and "
+                "for pms.sample, but fit_map or pm.sample would give intervals that are too narrow. Use Regression.fit "
+                "or Regression.sample.",
+            )
+        term = replace(self._term, y=self._completion(True)[1].drawn(), findings=(*self._findings, *findings))
+        return self._build(self._priors or {}, self._rows.covariates, term)
+
+    @property
+    def _completed(self) -> tuple[Covariates, TermData]:
+        """The rows, with the weighted completions in the place of each that lacks items."""
+        if self._rows.gaps is None:
+            return self._rows.covariates, self._term
+        completer, found = self._completion(True)
+        return completer.covariates, found.term
 
     @cached_property
     def _own_model(self) -> pm.Model:
-        """The model of `fit` and `sample`. In the place of a row that lacks items it has the weighted completions."""
-        return self.model if self._rows.gaps is None else self._build(self._priors or {})
+        """The model of `fit` and `sample`."""
+        return self._build(self._priors or {}, *self._completed)
 
-    def _build(self, priors: Mapping[str, Any], term: TermData | None = None) -> pm.Model:
-        covariates = self._rows.covariates
-        if term is None and self._rows.gaps is not None:
-            completer, found = self._completion(True)
-            covariates, term = completer.covariates, found.term
-        term = term or self._term
-        with pm.Model(coords={**self._layout.coords, "obs": np.arange(len(term.y))}, model=None) as model:
+    def _build(self, priors: Mapping[str, Any], covariates: Covariates, data: TermData) -> pm.Model:
+        with pm.Model(coords={**self._layout.coords, "obs": np.arange(len(data.y))}, model=None) as model:
             variables = (self._grouped or self._family).create_variables(self._rows, priors)
-            density = self._family.density(covariates, variables)
-            weighting: dict[str, Any] = {"weights": term.weights, "weight_type": term.weight_type}
-            dims = ("obs", "response")[: term.y.ndim]
-            score_matching(self._name, density, observed=term.y, loss=self._loss, dims=dims, **weighting)
+            # The same checks ran on these rows when the regression was made.
+            with gathered(quietly=True):
+                density = self._family.density(covariates, variables)
+                term = build_term(self._name, density, data.y, self._loss, data.weights, data.weight_type)
+        dims = ("obs", "response")[: data.y.ndim]
+        replace(term, dims=dims, findings=data.findings, regression=self).add_to(model, self._name)
         return model
 
-    def _statement(self) -> Statement:
-        """Say which variables of `model` are effects. Only a prior that is made of other variables leaves a doubt."""
+    @cached_property
+    def _effects(self) -> tuple[list[str] | None, pm.Model | None]:
+        """The `effects` and the `reference` of a `Statement`. Only a prior made of other variables leaves a doubt."""
         model, priors = self._own_model, self._priors or {}
         roots = {rv.name for rv in model.free_RVs if not unknowns(rv.owner.inputs)}
         if set(priors) <= roots:
-            return Statement([each.standard for each in self._grouped.effects] if self._grouped else [])
-        reference = self._build({name: prior for name, prior in priors.items() if name in roots})
+            return [each.standard for each in self._grouped.effects] if self._grouped else [], None
+        reference = self._build({name: prior for name, prior in priors.items() if name in roots}, *self._completed)
         is_whole = not self._grouped and all(rv.name in model.named_vars for rv in reference.free_RVs)
-        return Statement(None, reference if is_whole else None)
+        return None, reference if is_whole else None
+
+    @property
+    def _has_nodes(self) -> bool:
+        """Whether the family's design matrices can serve the loss. Several responses they take one by one."""
+        return self._family.has_nodes and (self._rows.y.ndim == 1 or (self._plain and self._loss.is_separable))
+
+    @property
+    def _checks(self) -> Statement:
+        """What holds for any model of these rows."""
+        known = {"checking": self._checking, "check_estimate": self._check_estimate}
+        return Statement(self._attrs, cluster=self._rows.cluster, **known)  # type: ignore[arg-type]
+
+    def _statement(self, model: pm.Model) -> Statement:
+        """Return what is known of a model that has this regression's term. The user may have changed the rest."""
+        rows, own, statement = self._rows, self._own_model, self._checks
+        term, *others = model_terms(model)
+        names = [rv.name for rv in model.free_RVs]
+        is_plain = names == self._family.coordinates and _variables_of(term) == set(names)
+        covariates, data = self._completed
+        is_drawn = rows.gaps is not None and term.data()[0].shape != data.y.shape
+        if is_plain and self._has_nodes and not others:
+            (source,) = self._family.problem(rows.covariates if is_drawn else covariates, data).sources
+            statement = replace(statement, source=source)
+        if others or _variables_of(term) != _variables_of(model_terms(own)[0]):
+            return statement
+        effects, reference = self._effects
+        statement = replace(statement, effects=effects, reference=reference)
+        if rows.gaps is None:
+            return statement
+        if set(model.named_vars) != set(own.named_vars):
+            return replace(statement, reference=None)
+        layout = Layout({self._name: ("obs", "response")}, {"obs": range(len(rows.y)), "response": rows.responses})
+        observed = layout.dataset({self._name: np.where(rows.gaps, np.nan, rows.y)})
+        return replace(statement, completed=own, units=self._units_of_completions, observed=observed)
 
     def _with_cluster(self, cluster: Any) -> "Regression":
         """Return this regression with other clusters, whose missing labels may cost it further rows."""
@@ -272,9 +318,9 @@ class Regression(Interpretation):
         """The default prior of a variable such as alpha lies on its inverse, which is then the free variable."""
         starts = dict(initvals)
         for name in initvals:
-            if f"inverse_{name}" in self.model.named_vars:
+            if f"inverse_{name}" in self._own_model.named_vars:
                 starts[f"inverse_{name}"] = 1 / starts.pop(name)
-        return ModelProblem(self.model, starts)
+        return ModelProblem(self._own_model, starts)
 
     def _problem(self, use_prior: bool, initvals: Mapping[str, Any] | None = None) -> Problem:
         rows = self._rows
@@ -284,27 +330,30 @@ class Regression(Interpretation):
             return self._grouped.problem(self._term, nodes, use_prior).started_at(initvals)
         problem = self._family.problem(rows.covariates, self._term)
         if rows.gaps is None:
-            # The nodes of several responses take them one by one, so they serve no moves of whole rows.
-            is_by_response = self._plain and type(self._loss) is not MovesLoss
-            has_nodes = self._family.has_nodes and (rows.y.ndim == 1 or is_by_response)
-            return problem.started_at(initvals) if has_nodes and not use_prior else self._model_problem(initvals)
+            return problem.started_at(initvals) if self._has_nodes and not use_prior else self._model_problem(initvals)
         if initvals:
             raise ValueError('With missing="integrate" the search finds its own start. Leave out initvals.')
         if not use_prior:
             check_counts(problem)
-        elif self._statement().effects is None:
+        elif self._effects[0] is None:
             raise ValueError(_MADE_OF_OTHERS)
         completer, found = self._completion(use_prior)
         inner = ModelProblem(self._own_model) if use_prior else self._family.problem(completer.covariates, found.term)
         return IncompleteProblem(problem, inner, found, completer.solve)
 
-    def _family_notes(self, centre: Mapping[str, Any], cluster: Any) -> list[str]:
-        """Warn of what only the family can check about its variables, and return the notes to keep."""
-        family = self._family
-        if not family.has_edges or any(name not in centre for name in family.free):
-            return []
-        problem = family.problem(self._rows.covariates, self._term)
-        return report(family.findings(problem, flatten(centre, family.free), Units.of(cluster, problem)))
+    @contextmanager
+    def _checking(self, use_prior: bool) -> Iterator[None]:
+        with self._rows.blaming_rare_levels():
+            self._family.check_estimable(self._rows, use_prior)
+            yield
+        self._rows.warn_of_rare_levels()
+
+    def _check_estimate(self, variables: Mapping[str, Any], cluster: Any) -> None:
+        rows, family = self._rows, self._family
+        if family.has_edges and all(name in variables for name in family.free):
+            problem = family.problem(rows.covariates, self._term)
+            units = Units.of(rows.cluster if cluster is None else cluster, problem)
+            family.check_estimate(problem, flatten(variables, family.free), units)
 
     def fit(
         self,
@@ -328,14 +377,14 @@ class Regression(Interpretation):
         regression = self._with_cluster(cluster)
         initvals = _in_order({} if initvals is None else initvals, regression._layout)
         use_prior = self._priors is not None if use_prior is None else use_prior
-        with regression._rows.blaming_rare_levels():
-            return regression._fit(use_prior, calibration, cov_type, initvals, progressbar)
+        fitting = partial(regression._fit, use_prior, calibration, cov_type, initvals, progressbar)
+        return checked_fit(regression._checks, use_prior, None, fitting)
 
     def _explain_failure(self, error: ConvergenceError | DataError, use_prior: bool) -> None:
         """Raise an error that says more than the engine's, if the formula knows a cause or a remedy."""
         is_network = self._family.has_edges
         if isinstance(error, ConvergenceError):
-            if use_prior and self._priors and self._statement().effects is None:
+            if use_prior and self._priors and self._effects[0] is None:
                 raise UnidentifiedError(
                     "A prior that is made of other variables, such as a horseshoe, leaves no mode to fit, so use "
                     "sample or pass use_prior=False."
@@ -351,54 +400,31 @@ class Regression(Interpretation):
     def _fit(
         self, use_prior: bool, calibration: str | None, cov_type: str | None, initvals: Any, progressbar: bool
     ) -> Fit:
-        self._family.check_estimable(self._rows, use_prior)
         try:
             problem = self._problem(use_prior, initvals)
             cluster, fitter = self._rows.cluster, cast(Any, fit_problem)
-            if isinstance(problem, GroupProblem):
-                cluster = problem.codes if cluster is None else cluster
+            if self._grouped:
+                cluster = self._grouped.effects[0].codes if cluster is None else cluster
                 cov_type, fitter = cov_type or "HC3", fit_groups
             settings = Settings(use_prior, calibration, cov_type or "HC0", Units.of(cluster, problem))
-            fit = fitter(problem, settings, progressbar, self._attrs, self)
+            return fitter(problem, settings, progressbar, self._attrs, self)
         except (ConvergenceError, DataError) as error:
             self._explain_failure(error, use_prior)
             raise
-        fit._record["notes"] += self._family_notes(fit._record["values"], cluster)
-        self._rows.warn_of_rare_levels()
-        return fit
 
     def sample(self, draws: int = 1000, *, cluster: Any = None, **kwargs: Any) -> Any:
-        """Sample the calibrated posterior. The arguments are those of `sample`; `cluster` may be a column's name."""
+        """Sample the calibrated posterior, by `sample` on `model`. Here `cluster` may be a column's name."""
         regression = self._with_cluster(cluster)
-        rows = regression._rows
-        with rows.blaming_rare_levels():
-            regression._family.check_estimable(rows, True)
-            if kwargs.get("effects") is None:
-                kwargs["effects"] = regression._statement()
-            idata = sample(draws, cluster=regression._sampled_units(), model=regression._own_model, **kwargs)
-        rows.warn_of_rare_levels()
-        if not has_group(idata, "posterior"):
-            return idata
-        posterior = get_group(idata, "posterior")
-        means = {name: posterior[name].mean(["chain", "draw"]) for name in self._family.free if name in posterior}
-        notes = [idata.posterior.attrs["notes"], *regression._family_notes(means, rows.cluster)]
-        idata.posterior.attrs.update(regression._attrs, notes="\n".join(notes))
-        if rows.gaps is not None:
-            coords = {"obs": range(len(rows.y)), "response": rows.responses}
-            layout = Layout({regression._name: ("obs", "response")}, dict(coords))
-            set_group(idata, "observed_data", layout.dataset({regression._name: np.where(rows.gaps, np.nan, rows.y)}))
-        return idata
+        if regression._rows.gaps is not None and kwargs.get("calibration", "curvature") is None:
+            raise ValueError('missing="integrate" acts through the calibration. Leave out calibration=None.')
+        return sample(draws, cluster=regression._rows.cluster, model=regression._own_model, **kwargs)
 
-    def _sampled_units(self) -> Any:
-        """Return the `cluster` of the model that is sampled."""
-        rows = self._rows
-        if rows.gaps is None:
-            return rows.cluster
-        statement = self._statement()
-        if statement.effects is None and (statement.reference is None or self._loss.bounded):
+    def _units_of_completions(self, cluster: Any) -> Units:
+        effects, reference = self._effects
+        if effects is None and (reference is None or self._loss.bounded):
             raise ValueError(_MADE_OF_OTHERS)
-        problem = self._family.problem(rows.covariates, self._term)
-        return self._completion(True)[1].units(Units.of(rows.cluster, problem), problem)
+        problem = self._family.problem(self._rows.covariates, self._term)
+        return self._completion(True)[1].units(Units.of(cluster, problem), problem)
 
     def _source_of(self, result: Any) -> "Regression":
         """Return the regression that gave a result: this one, or this one with other clusters."""

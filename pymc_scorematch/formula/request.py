@@ -156,7 +156,7 @@ class Request:
         support = self.support(rows.covariates)
         what = f"The response {' + '.join(rows.responses)!r}"
         support.check(rows.y, what)
-        support.warn_if_misdescribed(Responses.of(rows.y, rows.copies, what, rows.responses), family.is_users)
+        support.warn_if_misdescribed(Responses.of(rows.y, rows.copies, what, rows.responses), not family.is_regular)
         if is_general:
             return General(family, rows, size_bias)
         build: Any = family.several if several else partial(Univariate, family)
@@ -172,7 +172,7 @@ def prepared(
 ) -> tuple[BaseFamily, Loss, str]:
     """Return the family, the loss with every choice made, and the density in words.
 
-    The loss's assumptions are checked unless the family is built in and `plain`, with no function of the user's.
+    The loss's assumptions are checked unless the density is regular and `plain`, with no function of the user's.
     """
     if log_weight is not None and rows.gaps is not None:
         raise ValueError('missing="integrate" does not take a log_weight. Use dropna=True.')
@@ -181,7 +181,7 @@ def prepared(
     some = slice(None, None, -(-len(rows.y) // _TRIAL_ROWS))
     trial = family.trial_density(covariates.take(some))
     trials = Trials(trial.bind(rows.y.shape[1] if rows.y.ndim == 2 else None), rows.y[some])
-    if family.is_users or not plain:
+    if not (family.is_regular and plain):
         trials.check(asked)
     if asked is None:
         asked = "efficient" if rows.groups else request.declared.default_loss
@@ -193,6 +193,8 @@ def prepared(
         rows = copy.copy(rows)
         rows.y = starting
         family = request.family(rows, family.size_bias)
+    if rows.gaps is not None and not loss.is_separable:
+        raise ValueError('missing="integrate" needs a loss that declares its steps, such as DiscreteLoss.')
     family.prepare(rows, loss.starting_loss)
     has_one_support = len(covariates.lower) + len(covariates.upper) == 2
     return family, loss, repr(trial) if has_one_support else f"{type(trial).__name__} with bounds by row"

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pymc_scorematch.errors import warn
+from pymc_scorematch.errors import report
 from pymc_scorematch.laws.base import Law, LogDensity, first_reaching, no_distribution
 
 # Gives each row's change in log density when coordinate j of y takes new values.
@@ -79,7 +79,10 @@ class MarkovLaw(Law):
         )
         drift = end - middle
         if chains >= 30 and (np.abs(drift.mean(axis=0)) > 5 * drift.std(axis=0) / np.sqrt(chains)).any():
-            warn(f"The chains were still drifting after {SWEEPS} sweeps, so the draws do not follow the density.")
+            report(
+                "not mixed",
+                f"The chains were still drifting after {SWEEPS} sweeps, so the draws do not follow the density.",
+            )
         return end
 
     def _draw(self, rng: np.random.Generator, row: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_scorematch.errors import warn
+from pymc_scorematch.errors import report
 from pymc_scorematch.laws.base import Law, LogDensity, no_distribution
 from pymc_scorematch.supports.base import Step, Support
 from pymc_scorematch.symbolic.program import Program
@@ -117,9 +117,10 @@ class MetropolisLaw(Law):
             if _have_mixed(before, chains.features):
                 chains.run(choices, length)
                 return chains, choices
-        warn(
+        report(
+            "not mixed",
             f"The chains have not mixed after {2 * length} steps, so the draws do not follow the density. It may have "
-            "modes far apart, a narrow ridge, or no finite total."
+            "modes far apart, a narrow ridge, or no finite total.",
         )
         return chains, choices
 

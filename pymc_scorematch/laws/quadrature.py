@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import expit, log_expit
 
-from pymc_scorematch.errors import warn
+from pymc_scorematch.errors import report
 from pymc_scorematch.laws.base import (
     NEGLIGIBLE,
     LogDensity,
@@ -92,7 +92,10 @@ class Quadrature(UnivariateLaw):
             if error < _TOLERANCE:
                 return
         if not error < 1e-5:
-            warn(f"The density is too rough for quadrature: its probabilities may be off by {error:.1g}.")
+            report(
+                "rough quadrature",
+                f"The density is too rough for quadrature: its probabilities may be off by {error:.1g}.",
+            )
 
     def _series(self, panel: np.ndarray, row: np.ndarray) -> np.ndarray:
         return _INTEGRATE @ self._density[panel, :, row].T
@@ -104,7 +107,9 @@ class Quadrature(UnivariateLaw):
         squares = mass * (y - mean) ** 2
         tails = squares[: len(_NODES)].sum(axis=0) + squares[-len(_NODES) :].sum(axis=0)
         if (tails > 1e-3 * squares.sum(axis=0)).any():
-            warn("The density's tails are so heavy that its variance, and perhaps its mean, may not exist.")
+            report(
+                "no moments", "The density's tails are so heavy that its variance, and perhaps its mean, may not exist."
+            )
         return mean, squares.sum(axis=0)
 
     def _cdf(self, y: np.ndarray, row: np.ndarray) -> np.ndarray:

@@ -27,6 +27,8 @@ class Loss(ABC):
     discrete: ClassVar[bool]
     # Whether it is minus the log likelihood, whose learning rate is 1.
     is_likelihood: ClassVar[bool] = False
+    # Whether it takes derivatives in y, which a kink or a pole of the density upsets.
+    uses_score: ClassVar[bool] = False
     # The fields that hold an entry for each row, or one for all. Each has the default None and compare=False.
     row_fields: ClassVar[tuple[str, ...]] = ()
     # The sizes of the moves by which it compares neighbours, if it does.
@@ -47,6 +49,16 @@ class Loss(ABC):
     def bounded(self) -> bool:
         """Whether the loss is flat far from its minimum, in every direction."""
         return self.surrogate != self
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether it limits the pull of any one response."""
+        return self.bounded
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether it scores each of several responses given the others, so that a network's nodes can serve it."""
+        return self.discrete and bool(self.steps)
 
     @property
     def has_user_function(self) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.zeros import ZeroInflated, ZeroModel
-from pymc_scorematch.errors import DataError, check_choice, warn
+from pymc_scorematch.errors import DataError, check_choice, report
 from pymc_scorematch.losses.base import Covariates, Loss
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.discrete import DiscreteLoss
@@ -87,9 +87,10 @@ def _for_support(
     if not isinstance(loss, ContinuousLoss) or loss.weight != "bounded":
         return loss
     if has_pole():
-        warn(
+        report(
+            "pole",
             'The score of this density grows without limit at a bound, where the "bounded" weight can give a '
-            'biased estimate and wrong standard errors. Use weight="squared".'
+            'biased estimate and wrong standard errors. Use weight="squared".',
         )
     if loss.scale is None and isinstance(loss, RobustLoss):
         return loss

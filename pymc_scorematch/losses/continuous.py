@@ -45,6 +45,7 @@ class ContinuousLoss(Loss):
     scale: Any = None
     standardize: bool = False
     discrete = False
+    uses_score = True
 
     def __post_init__(self) -> None:
         if not callable(self.weight):
@@ -61,6 +62,10 @@ class ContinuousLoss(Loss):
         weight = getattr(self.weight, "__name__", "<function>") if callable(self.weight) else repr(self.weight)
         scale = "" if self.scale is None else f", scale={self.scale!r}"
         return f"ContinuousLoss(weight={weight}{scale}{', standardize=True' if self.standardize else ''})"
+
+    @property
+    def is_separable(self) -> bool:
+        return not self.has_user_function
 
     @property
     def has_user_function(self) -> bool:

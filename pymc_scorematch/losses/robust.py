@@ -41,6 +41,7 @@ class RobustLoss(ContinuousLoss):
     # What `shape_at` returns, for a kernel that takes it as data.
     shape: Any = field(default=None, compare=False)
     row_fields = ("window",)
+    is_robust = True
 
     def __repr__(self) -> str:
         return super().__repr__().replace("Continuous", "Robust", 1)

@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import check_finite
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.errors import DataError, describe_rows, warn
+from pymc_scorematch.errors import DataError, describe_rows, report
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.moves import MovesLoss
@@ -206,17 +206,23 @@ def _check_turn(density: BaseDensity, y: np.ndarray) -> None:
         if isinstance(support, Circle):
             first, last = (logp(np.where(chosen, end, y)) for end in (-np.pi, np.pi))
             if not np.allclose(first, last, rtol=1e-6, atol=1e-4, equal_nan=True):
-                warn("logp differs between -pi and pi, which are one angle. Write it in sines and cosines of y.")
+                report(
+                    "other support",
+                    "logp differs between -pi and pi, which are one angle. Write it in sines and cosines of y.",
+                )
                 return
         elif isinstance(support, Box) and not support.discrete and support.diameter > 7:
             here, turned, between = (logp(y + chosen * shift) for shift in (0, 2 * np.pi, 1))
             if np.allclose(here, turned, rtol=1e-9, atol=1e-9) and not np.allclose(here, between):
-                warn(f"logp repeats every 2 pi, as it does for angles. Use the support Circle(), not {support!r}.")
+                report(
+                    "other support",
+                    f"logp repeats every 2 pi, as it does for angles. Use the support Circle(), not {support!r}.",
+                )
                 return
 
 
 def _check_assumptions(first: BaseDensity, second: BaseDensity, y: np.ndarray, on_moves: bool) -> None:
-    """Check a user's density, given at two sets of parameter values."""
+    """Check a density, given at two sets of parameter values."""
     try:
         _check_rows_apart(first, y)
         _check_turn(first, y)
@@ -254,10 +260,11 @@ def _check_assumptions(first: BaseDensity, second: BaseDensity, y: np.ndarray, o
             'would miss it, giving a wrong estimate. Use loss="moves", which takes no derivative in y.'
         )
     if joins.size and _moved(joins, Inspection(second, y).breaks()[2]):
-        warn(
+        report(
+            "kink",
             "The score of logp is not smooth at a point that moves with a parameter, as in Huber's density. The "
             "loss is then not smooth in that parameter, so the fit may fail and its standard errors may be wrong. "
-            'Use loss="moves", which takes no derivative in y.'
+            'Use loss="moves", which takes no derivative in y.',
         )
 
 
@@ -292,17 +299,17 @@ class Trials:
         return self._density.with_tensors(self._probe(index))
 
     def check(self, loss: Loss | str | None) -> None:
-        """Refuse shapes that do not line up, and a user's function that breaks the method's assumptions."""
+        """Refuse shapes that do not line up, and a density that breaks the method's assumptions."""
         try:
             values = self._probe(0)
-            if not self._density.signature:
+            if not self._density.is_regular:
                 self._at(0).numeric_logp(self._y.shape[1] if self._y.ndim == 2 else None)(self._y)
         except ParameterValueError:
             return
         except (ValueError, AssertionError, IndexError) as error:
             raise DataError(f"The density does not fit a response of shape {self._y.shape}: {error}") from error
         check_parameters(self._density, values, self._y)
-        if not self._density.signature:
+        if not self._density.is_regular:
             _check_assumptions(self._at(0), self._at(1), self._y, loss == "moves" or isinstance(loss, MovesLoss))
         if isinstance(loss, ContinuousLoss) and callable(loss.weight) and self._on_real_box:
             Inspection(self._at(0), self._y).check_weight(loss)
@@ -335,7 +342,7 @@ class Trials:
         return pt.stack(found, axis=1)
 
     def has_pole(self) -> bool:
-        """Say whether the score may grow without limit at a bound. That of a built-in density never does."""
-        if self._density.signature:
+        """Say whether the score may grow without limit at a bound."""
+        if self._density.is_regular:
             return False
         return not (self.available and self._on_real_box) or Inspection(self._at(0), self._y).has_pole()

@@ -10,6 +10,8 @@ from scipy.linalg import lapack
 
 # Eigenvalues of a matrix with unit diagonal that are this small are rounding errors.
 SINGULAR = 1e-13
+# A result of many operations is taken for 0 if it is this small a share of the numbers that went in.
+ROUNDING = 1e-9
 
 
 class Spectrum:

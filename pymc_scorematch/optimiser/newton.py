@@ -43,7 +43,7 @@ class Sketch:
     unit: float
 
     def after(self, theta: np.ndarray, step: np.ndarray, whole: Expansion) -> tuple[np.ndarray, np.ndarray]:
-        """Foretell the gradient and the Hessian of the whole objective after a step, from its expansion before it."""
+        """Predict the gradient and the Hessian of the whole objective after a step, from its expansion before it."""
         here, there = self.objective.expand(theta), self.objective.expand(theta + step)
         scale = np.trace(whole.hessian) / np.trace(here.hessian)
         unforeseen = there.gradient - here.gradient - here.hessian @ step
@@ -141,7 +141,7 @@ class Newton:
         return np.clip(theta, self.space.lower, self.space.upper)
 
     def _corrected(self, theta: np.ndarray, here: Expansion, step: np.ndarray) -> np.ndarray:
-        """Add the next step as a sketch foretells it, if that is a small change and stays in the box."""
+        """Add the next step as a sketch predicts it, if that is a small change and stays in the box."""
         if self.sketch is None or (self._clipped(theta + step) != theta + step).any():
             return step
         there = Expansion(0.0, *self.sketch.after(theta, step, here))

@@ -13,7 +13,7 @@ from pymc_scorematch.covariance.sandwich import Sandwich, Settings, check_counts
 from pymc_scorematch.engine.objective import UNDEFINED
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.engine.space import Basis
-from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, describe_rows, listing, warn
+from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, describe_rows, listing, report
 from pymc_scorematch.numerics.matrices import Spectrum, block
 from pymc_scorematch.optimiser.kinks import across_kinks
 from pymc_scorematch.optimiser.newton import TOLERANCE, Minimum, Newton, Sketch
@@ -94,7 +94,7 @@ def _informative_start(problem: Problem, theta: np.ndarray) -> np.ndarray:
 
 
 def _is_own_continuous(problem: Problem) -> bool:
-    return problem.has_own_density and not any(term.loss.discrete for term in problem.terms)
+    return not problem.is_regular and not any(term.loss.is_likelihood or term.loss.discrete for term in problem.terms)
 
 
 def _descend(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: float = TOLERANCE) -> Minimum:
@@ -106,7 +106,7 @@ def _descend(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: fl
 
 
 def _from_subsample(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, smaller: Problem, unit: float) -> Minimum:
-    """Go on from the minimum of a subsample, which then foretells how the curvature changes along the first step."""
+    """Go on from the minimum of a subsample, which then predicts how the curvature changes along the first step."""
     measured = MeasuredLoss(loss, from_second=True)
     sketch = Sketch(replace(loss, problem=smaller), unit)
     return Newton(measured, loss.problem.space, free, measured.meat, sketch=sketch, kinked=smaller.has_kinks).run(theta)
@@ -146,17 +146,18 @@ def _from_afar(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: 
         where = listing(
             f"{describe_rows(e)} of {t.name!r}" for t, e in zip(problem.terms, extreme, strict=True) if e.any()
         )
-        warn(
+        report(
+            "two minima",
             f"The loss has two minima. The lower one, which is reported, is decided by extreme covariates in {where}; "
-            "the other gives up on them, and has other estimates. Check them for a code such as 999, or transform it."
+            "the other gives up on them, and has other estimates. Check them for a code such as 999, or transform it.",
         )
     return found[0]
 
 
 def _is_downhill(loss: TotalLoss, start: np.ndarray, minimum: Minimum) -> bool:
-    """Say whether a point lies in a minimum's own bowl: the loss there is what the Hessian foretells."""
-    foretold = (start - minimum.theta) @ minimum.hessian @ (start - minimum.theta) / 2
-    return bool(0.7 * foretold < loss.value(start) - loss.value(minimum.theta) < 1.4 * foretold)
+    """Say whether a point lies in a minimum's own bowl: the loss there is what the Hessian predicts."""
+    predicted = (start - minimum.theta) @ minimum.hessian @ (start - minimum.theta) / 2
+    return bool(0.7 * predicted < loss.value(start) - loss.value(minimum.theta) < 1.4 * predicted)
 
 
 def minimise_loss(problem: Problem, near: np.ndarray | None = None, tolerance: float = TOLERANCE) -> Minimum:

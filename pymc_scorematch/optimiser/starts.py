@@ -170,7 +170,7 @@ def locations_of(problem: Problem, term: int) -> Iterator[Location]:
     if not isinstance(source, GraphSource) or len(problem.in_loss) > _MOST_PARAMETERS:
         return
     graphs = source.graphs
-    if graphs.density.signature or graphs.density.support.discrete:
+    if graphs.density.is_regular or graphs.density.support.discrete:
         return
     params = enumerate(graphs.density.params)
     moving = [index for index, tensor in params if tensor.dtype.startswith("float") and depends(tensor, graphs.theta)]

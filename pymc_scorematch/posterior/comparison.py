@@ -9,7 +9,7 @@ import xarray as xr
 from pymc_scorematch.compat import get_group, posterior_summary
 from pymc_scorematch.engine.problem import TotalLoss
 from pymc_scorematch.engine.space import Basis
-from pymc_scorematch.errors import listing, warn
+from pymc_scorematch.errors import listing, report
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.tables import Summary, summary_table
 
@@ -94,9 +94,10 @@ def compare_uncertainty(
     own = fit.summary(names, ci_prob=ci_prob)
     draws = entry_draws(fit, posterior, names)
     if np.ptp(draws, axis=1).any() and len({chain.tobytes() for chain in draws}) < len(draws):
-        warn(
+        report(
+            "identical chains",
             "Some chains of this posterior are identical, as release 0.2.0 left them. So r_hat cannot see a chain that "
-            "is stuck, and the effective sample sizes are too high. Sample again."
+            "is stuck, and the effective sample sizes are too high. Sample again.",
         )
     # ArviZ orders its rows in a way of its own, so each entry goes in as a variable and is found by its name.
     entries = xr.Dataset({str(index): (_DRAWS, draws[..., index]) for index in range(len(own))})

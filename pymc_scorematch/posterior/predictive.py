@@ -13,7 +13,7 @@ from pymc_scorematch.arrays import LARGEST_COUNT
 from pymc_scorematch.compat import from_groups, get_group, has_group, set_group
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.simulation import warn_if_approximate
-from pymc_scorematch.errors import check_count, listing, warn
+from pymc_scorematch.errors import check_count, listing, report
 from pymc_scorematch.labels import Layout, labelled
 from pymc_scorematch.losses.trials import check_parameters
 from pymc_scorematch.progress import progress
@@ -74,9 +74,10 @@ def as_responses(draws: np.ndarray, discrete: bool) -> np.ndarray:
     if not discrete:
         return draws
     if vast := int((draws > LARGEST_COUNT).sum()):
-        warn(
+        report(
+            "capped counts",
             f"{vast} of {draws.size} predicted counts exceed 2^53 and were set to it. They come from draws with nu "
-            "near 0 and lambda above 1, where CMP explodes. Summarise by quantiles, or keep nu's prior away from 0."
+            "near 0 and lambda above 1, where CMP explodes. Summarise by quantiles, or keep nu's prior away from 0.",
         )
     return np.minimum(draws, LARGEST_COUNT).astype(np.int64)
 
@@ -160,9 +161,10 @@ def _warn_of_changed_priors(idata: Any, model: pm.Model) -> None:
         read = [each for each in shared_inputs(rv.owner.inputs, model.basic_RVs) if each.name in then.data_vars]
         changed = [each.name for each in read if not np.array_equal(each.get_value(), then[each.name], equal_nan=True)]
         if changed:
-            warn(
+            report(
+                "stale",
                 f"The prior of {rv.name} reads {listing(changed)}, which changed after sampling. Predictions keep the "
-                f"posterior's draws of {rv.name}, which belong to the old values. Sample again if they should not."
+                f"posterior's draws of {rv.name}, which belong to the old values. Sample again if they should not.",
             )
 
 

@@ -9,30 +9,24 @@ import numpy as np
 import pymc as pm
 
 from pymc_scorematch.calibration.adjustment import Adjustment, adjust
-from pymc_scorematch.calibration.calibrate import Calibrated, Statement, find_calibration
+from pymc_scorematch.calibration.calibrate import Calibrated, find_calibration
 from pymc_scorematch.calibration.calibrated_model import calibrated_model, calibration_of
-from pymc_scorematch.calibration.notes import posterior_attrs
-from pymc_scorematch.compat import get_group, has_group
+from pymc_scorematch.calibration.notes import posterior_attrs, with_findings
+from pymc_scorematch.compat import get_group, has_group, set_group
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.engine.coordinates import Coordinates
 from pymc_scorematch.engine.model import ModelProblem, term_data
 from pymc_scorematch.engine.problem import Problem
-from pymc_scorematch.errors import ConvergenceError, check_choice
+from pymc_scorematch.errors import ConvergenceError, check_choice, gathered
 from pymc_scorematch.fitting.estimate import Estimate, penalised
 from pymc_scorematch.optimiser.search import sandwich
-from pymc_scorematch.posterior.checks import (
-    description_findings,
-    keep_findings,
-    mixing_findings,
-    plateau_findings,
-    spread_findings,
-)
+from pymc_scorematch.posterior.checks import check_densities, check_mixing, check_plateau, check_sds
 from pymc_scorematch.posterior.independence import USE_NUTS, Options, sample_independently
 from pymc_scorematch.posterior.predictive import add_log_likelihood, add_observed_data
 from pymc_scorematch.posterior.tuning import draws_for_metric, sampler_options, starts_by_chain
 from pymc_scorematch.symbolic.models import lowered, rebuilt
 from pymc_scorematch.symbolic.program import program_of
-from pymc_scorematch.term import model_terms
+from pymc_scorematch.term import Statement, model_terms, statement_of
 
 _MOST_CHECKED = 500
 _NO_PROPOSAL = (
@@ -72,9 +66,9 @@ def _check(
     if all(rv.name in posterior for rv in model.free_RVs):
         thetas = _thetas(posterior, model, problem, adjustment.centre)
         centre = adjustment.centre if mode is None else mode.theta
-        keep_findings(idata.posterior, plateau_findings(problem, adjustment, centre, thetas))
+        check_plateau(problem, adjustment, centre, thetas)
         if normal is not None:
-            keep_findings(idata.posterior, spread_findings(problem, normal, thetas))
+            check_sds(problem, normal, thetas)
 
 
 def _sample_as_it_stands(draws: int, model: pm.Model, kwargs: dict[str, Any]) -> Any:
@@ -95,7 +89,7 @@ def _sample_as_it_stands(draws: int, model: pm.Model, kwargs: dict[str, Any]) ->
 
 
 def _by_pymc(draws: int, model: pm.Model, found: Calibrated, normal: np.ndarray | None, kwargs: dict[str, Any]) -> Any:
-    problem, start = found.problem, {} if found.reference else found.calibration.start
+    problem, start = found.problem, found.calibration.own_start
     if normal is not None:
         centre = problem.space.variables(normal.mean(axis=0))
         start = {rv.name: np.asarray(centre[rv.name], rv.dtype) for rv in model.free_RVs}
@@ -110,7 +104,7 @@ def _sample_calibrated(
     """Sample a calibrated model, whose calibration is `found`."""
     problem, adjustment = found.problem, found.calibration.adjustment
     mode, normal = _approximation(problem, adjustment), None
-    if mode is not None and found.reference is None:
+    if mode is not None and found.calibration.reference is None:
         # These draws only tune the sampler and the checks, so they need no seed from the user.
         count = draws_for_metric(len(mode.theta))
         normal = problem.space.normal_draws(mode.theta, mode.root, count, np.random.default_rng(0))
@@ -123,8 +117,8 @@ def _sample_calibrated(
     if has_group(idata, "posterior"):
         idata.posterior.attrs.update(found.calibration.attrs)
         if independence and independence.compute_convergence_checks:
-            keep_findings(idata.posterior, mixing_findings(idata.sample_stats["acceptance_rate"].to_numpy()))
-        _check(idata, found.reference or model, problem, adjustment, mode, normal)
+            check_mixing(idata.sample_stats["acceptance_rate"].to_numpy())
+        _check(idata, found.calibration.reference or model, problem, adjustment, mode, normal)
     return idata
 
 
@@ -134,7 +128,7 @@ def sample(
     calibration: str | None = "curvature",
     cluster: Any = None,
     cov_type: str = "HC0",
-    effects: Sequence[str] | Statement | None = None,
+    effects: Sequence[str] | None = None,
     sampler: str = "nuts",
     model: pm.Model | None = None,
     **kwargs: Any,
@@ -161,7 +155,8 @@ def sample(
         about 50 parameters. Where it cannot mix, it raises `ConvergenceError`. Of `kwargs` it takes `chains`,
         `random_seed`, `var_names`, `progressbar` and `tune`, the proposals in each of up to four rounds of tuning.
     model : pm.Model, optional
-        A model from `calibrate` is sampled with the calibration that it has.
+        A model from `calibrate` is sampled with the calibration that it has. That of a `Regression` brings its
+        clusters and its effects, so this is the same as `Regression.sample`.
     **kwargs
         Passed to ``pm.sample``. A `step` is made again for the calibrated model, with the same arguments.
         The first chain's `initvals` also start the calibration's fit.
@@ -170,9 +165,10 @@ def sample(
     -------
     InferenceData or DataTree
         What ``pm.sample`` returns, with `observed_data` filled in. ``posterior.attrs`` holds
-        `calibration`, `learning_rate`, `calibration_from_pilot` and `effects`, which names what was taken for latent
-        effects. Terms enter `log_likelihood`, beside any observed variables, only if all have ``loss="likelihood"`` and
-        a learning rate of 1, with ``calibration=None``. That makes an ordinary posterior.
+        `calibration`, `learning_rate`, `calibration_from_pilot`, the kinds of its `findings`, and `effects`, which
+        names what was taken for latent effects. Terms enter `log_likelihood`, beside any observed variables, only
+        if all have ``loss="likelihood"`` and a learning rate of 1, with ``calibration=None``.
+        That makes an ordinary posterior.
     """
     check_choice("calibration", calibration, ["curvature", "magnitude", None])
     check_choice("sampler", sampler, ["nuts", "independence"])
@@ -181,31 +177,47 @@ def sample(
     for term in model_terms(model):
         term.data()
     carried = calibration_of(model)
-    is_asked = cluster is not None or cov_type != "HC0" or not isinstance(effects, Statement | None)
+    is_asked = cluster is not None or cov_type != "HC0" or effects is not None
     if is_asked and (calibration is None or carried is not None):
         raise ValueError(
             "cluster, cov_type and effects act through the calibration. Pass them where the model is calibrated."
         )
-    if carried is not None:
-        carried.check_model(model)
-        # PyMC's copies do not keep the order of the variables, which is that of theta.
-        model = rebuilt(model, order=list(carried.start))
-        problem = ModelProblem(model, carried.start).in_basis(carried.basis)
-        idata = _sample_calibrated(draws, model, Calibrated(carried, problem), independence, kwargs)
-    elif calibration is None:
-        if independence:
-            raise ValueError(f"The independence sampler needs a calibration, and this is None. {USE_NUTS}")
-        idata = _sample_as_it_stands(draws, model, kwargs)
-    else:
-        refusal = ConvergenceError(_NO_PROPOSAL) if independence else None
-        arguments = calibration, cluster, cov_type, effects, *_for_calibration(model, kwargs)
-        found = find_calibration(model, *arguments, refusal)
-        calibrated = calibrated_model(model, found.calibration, found.reference)
-        idata = _sample_calibrated(draws, calibrated, found, independence, kwargs)
-    if has_group(idata, "posterior"):
-        add_observed_data(idata, model)
-        keep_findings(idata.posterior, description_findings(idata.posterior, model))
+    if independence and calibration is None and carried is None:
+        raise ValueError(f"The independence sampler needs a calibration, and this is None. {USE_NUTS}")
+    statement = statement_of(model)
+    with gathered() as findings, statement.checking(True):
+        if carried is not None:
+            carried.check_model(model)
+            # PyMC's copies do not keep the order of the variables, which is that of theta.
+            model = rebuilt(model, order=list(carried.own_start) or None)
+            problem = ModelProblem(carried.reference or model, carried.start).in_basis(carried.basis)
+            idata = _sample_calibrated(draws, model, Calibrated(carried, problem), independence, kwargs)
+        elif calibration is None:
+            idata = _sample_as_it_stands(draws, model, kwargs)
+        else:
+            model = statement.completed or model
+            refusal = ConvergenceError(_NO_PROPOSAL) if independence else None
+            arguments = calibration, cluster, cov_type, effects, *_for_calibration(model, kwargs)
+            found = find_calibration(model, statement, *arguments, refusal)
+            calibrated = calibrated_model(model, found.calibration)
+            idata = _sample_calibrated(draws, calibrated, found, independence, kwargs)
+        if not has_group(idata, "posterior"):
+            return idata
+        _check_description(idata, model, statement, cluster)
+    of_terms = [finding for term in model_terms(model) for finding in term.findings]
+    idata.posterior.attrs.update(with_findings(idata.posterior.attrs, [*of_terms, *findings]), **statement.attrs)
     return idata
+
+
+def _check_description(idata: Any, model: pm.Model, statement: Statement, cluster: Any) -> None:
+    """Store the responses with a posterior, and report how it fails to describe them."""
+    if statement.observed is None:
+        add_observed_data(idata, model)
+    else:
+        set_group(idata, "observed_data", statement.observed)
+    posterior = get_group(idata, "posterior")
+    check_densities(posterior, model)
+    statement.check_estimate({str(name): draws.mean(["chain", "draw"]) for name, draws in posterior.items()}, cluster)
 
 
 def _for_calibration(model: pm.Model, kwargs: dict[str, Any]) -> tuple[dict[str, Any], Any, bool]:

@@ -134,8 +134,7 @@ def sampler_options(
     if options.get("nuts_sampler") == "nutpie" and given.get("initvals") is None:
         # PyMC 5 passes no initial values to nutpie, which reads the model's own.
         del options["initvals"]
-        if start:
-            start_at(model, start)
+        start_at(model, start)
     if by_chain:
         options.setdefault("chains", len(starts))
     if _OWN_SAMPLER & set(options) or options.get("nuts_sampler", "pymc") != "pymc":

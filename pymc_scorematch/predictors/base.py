@@ -10,7 +10,6 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import check_size
-from pymc_scorematch.checks.findings import Finding
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.custom import Weighted
@@ -58,10 +57,12 @@ class BaseFamily(Space, ABC):
     """
 
     discrete: bool
-    # Whether the density is a user's, whose assumptions must be checked.
-    is_users = False
+    # Whether the density declares that its assumptions need no check.
+    is_regular = True
     # Whether several responses have so few states that their means are exact.
     enumerable = False
+    # Whether `Regression.network` has a table of its pairs.
+    is_network = False
     # Whether `edges=` can give the interactions a formula.
     has_edges = False
     # The parameters of several responses to which `formulas=` can give one.
@@ -90,6 +91,11 @@ class BaseFamily(Space, ABC):
         self.lower, self.upper = np.full((2, len(labels)), [[-np.inf], [np.inf]])
         self.lower[positive] = 0
 
+    @property
+    def coordinates(self) -> list[str] | None:
+        """The free variables that the model has under the default priors, if they make up theta as they are."""
+        return self.free
+
     def prepare(self, rows: Rows, loss: Loss) -> None:
         """Learn the chosen loss's `starting_loss`, for first guesses and for nodes that depend on its steps."""
 
@@ -99,9 +105,8 @@ class BaseFamily(Space, ABC):
     def explain_failure(self, rows: Rows) -> None:
         """Raise an error that names why a fit has failed, if the family can find that out."""
 
-    def findings(self, problem: Problem, theta: np.ndarray, units: Units) -> list[Finding]:
-        """Return the reasons to doubt an estimate that only this family knows, given its `problem`."""
-        return []
+    def check_estimate(self, problem: Problem, theta: np.ndarray, units: Units) -> None:
+        """Report the reasons to doubt an estimate that only this family knows, given its `problem`."""
 
     def block_nodes(self, covariates: Covariates, y: np.ndarray, rows: slice | np.ndarray) -> list[Node]:
         """Return the `nodes` of some of the rows."""
@@ -110,7 +115,7 @@ class BaseFamily(Space, ABC):
     def problem(self, covariates: Covariates, term: TermData) -> LinearProblem:
         """Return the problem of the fast fit."""
         problem = LinearProblem(self, term, partial(self.block_nodes, covariates), partial(self.density, covariates))
-        problem.has_own_density = self.is_users
+        problem.is_regular = self.is_regular
         return problem
 
     def variables(self, theta: np.ndarray) -> dict[str, np.ndarray]:

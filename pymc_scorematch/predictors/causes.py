@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import optimize, sparse, special
 
 from pymc_scorematch.design.rows import Covariates
-from pymc_scorematch.errors import DataError, UnidentifiedError, describe_rows, listing, warn
+from pymc_scorematch.errors import DataError, UnidentifiedError, describe_rows, listing, report
 from pymc_scorematch.predictors.base import least_squares, log_count
 
 _CONSTRAINTS, _MOST_ROUNDS = 200, 30
@@ -39,7 +39,7 @@ def check_offset(covariates: Covariates, y: np.ndarray, is_log_mean: bool) -> No
         raise DataError(message)
     # Logs are not whole numbers.
     if gain > _DOUBTFUL or (offset == np.round(offset)).all():
-        warn(message)
+        report("offset", message)
 
 
 def _separation(design: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

@@ -88,7 +88,7 @@ class Family:
 
     make: Callable[..., BaseDensity]
     links: tuple[tuple[str, str], ...] = ()
-    # The rest is for `built_in`. Fits check the assumptions of a user's density, and trust the package's own.
+    # The rest is for `built_in`. A user's `make` may hold any code, and its first parameter may mean anything.
     is_users: bool = True
     # What loss=None stands for. None leaves it to the density.
     default_loss: str | None = "efficient"
@@ -159,6 +159,11 @@ class Family:
                 "widest support, and name columns as lower= and upper= in Regression."
             )
         return support
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether the density's assumptions need no check."""
+        return not self.is_users and (not self.links or self.prototype.is_regular)
 
     @property
     def discrete(self) -> bool:

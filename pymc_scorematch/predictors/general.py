@@ -21,7 +21,7 @@ from pymc_scorematch.supports.box import Box
 class General(BaseFamily):
     """A `Family` whose first parameter has a linear predictor for each response. Any other has one value a row."""
 
-    is_users = True
+    is_regular = False
     has_nodes = False
 
     def __init__(self, family: Family, rows: Rows, size_bias: SizeBias | None) -> None:

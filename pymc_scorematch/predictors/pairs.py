@@ -16,7 +16,7 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.design.items import ItemRows
 from pymc_scorematch.design.rows import Covariates, Rows
-from pymc_scorematch.errors import DataError, UnidentifiedError, check_choice, listing, warn
+from pymc_scorematch.errors import DataError, UnidentifiedError, check_choice, listing, report
 from pymc_scorematch.numerics.jacobians import Predictor
 from pymc_scorematch.predictors.base import BaseFamily, SizeBias
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior
@@ -76,10 +76,11 @@ def _warn_if_edges_stand_alone(rows: Rows, location: np.ndarray) -> None:
     x, z = (m[some] / np.maximum(np.abs(m).max(axis=0), 1e-300) for m in (location, rows.covariates.others["edges"]))
     alone = np.abs(z - x @ np.linalg.lstsq(x, z, rcond=1e-10)[0]).max(axis=0) > 1e-6
     if alone.any():
-        warn(
+        report(
+            "edges alone",
             f"edges has {listing(np.array(rows.others['edges'].names)[alone])}, which the main formula lacks. A "
             "difference in the responses' own levels will then pass for a difference in the network. Add the "
-            "same terms to the main formula."
+            "same terms to the main formula.",
         )
 
 
@@ -95,6 +96,7 @@ class GraphFamily(BaseFamily):
     """A family whose last variable is `interaction`, on `pair` or with `edges=` on (`pair`, `edge_coef`)."""
 
     discrete = True
+    is_network = True
     has_edges = True
 
     def __init__(

@@ -108,11 +108,11 @@ class Univariate(BaseFamily):
         zeros = ZERO_MODELS.get(self.slots[-1].formula or "")
         self.make = Maker(family, tuple(self.slots), zeros, uuid4().hex if family.is_users else None)
         self.discrete = family.discrete
-        self.is_users = family.is_users
+        self.is_regular = family.is_regular
         coords = {slot.dim: rows.others[slot.formula].names for slot in self.slots if slot.dim and slot.formula}
         super().__init__(rows, size_bias, {s.variable: (s.dim,) if s.dim else () for s in self.slots}, coords)
         self._recipe = Recipe(self.make, len(self.slots), bounds_present(rows.covariates), size_bias)
-        if self.is_users:
+        if not self.is_regular:
             family.check_row_by_row(rows.y)
         if zeros and not rows.y.any():
             raise DataError("Every count is 0, so there is nothing to fit beside the zeros. Check the response.")
@@ -172,7 +172,7 @@ class Univariate(BaseFamily):
         self._start_from(scaled_guess(family, covariates, y, beta, values), rows)
 
     def check_estimable(self, rows: Rows, use_prior: bool) -> None:
-        if self.discrete and not self.is_users:
+        if self.discrete and not self.make.family.is_users:
             check_offset(rows.covariates, rows.y, is_log_mean=isinstance(self.make.family.prototype, MeanCounts))
         y = self._informative(rows)[1] if self.make.zeros is Hurdle else rows.y
         if not use_prior and len(self.make.family.links) > 1 and len(y) > len(self.start) and y.min() == y.max():
@@ -195,7 +195,7 @@ class Univariate(BaseFamily):
         on_bound = 1.0 * (y == covariates.upper) - (y == covariates.lower)
         for slot, index in zip(self.slots, self._indices, strict=True):
             is_zero_model = slot.formula in ZERO_MODELS
-            if slot.dim is None or not self.discrete or (self.is_users and not is_zero_model):
+            if slot.dim is None or not self.discrete or (self.make.family.is_users and not is_zero_model):
                 continue
             design, labels = slot.design(covariates), [self.labels[i] for i in index]
             frame = rows.frame[(rows.others[slot.formula] if slot.formula else rows.location).columns]
@@ -204,6 +204,10 @@ class Univariate(BaseFamily):
                 # The least count behind a hurdle is 1, and the zeros have no say.
                 positive = (y > 0)[:, None]
                 refuse_separation(design * positive, -1.0 * (y == 1), y, labels, frame)
+
+    @property
+    def coordinates(self) -> list[str]:
+        return [f"inverse_{slot.variable}" if slot.inverted else slot.variable for slot in self.slots]
 
     def variables(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         values = super().variables(theta)
@@ -256,7 +260,7 @@ class Univariate(BaseFamily):
 
     def trial_density(self, covariates: Covariates) -> BaseDensity:
         """Leave the predictors free to move about the start, whose round values may hide a pole or a moving bound."""
-        if not self.is_users:
+        if self.is_regular:
             return super().trial_density(covariates)
         predictors = self.predictors(self.variables(self.start), covariates)
         moved = [as_tensor(value, "a predictor") + (pt.dscalar() - 1) for value in predictors]

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_scorematch.densities.simulation import warn_if_approximate
-from pymc_scorematch.errors import ConvergenceError, DataError, check_choice, check_count, interval_tails, warn
+from pymc_scorematch.errors import ConvergenceError, DataError, check_choice, check_count, interval_tails, report
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.labels import flatten
 from pymc_scorematch.resampling.parallel import run_all, spawn_seeds
@@ -102,9 +102,10 @@ def _check_parametric(fitted: Refitter) -> None:
             'Use kind="rows", or repeat the rows.'
         )
     if fitted.units.cluster_count != fitted.group_count or len(fitted.problem.row_sets()) < len(terms):
-        warn(
+        report(
+            "ignored clusters",
             "The parametric bootstrap draws all responses independently, but for any group effects, so it ignores "
-            'clusters and shared rows. Use kind="rows".'
+            'clusters and shared rows. Use kind="rows".',
         )
     for law in fitted.laws:
         warn_if_approximate(law)
@@ -151,7 +152,7 @@ def bootstrap(
         message = f"{len(failures)} of {replicates} bootstrap replicates failed"
         if replicates - len(failures) < 2:
             raise ConvergenceError(f"{message}. {reason}")
-        warn(f"{message}. The intervals rest on the others, and may be too narrow. {reason}")
+        report("failed replicates", f"{message}. The intervals rest on the others, and may be too narrow. {reason}")
     space = fitted.problem.space
     thetas = np.array([fitted.theta if isinstance(result, str) else result for result in results])
     values = space.stacked_variables(thetas)

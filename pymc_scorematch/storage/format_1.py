@@ -14,7 +14,7 @@ from pymc_scorematch.engine.graph_source import GraphSource, TermGraphs
 from pymc_scorematch.engine.model import ModelSpace, Reports
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import TermData
-from pymc_scorematch.errors import withheld_warnings
+from pymc_scorematch.errors import gathered
 from pymc_scorematch.storage.paths import Reader
 from pymc_scorematch.symbolic.derivatives import Function
 from pymc_scorematch.symbolic.rewriting import stabilised
@@ -91,6 +91,6 @@ def unpack_source(packed: bytes) -> tuple[Problem, Settings]:
     terms = [TermData(**vars(term)) for term in old.terms]
     units = Clusters(**vars(given.clusters)) if given.clusters else ROWS
     # The user saw these when the model was first built.
-    with withheld_warnings():
+    with gathered(quietly=True):
         problem = _from_formula(old, terms[0]) if hasattr(old, "_nodes") else _from_model(old, terms)
     return problem, Settings(given.use_prior, given.calibration, given.cov_type, units)

@@ -13,7 +13,7 @@ from pymc_scorematch.covariance.sandwich import Roles, Settings
 from pymc_scorematch.covariance.units import ROWS, Clusters
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.problem import Problem
-from pymc_scorematch.errors import withheld_warnings
+from pymc_scorematch.errors import gathered
 from pymc_scorematch.storage.paths import Reader
 from pymc_scorematch.symbolic.models import rebuilt
 from pymc_scorematch.symbolic.structure import present_values, shared_inputs
@@ -57,7 +57,7 @@ def pack(origin: Origin, settings: Settings) -> bytes:
 def unpack(packed: bytes) -> tuple[Problem, Settings]:
     """Undo `pack`."""
     # The user saw these when the model was first built.
-    with withheld_warnings():
+    with gathered(quietly=True):
         stored = Reader(packed).load()
         given = stored["settings"]
         units = Clusters(**given["clusters"]) if given["clusters"] else ROWS

@@ -11,7 +11,7 @@ from pytensor.graph import Constant, Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import LARGEST_COUNT, as_tensor, residue
-from pymc_scorematch.errors import BoundaryWarning, DataError, describe_rows, warn
+from pymc_scorematch.errors import BoundaryWarning, DataError, describe_rows, report
 from pymc_scorematch.supports.base import Move, Step, Support
 from pymc_scorematch.supports.flows import Flow
 from pymc_scorematch.supports.responses import Responses
@@ -216,7 +216,7 @@ class Box(Flow):
                 raise DataError(f"{responses.what} {surface}")
             doubt = f"{responses.what} {surface}" if surface else next(self._doubts(responses, is_users), None)
             if doubt:
-                warn(doubt)
+                report("other support", doubt)
         if not self.discrete:
             self._warn_if_censored(responses)
 
@@ -233,7 +233,8 @@ class Box(Flow):
                 places = np.unique(np.round(column.y[~on_bound] / unit), return_inverse=True)[1]
                 nearest = np.bincount(places, column.copies[~on_bound])[:3]
                 if column.count(on_bound) > 2 * nearest.max(initial=0):
-                    warn(
+                    report(
+                        "censored",
                         f"{column.what} lies exactly on a bound in {describe_rows(on_bound)}. That looks like "
                         "censoring (values moved to the bound), and a truncated model (values beyond it never seen) "
                         "would be biased. Drop those rows, or use pm.Censored.",

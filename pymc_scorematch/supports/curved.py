@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 from scipy import linalg
 
 from pymc_scorematch.arrays import residue
-from pymc_scorematch.errors import describe_rows, warn
+from pymc_scorematch.errors import describe_rows, report
 from pymc_scorematch.supports.base import Move, Step
 from pymc_scorematch.supports.flows import Flow, along
 from pymc_scorematch.supports.responses import Responses
@@ -61,9 +61,10 @@ class Circle(Flow):
 
     def warn_if_misdescribed(self, responses: Responses, is_users: bool = False) -> None:
         if np.abs(responses.counted).max() > 2 * np.pi + _ROUNDING:
-            warn(
+            report(
+                "other support",
                 f"{responses.what} goes beyond a full turn. Angles must be in radians: convert any others, and wrap by "
-                "% (2 * pi)."
+                "% (2 * pi).",
             )
 
 
@@ -169,8 +170,9 @@ class Simplex(Flow):
     def warn_if_misdescribed(self, responses: Responses, is_users: bool = False) -> None:
         has_zero = (responses.y <= residue(responses.y, _SINGLE)).any(axis=1) & (responses.copies > 0)
         if responses.count(has_zero) > 0.05 * responses.count():
-            warn(
+            report(
+                "zero shares",
                 f"{responses.what} has a share of zero in {describe_rows(has_zero)}. A density on the simplex gives "
                 "zeros no chance, so each counts as half the smallest positive share. That suits zeros from rounding, "
-                "and biases the estimates if they are true zeros. Merge rare parts, or model the zeros apart."
+                "and biases the estimates if they are true zeros. Merge rare parts, or model the zeros apart.",
             )

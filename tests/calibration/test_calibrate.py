@@ -4,7 +4,7 @@ import pymc as pm
 import pytest
 
 import pymc_scorematch as pms
-from tests.support import QUICK, cmp_model, counts
+from tests.support import QUICK, cmp_model, counts, finds
 
 X, Y = counts()
 
@@ -52,7 +52,7 @@ def test_a_calibrated_model_says_when_it_is_stale():
     calibrated = pms.calibrate(model)
     assert cloudpickle.loads(cloudpickle.dumps(calibrated)).named_vars.keys() == model.named_vars.keys()
     pm.set_data({"response": Y[:100]}, model=model)
-    with pytest.warns(pms.ReliabilityWarning, match="stale"):
+    with finds("stale"):
         calibrated.compile_logp(mode="FAST_COMPILE")
     pm.set_data({"response": Y[:100]}, model=calibrated)
     for sample in (pm.sample, pms.sample):

@@ -7,9 +7,10 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_scorematch as pms
-from pymc_scorematch.checks.reliability import term_findings
+from pymc_scorematch.checks.reliability import check_description
 from pymc_scorematch.engine.source import TermData
-from tests.support import QUICK, count_frame, design
+from pymc_scorematch.errors import gathered
+from tests.support import QUICK, count_frame, design, finds
 
 SILENT = {"progressbar": False}
 
@@ -17,7 +18,9 @@ SILENT = {"progressbar": False}
 def cautions(density, y):
     y = np.asarray(y, dtype=float)
     bound = density.bind(y.shape[1] if y.ndim == 2 else None)
-    return " ".join(map(str, term_findings(TermData("y", "", pms.DiscreteLoss(), y), bound)))
+    with gathered(quietly=True) as findings:
+        check_description(TermData("y", "", pms.DiscreteLoss(), y), bound)
+    return " ".join(map(str, findings))
 
 
 def long_tailed():
@@ -102,7 +105,7 @@ def test_a_prediction_far_outside_the_responses_warns():
     regression = pms.Regression("y ~ x", count_frame(), "cmp_mean")
     fit = regression.fit(**SILENT)
     regression.predict(fit, {"x": [-4.0, 4.0]})
-    with pytest.warns(pms.ReliabilityWarning, match=r"far outside.*1 row \(position 1\)"):
+    with finds("extrapolation", naming=r"1 row \(position 1\)"):
         assert "far outside" in repr(regression.predict(fit, {"x": [0.0, 20.0]}))
 
 

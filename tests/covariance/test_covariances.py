@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_scorematch as pms
-from tests.support import UNCOMPILED, assert_same_fit, cmp_model, count_frame, counts, design
+from tests.support import UNCOMPILED, assert_same_fit, cmp_model, count_frame, counts, design, finds
 
 SILENT = {"progressbar": False}
 
@@ -127,14 +127,14 @@ def test_leverage_brings_a_warning_that_hc3_removes(rows):
     data = {"x": x, "y": rng.normal(x)}
     data["y"][[1, 2]] = x[[1, 2]] + [1, -1]
     regression = pms.Regression("y ~ x", data, "truncated_normal", lower=None, loss="efficient")
-    with pytest.warns(pms.ReliabilityWarning, match=r"leverage.*beta\[x\].*HC3"):
+    with finds("leverage", naming=r"beta\[x\]"):
         assert "leverage" in repr(regression.fit(**SILENT))
     regression.fit(cov_type="HC3", **SILENT)
 
 
 def test_few_clusters_bring_a_warning_that_hc3_removes():
     regression = pms.Regression("y ~ x", count_frame(), cluster=np.arange(300) % 8)
-    with pytest.warns(pms.ReliabilityWarning, match="8 clusters.*HC3"):
+    with finds("few clusters", naming="8 clusters"):
         regression.fit(cov_type="HC1", **SILENT)
     regression.fit(cov_type="HC3", **SILENT)
 
@@ -172,7 +172,7 @@ def test_resampling_and_diagnostics_take_a_sampled_row_as_one_observation():
 
 def test_fractional_weights_need_a_type():
     data, weights = count_frame(), np.full(300, 1.5)
-    with pytest.warns(pms.ReliabilityWarning, match="weight_type"):
+    with finds("fractional weights"):
         unstated = poisson(data, weights=weights).fit(**SILENT)
     assert_same_fit(unstated, poisson(data, weights=weights, weight_type="frequency").fit(**SILENT))
     with pytest.raises(ValueError, match="weight_type must be"):

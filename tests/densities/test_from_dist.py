@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_scorematch as pms
-from tests.support import design
+from tests.support import design, finds
 
 X = design(1500)
 CASES = {
@@ -39,14 +39,14 @@ def test_a_simplex_may_be_a_distributions_parameter():
 
 
 def test_shares_of_a_whole_bring_a_warning():
-    with pytest.warns(pms.ReliabilityWarning, match="same sum"):
+    with finds("other support", naming="sum"):
         pms.pointwise_loss(pms.TruncatedMvNormal(0, np.eye(3), 0, 1), np.random.default_rng(0).dirichlet([2, 3, 4], 50))
 
 
 @pytest.mark.slow
 def test_the_weight_of_modes_far_apart_brings_a_warning():
     rng = np.random.default_rng(0)
-    with pm.Model(), pytest.warns(pms.ReliabilityWarning, match="w rests in effect on fewer than 3 rows"):
+    with pm.Model(), finds("few effective rows", naming=" w "):
         w = pm.Uniform("w")
         density = pms.Density.from_dist(pm.NormalMixture.dist([1 - w, w], [-4.0, 4.0], 1.0))
         pms.score_matching("y", density, observed=rng.normal(rng.choice([-4, 4], 500, p=[0.3, 0.7])))

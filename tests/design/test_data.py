@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import pymc_scorematch as pms
-from tests.support import assert_same_fit, count_frame
+from tests.support import assert_same_fit, count_frame, finds
 
 DATA = count_frame(300).assign(
     g=np.tile(["b", "a", "c"], 100), z=np.linspace(-1, 1, 300), o=0.1, w=2, id=np.arange(300) // 3
@@ -38,12 +38,12 @@ def test_missing_values_are_named_or_dropped_with_one_mask():
         data.loc[row, name] = None
     with pytest.raises(pms.DataError, match=r"'y'.*'x'.*'g'.*'z'.*'o'.*'w'.*'id'.*dropna=True"):
         pms.Regression(FORMULA, data, cluster="id", **options)
-    with pytest.warns(UserWarning, match="Dropped 7 of 300"):
+    with finds("dropped rows", naming="7 of 300"):
         regression = pms.Regression(FORMULA, data, cluster="id", dropna=True, **options)
     complete = pms.Regression(FORMULA, DATA[7:], cluster="id", **options)
     assert regression.n_dropped == 7
     assert_same_fit(regression.fit(), complete.fit())
-    with pytest.warns(UserWarning, match="Dropped"):
+    with finds("dropped rows"):
         late = pms.Regression(FORMULA, data, dropna=True, **options)
         pd.testing.assert_frame_equal(late.predict(late.fit(cluster="id")), complete.predict(complete.fit()))
 
@@ -101,7 +101,7 @@ def test_what_would_be_misread_is_refused(formula, data, message):
 
 
 def test_levels_that_differ_only_in_spelling_bring_a_warning():
-    with pytest.warns(pms.ReliabilityWarning, match="'a' and 'A '"):
+    with finds("similar labels", naming="'a' and 'A '"):
         pms.Regression(FORMULA, DATA.assign(g=DATA["g"].replace("c", "A ")))
 
 
@@ -135,7 +135,7 @@ def test_labels_with_gaps_predict_rows_without():
     data = pl.DataFrame(
         {"y": DATA["y"].to_numpy(), "b": [None, *(DATA["z"][1:] > 0)], "k": [None, *(DATA["id"][1:] % 2)]}
     )
-    with pytest.warns(UserWarning, match="Dropped 1"):
+    with finds("dropped rows", naming=" 1 of"):
         regression = pms.Regression("y ~ C(b) + C(k)", data, dropna=True)
     fit = regression.fit()
     assert list(fit.params["coef"]) == ["Intercept", "C(b)[T.1]", "C(k)[T.1]"]
@@ -143,7 +143,7 @@ def test_labels_with_gaps_predict_rows_without():
 
 
 def test_a_rare_level_brings_a_warning():
-    with pytest.warns(pms.ReliabilityWarning, match="rare rests on fewer than 5 rows"):
+    with finds("rare levels", naming="^rare"):
         pms.Regression("y ~ x + rare", DATA.assign(rare=DATA.index.isin(DATA.index[DATA["y"] == 2][:3]))).fit()
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pymc_scorematch as pms
-from tests.support import count_frame
+from tests.support import count_frame, finds
 
 DATA = count_frame(60).assign(g=["né", "b"] * 30, id=[f"s{i // 3}" for i in range(60)], last=1.5)
 TEXT = DATA.to_csv(index=False, lineterminator="\n")
@@ -51,7 +51,7 @@ def test_a_slip_that_would_change_the_fit_brings_a_warning(message):
 
 
 def test_columns_that_a_final_separator_has_shifted_bring_a_warning():
-    with pytest.warns(pms.ReliabilityWarning, match="index_col=False"):
+    with finds("misread file", naming="index_col=False"):
         regression(HEADER + "\n" + ",\n".join(LINES) + ",", "x ~ 1")
     pms.Regression("y ~ x", DATA.assign(last=np.nan)[DATA["x"] > 0])
 

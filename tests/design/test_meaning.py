@@ -11,7 +11,7 @@ import pytest
 
 import pymc_scorematch as pms
 from pymc_scorematch.formula.regression import _Unpruned
-from tests.support import assert_same_fit, count_frame
+from tests.support import assert_same_fit, count_frame, finds
 
 RNG, N = np.random.default_rng(3), 300
 DATA = count_frame(N).assign(
@@ -166,7 +166,7 @@ def test_long_ids_stay_apart_beside_a_gap(ids):
 
 
 def test_ids_that_were_rounded_before_bring_a_warning():
-    with pytest.warns(pms.ReliabilityWarning, match="may have merged"):
+    with finds("similar labels"):
         regression("y ~ x", DATA.assign(id=1e17 + DATA.age), cluster="id")
 
 
@@ -200,7 +200,7 @@ def test_a_gap_made_by_a_term_is_a_missing_value(term, inside):
     options = {"dispersion": "~ scale(z)", "cluster": "age"}
     with pytest.raises(pms.DataError, match=r"missing.*dropna=True"):
         regression(f"y ~ {term}", **options)
-    with pytest.warns(UserWarning, match=f"Dropped {(~inside).sum()} of 300"):
+    with finds("dropped rows", naming=f"{(~inside).sum()} of 300"):
         reg = regression(f"y ~ {term}", dropna=True, **options)
     assert_same_fit(reg.fit(), regression(f"y ~ {term}", DATA[inside], **options).fit())
     with pytest.raises(pms.DataError, match="missing"):
@@ -208,7 +208,7 @@ def test_a_gap_made_by_a_term_is_a_missing_value(term, inside):
 
 
 def test_a_lag_loses_only_its_first_row():
-    with pytest.warns(UserWarning, match="Dropped 1 of"):
+    with finds("dropped rows", naming=" 1 of"):
         lagged = regression("y ~ lag(x)", dropna=True)
     assert_same_fit(lagged.fit(), regression("y ~ t", DATA.assign(t=DATA.x.shift())[1:]).fit())
 
@@ -228,7 +228,7 @@ def test_a_level_may_hold_any_character():
 
 @pytest.mark.parametrize("power", ["x**2", "x^2", "x*x", "x:x", "(x)**2", "g*x*x"])
 def test_a_power_outside_code_brings_a_warning(power):
-    with pytest.warns(pms.ReliabilityWarning, match=r"Write I\(x\*\*2\)"):
+    with finds("formula syntax", naming=r"I\(x\*\*2\)"):
         regression(f"y ~ x + {power}")
 
 
@@ -266,12 +266,12 @@ def test_an_empty_cell_is_named_and_not_predicted(terms, cell):
     np.testing.assert_allclose(linear(reg, full), linear(regression("y ~ x + cell", full)), rtol=1e-5)
     with pytest.raises(pms.DataError, match=name):
         linear(reg, data)
-    with pytest.warns(pms.ReliabilityWarning, match="left out of the marginal effects"):
+    with finds("left out"):
         assert "x" in reg.marginal_effects(reg.fit()).index
 
 
 def test_flags_can_leave_a_cell_empty_but_collinear_columns_stay_an_error():
-    with pytest.warns(pms.ReliabilityWarning, match=r"a\[0\]:b\[0\]"):
+    with finds("empty cell", naming=r"a\[0\]:b\[0\]"):
         assert len(regression("y ~ a * b", DATA[DATA.a | DATA.b]).fit().params["coef"]) == 3
     with pytest.raises(pms.ConvergenceError):
         regression("y ~ g + same", DATA.assign(same=DATA.g)).fit()
@@ -283,7 +283,7 @@ def test_flags_can_leave_a_cell_empty_but_collinear_columns_stay_an_error():
 def test_a_rare_level_brings_a_warning_under_any_coding(terms):
     rare = DATA.index.isin([DATA.index[DATA.y == count][0] for count in (1, 2, 4)])
     data = DATA.assign(r=np.where(rare, "a", np.where(DATA.a, "b", "c")))
-    with pytest.warns(pms.ReliabilityWarning, match="fewer than 5 rows"):
+    with finds("rare levels"):
         regression(f"y ~ {terms}", data).fit()
     regression(f"y ~ {terms}", data, weights=np.full(N, 10)).fit()
 
@@ -301,7 +301,7 @@ def test_rows_of_weight_zero_have_no_influence(junk):
     if "y" in junk:
         assert len(more.predict(fit)) == N + 2
     else:
-        with pytest.warns(pms.ReliabilityWarning, match="weight 0 are left out"):
+        with finds("left out", naming="weight 0"):
             assert len(more.predict(fit)) == N
 
 

@@ -6,6 +6,7 @@ import pytest
 
 import pymc_scorematch as pms
 from pymc_scorematch.design import syntax
+from tests.support import finds
 
 ROWS = np.arange(120)
 DATA = pd.DataFrame({"y": ROWS % 7, "x": np.sin(ROWS), "g": ROWS // 12, "f": np.resize(list("abc"), 120)})
@@ -61,7 +62,7 @@ def test_other_spellings_are_shown_ours(formula, options, message):
 
 
 def test_a_dot_in_the_zero_formula_says_that_it_is_not_that_of_glmmtmb():
-    with pytest.warns(pms.ReliabilityWarning, match=r"every other column of the data \(x, f\)"):
+    with finds("formula syntax", naming=r"\(x, f\)"):
         pms.Regression("y ~ x", DATA[["y", "x", "f"]], "poisson", hurdle="~ .")
 
 

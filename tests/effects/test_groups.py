@@ -19,6 +19,7 @@ from pymc_scorematch.design.syntax import split_groups
 from pymc_scorematch.effects.quadrature import Marginal, log_probabilities
 from pymc_scorematch.fitting.result import source_of
 from pymc_scorematch.predictors.groups import _cholesky
+from tests.support import finds
 
 GLMMTMB = json.loads((Path(__file__).parent.parent / "data" / "glmmtmb_groups.json").read_text())
 FORMULA = "y ~ x + (1 | g)"
@@ -203,7 +204,7 @@ def test_groups_may_differ_far_more_than_their_rows():
 
 def test_an_sd_of_zero_leaves_the_plain_fit():
     data = DATA.assign(y=np.tile([1, 2, 3, 4, 6], 40))
-    with pytest.warns(pms.BoundaryWarning, match="sd_g is estimated as 0"):
+    with finds("edge", naming="sd_g"):
         fit = fitted(data, cov_type="HC0")
     plain, sd = fitted(data, "y ~ x", cluster="g"), fit.summary().loc["sd_g"]
     np.testing.assert_allclose(numbers(fit)[:2], numbers(plain), rtol=1e-3)
@@ -213,12 +214,12 @@ def test_an_sd_of_zero_leaves_the_plain_fit():
 
 
 def test_thin_evidence_brings_a_warning():
-    with pytest.warns(pms.ReliabilityWarning, match="only 5 groups"):
+    with finds("few groups", naming="5 groups"):
         fitted(counts(5, 20))
-    with pytest.warns(pms.ReliabilityWarning, match=r"beta\[f.*single group"):
+    with finds("unmeasured", naming=r"beta\[f"):
         fit = fitted(DATA.assign(f=DATA.g == 0), "y ~ x + f + (1 | g)")
     assert fit.se["beta"][-1] > fit.params["sd_g"]
-    with pytest.warns(pms.ReliabilityWarning, match="with only 1 others"):
+    with finds("small groups", naming="1 others"):
         fitted(counts(100, 2))
 
 

@@ -8,6 +8,7 @@ from scipy import special, stats
 import pymc_scorematch as pms
 from pymc_scorematch.effects.rate import excess_dispersion
 from pymc_scorematch.fitting.result import source_of
+from tests.support import finds
 
 FORMULA = "y ~ x + (1 | g)"
 
@@ -39,7 +40,7 @@ def test_the_implied_rate_is_its_sum_over_the_counts(monkeypatch):
 @pytest.mark.parametrize("options", [{}, {"hurdle": "~ 1"}, {"weights": np.resize([1, 2], 400)}])
 def test_overdispersed_counts_warn_and_poisson_ones_do_not(options):
     fitted(counts(), **options)
-    with pytest.warns(pms.ReliabilityWarning, match="more dispersed than the family.*negative_binomial") as caught:
+    with finds("dispersion", naming="more.*negative_binomial") as caught:
         fit = fitted(counts(alpha=1.5), **options)
     assert f"Warning: {caught[0].message}" in fit.summary().attrs["notes"]
 
@@ -54,13 +55,13 @@ def test_the_remedies_find_the_truth_in_silence():
 
 def test_mild_overdispersion_warns_once_there_are_rows_enough_for_it_to_matter():
     fitted(counts(alpha=12, size=8))
-    with pytest.warns(pms.ReliabilityWarning, match=r"puts sd_g [\d.]+ standard errors from maximum likelihood"):
+    with finds("dispersion", naming=r"sd_g [\d.]+ standard errors"):
         fitted(counts(alpha=12, groups=1000, size=8, sd=0.2))
 
 
 def test_underdispersed_counts_are_not_sent_to_the_negative_binomial():
     data = counts()
-    with pytest.warns(pms.ReliabilityWarning, match="less dispersed") as caught:
+    with finds("dispersion", naming="less") as caught:
         fitted(data.assign(y=np.random.default_rng(0).binomial(10, 0.6 + data["g"] / 110)))
     assert "negative_binomial" not in str(caught[0].message)
 

@@ -86,8 +86,8 @@ def test_effects_that_are_no_variables_are_refused(effects, message):
 
 def test_a_formula_states_its_effects():
     data = {"y": np.round(Y.clip(0)), "x": X, "g": GROUP, "rare": np.minimum(np.arange(600) // 5, 6)}
-    assert pms.Regression("y ~ C(rare)", data, "poisson")._statement().effects == []
-    assert pms.Regression("y ~ x + (1 + x | g)", data, "poisson")._statement().effects == ["standard_effect_g"]
+    assert pms.Regression("y ~ C(rare)", data, "poisson")._effects[0] == []
+    assert pms.Regression("y ~ x + (1 + x | g)", data, "poisson")._effects[0] == ["standard_effect_g"]
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pymc_scorematch as pms
+from tests.support import finds
 
 GROUPS = 16
 MODELS = {
@@ -51,7 +52,7 @@ def test_a_hurdle_has_the_jackknife_that_it_has_without_the_effects(data):
 @pytest.mark.parametrize("cov_type", ["HC0", "HC3"])
 @pytest.mark.parametrize("side", MODELS)
 def test_a_coefficient_that_one_group_sets_is_named(data, side, cov_type):
-    with pytest.warns(pms.ReliabilityWarning, match=r"(gamma|delta)\[one\] rests on a single group"):
+    with finds("unmeasured", naming=r"(gamma|delta)\[one\]"):
         fit = fitted(data, side, "one", cov_type)
     if side == "hurdle":
         cells = pd.crosstab(data["one"], data["zeros"] == 0).to_numpy()

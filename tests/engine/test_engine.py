@@ -16,7 +16,7 @@ import pymc_scorematch as pms
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.objective import Expansion
 from pymc_scorematch.optimiser.newton import Newton
-from tests.support import assert_same_fit, cmp_model, counts, value
+from tests.support import assert_same_fit, cmp_model, counts, finds, value
 
 X, Y = counts()
 
@@ -44,7 +44,7 @@ def test_a_predictor_needs_no_second_derivative(link):
 
 
 def test_a_deterministic_without_a_derivative_loses_only_its_own_standard_error():
-    with cmp_model(X, Y) as model, pytest.warns(pms.ReliabilityWarning, match="sign, opaque has no derivative"):
+    with cmp_model(X, Y) as model, finds("no derivative", naming="sign, opaque"):
         pm.Deterministic("sign", model["nu"] > 1)
         pm.Deterministic("opaque", Opaque()(model["nu"]))
         pm.Deterministic("product", pt.exp(model["beta"]).prod())
@@ -148,14 +148,14 @@ def test_exact_collinearity_is_named_beside_a_raw_year():
 def test_miscoded_covariates_do_not_hold_a_bounded_loss_in_a_local_minimum(rows):
     x, y = counts(800, (1, 0.3), 1)
     miscoded = np.vstack([np.tile([1, 999], (rows, 1)), x[rows:]])
-    with pytest.warns(pms.ReliabilityWarning, match="does not describe.*positions 0"):
+    with finds("misfit", naming="positions 0"):
         fit = pms.fit_map(cmp_model(miscoded, y))
     assert_same_fit(fit, pms.fit_map(cmp_model(x[rows:], y[rows:])))
 
 
 def test_miscoded_covariates_that_hold_the_lowest_minimum_are_named():
     x, y = counts(800, (1, 0.3), 1)
-    with pytest.warns(pms.ReliabilityWarning, match=r"two minima.*20 rows \(positions 0, 1, 2"):
+    with finds("two minima", naming=r"20 rows \(positions 0, 1, 2"):
         pms.fit_map(cmp_model(np.vstack([np.tile([1, 999], (20, 1)), x[20:]]), y))
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 import pymc_scorematch as pms
-from tests.support import assert_same_fit, value
+from tests.support import assert_same_fit, finds, value
 
 ROOT_TERM = {"formulas": {"root": "~ 1"}}
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_scorematch.BoundaryWarning")
@@ -38,7 +38,7 @@ def test_the_root_adds_to_the_density_and_to_its_draws():
 
 @pytest.mark.slow
 def test_independent_counts_with_extra_zeros_ask_for_a_root_which_removes_their_edges(extra_zeros):
-    with pytest.warns(pms.ReliabilityWarning, match="a, b, c do not follow a CMP.*root"):
+    with finds("no root", naming="a, b, c"):
         plain = regression(extra_zeros).fit()
     assert "do not follow a CMP" in repr(plain)
     assert plain.summary("interaction")["z"].abs().min() > 3

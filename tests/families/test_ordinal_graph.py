@@ -13,7 +13,7 @@ from scipy import special, stats
 import pymc_scorematch as pms
 from benchmarks.network_settings import Network
 from pymc_scorematch.families.ordinal_graph import OrdinalGibbs
-from tests.support import value
+from tests.support import finds, value
 
 
 def by_loop(threshold, interaction, levels):
@@ -69,7 +69,7 @@ def test_many_states_are_drawn_by_chains_that_say_so():
 
 def test_chains_that_stay_in_their_mode_are_reported():
     law = pms.OrdinalGraph(np.tile([0, -16.0], (17, 1)), np.full((17, 17), 2.0)).law()
-    with pytest.warns(pms.ReliabilityWarning, match="depend on their start"):
+    with finds("not mixed"):
         law.draw(np.random.default_rng(0), (100,))
 
 

@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_scorematch as pms
-from tests.support import assert_same_fit, cmp_model, counts, design
+from tests.support import assert_same_fit, cmp_model, counts, design, finds
 
 X, Y = counts()
 
@@ -65,7 +65,7 @@ def overdispersed():
 
 def test_overdispersed_counts_put_nu_on_its_bound(fit):
     x, y = overdispersed()
-    with pytest.warns(pms.BoundaryWarning, match="nu = 0.*geometric"):
+    with finds("edge", naming="nu = 0.*geometric"):
         result = fit(x, y)
     with pm.Model():
         pms.score_matching("y", pms.CMP(x @ pm.Flat("beta", shape=2), 0), observed=y)
@@ -106,7 +106,7 @@ def test_parameters_without_an_estimate_are_named(fit, name):
 @pytest.mark.filterwarnings("ignore:x2 rests on fewer than 5 rows")
 def test_a_level_with_one_row_does_not_get_a_tiny_standard_error(fit):
     single = np.arange(300) == np.argmax(Y == 2)
-    with pytest.warns(pms.ReliabilityWarning, match=r"beta\[x2\]: it rests on a single row"):
+    with finds("unmeasured", naming=r"beta\[x2\]"):
         assert fit(np.column_stack([X, single]), Y).se["beta"][2] > 0.5
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import pymc_scorematch as pms
-from tests.support import DATA, ROOT, assert_same_fit, design
+from tests.support import DATA, ROOT, assert_same_fit, design, finds
 
 REFERENCES = json.loads((DATA / "glmmtmb.json").read_text())
 ARTICLES = pd.read_csv(ROOT / "examples" / "data" / "biochemists.csv")
@@ -80,7 +80,7 @@ def test_an_offset_is_an_exposure():
 def test_counts_without_extra_dispersion_end_at_poisson(loss):
     data = {"y": pms.simulate(pms.MeanCMP(1 + 0.3 * X, 1.5), random_seed=1), "x": X}
     regression = pms.Regression("y ~ x", data, "negative_binomial", loss=loss)
-    with pytest.warns(pms.BoundaryWarning, match="alpha = inf.*no more dispersion than Poisson"):
+    with finds("edge", naming="alpha = inf.*Poisson"):
         fit = regression.fit()
     poisson = pms.Regression("y ~ x", data, "poisson", loss=loss)
     assert (fit.at_bound, fit.params["alpha"]) == (("alpha",), np.inf)

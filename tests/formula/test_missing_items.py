@@ -12,7 +12,7 @@ from scipy import optimize, special
 import pymc_scorematch as pms
 from benchmarks.network_settings import Network
 from pymc_scorematch.predictors import completion
-from tests.support import UNCOMPILED, assert_same_fit
+from tests.support import UNCOMPILED, assert_same_fit, finds
 
 
 def regression(data, formula="y0 + y1 + y2 ~ 1", **options):
@@ -120,7 +120,7 @@ def test_a_stored_fit_predicts_and_checks_every_row(data, fit):
     assert len(found) == 1800 and (np.abs(found["estimate"][:3] - means) < 3 * found["se"][:3]).all()
     np.testing.assert_array_equal(pms.pit(loaded, random_seed=0), pms.pit(fit, random_seed=0))
     assert f"{data.isna().sum().sum()} missing items" in repr(loaded)
-    with pytest.warns(pms.ReliabilityWarning, match="as if it were observed"):
+    with finds("imputed once"):
         assert len(reg.model.coords["obs"]) == 600
 
 

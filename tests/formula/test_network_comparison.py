@@ -10,7 +10,7 @@ from scipy import special
 import pymc_scorematch as pms
 from benchmarks.network_settings import Network
 from pymc_scorematch.formula.network_comparison import _edge_table, _permuted
-from tests.support import ROOT
+from tests.support import ROOT, finds
 
 
 def compared(
@@ -141,5 +141,5 @@ def test_a_wald_test_of_a_small_group_warns_though_the_rows_are_many():
         return fit.wald_test(dict.fromkeys(fit.summary("interaction").index[1::2], 0))
 
     assert wald("group").df == 15
-    with pytest.warns(pms.ReliabilityWarning, match=r"15 equations rest in effect on only \d\d rows"):
+    with finds("few units", naming=r"15 equations.* \d\d rows"):
         wald("few")

@@ -13,7 +13,7 @@ from scipy import stats
 import pymc_scorematch as pms
 from benchmarks.network_settings import Network, exact_fit
 from pymc_scorematch.formula.network import adjusted
-from tests.support import QUICK, ROOT, assert_same_fit
+from tests.support import QUICK, ROOT, assert_same_fit, finds
 
 
 def regression(data, formula="a + b + c ~ 1", family="ordinal_graph", **options):
@@ -99,7 +99,7 @@ def test_copies_of_a_row_in_one_cluster_add_nothing(items):
 def test_an_unused_middle_level_keeps_its_place():
     network = Network(3, 4)
     data = network.draw(6000, np.random.default_rng(0)).query("y1 != 2")
-    with pytest.warns(pms.ReliabilityWarning, match="No row has y1=2"):
+    with finds("unused level", naming="y1=2"):
         reg = regression(data, network.formula)
     fit = reg.fit()
     table = reg.network(fit)
@@ -133,7 +133,7 @@ def test_what_cannot_be_fitted_is_named(items, change, options, message):
 @pytest.mark.slow
 def test_priors_place_an_empty_cell_without_a_tiny_error():
     cells = {"a": [0, 0, 1], "b": [0, 1, 0], "n": [300, 80, 20]}
-    with pytest.warns(pms.ReliabilityWarning, match="interaction of a:b|leans on the priors"):
+    with finds("needs priors"):
         found = regression(cells, "a + b ~ 1", weights="n", priors={}).fit().summary().loc["interaction[a:b]"]
     # The exact posterior of the log odds ratio, on a grid: a's log odds are known where b is 0.
     grid = np.linspace(-12, 4, 400)
@@ -152,7 +152,7 @@ def test_priors_allow_more_parameters_than_rows_or_clusters(rows, cluster_size):
     reg = regression(data, network.formula, cluster="cluster" if cluster_size > 1 else None)
     with pytest.raises(pms.DataError, match="136 parameters but only"):
         reg.fit()
-    with pytest.warns(pms.ReliabilityWarning, match="leans on the priors"):
+    with finds("needs priors"):
         table = reg.network(reg.fit(use_prior=True))
     assert 0.75 < ((table["estimate"] - network.truth) / table["se"]).std() < 1.25
 
@@ -175,7 +175,7 @@ def test_a_horseshoe_shrinks_absent_pairs_and_leaves_clear_ones_their_error():
 
 
 def test_edges_without_their_main_effect_bring_a_warning(items):
-    with pytest.warns(pms.ReliabilityWarning, match=r"sex\[T.m\], which the main formula lacks"):
+    with finds("edges alone", naming=r"sex\[T.m\]"):
         regression(items, edges="~ sex")
 
 
@@ -318,7 +318,7 @@ def test_a_barely_significant_pair_among_few_rows_is_called_doubtful():
     y[:, 1] += 0.34 * y[:, 0]
     y[:, 3] += y[:, 2]
     reg = regression(pd.DataFrame(y, columns=Network(8).names), Network(8).formula, "truncated_normal", lower=None)
-    with pytest.warns(pms.ReliabilityWarning, match="evidence for y0:y1 may be chance"):
+    with finds("doubtful pairs", naming="y0:y1"):
         reg.network(reg.fit())
     assert list(reg.network(reg.fit(cov_type="HC3")).query("p_adjusted < 0.05").index) == ["y2:y3"]
 

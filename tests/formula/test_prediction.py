@@ -4,7 +4,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_scorematch as pms
-from tests.support import DATA, count_frame
+from tests.support import DATA, count_frame, finds
 
 COUNTS = count_frame(400).assign(g=np.tile(["a", "b"], 200), k=np.tile([1, 2, 3, 4], 100), o=np.linspace(0, 0.4, 400))
 
@@ -79,7 +79,7 @@ def test_the_result_of_another_regression_is_refused():
 def test_a_fit_that_is_no_distribution_for_a_row_does_not_predict_it():
     data = COUNTS.assign(y=np.random.default_rng(0).negative_binomial(0.4, 0.4 / (0.4 + np.exp(COUNTS["x"] - 0.5))))
     regression = pms.Regression("y ~ x", data)
-    with pytest.warns(pms.BoundaryWarning), pytest.warns(pms.ReliabilityWarning, match="no distribution"):
+    with pytest.warns(pms.BoundaryWarning), finds("improper"):
         fit = regression.fit()
     lam = np.exp(float(fit.params["beta"][0]))
     assert regression.predict(fit, {"x": [0.0]})["estimate"][0] == pytest.approx(lam / (1 - lam))
@@ -120,7 +120,7 @@ def test_means_of_several_responses_are_flagged_and_near_long_averages():
 def test_a_threshold_has_contrasts_and_no_slope():
     regression = pms.Regression("y ~ I(k > 2) + I(x > 0)", COUNTS)
     fit = regression.fit()
-    with pytest.warns(pms.ReliabilityWarning, match="'x' has no slope"):
+    with finds("left out", naming="'x'"):
         effects = regression.marginal_effects(fit)["estimate"]
     after, before = (regression.predict(fit, COUNTS.assign(k=k))["estimate"].mean() for k in (3, 1))
     assert effects.to_dict() == pytest.approx({"k: 2 - 1": 0, "k: 3 - 1": after - before, "k: 4 - 1": after - before})

@@ -195,6 +195,10 @@ def the_calibrated_density_is_the_plain_one(case, verb, rng):
     if not calibrated:
         return
     centre = {rv.name: fit.params[rv.name].to_numpy() for rv in model.free_RVs}
+    # The fit of a formula's model reads its design matrices, and a sampler its graph.
+    problem, _, theta = source_of(fit)
+    if not np.isclose(-_potential(model, centre).sum(), problem.value(0, theta), rtol=1e-7):
+        raise Broken(f"With the predictor {name!r} the term's graph is not the loss that was fitted.")
     rate = None
     for reach in (0, 0.1, 1, 3):
         point = {key: value * np.exp(reach * rng.normal(0, 0.5, value.shape)) for key, value in centre.items()}
@@ -206,10 +210,8 @@ def the_calibrated_density_is_the_plain_one(case, verb, rng):
         cheap = _potential(calibrated, point)
         rate = rate or cheap.sum() / plain.sum()
         known = np.isfinite(plain)
-        # A table stands in for the link of "cmp_mean", to seven digits.
-        if not np.allclose(
-            cheap[known], rate * plain[known], rtol=1e-5, atol=1e-5 * abs(rate * plain[known]).max(initial=0)
-        ):
+        scale = abs(rate * plain[known]).max(initial=0)
+        if not np.allclose(cheap[known], rate * plain[known], rtol=1e-7, atol=1e-7 * scale):
             raise Broken(f"With the predictor {name!r} the term is {cheap.sum()} for {rate * plain.sum()} at {point}.")
 
 
@@ -265,6 +267,9 @@ def the_formula_its_model_and_one_by_hand_agree(case, verb, rng):
         case = case.without("robust")
         case = replace(case, model_changes=(("loss", _loss(case)),))
     formula = attempt(lambda: _slopes(replace(case).fit.summary(), case))
+    # By hand alpha is the free variable, and cannot reach infinity.
+    if any("alpha = inf" in message for message in formula.warnings):
+        return
     found = attempt(lambda: _slopes(_fit_by_hand(case).summary(), case))
     if _asks_for_a_start(found, formula) and "items" not in case.name:
         found = attempt(lambda: _slopes(_fit_by_hand(case, case.fit.summary()["estimate"].to_numpy()).summary(), case))

@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_scorematch as pms
+from tests.support import finds
 
 CONTINUOUS = {
     "pole": (lambda: pms.Density.from_dist(pm.Gamma.dist(0.3, 2.0)), stats.gamma(0.3, scale=0.5)),
@@ -36,7 +37,7 @@ def test_continuous_laws_match_closed_forms(name):
     np.testing.assert_allclose(make().cdf(reference.ppf(levels)), levels, atol=1e-7)
     assert stats.kstest(pms.simulate(make(), size=5000, random_seed=0), reference.cdf).pvalue > 1e-3
     if name == "heavy tails":
-        with pytest.warns(pms.ReliabilityWarning, match="may not exist"):
+        with finds("no moments"):
             make().mean()
     else:
         assert make().mean() == pytest.approx(reference.mean(), rel=1e-7)
@@ -79,7 +80,7 @@ def test_chains_say_that_they_are_approximate_and_match_a_brute_force_sum():
     mass = special.softmax(
         grid @ [0.3, 0.8] - special.gammaln(grid + 1) @ [0.7, 1.2] + 0.6 * np.sqrt(grid.prod(axis=1))
     )
-    with pytest.warns(pms.ApproximationWarning, match="approximate"):
+    with finds("approximate"):
         draws = pms.simulate(pms.CountGraph([0.3, 0.8], [0.7, 1.2], [[0, 0.6], [0, 0]]), size=4000, random_seed=0)
     for found, exact in ((draws[:, 0], grid[:, 0]), (draws[:, 1], grid[:, 1]), (draws.prod(axis=1), grid.prod(axis=1))):
         assert abs(found.mean() - mass @ exact) < 4 * stats.sem(found)

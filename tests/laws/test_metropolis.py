@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_scorematch as pms
+from tests.support import finds
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_scorematch.ApproximationWarning")
 
@@ -61,7 +62,7 @@ def test_a_binary_column_shifts_a_normal_one():
 
 
 def test_chains_that_stay_in_their_modes_bring_a_warning():
-    with pytest.warns(pms.ReliabilityWarning, match="not mixed"):
+    with finds("not mixed"):
         draws(lambda y: 5000 * pt.cos(2 * y) + pt.cos(y), size=10, support=pms.Circle())
 
 

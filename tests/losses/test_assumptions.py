@@ -4,6 +4,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_scorematch as pms
+from tests.support import finds
 
 Y = np.random.default_rng(0).gamma(4, size=200)
 
@@ -58,7 +59,7 @@ def test_a_sound_density_passes_and_finds_the_centre(name):
 
 
 def test_a_join_that_moves_with_a_parameter_brings_a_warning():
-    with pm.Model(), pytest.warns(pms.ReliabilityWarning, match="not smooth"):
+    with pm.Model(), finds("kink"):
         huber = pms.Density(
             lambda y, mu: -pt.switch(abs(y - mu) < 1, (y - mu) ** 2 / 2, abs(y - mu) - 0.5),
             pm.Flat("mu"),

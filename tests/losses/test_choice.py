@@ -4,7 +4,7 @@ import pymc as pm
 import pytest
 
 import pymc_scorematch as pms
-from tests.support import DATA, assert_same_fit, cmp_model, count_frame, counts, design
+from tests.support import DATA, assert_same_fit, cmp_model, count_frame, counts, design, finds
 
 
 def test_steps_grow_with_the_logarithm_of_the_spread():
@@ -54,7 +54,7 @@ def test_a_pole_at_the_bound_gets_the_squared_weight():
     y = np.random.default_rng(0).gamma(0.5, size=500)
     with pm.Model():
         density = pms.Density.from_dist(pm.Gamma.dist(pm.HalfFlat("shape"), pm.HalfFlat("rate")))
-        with pytest.warns(pms.ReliabilityWarning, match="without limit"):
+        with finds("pole"):
             pms.pointwise_loss(density, y, pms.ContinuousLoss("bounded"))
         pms.score_matching("y", density, observed=y, loss="efficient")
         assert "ContinuousLoss(weight='squared')" in repr(pms.fit_map().summary())

@@ -13,7 +13,7 @@ import pymc_scorematch as pms
 from pymc_scorematch.fitting.estimate import estimate
 from pymc_scorematch.fitting.result import source_of
 from pymc_scorematch.laws import sums
-from tests.support import QUICK, count_frame
+from tests.support import QUICK, count_frame, finds
 
 COUNTS = count_frame(200)
 
@@ -29,7 +29,7 @@ def test_only_the_likelihood_has_an_aic():
 
 def test_an_aic_that_priors_have_moved_says_so():
     fit = pms.Regression("y ~ x", COUNTS, loss="likelihood", priors={"beta": pm.Normal.dist(0, 0.05)}).fit()
-    with pytest.warns(pms.ReliabilityWarning, match="below the maximum"):
+    with finds("penalised likelihood"):
         assert fit.aic == pytest.approx(6 - 2 * fit.log_likelihood)
 
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_scorematch as pms
-from tests.support import UNCOMPILED, count_frame
+from tests.support import UNCOMPILED, count_frame, finds
 
 X = np.random.default_rng(0).normal(size=600)
 
@@ -186,7 +186,7 @@ def test_a_jump_that_moves_is_refused():
 def test_a_fit_without_a_finite_total_says_so():
     x = np.linspace(0, 1, 600)
     y = np.random.default_rng(0).gamma(np.column_stack([0.1 + 20 * x**4, 2 + 0 * x, 3 + 0 * x]))
-    with pm.Model(), pytest.warns(pms.ReliabilityWarning, match="no finite total"):
+    with pm.Model(), finds("improper"):
         alpha = pm.Flat("a", shape=3) + pm.Flat("b") * np.outer(x - 0.5, [1, 0, 0])
         density = pms.Density(lambda y, a: ((a - 1) * pt.log(y)).sum(axis=1), alpha, support=pms.Simplex())
         pms.score_matching("y", density, observed=y / y.sum(axis=1, keepdims=True), loss=pms.MovesLoss(steps=[0.5]))

@@ -10,7 +10,7 @@ from scipy import stats
 
 import pymc_scorematch as pms
 from pymc_scorematch.losses.robust import Pilot, RobustLoss
-from tests.support import UNCOMPILED, assert_same_fit, count_frame, design, value
+from tests.support import UNCOMPILED, assert_same_fit, count_frame, design, finds, value
 
 PRECISION = np.array([[20.0, 10.0], [10.0, 30.0]])
 
@@ -124,7 +124,7 @@ def test_the_centres_follow_their_rows_through_set_data():
         np.testing.assert_allclose(after.summary()["estimate"], before.summary()["estimate"], rtol=1e-5)
         np.testing.assert_allclose(after.summary()["se"] * 2**0.5, before.summary()["se"], rtol=1e-4)
         pm.set_data({"x_data": data["x"], "y_data": gaussian()["y"] + 4})
-        with pytest.warns(pms.ReliabilityWarning, match="centred on other data"):
+        with finds("stale"):
             pms.fit_map(use_prior=False, progressbar=False)
 
 

@@ -7,6 +7,7 @@ import pytest
 
 import pymc_scorematch as pms
 from pymc_scorematch.compat import from_groups, get_group
+from tests.support import finds
 
 
 def test_each_entry_of_a_matrix_stands_beside_its_own_draws():
@@ -27,7 +28,7 @@ def with_draws(fit, change):
 
 def test_identical_chains_bring_a_warning(case_fit):
     copies = with_draws(case_fit, lambda draws: draws.isel(chain=[0, 1, 1]).assign_coords(chain=range(3)))
-    with pytest.warns(pms.ReliabilityWarning, match="identical.*Sample again"):
+    with finds("identical chains"):
         pms.compare_uncertainty(case_fit, copies)
 
 

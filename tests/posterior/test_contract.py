@@ -7,7 +7,7 @@ import pytest
 
 import pymc_scorematch as pms
 from benchmarks.contract import LIMIT, Contract, dependence, holds
-from tests.support import QUICK, counts
+from tests.support import QUICK, counts, finds
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +38,7 @@ def test_chains_that_share_their_noise_break_the_contract():
 @pytest.mark.slow
 def test_chains_in_two_modes_are_seen_by_r_hat():
     x, y = counts(beta=(0.5, 0.49), nu=1)
-    with pm.Model(), pytest.warns(pms.ReliabilityWarning, match="disagree"):
+    with pm.Model(), finds("posterior sd"):
         pms.score_matching("y", pms.Poisson(0.5 + pm.Normal("root", 0, 2.5) ** 2 * x[:, 1]), observed=y)
         idata = pms.sample(100, initvals=[{"root": 0.7}, {"root": -0.7}], **QUICK)
     assert float(az.rhat(idata)["root"]) > 1.3

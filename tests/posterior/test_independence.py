@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_scorematch as pms
-from pymc_scorematch.checks.findings import Finding
 from pymc_scorematch.compat import get_group
+from pymc_scorematch.errors import report
 from pymc_scorematch.numerics.metropolis import Ellipsoid, adapt, chain
-from pymc_scorematch.posterior.checks import mixing_findings
-from tests.support import cmp_model, count_frame, counts
+from pymc_scorematch.posterior.checks import check_mixing
+from tests.support import cmp_model, count_frame, counts, finds
 
 INDEPENDENCE = {"sampler": "independence", "random_seed": 0, "progressbar": False}
 X, Y = counts()
@@ -124,18 +124,18 @@ def test_it_points_to_nuts_where_it_cannot_mix():
 
 def test_a_chain_that_sticks_is_reported():
     acceptance = 1.0 * (np.random.default_rng(0).random((4, 1000)) < 0.7)
-    assert not list(mixing_findings(acceptance))
+    check_mixing(acceptance)
     acceptance[2, 300:450] = 0
-    (finding,) = mixing_findings(acceptance)
-    assert "stayed at one point for 15" in str(finding)
+    with finds("not mixed", naming="for 15"):
+        check_mixing(acceptance)
 
 
 def test_a_doubt_about_the_draws_is_kept_with_them(monkeypatch):
-    stuck = Finding("stuck", {"draws": 99})
-    monkeypatch.setattr("pymc_scorematch.posterior.sampling.mixing_findings", lambda acceptance: [stuck])
-    with pytest.warns(pms.ReliabilityWarning, match="for 99 draws"):
+    monkeypatch.setattr("pymc_scorematch.posterior.sampling.check_mixing", lambda _: report("not mixed", "It stuck."))
+    with finds("not mixed"):
         idata = pms.sample(50, model=MODEL, **INDEPENDENCE)
-    assert f"Warning: {stuck}" in idata.posterior.attrs["notes"]
+    assert "Warning: It stuck." in idata.posterior.attrs["notes"]
+    assert idata.posterior.attrs["findings"] == "not mixed"
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import xarray as xr
 
 import pymc_scorematch as pms
 from pymc_scorematch.compat import has_group, set_group
-from tests.support import counts
+from tests.support import counts, finds
 
 X, Y = counts(200)
 QUIET = {"random_seed": 0, "progressbar": False}
@@ -39,7 +39,7 @@ def test_predictions_keep_the_draws_and_follow_new_covariates(fitted):
 def test_a_prior_whose_data_changed_brings_a_warning(fitted):
     model, idata = fitted
     pm.set_data({"prior_sd": 1.0}, model=model)
-    with pytest.warns(pms.ReliabilityWarning, match="prior of b reads prior_sd"):
+    with finds("stale", naming=" b .*prior_sd"):
         pms.sample_posterior_predictive(idata, model, draws=5, **QUIET)
 
 

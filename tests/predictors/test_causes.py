@@ -10,6 +10,7 @@ from pymc_scorematch.effects.quadrature import Marginal
 from pymc_scorematch.losses.advice import remedies
 from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.predictors.causes import _separation
+from tests.support import finds
 
 RNG = np.random.default_rng(0)
 G, F = np.arange(600) // 20, np.resize(["a", "b", "c"], 600)
@@ -96,6 +97,6 @@ def test_advice_omits_what_is_in_use(kind, family, loss):
 @pytest.mark.parametrize("family", ["cmp", "cmp_mean"])
 def test_a_wild_prediction_points_to_the_mean_link_only_from_the_other(family):
     regression = pms.Regression("y ~ x", DATA.assign(y=Y), family, loss="likelihood")
-    with pytest.warns(pms.ReliabilityWarning, match="far outside") as caught:
+    with finds("extrapolation") as caught:
         regression.predict(regression.fit(), {"x": [15.0]})
     assert ("cmp_mean" in str(caught[0].message)) == (family == "cmp")

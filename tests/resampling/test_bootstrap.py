@@ -7,7 +7,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import pymc_scorematch as pms
-from tests.support import cmp_model, count_frame, counts
+from tests.support import cmp_model, count_frame, counts, finds
 
 QUIET = {"random_seed": 0, "progressbar": False}
 
@@ -40,7 +40,7 @@ def test_clusters_and_weights_are_resampled_as_what_they_stand_for():
 def test_failed_replicates_are_counted_and_reported():
     data = count_frame(200).assign(rare=np.arange(200) < 5)
     data.loc[:4, "y"] = [0, 0, 0, 1, 2]
-    with pytest.warns(pms.ReliabilityWarning, match=r"\d+ of 60 bootstrap replicates failed"):
+    with finds("failed replicates", naming=r"\d+ of 60"):
         result = pms.bootstrap(pms.Regression("y ~ x + rare", data).fit(), 60, kind="rows", **QUIET)
     assert 0 < result.n_failed == int(result.replicates["nu"].isnull().sum()) < 30
     assert f"{result.n_failed} failed" in repr(result)

@@ -12,7 +12,7 @@ from tests.data import storing
 from tests.data.format_2 import store as release_0_2
 from tests.data.release_0_3 import store as release_0_3
 from tests.storage.rules import ESTIMATE_MOVE, SE_MOVE, assert_as_stored, assert_same_replicates, moved
-from tests.support import DATA
+from tests.support import DATA, finds
 
 RELEASES = {"0.2.0": release_0_2, "0.3.0": release_0_3}
 FOLDERS = {"0.2.0": DATA / "format_2", "0.3.0": DATA / "release_0_3"}
@@ -80,7 +80,7 @@ def test_a_stored_posterior_predicts(release, name):
 
 def test_the_identical_chains_of_a_stored_posterior_bring_a_warning():
     _, fit, _ = unpacked("0.2.0", "cmp_mean, efficient")
-    with pytest.warns(pms.ReliabilityWarning, match="identical"):
+    with finds("identical chains"):
         pms.compare_uncertainty(fit, stored_posterior("0.2.0"))
 
 
