@@ -4,6 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,16 +15,18 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.arrays import as_floats
 from pymc_scorematch.errors import DataError, listing
 from pymc_scorematch.laws.base import DiscreteLaw, Law, LogDensity, UnivariateLaw
-from pymc_scorematch.laws.joint import joint_law
-from pymc_scorematch.laws.metropolis import MetropolisLaw
+from pymc_scorematch.laws.markov import Change, CoordinateChains, MarkovLaw, MoveChains
 from pymc_scorematch.laws.quadrature import Quadrature
-from pymc_scorematch.laws.table import Table, tabulate
+from pymc_scorematch.laws.table import Table, enumerate_box, tabulate
 from pymc_scorematch.supports.base import Move, Support
 from pymc_scorematch.supports.box import Box, Integers, Interval, as_box
 from pymc_scorematch.symbolic.derivatives import gradient, own_derivative
 from pymc_scorematch.symbolic.program import Program, evaluate
 from pymc_scorematch.symbolic.structure import unknowns
 from pymc_scorematch.symbolic.tracing import on_copies, response_placeholder
+
+# A box of whole numbers with up to so many states is enumerated, at the cost of one call of logp for each.
+_MOST_STATES = 4096
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -71,7 +74,7 @@ class BaseDensity(ABC):
         """
         moved = pt.switch(inside, y + step, y)
         here = self.logp(y)
-        if y.ndim == 1:
+        if here.ndim == y.ndim:
             return self.logp(moved) - here
         masks = np.eye(y.type.shape[1], dtype=bool)
         return pt.stack([self.logp(pt.switch(mask, moved, y)) - here for mask in masks], axis=1)
@@ -185,15 +188,25 @@ class BaseDensity(ABC):
         shape = (rows or (1,)) + (() if dimension is None else (dimension,))
         if isinstance(self.support, Box):
             return self._law(shape, *self.support.limits(shape))
+        return MarkovLaw(partial(MoveChains, self._logp_of_copies(dimension), self.support), shape)
+
+    def _logp_of_copies(self, dimension: int | None) -> LogDensity:
         y = response_placeholder(dimension)
         copies = pt.tensor(shape=(None, *y.type.shape), dtype="float64")
         program = Program([[copies]], [on_copies(self.bind(dimension).logp, y, copies)])
-        return MetropolisLaw(lambda values: program(values)[0], self.support, shape)
+        return lambda values: program(values)[0]
 
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> Law:
-        if len(shape) == 2:
-            return joint_law(self.numeric_logp(shape[1]), lower, upper, self.support.discrete)
-        return self._univariate_law(self.numeric_logp(None), lower, upper)
+        if len(shape) == 1:
+            return self._univariate_law(self.numeric_logp(None), lower, upper)
+        if self.support.discrete and np.prod((upper - lower + 1).max(axis=0)) <= _MOST_STATES:
+            return enumerate_box(self.numeric_logp(shape[1]), lower, upper)
+        return MarkovLaw(partial(CoordinateChains, self._change(shape[1]), self.box), shape)
+
+    def _change(self, dimension: int) -> Change:
+        """Return the change in logp that a new value of one coordinate makes, for Markov chains."""
+        logp = self._logp_of_copies(dimension)
+        return lambda y, j, values: logp(np.where(np.arange(dimension) == j, values[..., None], y)) - logp(y)
 
     def _univariate_law(self, logp: LogDensity, lower: np.ndarray, upper: np.ndarray) -> Table | Quadrature:
         return tabulate(logp, lower, upper) if self.support.discrete else Quadrature(logp, lower, upper)

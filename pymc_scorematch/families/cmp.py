@@ -147,16 +147,12 @@ def cmp_log_total(log_lam: np.ndarray, nu: np.ndarray, lower: np.ndarray, upper:
     return on_valid(_is_proper(log_lam, nu, upper), summed, log_lam, nu, lower, upper)
 
 
-def rate_guess(covariates: Covariates, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return rough coefficients of log lambda, its prior spread and its level. The last two grow with nu."""
-    beta, fitted, residuals = least_squares(covariates, log_count, y)
-    nu = np.clip(1 / np.maximum((residuals**2 * np.exp(np.minimum(fitted, 300))).mean(axis=0), 1e-9), 1, 50)
-    return beta, 2.5 * nu, nu * np.abs(fitted.mean(axis=0)) + np.abs(covariates.offset.mean(axis=0))
-
-
 def _guess(covariates: Covariates, y: np.ndarray) -> Guess:
-    beta, spread, level = rate_guess(covariates, y)
-    return Guess(beta, float(spread), float(level), 0.0, [Level(1.0, float(spread), 1.0)])
+    """Guess the coefficients of log lambda. Its level, and so the scale of its priors, grows with nu."""
+    beta, fitted, residuals = least_squares(covariates, log_count, y)
+    nu = float(np.clip(1 / max((residuals**2 * np.exp(np.minimum(fitted, 300))).mean(), 1e-9), 1, 50))
+    level = nu * abs(fitted.mean()) + abs(covariates.offset.mean())
+    return Guess(beta, 2.5 * nu, level, 0.0, [Level(1.0, 2.5 * nu, 1.0)])
 
 
 FAMILY = Family.built_in(CMP, {"log_lam": "identity", "nu": "log"}, guess=_guess)

@@ -4,9 +4,8 @@ In the laws, thresholds have shape (rows, d, levels), with -inf for a level that
 (rows, d, d). Either may have one row for all.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache, partial
-from itertools import islice
 from math import prod
 from typing import Any, ClassVar
 
@@ -18,26 +17,28 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import as_floats, as_tensor
 from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.densities.networks import as_coupling, pull
 from pymc_scorematch.design.items import IncompleteItemRows, ItemRows
 from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.engine.kernels import Recipe
 from pymc_scorematch.engine.linear import Node
 from pymc_scorematch.errors import DataError, ImproperDensityError, UnidentifiedError, listing, report
-from pymc_scorematch.laws.base import Law, first_reaching
-from pymc_scorematch.laws.joint import SWEEPS
+from pymc_scorematch.laws.base import Law
+from pymc_scorematch.laws.markov import Chains, MarkovLaw
+from pymc_scorematch.laws.table import Enumeration
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.numerics.jacobians import Predictor
 from pymc_scorematch.predictors.base import SizeBias
 from pymc_scorematch.predictors.declaration import Family
-from pymc_scorematch.predictors.pairs import GraphFamily, as_coupling, for_response, pull
+from pymc_scorematch.predictors.pairs import GraphFamily, for_response
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior, unit_moves
 from pymc_scorematch.supports.box import Integers
 from pymc_scorematch.symbolic.probing import Probe, is_probeable
 
+# The masses of all states come from one pass, so more can be enumerated than for a density that is known only by logp.
 MOST_STATES = 2**16
-_BLOCK = 2**21
 # Sweeps before the first draw of a row's missing items. Its observed ones hold the chain near one mode.
-_GAP_SWEEPS = 30
+_GAP_SWEEPS = 29
 # Stands for -inf as the threshold of a level that never occurs, in graphs that are multiplied by 0 or subtracted.
 _NEVER = -1e4
 
@@ -122,7 +123,7 @@ class OrdinalGraph(BaseDensity):
     def mean(self) -> np.ndarray:
         """Return each item's mean, of shape (d,) or (n, d), for numeric parameters and up to 65,536 states."""
         law = self.law()
-        if not isinstance(law, OrdinalTable):
+        if not isinstance(law, Enumeration):
             raise ValueError(f"Exact means need at most {MOST_STATES:,} states. Average draws from simulate instead.")
         return law.means().reshape(*self.response_shape()[0], -1)
 
@@ -131,7 +132,10 @@ class OrdinalGraph(BaseDensity):
         threshold = np.where(np.arange(self._size[1]) <= (upper - lower)[0, :, None], threshold, -np.inf)
         if not (np.isfinite(coupling).all() and np.isfinite(threshold.max(axis=2)).all()):
             raise ImproperDensityError("OrdinalGraph is no distribution here: it needs finite parameters.")
-        return ordinal_law(threshold, coupling, lower[0])
+        levels = _levels(threshold)
+        if prod(map(len, levels)) <= MOST_STATES:
+            return Enumeration(levels, partial(_log_masses, threshold, coupling), lower)
+        return MarkovLaw(partial(GibbsChains, threshold, coupling, lower[0]), shape)
 
 
 def _items_and_levels(threshold: TensorVariable) -> tuple[int, int]:
@@ -149,7 +153,8 @@ def _items_and_levels(threshold: TensorVariable) -> tuple[int, int]:
 class OrdinalNode(BaseDensity):
     """One item of an `OrdinalGraph` given the others, known only at its own level and `steps` away from it.
 
-    The other items act through `field`. Each of `gaps` is the threshold at that step less the item's own.
+    An item has a parameter for each level, so it is no `Tilted` density of a fixed number of them. The other
+    items act through `field`. Each of `gaps` is the threshold at that step less the item's own.
     """
 
     signature: ClassVar = {"field": 0}
@@ -173,107 +178,60 @@ def _at(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return values if len(values) == 1 else values[rows]
 
 
-class _OrdinalLaw(Law):
-    def __init__(self, threshold: np.ndarray, coupling: np.ndarray, lower: np.ndarray) -> None:
-        self.rows = max(len(threshold), len(coupling))
-        self._threshold = threshold
-        self._coupling = coupling
-        self._lower, self._levels = lower, _levels(threshold)
-
-
 def _levels(threshold: np.ndarray) -> list[np.ndarray]:
     return [np.flatnonzero(occurs) for occurs in np.isfinite(threshold).any(axis=0)]
 
 
-class OrdinalTable(_OrdinalLaw):
-    """Exact draws and means, from the probability of every state."""
-
-    def _blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield some rows, the (states, d) levels, and their (rows, states) probabilities."""
-        size = max(1, _BLOCK // prod(map(len, self._levels)))
-        for rows in np.split(np.arange(self.rows), np.arange(size, self.rows, size)):
-            threshold, coupling = _at(self._threshold, rows), _at(self._coupling, rows)
-            states, log_mass = np.zeros((1, 0)), np.zeros((len(rows), 1))
-            for j, levels in enumerate(self._levels):
-                field = coupling[:, j, :j] @ states.T
-                log_mass = log_mass[:, None] + threshold[:, j, levels, None] + levels[:, None] * field[:, None]
-                log_mass = log_mass.reshape(len(rows), -1)
-                states = np.column_stack([np.tile(states, (len(levels), 1)), np.repeat(levels, len(states))])
-            mass = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
-            yield rows, states, mass / mass.sum(axis=1, keepdims=True)
-
-    def means(self) -> np.ndarray:
-        """Return each row's mean of each item."""
-        return self._lower + np.concatenate([mass @ states for _, states, mass in self._blocks()])
-
-    def _draw(self, rng: np.random.Generator, row: np.ndarray) -> np.ndarray:
-        draws = np.empty((len(row), len(self._levels)))
-        uniform = rng.random(len(row))
-        for rows, states, mass in self._blocks():
-            chosen = (row >= rows[0]) & (row <= rows[-1])
-            cumulative = mass.cumsum(axis=1).T
-            within = row[chosen] - rows[0]
-            draws[chosen] = states[first_reaching(cumulative, within, uniform[chosen] * cumulative[-1, within])]
-        return self._lower + draws
+def _log_masses(threshold: np.ndarray, coupling: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return some rows' log masses at `all_states`, by adding one item at a time."""
+    states, log_mass = np.zeros((1, 0)), np.zeros((len(rows), 1))
+    for j, levels in enumerate(_levels(threshold)):
+        field = _at(coupling[:, j, :j], rows) @ states.T
+        log_mass = log_mass[:, None] + _at(threshold[:, j, levels, None], rows) + levels[:, None] * field[:, None]
+        log_mass = log_mass.reshape(len(rows), -1)
+        states = np.column_stack([np.tile(states, (len(levels), 1)), np.repeat(levels, len(states))])
+    return log_mass
 
 
-class OrdinalGibbs(_OrdinalLaw):
-    """Approximate draws: each ends its own chain of Gibbs sweeps, and all the chains move together.
+class GibbsChains(Chains):
+    """Draws each item given the others.
 
-    Each starts at random with every item at its lowest level or at its highest, so that a network with two
-    distant modes shows as a difference between the two halves.
+    A chain starts at random with every item at its lowest level or at its highest, so that a network with two
+    distant modes shows as chains that do not mix.
     """
 
-    exact = False
-
-    def _sweeps(self, rng: np.random.Generator, row: np.ndarray, high: np.ndarray) -> Iterator[np.ndarray]:
-        y = np.array([np.where(high, levels[-1], levels[0]) for levels in self._levels], dtype=float)
-        thresholds = [_at(self._threshold[:, j, levels], row).T.copy() for j, levels in enumerate(self._levels)]
-        while True:
-            for j, levels in enumerate(self._levels):
-                coupling = _at(self._coupling[:, j], row)
-                field = coupling[0] @ y if len(coupling) == 1 else np.einsum("nk,kn->n", coupling, y)
-                log_mass = thresholds[j] + levels[:, None] * field
-                cumulative = np.exp(log_mass - log_mass.max(axis=0))
-                for level in range(1, len(levels)):
-                    cumulative[level] += cumulative[level - 1]
-                y[j] = levels[(cumulative[:-1] <= rng.random(len(row)) * cumulative[-1]).sum(axis=0)]
-            yield y.T
-
-    def _settled(self, rng: np.random.Generator, row: np.ndarray) -> tuple[np.ndarray, Iterator[np.ndarray]]:
-        """Return the end of a chain for each entry of `row`, and the sweeps that follow it."""
+    def __init__(
+        self,
+        threshold: np.ndarray,
+        coupling: np.ndarray,
+        lower: np.ndarray,
+        shape: tuple[int, ...],
+        rng: np.random.Generator,
+    ) -> None:
+        self._lower, self._shape, self._rng = lower, shape, rng
+        self._levels, row = _levels(threshold), np.tile(np.arange(shape[1]), shape[0])
         high = rng.random(len(row)) < 0.5
-        sweeps = self._sweeps(rng, row, high)
-        end = next(islice(sweeps, SWEEPS - 1, None))
-        memory = (end - end.mean(axis=0)).T @ (high - high.mean())
-        if (np.abs(memory) > 5 * end.std(axis=0) * high.std() * np.sqrt(len(row))).any():
-            report(
-                "not mixed",
-                f"The chains still depend on their start after {SWEEPS} sweeps, so the draws do not follow the "
-                "density. Its interactions are strong enough to make separate modes.",
-            )
-        return end, sweeps
+        self._state = np.array([np.where(high, levels[-1], levels[0]) for levels in self._levels], dtype=float)
+        self._thresholds = [_at(threshold[:, j, levels], row).T.copy() for j, levels in enumerate(self._levels)]
+        self._coupling = coupling
 
-    def _draw(self, rng: np.random.Generator, row: np.ndarray) -> np.ndarray:
-        return self._lower + self._settled(rng, row)[0]
+    @property
+    def y(self) -> np.ndarray:  # type: ignore[override]
+        return self._lower + self._state.T.reshape(self._shape)
 
-    def short_chains(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Return (rows, count, d) draws, from every second sweep of one chain for each row."""
-        sweeps = self._sweeps(rng, np.arange(self.rows), rng.random(self.rows) < 0.5)
-        return np.stack([self._lower + y for y in islice(sweeps, _GAP_SWEEPS, _GAP_SWEEPS + 2 * count, 2)], axis=1)
-
-    def stream(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        # A few rows get many chains each, which costs little more than one and lets the check see both modes.
-        chains = min(count, -(-200 // self.rows))
-        sweeps = self._settled(rng, self._row_index((chains, self.rows)))[1]
-        draws = np.array([self._lower + y for y in islice(sweeps, 0, 5 * -(-count // chains), 5)])
-        return draws.reshape(-1, self.rows, len(self._levels))[:count]
-
-
-def ordinal_law(threshold: np.ndarray, coupling: np.ndarray, lower: np.ndarray) -> Law:
-    """Enumerate the states if they are few, and otherwise run chains."""
-    few = prod(map(len, _levels(threshold))) <= MOST_STATES
-    return (OrdinalTable if few else OrdinalGibbs)(threshold, coupling, lower)
+    def sweep(self) -> None:
+        state = self._state
+        for j, levels in enumerate(self._levels):
+            coupling = self._coupling[:, j]
+            if len(coupling) == 1:
+                field = coupling[0] @ state
+            else:
+                field = np.einsum("rk,kcr->cr", coupling, state.reshape(len(state), *self._shape[:2])).ravel()
+            log_mass = self._thresholds[j] + levels[:, None] * field
+            cumulative = np.exp(log_mass - log_mass.max(axis=0))
+            for level in range(1, len(levels)):
+                cumulative[level] += cumulative[level - 1]
+            state[j] = levels[(cumulative[:-1] <= self._rng.random(len(field)) * cumulative[-1]).sum(axis=0)]
 
 
 @cache
@@ -308,7 +266,7 @@ class OrdinalGraphFamily(GraphFamily):
         self.enumerable = size_bias is None and prod(len(levels) + 1 for levels in used) <= MOST_STATES
         log_odds = np.concatenate([np.log(n[levels] / n[0]) for n, levels in zip(rows.counts, used, strict=True)])
         start = [log_odds, *(np.zeros(self.layout.shape(name)) for name in self.free[1:])]
-        self._set_box(self.layout.labels(self.free), start, positive=slice(0))
+        self._set_box(self.layout.labels(self.free), start)
 
     def prepare(self, rows: Rows, loss: Loss) -> None:
         assert isinstance(rows, ItemRows)
@@ -352,7 +310,7 @@ class OrdinalGraphFamily(GraphFamily):
             threshold, self._interaction(variables, covariates), covariates.lower[0], covariates.upper[0]
         )
 
-    def _pair_spread(self, rows: Rows) -> np.ndarray:
+    def _pair_sd(self, rows: Rows) -> np.ndarray:
         assert isinstance(rows, ItemRows)
         sd = rows.moments()[1]
         pairs = np.triu_indices(len(sd), 1)
@@ -372,7 +330,7 @@ class OrdinalGraphFamily(GraphFamily):
         x = rows.covariates.x[:, self._columns]
         # Levels count from the lowest, so an item's own parameters must be free to undo the average pull of the
         # other items, and its thresholds that of the covariates and the offset too.
-        pull = (self._pair_spread(rows)[self._positions] ** 2 * (self._positions >= 0)) @ mean**2
+        pull = (self._pair_sd(rows)[self._positions] ** 2 * (self._positions >= 0)) @ mean**2
         spread = np.sqrt((2.5 / unit) ** 2 + pull * ("edges" in rows.others))
         shift = spread**2 * max(unit_moves(np.column_stack([np.ones(len(x)), x]))[0] ** 2 - 1, 0)
         slope = np.sqrt(pull + shift + 4 * rows.covariates.offset.mean(axis=0) ** 2)
@@ -406,8 +364,13 @@ class OrdinalGraphFamily(GraphFamily):
         coupling, threshold = self._base(self.variables(theta), covariates, None, None)._values()
         is_possible = gaps[:, :, None] | ((y - self._lowest)[:, :, None] == np.arange(threshold.shape[-1]))
         coupling = coupling.reshape(-1, *coupling.shape[-2:])
-        law = OrdinalGibbs(np.where(is_possible, threshold, -np.inf), coupling, self._lowest)
-        return law.short_chains(np.random.default_rng(0), count)
+        threshold = np.where(is_possible, threshold, -np.inf)
+        chains, draws = GibbsChains(threshold, coupling, self._lowest, (1, *y.shape), np.random.default_rng(0)), []
+        chains.run(_GAP_SWEEPS)
+        for _ in range(count):
+            chains.run(2)
+            draws.append(chains.y[0])
+        return np.stack(draws, axis=1)
 
     def _gap(self, item: int, level: np.ndarray, step: int, top: int) -> Predictor:
         """Return an item's threshold `step` levels away, less that of its own level."""

@@ -112,7 +112,9 @@ class Request:
                     f"lower and upper narrow a box, and the support is {family.support!r}. Leave them out."
                 )
             return None, None
-        least, most = map(float, as_box(family.support).limits()) if family.links else (0.0, np.inf)
+        least, most = map(
+            float, as_box(family.support).limits() if family.links else (family.several or BaseFamily).limits
+        )
         if lower is UNSTATED:
             lower = None if family.is_users or least > 0 else 0
         return (

@@ -1,12 +1,15 @@
-"""Laws of one count, held as a table of probabilities."""
+"""Laws that are held as a table of probabilities: of one count, or of all states of several whole numbers."""
 
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from pymc_scorematch.laws.base import (
     NEGLIGIBLE,
     DiscreteLaw,
+    Law,
     LogDensity,
     find_peak,
     first_reaching,
@@ -16,6 +19,7 @@ from pymc_scorematch.laws.base import (
 )
 
 MOST_CELLS = 50_000_000
+_BLOCK_CELLS = 2**21
 
 
 class Table(DiscreteLaw):
@@ -79,3 +83,49 @@ def tabulate(logp: LogDensity, lower: np.ndarray, upper: np.ndarray) -> Table:
     check_table_size(width.max(), len(width))
     values = ends[0] + np.arange(width.max())[:, None]
     return Table(values, np.where(values <= ends[1], on_grid(logp, np.minimum(values, ends[1]), fine=True), -np.inf))
+
+
+def all_states(levels: Sequence[np.ndarray]) -> np.ndarray:
+    """Return every combination of some levels of each coordinate, of shape (states, d). The first varies fastest."""
+    return np.array(np.meshgrid(*levels[::-1], indexing="ij"), dtype=float)[::-1].reshape(len(levels), -1).T
+
+
+class Enumeration(Law):
+    """Exact draws and means of several whole numbers, each of which takes some `levels` above its lower bound.
+
+    `lower` has shape (rows, d). `log_mass(rows)` gives some rows' unnormalised values at `all_states`.
+    """
+
+    def __init__(
+        self, levels: Sequence[np.ndarray], log_mass: Callable[[np.ndarray], np.ndarray], lower: np.ndarray
+    ) -> None:
+        self.rows, self._lower = len(lower), lower
+        self._states, self._log_mass = all_states(levels), log_mass
+
+    def _blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield some rows, and their (rows, states) probabilities."""
+        size = max(1, _BLOCK_CELLS // len(self._states))
+        for rows in np.split(np.arange(self.rows), np.arange(size, self.rows, size)):
+            yield rows, special.softmax(self._log_mass(rows), axis=1)
+
+    def means(self) -> np.ndarray:
+        """Return each row's mean of each coordinate."""
+        return self._lower + np.concatenate([mass @ self._states for _, mass in self._blocks()])
+
+    def _draw(self, rng: np.random.Generator, row: np.ndarray) -> np.ndarray:
+        drawn, uniform = np.empty(len(row), dtype=int), rng.random(len(row))
+        for rows, mass in self._blocks():
+            chosen = (row >= rows[0]) & (row <= rows[-1])
+            cumulative, within = mass.cumsum(axis=1).T, row[chosen] - rows[0]
+            drawn[chosen] = first_reaching(cumulative, within, uniform[chosen] * cumulative[-1, within])
+        return self._lower[row] + self._states[drawn]
+
+
+def enumerate_box(logp: LogDensity, lower: np.ndarray, upper: np.ndarray) -> Enumeration:
+    """Evaluate any log mass function at each state of a small box, whose bounds have shape (rows, d)."""
+    levels = [np.arange(width + 1) for width in (upper - lower).max(axis=0)]
+    points = (lower + state for state in all_states(levels))
+    log_mass = np.array([np.where((y <= upper).all(axis=1), logp(np.minimum(y, upper)), -np.inf) for y in points]).T
+    if (bad := ~np.isfinite(log_mass.max(axis=1))).any():
+        raise no_distribution(bad)
+    return Enumeration(levels, log_mass.__getitem__, lower)

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import check_size
@@ -69,6 +70,8 @@ class BaseFamily(Space, ABC):
     with_formulas: ClassVar[tuple[str, ...]] = ()
     # Whether `nodes` describes it. If not, it is fitted as a PyMC model.
     has_nodes = True
+    # The widest bounds of several responses.
+    limits: ClassVar[tuple[Any, Any]] = (0, np.inf)
     reader: ClassVar[type[Rows]] = Rows
     # The reader for missing="integrate", if the family has that.
     incomplete_reader: ClassVar[type[Rows] | None] = None
@@ -84,12 +87,11 @@ class BaseFamily(Space, ABC):
         self.layout = Layout(dims, {"coef": rows.location.names, **coords})
         self.free = list(dims)
 
-    def _set_box(self, labels: list[str], start: Sequence[np.ndarray], positive: slice) -> None:
+    def _set_box(self, labels: list[str], start: Sequence[np.ndarray]) -> None:
         check_size(len(labels))
         self.labels = labels
         self.start = np.concatenate([np.ravel(part) for part in start])
         self.lower, self.upper = np.full((2, len(labels)), [[-np.inf], [np.inf]])
-        self.lower[positive] = 0
 
     @property
     def coordinates(self) -> list[str] | None:
@@ -137,8 +139,14 @@ class BaseFamily(Space, ABC):
         return base if self.size_bias is None else self.size_bias(base)
 
     def trial_density(self, covariates: Covariates) -> BaseDensity:
-        """Return a density on which to check assumptions and choose a loss."""
-        return self.density(covariates, self.variables(self.start))
+        """Return a density on which to check assumptions and choose a loss.
+
+        Unless it is regular, its variables are free to move about the start, whose zeros may hide a pole.
+        """
+        start = self.variables(self.start)
+        if not self.is_regular:
+            start = {name: value + (pt.tensor(shape=value.shape, dtype="float64") - 1) for name, value in start.items()}
+        return self.density(covariates, start)
 
     def create_variables(self, rows: Rows, priors: Mapping[str, Any]) -> dict[str, TensorVariable]:
         """Create the family's variables in the current model."""

@@ -58,7 +58,7 @@ class Guess:
     """Coefficients for the first parameter, the arguments of their `coefficient_prior`, and the other parameters."""
 
     beta: np.ndarray
-    spread: float
+    scale: float
     level: float
     centre: float
     others: Sequence[Level]
@@ -163,7 +163,9 @@ class Family:
     @property
     def is_regular(self) -> bool:
         """Whether the density's assumptions need no check."""
-        return not self.is_users and (not self.links or self.prototype.is_regular)
+        if self.is_users:
+            return False
+        return (not self.links or self.prototype.is_regular) and (self.several is None or self.several.is_regular)
 
     @property
     def discrete(self) -> bool:

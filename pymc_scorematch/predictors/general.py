@@ -43,7 +43,7 @@ class General(BaseFamily):
             np.zeros(self.layout.shape(name)) if dims[name] else np.array(LINKS[link].neutral)
             for name, (_, link) in zip(dims, family.links, strict=True)
         ]
-        self._set_box(self.layout.labels(self.free), starts, positive=slice(0))
+        self._set_box(self.layout.labels(self.free), starts)
 
     def _base(self, variables: Mapping[str, Any], covariates: Covariates, lower: Any, upper: Any) -> BaseDensity:
         (_, first), *others = self._family.links
@@ -57,13 +57,6 @@ class General(BaseFamily):
         density = self._family.density([pt.atleast_1d(as_tensor(value, "a parameter")) for value in values])
         density = density.bind(self._y.shape[1] if self._y.ndim == 2 else None)
         return density.between(lower, upper) if isinstance(density.support, Box) else density.near(self._y)
-
-    def trial_density(self, covariates: Covariates) -> BaseDensity:
-        """Leave the variables free to move about the start, whose zeros may hide a pole or a moving bound."""
-        start = self.variables(self.start)
-        return self.density(
-            covariates, {k: v + (pt.tensor(shape=v.shape, dtype="float64") - 1) for k, v in start.items()}
-        )
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
         # A parameter may be a location, or like a concentration grow as the inverse of the responses' variance.

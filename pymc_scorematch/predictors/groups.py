@@ -161,7 +161,7 @@ class Grouped:
         # The check waits until here, so that a stored regression with such a term still opens and predicts.
         for each in self.effects:
             each.check_coding(rows)
-        covariates, spread = rows.covariates, self.family.effect_spread
+        covariates, spread = rows.covariates, self.family.effect_scale
         defaults = {each.sd: each.default_prior(covariates, spread) for each in self.effects}
         variables = create_variables(self.family._default_priors(rows) | defaults, priors, self.layout.dims)
         shifts = [each.shift(each.create(variables[each.sd]), each.codes, covariates) for each in self.effects]

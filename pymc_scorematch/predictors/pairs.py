@@ -1,4 +1,4 @@
-"""What the families with an `interaction` for each pair of responses share: couplings, `edges=` and the horseshoe."""
+"""What the families with an `interaction` for each pair of responses share: `edges=` and the horseshoe."""
 
 import copy
 from abc import abstractmethod
@@ -13,33 +13,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.design.items import ItemRows
 from pymc_scorematch.design.rows import Covariates, Rows
-from pymc_scorematch.errors import DataError, UnidentifiedError, check_choice, listing, report
+from pymc_scorematch.errors import UnidentifiedError, check_choice, listing, report
 from pymc_scorematch.numerics.jacobians import Predictor
 from pymc_scorematch.predictors.base import BaseFamily, SizeBias
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior
-
-
-def as_coupling(interaction: Any) -> TensorVariable:
-    """Return the symmetric matrix, or one for each row, whose entries above the diagonal are `interaction`'s."""
-    interaction = as_tensor(interaction, "interaction")
-    if interaction.ndim not in (2, 3):
-        raise DataError(
-            "interaction must be a (d, d) matrix, read above its diagonal, or (n, d, d) with one for each row; it "
-            f"has {interaction.ndim} axes."
-        )
-    if len(set(interaction.type.shape[-2:]) - {None}) > 1:
-        raise DataError(f"interaction must be square, but it has shape {interaction.type.shape}.")
-    index = pt.arange(interaction.shape[-1])
-    above = interaction * (index[:, None] < index)
-    return above + pt.swapaxes(above, -1, -2)
-
-
-def pull(values: TensorVariable, coupling: TensorVariable) -> TensorVariable:
-    """Return the sum over k of coupling[j, k] values[k], for each row and response j."""
-    return pt.dot(values, coupling) if coupling.ndim == 2 else (values[:, None, :] * coupling).sum(axis=2)
 
 
 def pair_positions(size: int, diagonal: bool) -> np.ndarray:
@@ -162,11 +141,11 @@ class GraphFamily(BaseFamily):
         return Predictor(design, index.ravel())
 
     @abstractmethod
-    def _pair_spread(self, rows: Rows) -> np.ndarray:
+    def _pair_sd(self, rows: Rows) -> np.ndarray:
         """Return the prior sd of each pair's interaction."""
 
     def _interaction_prior(self, rows: Rows) -> Prior:
-        spread = self._pair_spread(rows)
+        spread = self._pair_sd(rows)
         z = rows.covariates.others.get("edges")
         return partial(pm.Normal, mu=0, sigma=spread) if z is None else coefficient_prior(z, spread[:, None], 0.0)
 

@@ -49,6 +49,13 @@ def coefficient_prior(design: np.ndarray, spread: Any, level: Any, centre: Any =
     return partial(pm.Normal, mu=mu, sigma=np.where(needed > 2 * sigma, needed, sigma))
 
 
+def single_prior(link: str, value: Any, scale: Any) -> Prior:
+    """Return the prior of a parameter without a formula, on the range of its link."""
+    if link == "logit":
+        return partial(pm.Uniform, lower=0, upper=1)
+    return partial(pm.HalfNormal, sigma=scale) if link == "log" else partial(pm.Normal, mu=value, sigma=scale)
+
+
 def create_variables(
     defaults: Mapping[str, Prior], given: Mapping[str, Any], dims: Mapping[str, tuple[str, ...]]
 ) -> dict[str, TensorVariable]:

@@ -28,7 +28,7 @@ from pymc_scorematch.predictors.base import BaseFamily, SizeBias, bounds_present
 from pymc_scorematch.predictors.causes import check_offset, refuse_separation
 from pymc_scorematch.predictors.declaration import LINKS, Family, Guess, reciprocal
 from pymc_scorematch.predictors.guesses import constant_coefficients, plain_guess, scaled_guess, search_levels
-from pymc_scorematch.predictors.priors import Prior, coefficient_prior
+from pymc_scorematch.predictors.priors import Prior, coefficient_prior, single_prior
 from pymc_scorematch.symbolic.program import Program
 
 ZERO_MODELS: dict[str, type[ZeroModel]] = {"zero_inflation": ZeroInflated, "hurdle": Hurdle}
@@ -133,7 +133,7 @@ class Univariate(BaseFamily):
                 start.append(np.array([1 / value if slot.inverted else value]))
             else:
                 start.append(constant_coefficients(slot.design(rows.covariates), LINKS[slot.link].forward(value)))
-        self._set_box(self.layout.labels(self.free), start, positive=slice(0))
+        self._set_box(self.layout.labels(self.free), start)
         self._indices = np.split(np.arange(len(self.start)), np.cumsum([len(part) for part in start])[:-1])
         for slot, index in zip(self.slots, self._indices, strict=True):
             if slot.dim is None:
@@ -268,23 +268,23 @@ class Univariate(BaseFamily):
         return density if self.size_bias is None else self.size_bias(density)
 
     @property
-    def effect_spread(self) -> float:
+    def effect_scale(self) -> float:
         """The scale of the prior of a group sd: 1 on the log of a mean."""
-        return self._guess.spread / 2.5
+        return self._guess.scale / 2.5
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
         guess = self._guess
-        priors = {"beta": coefficient_prior(rows.covariates.x, guess.spread, guess.level, guess.centre)}
+        priors = {"beta": coefficient_prior(rows.covariates.x, guess.scale, guess.level, guess.centre)}
         for slot, (value, scale, centre) in zip(self.slots[1:], guess.others, strict=False):
             if slot.dim is not None:
                 spread = scale if slot.link == "identity" else 1.5
                 prior = coefficient_prior(slot.design(rows.covariates), spread, 0.0, LINKS[slot.link].forward(centre))
-            elif slot.link == "log":
-                prior = partial(_inverse_half_normal if slot.inverted else pm.HalfNormal, sigma=scale)
-            elif slot.link == "logit":
-                prior = partial(pm.Uniform, lower=0, upper=1)
             else:
-                prior = partial(pm.Normal, mu=value, sigma=scale)
+                prior = (
+                    partial(_inverse_half_normal, sigma=scale)
+                    if slot.inverted
+                    else single_prior(slot.link, value, scale)
+                )
             priors[slot.variable] = prior
         for level in self._zero_level:
             priors["delta"] = coefficient_prior(self.slots[-1].design(rows.covariates), 1.5, 0.0, level)

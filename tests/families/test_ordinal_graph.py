@@ -1,5 +1,6 @@
 """`OrdinalGraph` against its formula written as a loop, and its draws against the enumerated probabilities."""
 
+from functools import partial
 from itertools import combinations, product
 
 import numpy as np
@@ -12,7 +13,8 @@ from scipy import special, stats
 
 import pymc_scorematch as pms
 from benchmarks.network_settings import Network
-from pymc_scorematch.families.ordinal_graph import OrdinalGibbs
+from pymc_scorematch.families.ordinal_graph import GibbsChains
+from pymc_scorematch.laws.markov import MarkovLaw
 from tests.support import finds, value
 
 
@@ -47,9 +49,8 @@ def test_each_row_is_drawn_from_its_own_law(gibbs):
     threshold, interaction = rng.normal(0, 0.4, (2, 3, 4)), rng.normal(0, 0.2, (2, 3, 3))
     threshold[:, 0, 2:] = threshold[:, 1, 1] = -np.inf
     interaction = (interaction + interaction.transpose(0, 2, 1)) * (1 - np.eye(3))
-    law = (
-        OrdinalGibbs(threshold, interaction, lower) if gibbs else pms.OrdinalGraph(threshold, interaction, lower).law()
-    )
+    chains = MarkovLaw(partial(GibbsChains, threshold, interaction, lower), (2, 3))
+    law = chains if gibbs else pms.OrdinalGraph(threshold, interaction, lower).law()
     draws = law.stream(rng, 6000) - lower
     for row in range(2):
         mass = special.softmax([by_loop(threshold[row], interaction[row], s) for s in product(range(4), repeat=3)])

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_scorematch as pms
-from pymc_scorematch.laws.metropolis import proposals
+from pymc_scorematch.laws.markov import proposals
 from pymc_scorematch.losses.choice import choose_loss
 from pymc_scorematch.symbolic.program import Program
 from pymc_scorematch.symbolic.tracing import response_placeholder
