@@ -67,6 +67,11 @@ def curvature_matrix(bread: np.ndarray, meat: np.ndarray, held: np.ndarray) -> n
     return matrix
 
 
+def trace_rate(precision: Spectrum, bread: np.ndarray, meat: np.ndarray) -> float:
+    """Return w = tr(M H) / tr(M K), where M is the inverse of the posterior's precision, up to a factor."""
+    return precision.mean_ratio(bread) / precision.mean_ratio(meat)
+
+
 def adjust(problem: Problem, found: Sandwich, method: str | None) -> Adjustment:
     """Calibrate a loss at its minimum.
 
@@ -77,7 +82,8 @@ def adjust(problem: Problem, found: Sandwich, method: str | None) -> Adjustment:
     if method is None:
         return Adjustment(None, rates, found.theta, found.bread, found.meat)
     for terms, free in problem.components():
-        factor[free] = 1 / Spectrum(block(found.bread, free)).mean_ratio(block(found.meat, free))
+        bread = block(found.bread, free)
+        factor[free] = trace_rate(Spectrum(bread), bread, block(found.meat, free))
         rates[terms] *= factor[free[0]]
     scalar = Adjustment(
         method, rates, found.theta, factor[:, None] * found.bread, np.outer(factor, factor) * found.meat

@@ -7,9 +7,8 @@ Without priors this is the magnitude rate.
 
 import numpy as np
 
-from pymc_scorematch.calibration.adjustment import Adjustment
-from pymc_scorematch.covariance.meat import meat
-from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.calibration.adjustment import Adjustment, trace_rate
+from pymc_scorematch.covariance.sandwich import LEAST_UNSPENT, Settings
 from pymc_scorematch.effects.roles import Structure
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.objective import Objective, Penalised
@@ -21,6 +20,8 @@ from pymc_scorematch.optimiser.newton import Newton
 _LEAST_CLUSTERS = 30
 # Each pair enters the loss through both of its members, so a higher rate could only come from overfitting.
 _HIGHEST_RATE = 0.5
+# A change in the rate by this share moves a standard error by half as much.
+_SETTLED = 0.02
 
 
 def priors_suffice(problem: Problem, settings: Settings) -> bool:
@@ -43,7 +44,7 @@ def _unspent(problem: Problem, share: float) -> float:
     A fit draws its own rows' gradients toward 0 by about this factor. Each pair spends a row of both its members.
     """
     spent = 2 * share * len(problem.space.start) / problem.terms[0].y.shape[1]
-    return max(1 - spent / problem.count_rows(), 0.25)
+    return max(1 - spent / problem.count_rows(), LEAST_UNSPENT)
 
 
 def _refuse_idle(problem: Problem, hessian: np.ndarray) -> None:
@@ -67,8 +68,8 @@ def penalised_adjustment(problem: Problem, settings: Settings, prior: Objective)
         hessian = loss.expand(theta).hessian
         _refuse_idle(problem, hessian)
         bread = positive_part(hessian)
-        spread = inflation * meat(loss, theta, settings.units) / _unspent(problem, rate * outer.mean_ratio(bread))
-        before, rate = rate, min(outer.mean_ratio(bread) / outer.mean_ratio(spread), _HIGHEST_RATE)
-        if abs(rate / before - 1) < 0.02:
-            return Adjustment("magnitude", np.array([rate]), theta, rate * bread, rate**2 * spread)
+        meat = inflation * settings.units.meat(loss, theta) / _unspent(problem, rate * outer.mean_ratio(bread))
+        before, rate = rate, min(trace_rate(outer, bread, meat), _HIGHEST_RATE)
+        if abs(rate / before - 1) < _SETTLED:
+            return Adjustment("magnitude", np.array([rate]), theta, rate * bread, rate**2 * meat)
     raise ConvergenceError("No learning rate balances the loss and the priors. Give the interactions a tighter prior.")

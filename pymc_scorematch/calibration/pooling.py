@@ -13,8 +13,8 @@ import numpy as np
 
 from pymc_scorematch.calibration.adjustment import Adjustment, curvature_matrix
 from pymc_scorematch.calibration.units import SMALL, EffectUnits
-from pymc_scorematch.covariance.meat import meat
 from pymc_scorematch.covariance.sandwich import Roles, Settings
+from pymc_scorematch.covariance.units import ROWS
 from pymc_scorematch.engine.objective import Expansion, Objective, Penalised
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, listing
@@ -113,8 +113,8 @@ class Pooling:
         bread, spread, by_rows = np.zeros((len(centre),) * 2), np.zeros((len(centre),) * 2), np.zeros(len(centre))
         for theta in thetas:
             bread += loss.expand(theta).hessian
-            spread += meat(loss, theta, units)
-            by_rows += np.diag(meat(loss, theta)) if units.cluster_count else 0
+            spread += units.meat(loss, theta)
+            by_rows += np.diag(ROWS.meat(loss, theta)) if units.cluster_count else 0
         if not (np.isfinite(bread).all() and np.isfinite(spread).all()):
             raise ConvergenceError("The loss is not finite at the model's initial point, or near it. Set initval.")
         own = np.diag(spread)

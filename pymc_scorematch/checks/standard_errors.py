@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from pymc_scorematch.covariance.jackknife import jackknife_meat
 from pymc_scorematch.covariance.sandwich import Sandwich, Settings
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.engine.source import TermData
@@ -52,7 +51,7 @@ def _shortfalls(problem: Problem, settings: Settings, found: Sandwich | None) ->
         return ratios
     natural = problem.space.natural(np.eye(len(ratios)))[np.ix_(used, used)]
     outer = Spectrum(block(found.bread, used)).solve(natural.T)
-    meats = jackknife_meat(problem, found.theta, found.bread, settings.units), found.meat
+    meats = settings.units.jackknife_meat(problem, found.theta, found.bread), found.meat
     wide, chosen = (np.einsum("ij,ij->j", outer, block(meat, used) @ outer) for meat in meats)
     ratios[used] = np.sqrt(wide / chosen)
     return ratios

@@ -5,17 +5,15 @@ moves' outer products. The work is done in coordinates in which H is the identit
 U's and the Hessian U'AU, where U has a line for each of its few predictors, so its move is U'(I - AUU')^-1 s.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymc_scorematch.covariance.units import Clusters, Units
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.numerics.jacobians import take
-from pymc_scorematch.numerics.matrices import Spectrum, block
 
 _CELLS = 2_000_000
 # A unit that holds all but this share of some direction's curvature determines that direction alone.
@@ -89,7 +87,7 @@ def batches(count: int, size: int) -> list[slice]:
 
 
 @dataclass(frozen=True)
-class _Jackknife:
+class Jackknife:
     """A problem at theta. The columns of `axes` are directions of theta along which H is the identity."""
 
     problem: Problem
@@ -148,36 +146,19 @@ class _Jackknife:
                 moves = _row_moves(weighted._replace(curvatures=held * weighted.curvatures))
                 yield moves * np.sqrt(copies[rows.positions])[:, None]
 
-    def of_clusters(self, clusters: Clusters) -> Iterator[np.ndarray]:
-        """Yield the same for clusters, as many at a time as memory allows."""
+    def of_clusters(self, clusters: Sequence[np.ndarray], repeats: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the same for each term's `clusters`, which occur so many times, as many at a time as memory allows."""
         problem, size = self.problem, self.axes.shape[1]
-        orders = [np.argsort(codes, kind="stable") for codes in clusters.codes]
-        ordered = [codes[order] for codes, order in zip(clusters.codes, orders, strict=True)]
-        for batch in batches(len(clusters.copies), size):
-            copies = clusters.copies[batch]
+        orders = [np.argsort(codes, kind="stable") for codes in clusters]
+        ordered = [codes[order] for codes, order in zip(clusters, orders, strict=True)]
+        for batch in batches(len(repeats), size):
+            copies = repeats[batch]
             shares, gradients = np.zeros((len(copies), size, size)), np.zeros((len(copies), size, 1))
             for term, data in enumerate(problem.terms):
                 positions = orders[term][slice(*np.searchsorted(ordered[term], [batch.start, batch.stop]))]
                 for rows in self._rows([term], positions[data.frequencies[positions] > 0]):
-                    codes = clusters.codes[term][rows.positions] - batch.start
+                    codes = clusters[term][rows.positions] - batch.start
                     weighted = rows.times(data.frequencies[rows.positions] / copies[codes])
                     add_products(shares, codes, rows.jacobians, weighted.curvatures @ rows.jacobians)
                     add_products(gradients, codes, rows.jacobians, weighted.slopes)
             yield leave_out(shares, gradients)[0][:, :, 0] * np.sqrt(copies)[:, None]
-
-
-def jackknife_meat(problem: Problem, theta: np.ndarray, bread: np.ndarray, units: Units) -> np.ndarray:
-    """Return the sum over the units of the outer products of H (H - H_i)^-1 g_i.
-
-    H_i leaves out the predictors' own curvature, which is 0 in expectation and would make the result depend
-    on whether a parameter is written as nu or as log nu.
-    """
-    used = problem.in_loss
-    axes = np.zeros((len(theta), len(used)))
-    axes[used] = Spectrum(block(bread, used)).whitener()
-    jackknife = _Jackknife(problem, theta, axes)
-    moves = jackknife.of_clusters(units) if isinstance(units, Clusters) else jackknife.of_rows()
-    back = np.linalg.inv(axes[used])
-    total = np.zeros_like(bread)
-    total[np.ix_(used, used)] = back.T @ sum(each.T @ each for each in moves) @ back
-    return units.corrected(problem, total)

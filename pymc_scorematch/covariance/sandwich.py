@@ -1,4 +1,7 @@
-"""The bread and the meat of a loss at its minimum, and the t distribution to which estimates are referred."""
+"""The sandwich H^-1 K H^-1 of the paper's Theorem 3, and the t distribution to which estimates are referred.
+
+The bread H is the Hessian of the summed loss, and the meat K comes from the `Units`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,12 +10,17 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymc_scorematch.covariance.jackknife import jackknife_meat
-from pymc_scorematch.covariance.meat import meat
-from pymc_scorematch.covariance.units import ROWS, Clusters, Units
+from pymc_scorematch.covariance.units import ROWS, Units
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, check_choice, listing
-from pymc_scorematch.numerics.matrices import Spectrum, block, relative_spectrum
+from pymc_scorematch.numerics.matrices import Spectrum, block, positive_part, relative_spectrum
+
+# However many parameters a network has, its priors leave at least this share of the rows to measure the meat.
+LEAST_UNSPENT = 0.25
+# A coordinate is unmeasured if directions without a meat make up this share of its variance.
+UNMEASURED = 0.01
+# A meat this small beside the loss's own scale is the square of a rounding error.
+_EXACT_FIT = 1e-24
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +59,7 @@ class Settings:
         responses = min(term.responses for term in problem.terms)
         spent = min(parameters, 2 * parameters // responses, problem.spent_rows)
         if problem.is_crowded and responses > 1 and self.use_prior:
-            # Priors then decide much, and leave the data a part of their rows.
-            spent = min(spent, int(0.75 * problem.count_rows()))
+            spent = min(spent, int((1 - LEAST_UNSPENT) * problem.count_rows()))
         return self.units.degrees_of_freedom(problem, spent)
 
     def small_sample_factor(self, problem: Problem, parameters: float) -> float:
@@ -71,6 +78,20 @@ class Sandwich:
     bread: np.ndarray
     meat: np.ndarray
     unmeasured: np.ndarray
+
+
+def covariance_root(bread: Spectrum, meat: Spectrum) -> np.ndarray:
+    """Return R = H^-1 K^1/2, so that R R' = H^-1 K H^-1. The product itself would halve the digits."""
+    return bread.solve(meat.root())
+
+
+def penalised_root(bread: np.ndarray, meat: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """Return a root of (H + P)^-1 (K + P) (H + P)^-1, for a prior of curvature P."""
+    outer, inner = Spectrum(bread + curvature), Spectrum(meat + curvature)
+    if not (outer.definite and inner.definite):
+        curvature = positive_part(curvature)
+        outer, inner = Spectrum(bread + curvature), Spectrum(meat + curvature)
+    return covariance_root(outer, inner)
 
 
 def check_counts(problem: Problem, units: Units = ROWS) -> None:
@@ -101,9 +122,9 @@ def chosen_meat(
 ) -> np.ndarray:
     """Return the meat that the settings ask for. It takes over the plain meat `of_rows`, if that is at hand."""
     if settings.cov_type == "HC3":
-        return jackknife_meat(problem, theta, bread, settings.units)
-    if of_rows is None or isinstance(settings.units, Clusters):
-        of_rows = meat(TotalLoss(problem, problem.learning_rates), theta, settings.units)
+        return settings.units.jackknife_meat(problem, theta, bread)
+    if of_rows is None or not settings.units.are_rows:
+        of_rows = settings.units.meat(TotalLoss(problem, problem.learning_rates), theta)
     of_rows *= settings.small_sample_factor(problem, min(problem.spent_rows, problem.count_rows() - 1))
     return of_rows
 
@@ -129,7 +150,7 @@ def _mend(problem: Problem, found: Sandwich, free: np.ndarray) -> None:
     spectrum = Spectrum(bread)
     typical, definite = spectrum.mean_ratio(spread), spectrum.definite
     del spectrum
-    if not typical > 1e-24 * np.abs(theta @ bread @ theta):
+    if not typical > _EXACT_FIT * np.abs(theta @ bread @ theta):
         raise ConvergenceError(
             f"Every row is fitted exactly, so {listing(problem.space.labels[i] for i in free)} have no finite "
             "standard error. Check for a constant response, or one that is a function of the covariates."
@@ -146,7 +167,7 @@ def _mend(problem: Problem, found: Sandwich, free: np.ndarray) -> None:
     lost = values < least
     if lost.any():
         found.meat[np.ix_(free, free)] += dual[:, lost] @ dual[:, lost].T * values[~lost].mean()
-        found.unmeasured[free] = (vectors[:, lost] ** 2).sum(axis=1) > 0.01 * (vectors**2).sum(axis=1)
+        found.unmeasured[free] = (vectors[:, lost] ** 2).sum(axis=1) > UNMEASURED * (vectors**2).sum(axis=1)
 
 
 def quantile(df: float, probability: float) -> float:

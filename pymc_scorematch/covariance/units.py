@@ -1,20 +1,24 @@
-"""The independent units of a problem: its rows, or clusters of them. The groups of a varying intercept are clusters.
+"""The independent units of a problem, and the meat that they give. They are its rows, or clusters of them.
 
 Every covariance, check, calibration and resample takes them from `Settings.units`. A resample or a fold is a set of
 frequencies, not a copy of the data.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_scorematch.arrays import as_labels
-from pymc_scorematch.engine.problem import Problem
+from pymc_scorematch.covariance.jackknife import Jackknife
+from pymc_scorematch.engine.objective import Expansion
+from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import DataError, describe_rows, listing
-from pymc_scorematch.numerics.jacobians import summing
+from pymc_scorematch.numerics.jacobians import Predictor, add_patches, dense, outer_products, summing
+from pymc_scorematch.numerics.matrices import Spectrum, block
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +26,7 @@ class Units:
     """Independent rows, for which nothing is stored. A row of frequency w is w units."""
 
     noun = "rows"
+    are_rows = True
 
     @staticmethod
     def of(cluster: Any, problem: Problem) -> "Units":
@@ -73,6 +78,41 @@ class Units:
         totals = sum(summing(codes, term.frequencies, len(repeats)) @ each for codes, term, each in parts)
         return totals / np.sqrt(np.where(repeats > 0, repeats, 1))[:, None]
 
+    def meat(self, loss: TotalLoss, theta: np.ndarray) -> np.ndarray:
+        """Return K, the sum of the outer products of the units' gradients."""
+        problem, found = loss.problem, []
+        for row_set in problem.row_sets():
+            terms = [term for term in row_set if loss.rates[term]]
+            half = np.zeros((len(theta), len(theta)))
+            if len(terms) == 1:
+                problem.add_outer_products(half, terms[0], theta, loss.surrogate)
+                found.append(_whole(half, loss.rates[terms[0]]))
+                continue
+            for blocks in zip(*(problem.row_gradients(term, theta, loss.surrogate) for term in terms), strict=True):
+                summed = sum(loss.rates[term] * dense(each) for term, (_, each) in zip(terms, blocks, strict=True))
+                weights = problem.terms[row_set[0]].meat_weights(blocks[0][0])
+                parts = [(Predictor(summed, np.arange(len(theta))), np.ones(np.shape(summed)[0]))]
+                add_patches(half, outer_products(parts, weights, len(theta)))
+            found.append(_whole(half, 1))
+        return reduce(np.add, found)
+
+    def jackknife_meat(self, problem: Problem, theta: np.ndarray, bread: np.ndarray) -> np.ndarray:
+        """Return the sum over the units of the outer products of H (H - H_i)^-1 g_i.
+
+        H_i leaves out the predictors' own curvature, which is 0 in expectation and would make the result depend
+        on whether a parameter is written as nu or as log nu.
+        """
+        used = problem.in_loss
+        axes = np.zeros((len(theta), len(used)))
+        axes[used] = Spectrum(block(bread, used)).whitener()
+        moves, back = self._moves(Jackknife(problem, theta, axes)), np.linalg.inv(axes[used])
+        total = np.zeros_like(bread)
+        total[np.ix_(used, used)] = back.T @ sum(each.T @ each for each in moves) @ back
+        return self.corrected(problem, total)
+
+    def _moves(self, jackknife: Jackknife) -> Iterator[np.ndarray]:
+        return jackknife.of_rows()
+
     def corrected(self, problem: Problem, meat: np.ndarray) -> np.ndarray:
         """Return the meat that goes with the loss's own Hessian as the bread."""
         return meat
@@ -111,6 +151,7 @@ class Clusters(Units):
     codes: tuple[np.ndarray, ...]
     copies: np.ndarray
     noun = "clusters"
+    are_rows = False
 
     @property
     def cluster_count(self) -> int:
@@ -124,6 +165,18 @@ class Clusters(Units):
 
     def repeats(self, problem: Problem) -> np.ndarray:
         return self.copies
+
+    def meat(self, loss: TotalLoss, theta: np.ndarray) -> np.ndarray:
+        sums = np.zeros((len(self.copies), len(theta)))
+        for term in map(int, np.flatnonzero(loss.rates)):
+            for rows, gradients in loss.problem.row_gradients(term, theta, loss.surrogate):
+                present, codes = np.unique(self.codes[term][rows], return_inverse=True)
+                weights = loss.rates[term] * loss.problem.terms[term].frequencies[rows]
+                sums[present] += dense(summing(codes, weights) @ gradients)
+        return self.corrected(loss.problem, sums.T @ (sums / np.maximum(self.copies, 1)[:, None]))
+
+    def _moves(self, jackknife: Jackknife) -> Iterator[np.ndarray]:
+        return jackknife.of_clusters(self.codes, self.copies)
 
     def degrees_of_freedom(self, problem: Problem, parameters: int) -> float:
         return self.cluster_count - 1.0
@@ -166,6 +219,38 @@ class Completions(Clusters):
 
     def small_sample_factor(self, problem: Problem, parameters: float) -> float:
         return self.whole.small_sample_factor(problem, parameters)
+
+
+def _whole(half: np.ndarray, rate: float) -> np.ndarray:
+    half *= rate**2
+    return half + half.T
+
+
+class MeasuredLoss:
+    """A loss that finds its rows' meat along with an expansion, where that costs less than a pass of its own.
+
+    The first expansion goes without if `from_second`.
+    """
+
+    def __init__(self, loss: TotalLoss, from_second: bool = False) -> None:
+        self._loss, self.value, self._waits = loss, loss.value, from_second
+        self._latest: tuple[np.ndarray, np.ndarray] | None = None
+
+    def expand(self, theta: np.ndarray) -> Expansion:
+        loss = self._loss
+        waits, self._waits = self._waits, False
+        term, *others = np.flatnonzero(loss.rates).tolist()
+        if waits or others or not loss.problem.is_narrow:
+            return loss.expand(theta)
+        half = np.zeros((len(theta), len(theta)))
+        found = loss.problem.expand(term, theta, loss.surrogate, half)
+        self._latest = theta, _whole(half, loss.rates[term])
+        return found.times(loss.rates[term])
+
+    def meat(self, theta: np.ndarray) -> np.ndarray:
+        if self._latest is not None and np.array_equal(self._latest[0], theta):
+            return self._latest[1]
+        return ROWS.meat(self._loss, theta)
 
 
 def _labels(cluster: Any, rows: int) -> pd.Series:

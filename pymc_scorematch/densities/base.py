@@ -44,7 +44,7 @@ class BaseDensity(ABC):
     # True promises that a row reads only its own response, that no parameter moves the support, and that the score has
     # no kink, jump or pole. Any other density is checked for all of those.
     is_regular: ClassVar[bool] = False
-    # What loss=None stands for. None is the paper's loss.
+    # What loss=None stands for. None is the paper's loss on a box, and "moves" on any other support.
     default_loss: ClassVar[str | None] = None
     # What to say of an estimate on the edge of a parameter's range.
     edge_advice: ClassVar[str | None] = None

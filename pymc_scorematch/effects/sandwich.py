@@ -1,6 +1,7 @@
 """The sandwich of a varying intercept, over its groups or over clusters of them.
 
-The rate's equation is stacked under those of theta, so the error of the rate is a part of the covariance.
+The rate's equation is stacked under those of theta, so the error of the rate is a part of the covariance. The bread is
+then a Jacobian J and not a Hessian, and the root of J^-1 K J'^-1 is made of each cluster's move J^-1 g.
 """
 
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_scorematch.covariance.jackknife import add_products, batches, leave_out
-from pymc_scorematch.covariance.sandwich import Settings
+from pymc_scorematch.covariance.sandwich import UNMEASURED, Settings
 from pymc_scorematch.effects.problem import Block, GroupProblem
 from pymc_scorematch.effects.quadrature import Equations
 from pymc_scorematch.errors import DataError
@@ -156,7 +157,7 @@ def group_sandwich(problem: GroupProblem, settings: Settings, theta: np.ndarray,
     root[-2] *= 2 * sd * slope
     root[-2, -1] = slope * np.sqrt(variance_se**2 - measured**2)
     natural = np.abs(problem.space.natural(root[:-1])) ** 2
-    unmeasured = natural[:, -extra.shape[1] : -1].sum(axis=1) > 0.01 * natural.sum(axis=1)
+    unmeasured = natural[:, -extra.shape[1] : -1].sum(axis=1) > UNMEASURED * natural.sum(axis=1)
     total = precisions.sum() * least**2 / 2
     shortfall = is_hc3 * precisions @ information.leverages * least**2 / 2
     own, rate_se = sd * np.sqrt(found.variance), float(np.linalg.norm(root[-1]))

@@ -14,10 +14,10 @@ import numpy as np
 from pymc_scorematch.effects.problem import GroupProblem
 from pymc_scorematch.effects.quadrature import ROUGH, RULES, Equations, Marginal, rough_start
 from pymc_scorematch.effects.rate import FAR, excess_dispersion
-from pymc_scorematch.engine.objective import Expansion, Penalised
+from pymc_scorematch.engine.objective import Penalised, Ridge
 from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
 from pymc_scorematch.losses.advice import remedies
-from pymc_scorematch.numerics.matrices import Spectrum, block
+from pymc_scorematch.numerics.matrices import DIGITS, Spectrum, block
 from pymc_scorematch.optimiser.newton import Newton
 from pymc_scorematch.optimiser.search import minimise_loss
 
@@ -30,6 +30,16 @@ _FLAT, _MOST_DRIFT = 0.1, 3
 _PATIENCE = 800
 # Over doubling steps, a density that fits has a rate of about 0.5 to 1.
 _HIGH_RATE = 2.5
+# A step that drifts moves a predictor by at least this much, and by nearly as much as the steps before it.
+_DRIFT, _NEARLY = 0.3, 0.95
+# A step is short if it moves no predictor by this share of its size.
+_SHORT = 0.01
+# In standard errors: a root that is so near serves as a start, and one of Newton's steps reaches it.
+_NEAR = 0.3
+# Near a root at an sd of 0, Newton's step leaves under this share of the sd.
+_LEFT_OF_ZERO = 0.7
+# A failure names the parameters that lately moved by at least this share of the most.
+_SUSPECT = 0.1
 
 
 @dataclass(frozen=True)
@@ -40,24 +50,6 @@ class Solution:
     marginal: Marginal
     equations: Equations
     error: float = 0.0
-
-
-@dataclass
-class _Proximal:
-    """A proximal term: half a quadratic form in the distance from a centre. It also ends a search that only crawls."""
-
-    centre: np.ndarray
-    matrix: np.ndarray
-    steps: int = 0
-
-    def value(self, theta: np.ndarray) -> float:
-        return float((theta - self.centre) @ self.matrix @ (theta - self.centre) / 2)
-
-    def expand(self, theta: np.ndarray) -> Expansion:
-        self.steps += 1
-        if self.steps > _MOST_STEPS:
-            raise ConvergenceError().at(theta, np.arange(len(theta)))
-        return Expansion(self.value(theta), self.matrix @ (theta - self.centre), self.matrix)
 
 
 class _Step:
@@ -137,9 +129,13 @@ class _Search:
             self.marginal.rate *= np.clip(1 - here.total[-1] / here.complete[-1, -1], 0.25, 4)
             root = Spectrum(here.complete[:-1, :-1]).whitener()[others]
             metric[np.ix_(others, others)] = np.linalg.pinv(root @ root.T, rcond=0, hermitian=True)
-        objective = Penalised(self.marginal, _Proximal(theta, metric))
+        objective = Penalised(self.marginal, Ridge(theta, metric))
         try:
-            theta = Newton(objective, self.space, np.arange(len(theta)), tolerance=0.5).run(theta).theta
+            theta = (
+                Newton(objective, self.space, np.arange(len(theta)), tolerance=0.5, most_steps=_MOST_STEPS)
+                .run(theta)
+                .theta
+            )
         except ConvergenceError as error:
             # A short rule may be too rough for the line search. What has no estimate shows in later rounds too.
             if error.reached is None:
@@ -162,7 +158,7 @@ class _Search:
                 move, is_short = self._largest_move(theta, step.step[:-1])
                 if is_short and size < tolerance:
                     return theta, here
-                goes_on = size < _FLAT and move > 0.3 and move > 0.95 * min(drift, default=0)
+                goes_on = size < _FLAT and move > _DRIFT and move > _NEARLY * min(drift, default=0)
                 drift = [*drift, move] if goes_on else []
                 if len(drift) > _MOST_DRIFT:
                     self._fail([theta, theta + step.step[:-1]])
@@ -185,7 +181,7 @@ class _Search:
             error = np.inf if step is None else step.size(step.step)
             if step is not None and error < _QUADRATURE_TOLERANCE:
                 return theta, here, step.step, error
-            if step is not None and error < 0.3 and self.marginal.nodes < RULES[-1]:
+            if step is not None and error < _NEAR and self.marginal.nodes < RULES[-1]:
                 theta = self.moved(theta, step.step)
             else:
                 theta, here = self.run(theta, here, _TOLERANCE)
@@ -197,7 +193,7 @@ class _Search:
         for each in self.marginal.problem.blocks(theta):
             for predictor, value in zip(each.piece.predictors[::-1], each.piece.inputs[::-1], strict=False):
                 move = np.abs(predictor.design @ step[predictor.index]).max()
-                if move > 0.01 * (1 + np.abs(value).max()):
+                if move > _SHORT * (1 + np.abs(value).max()):
                     largest, is_short = max(largest, move), False
         return largest, is_short
 
@@ -218,7 +214,7 @@ class _Search:
     def _fail(self, path: list[np.ndarray]) -> NoReturn:
         before, now = (self.space.reported(path[max(len(path) - back, 0)]) for back in (10, 1))
         moved = np.nan_to_num(np.abs(now - before) / (np.abs(now) + np.abs(before)))
-        suspects = np.flatnonzero(moved >= 0.1 * moved.max())
+        suspects = np.flatnonzero(moved >= _SUSPECT * moved.max())
         problem = self.marginal.problem
         advice = self.space.advice(suspects, on_edge=False) or (
             'A bounded loss drifts onto its plateau in small groups: use loss="efficient".'
@@ -279,13 +275,13 @@ def solve(problem: GroupProblem, near: np.ndarray | None = None) -> Solution:
     with np.errstate(all="ignore"):
         search, theta, here = _begin(problem, near)
         marginal, sd = search.marginal, theta[-1]
-        theta, here = search.run(theta, here, 0.3 if marginal.surrogate else _TOLERANCE)
+        theta, here = search.run(theta, here, _NEAR if marginal.surrogate else _TOLERANCE)
         if marginal.surrogate:
             marginal.surrogate, marginal.nodes = False, max(marginal.nodes, RULES[2])
             theta, here = search.run(theta, search.at(theta), _TOLERANCE)
         theta, here, last, error = search.lengthen(theta, here)
         # The loss is even in the sd, so near a root at 0 Newton's step goes much of the way there.
-        is_zero = abs(theta[-1] + last[-2]) <= 0.7 * abs(theta[-1]) + 1e-12 * sd
+        is_zero = abs(theta[-1] + last[-2]) <= _LEFT_OF_ZERO * abs(theta[-1]) + DIGITS * sd
         theta = search.moved(theta, last)
         if is_zero or theta[-1] < 0:
             theta = np.append(theta[:-1], 0 if is_zero else -theta[-1])

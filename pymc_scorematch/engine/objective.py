@@ -51,3 +51,18 @@ class Penalised:
 
     def expand(self, theta: np.ndarray) -> Expansion:
         return self.loss.expand(theta).plus(self.penalty.expand(theta))
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """A quadratic penalty on the distance from a centre, which keeps an estimate finite or a step short."""
+
+    centre: np.ndarray
+    curvature: np.ndarray
+
+    def value(self, theta: np.ndarray) -> float:
+        return self.expand(theta).value
+
+    def expand(self, theta: np.ndarray) -> Expansion:
+        gradient = self.curvature @ (theta - self.centre)
+        return Expansion(float(gradient @ (theta - self.centre)) / 2, gradient, self.curvature)

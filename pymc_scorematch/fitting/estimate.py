@@ -8,7 +8,7 @@ import numpy as np
 from pymc_scorematch.calibration.adjustment import Adjustment, CalibratedLoss, adjust
 from pymc_scorematch.calibration.penalised import penalised_adjustment, priors_suffice
 from pymc_scorematch.calibration.pooling import laplace_adjustment
-from pymc_scorematch.covariance.sandwich import Sandwich, Settings, chosen_meat
+from pymc_scorematch.covariance.sandwich import Sandwich, Settings, chosen_meat, covariance_root, penalised_root
 from pymc_scorematch.engine.objective import Objective, Penalised
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, listing
@@ -31,15 +31,6 @@ class Estimate:
     needs_priors: bool = False
 
 
-def penalised_root(bread: np.ndarray, meat: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-    """Return a root of M (K + P) M with M = (H + P)^-1, which is the sandwich when the prior's curvature P is 0."""
-    outer, inner = Spectrum(bread + curvature), Spectrum(meat + curvature)
-    if not (outer.definite and inner.definite):
-        curvature = positive_part(curvature)
-        outer, inner = Spectrum(bread + curvature), Spectrum(meat + curvature)
-    return outer.solve(inner.root())
-
-
 def estimate(problem: Problem, settings: Settings, near: np.ndarray | None = None) -> Estimate:
     """Minimise a problem. Nothing here warns, so that replicates can run it quietly."""
     if isinstance(problem, IncompleteProblem):
@@ -60,7 +51,7 @@ def estimate(problem: Problem, settings: Settings, near: np.ndarray | None = Non
     if penalty is not None:
         mode = penalised(problem, adjust(problem, found, settings.calibration), penalty, found.unmeasured)
         return replace(mode, sandwich=found)
-    root = _informed(problem, found.bread).solve(Spectrum(found.meat).root())
+    root = covariance_root(_informed(problem, found.bread), Spectrum(found.meat))
     return Estimate(found.theta, root, adjust(problem, found, None), found.unmeasured, found)
 
 

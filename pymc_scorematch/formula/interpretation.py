@@ -198,6 +198,6 @@ class Interpretation(ABC):
         rng = np.random.default_rng(random_seed)
         problem, settings, _ = source_of(fit)
         family = cast(GraphFamily, source._family)
-        data = family, source._rows, problem.terms[0], settings.units
+        data = family, source._rows, problem, settings.units
         with quiet_blas(len(family.start)):
             return equal_networks(*data, columns, permutations, rng, fit._record["values"].get("interaction"))

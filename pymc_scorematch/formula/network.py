@@ -9,7 +9,7 @@ import pandas as pd
 import scipy
 
 from pymc_scorematch.arrays import as_floats
-from pymc_scorematch.covariance.sandwich import describe_reference, quantile, tail
+from pymc_scorematch.covariance.sandwich import LEAST_UNSPENT, describe_reference, quantile, tail
 from pymc_scorematch.design.matrix import Design
 from pymc_scorematch.design.rows import Rows
 from pymc_scorematch.errors import DataError, check_choice, listing, report, suggestion
@@ -105,7 +105,7 @@ def _excess(family: BaseFamily, rows: Rows, df: float) -> np.ndarray:
         units = count if rows.cluster is None else min(count, len(pd.unique(rows.cluster)))
         # A product of two normals has a kurtosis of 9, which leaves its variance a quarter of the degrees of freedom.
         units /= 1 if family.discrete else 4
-        excess *= tail(units, critical * np.sqrt(max(1 - spent / count, 0.25))) / level
+        excess *= tail(units, critical * np.sqrt(max(1 - spent / count, LEAST_UNSPENT))) / level
     if not family.discrete:
         skewness = scipy.stats.skew(rows.y)
         excess *= np.cosh(np.clip(skewness[first] * skewness[second] * critical**3 / (3 * np.sqrt(count)), -5, 5))

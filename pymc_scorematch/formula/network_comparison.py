@@ -17,8 +17,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_scorematch.covariance.jackknife import add_products
-from pymc_scorematch.covariance.units import Clusters, Units
+from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.design.rows import Rows, chosen_columns
+from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.errors import DataError, listing
 from pymc_scorematch.fitting.hypotheses import WaldTest
@@ -93,19 +94,20 @@ def _gradients(family: GraphFamily, rows: Rows, term: TermData, kept: np.ndarray
     return np.hstack([influence @ np.linalg.inv(inverse[:, len(own) :]).T, influence])
 
 
-def _by_unit(term: TermData, units: Units) -> tuple[np.ndarray, ...]:
+def _by_unit(problem: Problem, units: Units) -> tuple[np.ndarray, ...]:
     """Return the pieces of the rows in the order of their units: each one's row, unit, weight and independent copies.
 
     A row of frequency w is w rows, which a permutation may part. Any other weight stays with its row.
     """
+    (term,) = problem.terms
     is_repeated = term.sampling is None and not (term.frequencies % 1).any()
     copies = term.frequencies if is_repeated else np.ones(len(term.y))
     pieces = np.ceil(copies / np.ceil(copies.sum() / _MOST_PIECES)).astype(int)
     rows = np.repeat(np.arange(len(term.y)), pieces)
-    codes = units.codes[0][rows] if isinstance(units, Clusters) else np.arange(len(rows))
+    codes = np.arange(len(rows)) if units.are_rows else units.of_rows(problem)[0][rows]
     rows = rows[np.argsort(codes, kind="stable")]
     weights = term.frequencies[rows] / pieces[rows]
-    repeats = np.ones(len(rows)) if isinstance(units, Clusters) else copies[rows] / pieces[rows]
+    repeats = copies[rows] / pieces[rows] if units.are_rows else np.ones(len(rows))
     return rows, np.unique(np.sort(codes), return_inverse=True)[1], weights[:, None], repeats
 
 
@@ -180,7 +182,7 @@ def _edge_table(statistics: np.ndarray, responses: Sequence[str], estimate: np.n
 def equal_networks(
     family: GraphFamily,
     rows: Rows,
-    term: TermData,
+    problem: Problem,
     units: Units,
     columns: str | Sequence[str] | None,
     permutations: int,
@@ -188,6 +190,7 @@ def equal_networks(
     interaction: np.ndarray | None = None,
 ) -> NetworkTest:
     """Return the test. It needs no fit, but its table can show a fit's `interaction`."""
+    (term,) = problem.terms
     names = chosen_columns(columns, edge_design(rows, "compare_networks").columns, "edges")
     if family.size_bias is not None:
         raise ValueError(
@@ -197,7 +200,7 @@ def equal_networks(
         raise ValueError("compare_networks needs a loss that declares its steps, such as DiscreteLoss.")
     kept, tested, is_changed = _designs(rows, names)
     gradients = _gradients(family, rows, term, kept)
-    order, codes, weights, repeats = _by_unit(term, units)
+    order, codes, weights, repeats = _by_unit(problem, units)
     kept = kept[order]
     tested = tested[order]
     gradients = weights * gradients[order]

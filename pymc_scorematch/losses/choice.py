@@ -58,7 +58,7 @@ def _residual_sd(y: np.ndarray, weights: np.ndarray, predictors: np.ndarray) -> 
 
 
 def _for_support(
-    loss: Loss | str | None,
+    loss: Loss | str,
     support: Support,
     y: np.ndarray,
     weights: np.ndarray | None,
@@ -71,9 +71,7 @@ def _for_support(
     elif loss.discrete != support.discrete:
         wanted = "DiscreteLoss" if support.discrete else "ContinuousLoss"
         raise ValueError(f"{type(loss).__name__} does not suit the support {support!r}. Use {wanted}, or loss=None.")
-    if loss is None and not isinstance(support, Box):
-        loss = "moves"
-    if loss is None or loss == "paper":
+    if loss == "paper":
         return DiscreteLoss() if support.discrete else ContinuousLoss()
     weights = np.broadcast_to(1.0, len(y)) if weights is None else weights
     if isinstance(loss, str):
@@ -116,8 +114,9 @@ def choose_loss(
     score grows without limit at a bound. They are called only when the choice needs them. `support` is that
     of all rows, if the density has only some of them.
     """
-    loss = density.default_loss if loss is None else loss
     support = support or density.support
+    if loss is None:
+        loss = density.default_loss or ("paper" if isinstance(support, Box) else "moves")
     if isinstance(loss, LikelihoodLoss) or (isinstance(loss, str) and loss == "likelihood"):
         density.log_normaliser()  # This refuses a density that has none.
         return LikelihoodLoss(isinstance(density, ZeroInflated))

@@ -20,6 +20,9 @@ class DiscreteLoss(MovesLoss):
     A neighbour outside the support has probability 0, which gives a = 1 or b = 0. The loss is the
     sum over j and k of the rule below.
 
+    In the terms of `MovesLoss`, the step up has :math:`q = 1 - a` and the step down :math:`q = b`. So the two
+    penalties of the Brier rule add up to :math:`(1 - a)^2 + b^2`, which is the paper's rule plus 1.
+
     Parameters
     ----------
     rule : {"brier", "log"}
@@ -39,6 +42,11 @@ class DiscreteLoss(MovesLoss):
         if not steps.size or steps.dtype.kind not in "iu" or steps.min() < 1 or len(set(steps)) < len(steps):
             raise ValueError(f"steps must be distinct whole numbers from 1, as in (1, 2, 4); got {self.steps!r}.")
         object.__setattr__(self, "steps", tuple(sorted(steps.tolist())))
+
+    @property
+    def _constant(self) -> int:
+        """a^2 + b^2 - 2a = (1 - a)^2 + b^2 - 1, for each step."""
+        return -len(self.steps) if self.rule == "brier" else 0
 
     @property
     def surrogate(self) -> "DiscreteLoss":

@@ -60,11 +60,17 @@ class MovesLoss(Loss):
 
     def _by_coordinate(self, density: BaseDensity, y: TensorVariable) -> TensorVariable:
         y = density.support.canonical(y)
-        # The paper's rule for counts has this constant. These forms lose no digits.
-        total = np.float64(-len(self.steps) if self.rule == "brier" and self.discrete else 0)
+        total = np.float64(self._constant)
         for move in density.support.all_moves(y, self.steps):
-            ratio = density.log_ratio_of(move, y)
-            penalty = pt.sqr(pt.sigmoid(ratio)) if self.rule == "brier" else pt.softplus(ratio)
+            penalty = self._penalty(density.log_ratio_of(move, y))
             inside = move.inside.T if move.step is None else move.inside
             total = total + (pt.cast(inside, "float64") * penalty if move.can_leave else penalty)
         return total
+
+    @property
+    def _constant(self) -> int:
+        return 0
+
+    def _penalty(self, r: TensorVariable) -> TensorVariable:
+        """Return q^2 or -log(1 - q), where q = e^r / (1 + e^r) is the chance that a move is taken for the row."""
+        return pt.sqr(pt.sigmoid(r)) if self.rule == "brier" else pt.softplus(r)

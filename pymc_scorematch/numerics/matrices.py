@@ -12,6 +12,12 @@ from scipy.linalg import lapack
 SINGULAR = 1e-13
 # A result of many operations is taken for 0 if it is this small a share of the numbers that went in.
 ROUNDING = 1e-9
+# Inputs that differ by less than this share of their size differ in their last digits alone.
+DIGITS = 1e-12
+# A scale below this has no square that a float can hold.
+TINY = 1e-140
+# A coordinate takes part in some directions if they hold this share of its square.
+_TAKES_PART = 1e-8
 
 
 class Spectrum:
@@ -22,7 +28,7 @@ class Spectrum:
 
     def __init__(self, matrix: np.ndarray) -> None:
         size = np.sqrt(np.abs(np.diag(matrix)))
-        self.scale, self._matrix = np.where(size > 1e-140, size, 1.0), matrix
+        self.scale, self._matrix = np.where(size > TINY, size, 1.0), matrix
         self._whitener = None
         if len(matrix) and (factor := self._cholesky()) is not None:
             inverse_factor = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
@@ -74,7 +80,7 @@ class Spectrum:
         """Mark the coordinates that take part in a direction without positive curvature."""
         if self.definite:
             return np.zeros(len(self.scale), dtype=bool)
-        return (self.vectors[:, self.values <= SINGULAR] ** 2).sum(axis=1) > 1e-8
+        return (self.vectors[:, self.values <= SINGULAR] ** 2).sum(axis=1) > _TAKES_PART
 
     def mean_ratio(self, other: np.ndarray) -> float:
         """Return the mean eigenvalue of the inverse times another matrix."""

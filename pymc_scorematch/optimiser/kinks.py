@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_scorematch.covariance.meat import meat
+from pymc_scorematch.covariance.sandwich import covariance_root
+from pymc_scorematch.covariance.units import ROWS
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import ConvergenceError, listing
 from pymc_scorematch.numerics.matrices import Spectrum, block
@@ -18,7 +19,7 @@ def secant_hessian(problem: Problem, theta: np.ndarray, hessian: np.ndarray, rea
     """Return the Hessian that the change of the gradient implies, `reach` standard errors to either side."""
     loss = TotalLoss(problem, problem.learning_rates)
     used, space = problem.in_loss, problem.space
-    root = Spectrum(block(hessian, used)).solve(Spectrum(block(meat(loss, theta), used)).root())
+    root = covariance_root(Spectrum(block(hessian, used)), Spectrum(block(ROWS.meat(loss, theta), used)))
     steps, changes = [], []
     for direction in root.T:
         step = np.zeros(len(theta))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import product
 from typing import NoReturn
 
@@ -10,14 +11,34 @@ import numpy as np
 from pymc_scorematch.engine.objective import Expansion, Objective
 from pymc_scorematch.engine.space import Space
 from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
-from pymc_scorematch.numerics.matrices import Spectrum, block
+from pymc_scorematch.numerics.matrices import TINY, Spectrum, block
 
 TOLERANCE = 1e-5
-_MOST_STEPS = 300
 # A search that meets so many lower points without finite derivatives is creeping along the edge of overflow.
 _MOST_OVERFLOWS = 30
 # The gain from a step of about a thirtieth of a standard error, in units of the Newton decrement of a whole one.
 _SLIGHT = 5e-4
+# The Hessian is steady if it changed by under this share in a step. A rough search, of a wider tolerance, does not ask.
+_STEADY, _ROUGH_TOLERANCE = 0.05, 1e-2
+# After so many negligible steps with a Hessian that still changes, the slope is one that flattens forever.
+_MOST_DRIFTING = 8
+# An eigenvalue of the scaled Hessian below this marks a saddle.
+_SADDLE = -1e-8
+# Rounding can hide a decrement this small, in units of that of a standard error. A search is stuck there if the
+# decrement stays within this share of the last.
+_HIDDEN, _SAME = 1e-6, 0.01
+# In its first steps, and within this decrement for each parameter, a search expects its whole step to succeed.
+_FIRST_STEPS, _NEAR = 12, 1e3
+# Convergence is quadratic once the decrement is under this many units, has fallen by this factor in one step, and the
+# Hessian has changed by under this share. The last step may then change a standard error by this many tolerances.
+_CLOSE, _COLLAPSED, _NEARLY_STEADY, _LAST_CHANGE = 0.01, 1e-3, 0.3, 10
+# A sketch may correct a step by a second one of up to this share of its decrement.
+_SMALL_CORRECTION = 0.01
+# The line search wants this share of the fall that the slope promises (Armijo's rule). It doubles a step up to this
+# length, and after so many halvings it shortens faster.
+_SUFFICIENT, _LONGEST, _HALVINGS = 1e-4, 64, 8
+# A failure names the parameters that lately moved by this share of the most, and by this share of the whole path.
+_SUSPECT, _STILL = 0.02, 1e-6
 _USUAL_CAUSES = (
     "The usual causes are a constant response, counts that are only 0 and 1 with a free dispersion, a factor "
     "level whose counts are all 0, and a parameter on a log scale whose estimate is 0. Fix or remove those "
@@ -75,6 +96,7 @@ class Newton:
     kinked: bool = False
     # What to say of a failure, where the space has nothing to say.
     advice: str | None = None
+    most_steps: int = 300
     _overflows: int = field(default=0, init=False)
 
     def run(self, start: np.ndarray) -> Minimum:
@@ -90,39 +112,36 @@ class Newton:
                 "infinite covariates, and for log(0) or a power of 0 in logp at a row or its neighbour; or pass "
                 "initvals at which the density is positive in every row."
             )
-        known = np.nan if self.sketch is None else self.sketch.unit
-        path, previous, unit, drifting = [theta], here.hessian, known, 0
+        unit = np.nan if self.sketch is None else self.sketch.unit
+        path, previous, drifting = [theta], here.hessian, 0
         units = np.sqrt(np.abs(np.diag(here.hessian)))
-        units[units < 1e-140] = 1
+        units[units < TINY] = 1
         decrement = np.nan
-        for count in range(_MOST_STEPS):
+        for count in range(self.most_steps):
             moving, spectrum, step = self._direction(theta, here)
             before, decrement, meat = decrement, -here.gradient @ step, None
-            if spectrum.definite and 0 < decrement < 0.01 * known and decrement < 1e-3 * before:
-                change = _change(spectrum, block(previous, moving))
-                if change < 0.3 and change * np.sqrt(decrement / before) < 10 * self.tolerance:
-                    meat, unit = self._unit(theta, moving, spectrum)
-                    # Where one row alone places a parameter, its meat vanishes only at the minimum itself.
-                    if meat is None or Spectrum(block(meat - 1e-3 * unit * here.hessian, moving)).definite:
-                        return Minimum(self._clipped(theta + step), here.hessian, meat, unit)
+            change = partial(_change, spectrum, previous, moving)
+            if spectrum.definite and self._is_last_step(decrement, before, change):
+                meat, unit = self._unit(theta, moving, spectrum)
+                # Where one row alone determines a parameter, its meat vanishes only at the minimum itself.
+                if meat is None or Spectrum(block(meat - 1e-3 * unit * here.hessian, moving)).definite:
+                    return Minimum(self._clipped(theta + step), here.hessian, meat, unit)
             if meat is None and (not decrement > self.tolerance**2 * unit or count % 8 == 7 or self.kinked):
                 meat, unit = self._unit(theta, moving, spectrum)
             if decrement <= self.tolerance**2 * unit:
-                if spectrum.definite and (self.tolerance > 1e-2 or _change(spectrum, block(previous, moving)) < 0.05):
+                if spectrum.definite and (self.tolerance > _ROUGH_TOLERANCE or change() < _STEADY):
                     return Minimum(self._clipped(theta + step), here.hessian, meat, unit)
                 drifting += 1
-                if not spectrum.definite and spectrum.values.min(initial=0) < -1e-8:
+                if not spectrum.definite and spectrum.values.min(initial=0) < _SADDLE:
                     step[moving] += spectrum.vectors[:, 0] / spectrum.scale * np.sqrt(unit)
-                if drifting > 8:
+                if drifting > _MOST_DRIFTING:
                     break
             if not count and spectrum.definite:
                 step = self._corrected(theta, here, step)
-            near = spectrum.definite and decrement < 1e3 * len(moving) * unit and count < 12
-            # Rounding can hide a decrease this small, which no standard error would show.
-            is_slight = spectrum.definite and decrement < 1e-6 * unit and not drifting
-            # But a search that creeps along a bending valley makes as little headway, and there the curvature changes.
-            is_slight = is_slight and _change(spectrum, block(previous, moving)) < 0.05
-            is_stuck = is_slight and 0.99 * before < decrement < 1.01 * before
+            near = spectrum.definite and decrement < _NEAR * len(moving) * unit and count < _FIRST_STEPS
+            # A search that creeps along a bending valley also makes little headway, but there the curvature changes.
+            is_slight = spectrum.definite and decrement < _HIDDEN * unit and not drifting and change() < _STEADY
+            is_stuck = is_slight and abs(decrement - before) < _SAME * before
             found = None if is_stuck else self._advance(theta, here, step, near)
             if self.kinked and (found is None or here.value - found[1].value < _SLIGHT * unit):
                 theta, here = found or (theta, here)
@@ -137,6 +156,13 @@ class Newton:
             path.append(theta)
         self._fail(path, units, moving[spectrum.degenerate()])
 
+    def _is_last_step(self, decrement: float, before: float, change: Callable[[], float]) -> bool:
+        """Say whether a search with a sketch converges so fast that the pass after this step would change nothing."""
+        if self.sketch is None or not 0 < decrement < min(_CLOSE * self.sketch.unit, _COLLAPSED * before):
+            return False
+        last = change()
+        return bool(last < _NEARLY_STEADY and last * np.sqrt(decrement / before) < _LAST_CHANGE * self.tolerance)
+
     def _clipped(self, theta: np.ndarray) -> np.ndarray:
         return np.clip(theta, self.space.lower, self.space.upper)
 
@@ -150,7 +176,7 @@ class Newton:
         second = self._direction(theta + step, there)[2]
         both = step + second
         is_inside = (self._clipped(theta + both) == theta + both).all()
-        return both if is_inside and second @ there.gradient > 0.01 * (step @ here.gradient) else step
+        return both if is_inside and second @ there.gradient > _SMALL_CORRECTION * (step @ here.gradient) else step
 
     def _unit(self, theta: np.ndarray, moving: np.ndarray, spectrum: Spectrum) -> tuple[np.ndarray | None, float]:
         """Return the meat, and the Newton decrement of a step of one standard error."""
@@ -182,7 +208,7 @@ class Newton:
             return np.where(room <= length, wall, theta + length * step)
 
         def falls(value: float, length: float) -> bool:
-            return bool(-np.inf < value <= here.value + 1e-4 * length * slope + noise)
+            return bool(-np.inf < value <= here.value + _SUFFICIENT * length * slope + noise)
 
         length = min(1.0, room.min())
         if near:
@@ -193,7 +219,7 @@ class Newton:
             value = self.objective.value(point(length))
             if falls(value, length):
                 # Far out, Newton's steps can be much too short.
-                while not attempt and length < 64 and 2 * length < room.min():
+                while not attempt and length < _LONGEST and 2 * length < room.min():
                     further = self.objective.value(point(2 * length))
                     if not -np.inf < further < value - noise:
                         break
@@ -204,7 +230,7 @@ class Newton:
                 self._overflows += 1
                 if self._overflows > _MOST_OVERFLOWS:
                     break
-            length /= 2 if attempt < 8 else 8
+            length /= 2 if attempt < _HALVINGS else 8
             if np.array_equal(point(length), theta):
                 break
         return None
@@ -224,7 +250,7 @@ class Newton:
     def _fail(self, path: list[np.ndarray], units: np.ndarray, flat: np.ndarray) -> NoReturn:
         moved = np.abs(path[-1] - path[max(len(path) - 4, 0)]) * units
         travelled = np.abs(path[-1] - path[0]) * units
-        suspects = np.union1d(flat, np.flatnonzero(moved > max(0.02 * moved.max(), 1e-6 * travelled.max())))
+        suspects = np.union1d(flat, np.flatnonzero(moved > max(_SUSPECT * moved.max(), _STILL * travelled.max())))
         suspects, reached = suspects if len(suspects) else self.free, self.space.reported(path[-1])
         names = listing(f"{self.space.labels[i]} (now {reached[i]:.3g})" for i in suspects)
         if all(map(self.space.is_transformed, suspects)):
@@ -238,8 +264,8 @@ class Newton:
         ).at(path[-1], suspects)
 
 
-def _change(now: Spectrum, before: np.ndarray) -> float:
+def _change(now: Spectrum, before: np.ndarray, moving: np.ndarray) -> float:
     """Return how far the Hessian of the last step is from the present one, in the metric of the present one."""
-    change = now.whitener().T @ (before @ now.whitener())
+    change = now.whitener().T @ (block(before, moving) @ now.whitener())
     change[np.diag_indices(len(change))] -= 1
     return float(max(change.max(initial=0), -change.min(initial=0)))

@@ -1,4 +1,7 @@
-"""A start from the data for a user's density. Far from its responses a location leaves the loss flat, or rough."""
+"""The starts that the search tries beside the given one, which is a family's first guess or the priors' centre.
+
+Far from its responses the location of a user's density leaves the loss flat or rough, so it is first fitted to them.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -6,14 +9,17 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
 from pymc_scorematch.arrays import as_tensor
+from pymc_scorematch.covariance.units import ROWS
 from pymc_scorematch.engine.graph_source import GraphSource
 from pymc_scorematch.engine.objective import UNDEFINED
 from pymc_scorematch.engine.problem import Problem, TotalLoss
-from pymc_scorematch.engine.space import Space
+from pymc_scorematch.engine.space import Basis, Space
+from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
 from pymc_scorematch.numerics.jacobians import summing
+from pymc_scorematch.numerics.matrices import ROUNDING, Spectrum, block
 from pymc_scorematch.symbolic.program import Program, evaluate
 from pymc_scorematch.symbolic.structure import depends
 from pymc_scorematch.symbolic.tracing import response_placeholder
@@ -25,6 +31,16 @@ _TURNS = 6
 _SLOPES = 0.2 * np.array(sorted(range(-200, 201), key=abs))
 # Of so many peaks in the periodogram of uniform angles, one has this power in about one data set of 100.
 _POWER = 10.0
+# Peaks within this share of the highest are aliases of each other, and so are fits of angles within it of the best.
+_ALIAS, _ALIAS_FIT = 0.97, 0.98
+# Residuals within this factor of a robust regression's show that no better start is to be had.
+_AS_NEAR = 1.1
+_RESTARTS = 5
+# In median absolute deviations, which makes it about 4 standard deviations of a normal column.
+_FAR = 6.0
+# Far rows matter if they hold this share of a column's sum of squares. A sparse column counts if it is this full.
+_DOMINANT, _FILLED = 0.25, 0.2
+_LOOKED_AT = 512
 
 
 def _highest_peak(residuals: np.ndarray, column: np.ndarray, cells: Any) -> float:
@@ -34,12 +50,12 @@ def _highest_peak(residuals: np.ndarray, column: np.ndarray, cells: Any) -> floa
     """
     counts = cells.sum(axis=1)
     centred = column - (cells @ column / counts) @ (cells > 0)
-    if not centred.std() > 1e-9 * np.abs(column).max():
+    if not centred.std() > ROUNDING * np.abs(column).max():
         return 0.0
     slopes = _SLOPES / centred.std()
     power = np.array([(np.abs(cells @ np.exp(1j * (residuals - s * centred))) ** 2 / counts).sum() for s in slopes])
     # On evenly spaced values, slopes that differ by a whole turn for each step have the same power.
-    least = slopes[np.argmax(power > 0.97 * power.max())]
+    least = slopes[np.argmax(power > _ALIAS * power.max())]
     return least if power.max() > power[0] + _POWER * np.sqrt(len(counts)) else 0.0
 
 
@@ -92,7 +108,10 @@ class Location:
         return float(np.median(np.abs(self._residuals(theta))))
 
     def fitted(self, theta: np.ndarray) -> np.ndarray:
-        """Return theta with the location fitted by a robust regression, and all else as it is."""
+        """Return theta with the location fitted by a robust regression, and all else as it is.
+
+        The robust loss's biweight regression cannot serve: a location may be nonlinear, bounded, or wrap around.
+        """
         space, rng = self._problem.space, np.random.default_rng(0)
         slopes = optimize.approx_fprime(theta, self._differences, 1e-6 * np.maximum(np.abs(theta), 1))
         slopes = np.nan_to_num(slopes.reshape(-1, len(theta)))
@@ -123,7 +142,7 @@ class Location:
                 loss="soft_l1",
                 ftol=1e-4,
             )
-            if best is None or found.cost < 0.98 * best.cost:
+            if best is None or found.cost < _ALIAS_FIT * best.cost:
                 best = found
         assert best is not None
         return whole(best.x)
@@ -164,7 +183,7 @@ def _parts(
     return [(i, 1) for i in distinct if _agree(here, at(y, i, 2 * np.pi)) and not _agree(here, at(y, i, 1.0))][:1]
 
 
-def locations_of(problem: Problem, term: int) -> Iterator[Location]:
+def _locations_of(problem: Problem, term: int) -> Iterator[Location]:
     """Yield the location of a user's density, or else that of each column which has one."""
     source, space, y = problem.sources[term], problem.space, problem.terms[term].y
     if not isinstance(source, GraphSource) or len(problem.in_loss) > _MOST_PARAMETERS:
@@ -181,7 +200,7 @@ def locations_of(problem: Problem, term: int) -> Iterator[Location]:
     with suppress(*UNDEFINED):
         # At the start itself a factor may be 0, which would hide the others. A long step would lose an angle's digits.
         sizes = np.sqrt(np.fmax(np.diag(problem.gram(space.start)) / len(y), 1))
-        values = evaluate(problem.density(term, scattered(space, 1e-3 / sizes, np.random.default_rng(0))).tensors)
+        values = evaluate(problem.density(term, _scattered(space, 1e-3 / sizes, np.random.default_rng(0))).tensors)
         for columns in [slice(None), *range(y.shape[1] if y.ndim == 2 else 0)]:
             is_angle = np.allclose(seen[..., columns], turned[..., columns])
             parts = _parts(logp, values, moving, y, columns, is_angle)
@@ -191,7 +210,105 @@ def locations_of(problem: Problem, term: int) -> Iterator[Location]:
                     return
 
 
-def scattered(space: Space, sd: np.ndarray | float, rng: np.random.Generator) -> np.ndarray:
+class StartFinder:
+    """Proposes starts for a problem. `descend(free, theta)` roughly minimises its loss over some coordinates."""
+
+    def __init__(self, problem: Problem, descend: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> None:
+        self._problem = problem
+        given = fitted = problem.space.start
+        with np.errstate(all="ignore"):
+            self._locations = [each for term in range(len(problem.terms)) for each in _locations_of(problem, term)]
+            for location in self._locations:
+                with suppress(ValueError):
+                    fitted = location.fitted(fitted)
+            # A step from a wrong scale can overshoot to where the location is lost, so the others are fitted first.
+            others = np.intersect1d(problem.in_loss, np.flatnonzero(fitted == given))
+            if len(others) and self._locations:
+                with suppress(ConvergenceError):
+                    fitted = descend(others, fitted)
+        self._fitted = fitted
+
+    @np.errstate(all="ignore")
+    def first(self) -> list[np.ndarray]:
+        """Return the given start and the one with fitted locations, if that is another, in the order of their loss."""
+        given, loss = self._problem.space.start, TotalLoss(self._problem, self._problem.learning_rates)
+        if self._fitted is given:
+            return [given]
+        return sorted([given, self._fitted], key=lambda start: np.fmin(loss.value(start), np.inf))
+
+    def follows_the_data(self, theta: np.ndarray) -> bool:
+        """Say whether the locations at theta are about as near to the responses as a regression puts them."""
+        return all(each.misfit(theta) < _AS_NEAR * each.misfit(self._fitted) for each in self._locations)
+
+    def random(self) -> list[np.ndarray]:
+        """Return a few starts about the given one, which are the same in every run."""
+        rng = np.random.default_rng(0)
+        return [_scattered(self._problem.space, 2.0, rng) for _ in range(_RESTARTS)]
+
+
+def informative(problem: Problem, theta: np.ndarray) -> np.ndarray:
+    """Return the start, or a point near it, at which every direction changes some row's loss; or refuse.
+
+    A start can be special: a factor of 0 hides its partner, and PyMC's Beta ignores a shape of exactly 1.
+    """
+    loss, space = TotalLoss(problem, problem.learning_rates, surrogate=True), problem.space
+    for attempt in range(2):
+        try:
+            with np.errstate(all="ignore"):
+                spread = loss.expand(theta).hessian if problem.is_crowded else ROWS.meat(loss, theta)
+        except UNDEFINED:
+            return theta
+        if not np.isfinite(spread).all():
+            return theta
+        spectrum = Spectrum(block(spread, problem.in_loss))
+        if spectrum.definite:
+            return theta
+        if not attempt:
+            size = np.minimum(np.sqrt(problem.count_rows() / np.maximum(np.diag(spread), 1e-300)), 1 + np.abs(theta))
+            room = np.maximum(space.upper - theta, theta - space.lower)
+            side = np.where(space.upper - theta >= theta - space.lower, 1, -1)
+            theta = theta + side * np.minimum(size, room) * np.random.default_rng(0).uniform(0.02, 0.2, len(theta))
+    names = listing((space.labels[i] for i in problem.in_loss[spectrum.degenerate()]), most=12)
+    raise UnidentifiedError(
+        f"The data give no finite, unique estimate of {names}: some combination of them changes no row's loss. "
+        "The usual causes are collinear columns and a constant response. Remove one of those parameters; or, if "
+        "informative priors tell them apart, as for group effects, use sample."
+    )
+
+
+def _far_out(design: np.ndarray) -> np.ndarray:
+    """Mark the far rows of the columns whose spread is mostly theirs."""
+    some = design[:: -(-len(design) // _LOOKED_AT)]
+    centre = np.median(some, axis=0)
+    deviations = np.sort(np.abs(some - centre), axis=0)
+    # Ties at the median are left out, so that a rare dummy is not far.
+    middle = np.minimum(((deviations == 0).sum(axis=0) + len(some)) // 2, len(some) - 1)
+    scale = deviations[middle, np.arange(design.shape[1])]
+    distance = np.abs(design - centre)
+    far = (distance > _FAR * scale) & (scale > 0)
+    columns = far.any(axis=0)
+    squares, far = distance[:, columns] ** 2, far[:, columns]
+    return far[:, (squares * far).sum(axis=0) > _DOMINANT * squares.sum(axis=0)].any(axis=1)
+
+
+def extreme_rows(problem: Problem, theta: np.ndarray) -> list[np.ndarray]:
+    """Return a mask of such rows for each term."""
+    natural = problem.in_basis(Basis())
+    masks = [np.zeros(len(term.y), dtype=bool) for term in problem.terms]
+    for row_set in problem.row_sets():
+        for term in row_set:
+            masks[term] = masks[row_set[0]]
+            for rows, count, predictors in natural.designs(term, problem.basis.natural(theta)):
+                for design in (predictor.design for predictor in predictors if predictor.design.shape[0] > 1):
+                    if sparse.issparse(design):
+                        design = design[
+                            :, np.bincount(design.indices, minlength=design.shape[1]) > _FILLED * count
+                        ].toarray()
+                    masks[term][rows] |= _far_out(design)
+    return masks
+
+
+def _scattered(space: Space, sd: np.ndarray | float, rng: np.random.Generator) -> np.ndarray:
     """Return a random point about the start, at most half of the way to any bound."""
     start = space.start
     return np.clip(start + rng.normal(0, sd, len(start)), (start + space.lower) / 2, (start + space.upper) / 2)

@@ -9,16 +9,16 @@ where the expectation is taken at theta itself. The Jacobian of that sum is J = 
 gradient of f). This is consistent if items are missing at random.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_scorematch.design.rows import Covariates
-from pymc_scorematch.engine.objective import Expansion, Penalised
+from pymc_scorematch.engine.objective import Penalised, Ridge
 from pymc_scorematch.engine.problem import TotalLoss
 from pymc_scorematch.engine.source import TermData
-from pymc_scorematch.errors import ConvergenceError, DataError, listing
+from pymc_scorematch.errors import ConvergenceError, DataError
 from pymc_scorematch.fitting.incomplete import Completed
 from pymc_scorematch.numerics.jacobians import summing
 from pymc_scorematch.numerics.matrices import Spectrum
@@ -31,21 +31,12 @@ _MOST_CELLS = 250_000_000
 _BLOCK_CELLS = 2_000_000
 _MOST_STEPS = 25
 _MOST_SAMPLES = 10
-
-
-@dataclass(frozen=True)
-class _Ridge:
-    """A quadratic penalty, which keeps an estimate finite."""
-
-    centre: np.ndarray
-    curvature: np.ndarray
-
-    def value(self, theta: np.ndarray) -> float:
-        return self.expand(theta).value
-
-    def expand(self, theta: np.ndarray) -> Expansion:
-        gradient = self.curvature @ (theta - self.centre)
-        return Expansion(float(gradient @ (theta - self.centre)) / 2, gradient, self.curvature)
+# The draws' effective share: below the first they are drawn anew, and below the second they support no estimate.
+_FRESH, _USABLE = 0.95, 0.4
+# The search ends when no completion's weight changes by this share, and the step is under 0.1 standard errors.
+_SETTLED_SHARES, _SETTLED_DECREMENT = 0.05, 0.01
+# A failure names the parameters whose last step was at least this share of the longest.
+_SUSPECT = 0.2
 
 
 class _Candidates(NamedTuple):
@@ -155,7 +146,7 @@ class Completer:
             hessian = surrogate.expand(family.start).hessian
             # The diagonal places collinear columns.
             curvature = hessian / problem.count_rows() + np.diag(1e-12 * np.diag(hessian))
-        ridge = _Ridge(family.start, curvature)
+        ridge = Ridge(family.start, curvature)
         if near is None:
             objective = Penalised(surrogate, ridge)
             tolerance = 3.0 if len(self._open) else 0.02
@@ -165,11 +156,14 @@ class Completer:
         hessian = Penalised(TotalLoss(problem, np.ones(1)), ridge).expand(near).hessian
         return Completed(term, self._source, np.ones(len(term.y)), near, hessian, hessian)
 
-    def _iterate(self, term: TermData, theta: np.ndarray, ridge: _Ridge) -> Completed:
-        """Take Newton's steps, and draw the completions anew while theta is far from where they were drawn."""
+    def _iterate(self, term: TermData, theta: np.ndarray, ridge: Ridge) -> Completed:
+        """Take Newton's steps, and draw the completions anew while theta is far from where they were drawn.
+
+        `Newton` cannot serve: the equations are the gradient of no function, and they change with each set of draws.
+        """
         candidates = self._candidates(term.y, theta)
         for count in range(_MOST_STEPS):
-            if count < _MOST_SAMPLES and self._efficiency(self._shares(candidates, theta)) < 0.95:
+            if count < _MOST_SAMPLES and self._efficiency(self._shares(candidates, theta)) < _FRESH:
                 del candidates  # Two sets may not fit in memory.
                 candidates = self._candidates(term.y, theta)
             completed, shares = self._term(term, candidates, theta)
@@ -185,12 +179,12 @@ class Completer:
             step = -np.linalg.solve(damped, gradient) if damping else -Spectrum(hessian).solve(gradient)
             change = np.abs(self._shares(candidates, theta + step) / np.maximum(shares, 1e-300) - 1)
             theta = theta + step
-            if change.max() < 0.05 and abs(gradient @ step) < 0.01:
+            if change.max() < _SETTLED_SHARES and abs(gradient @ step) < _SETTLED_DECREMENT:
                 completed, shares = self._term(term, candidates, theta)
-                if self._efficiency(shares) > 0.4:
+                if self._efficiency(shares) > _USABLE:
                     return Completed(completed, self._source, shares, theta, hessian, jacobian)
                 break
-        names = listing(np.array(self._family.labels)[np.abs(step) >= np.abs(step).max() / 5])
+        names = self._family.names(np.abs(step) >= _SUSPECT * np.abs(step).max())
         raise ConvergenceError(
             f"The items that were observed give no stable estimate of {names}. A level is too rare, or too much is "
             f"missing for {DRAWS} draws in each row. Merge rare levels, or leave out the items that are most "

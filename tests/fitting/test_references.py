@@ -5,7 +5,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_scorematch as pms
-from pymc_scorematch.covariance.meat import meat
+from pymc_scorematch.covariance.units import ROWS
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.problem import TotalLoss
 from tests.support import DATA, EXPECTED, assert_fit_matches, assert_matches, cmp_model, publications_arrays, value
@@ -29,7 +29,7 @@ def test_standard_errors_at_the_printed_point(case_model):
     theta = np.array(EXPECTED["publications_at_printed_point"]["estimate"])
     loss = TotalLoss(ModelProblem(case_model), np.ones(1))
     outer = np.linalg.inv(loss.expand(theta).hessian)
-    assert_matches("publications_at_printed_point", theta, np.sqrt(np.diag(outer @ meat(loss, theta) @ outer)))
+    assert_matches("publications_at_printed_point", theta, np.sqrt(np.diag(outer @ ROWS.meat(loss, theta) @ outer)))
 
 
 def test_a_support_from_one():
