@@ -139,8 +139,8 @@ def tested(data, group, cluster, rng):
     with caught():
         reg = regression(data.assign(group=group), "group", edges="~ group")
     # The test reads nothing but the data from a fit, so the fit is spared.
-    units = Units.of(cluster, reg._problem(use_prior=False))
-    test = equal_networks(reg._family, reg._rows, reg._term, units, None, 99, rng)
+    problem = reg._problem(use_prior=False)
+    test = equal_networks(reg._family, reg._rows, problem, Units.of(cluster, problem), None, 99, rng)
     first, *others = test.edges["p_adjusted"] <= 0.05
     return test.p_value <= 0.05, first, any(others)
 

@@ -14,6 +14,8 @@ from pymc_scorematch.symbolic.structure import unlabelled
 
 LARGEST_COUNT = 2.0**53
 MOST_PARAMETERS = 5000
+# Sizes that a subtraction leaves lie this far below the smallest true one.
+_GAP = 1e4
 
 
 def residue(sizes: np.ndarray, most: float) -> float:
@@ -23,7 +25,7 @@ def residue(sizes: np.ndarray, most: float) -> float:
     """
     small = np.unique(sizes[sizes < most])
     following = np.append(small, sizes.min(where=sizes >= most, initial=np.inf))[1:]
-    return float(small[following > 1e4 * small].max(initial=0))
+    return float(small[following > _GAP * small].max(initial=0))
 
 
 def as_floats(values: Any, what: str) -> np.ndarray:
@@ -38,9 +40,9 @@ def as_floats(values: Any, what: str) -> np.ndarray:
         array = _numbers_from_objects(array.astype(object), what)
     if array.dtype.kind not in "fiub":
         raise DataError(f"{what} must hold real numbers, but its type is {array.dtype}. Convert it first.")
-    if array.dtype.kind in "iu" and array.size and array.max() > 2**53:
+    if array.dtype.kind in "iu" and array.size and array.max() > LARGEST_COUNT:
         raise DataError(
-            f"{what} exceeds 2^53 in {describe_rows(array > 2**53)}, the limit up to which whole numbers "
+            f"{what} exceeds 2^53 in {describe_rows(array > LARGEST_COUNT)}, the limit up to which whole numbers "
             "are held exactly. Rescale it and use a continuous density."
         )
     return array.astype(np.float64, copy=False)

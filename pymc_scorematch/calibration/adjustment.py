@@ -7,7 +7,7 @@ import numpy as np
 from pymc_scorematch.covariance.sandwich import Sandwich
 from pymc_scorematch.engine.objective import Expansion
 from pymc_scorematch.engine.problem import Problem, TotalLoss
-from pymc_scorematch.numerics.matrices import Spectrum, block, matching_root
+from pymc_scorematch.numerics.matrices import TINY, Spectrum, block, matching_root
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Adjustment:
     def spread(self) -> np.ndarray:
         """Each coordinate's rough sd, with the others held fixed."""
         curvature = np.abs(np.diag(self.bread))
-        return np.where(curvature > 1e-280, curvature, 1.0) ** -0.5
+        return np.where(curvature > TINY**2, curvature, 1.0) ** -0.5
 
     def apply(self, theta: np.ndarray) -> np.ndarray:
         image = theta.copy()

@@ -19,7 +19,7 @@ from pymc_scorematch.checks.standard_errors import check_covariance, check_estim
 from pymc_scorematch.compat import start_at
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.covariance.units import Units
-from pymc_scorematch.effects.roles import Structure
+from pymc_scorematch.effects.roles import UNITS_PER_PARAMETER, Structure
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.errors import (
     ConvergenceError,
@@ -32,6 +32,9 @@ from pymc_scorematch.errors import (
 )
 from pymc_scorematch.optimiser.search import sandwich
 from pymc_scorematch.term import Statement, statement_of
+
+# Effects are those of groups if they are read by at least this share of the rows.
+_OF_GROUPS = 0.5
 
 
 class Calibrated(NamedTuple):
@@ -55,7 +58,7 @@ def _check_groups(structure: Structure) -> None:
     for name, index in structure.variables.items():
         effects = index[structure.effects[index]]
         for term, reads in zip(problem.terms, problem.reads, strict=True):
-            if reads[effects].any() and structure.rows[effects].sum() >= term.copies.sum() / 2:
+            if reads[effects].any() and structure.rows[effects].sum() >= _OF_GROUPS * term.copies.sum():
                 check_group_sizes(term, structure.rows[effects], name)
 
 
@@ -79,7 +82,7 @@ def _without_pilot(model: pm.Model, problem: ModelProblem, settings: Settings, i
         found = sandwich(problem, settings)
     except (ConvergenceError, DataError):
         # With rows to spare, a pilot leaves only an empty cell to the prior, and calibrates the rest in full.
-        is_crowded = settings.units.count(problem) <= 2 * len(problem.space.start)
+        is_crowded = settings.units.count(problem) <= UNITS_PER_PARAMETER * len(problem.space.start)
         prior = problem.penalty(use_prior=True)
         if not (prior and (is_crowded or is_reference) and priors_suffice(problem, settings)):
             raise

@@ -18,6 +18,8 @@ from pymc_scorematch.symbolic.program import program_of
 
 # The rate changes after each round, from the draws that `_THIN` leaves. It is the mean over the last `_KEPT`.
 ROUND, _THIN, _TUNING, _KEPT, _MOST = 30, 5, 10, 6, 40
+# The log rate has settled if its earlier and later kept rounds differ by less, which moves an sd by 6%.
+_SETTLED_LOG_RATE = 0.12
 
 
 class Rounds:
@@ -42,7 +44,7 @@ class Rounds:
         if len(self._log_rates) < _TUNING + _KEPT:
             return False
         earlier, later = np.split(np.array(self._log_rates[-_KEPT:]), 2)
-        return bool(np.abs(later.mean(axis=0) - earlier.mean(axis=0)).max() < 0.12)
+        return bool(np.abs(later.mean(axis=0) - earlier.mean(axis=0)).max() < _SETTLED_LOG_RATE)
 
     @property
     def are_over(self) -> bool:

@@ -14,14 +14,15 @@ import numpy as np
 from pymc_scorematch.calibration.adjustment import Adjustment, curvature_matrix
 from pymc_scorematch.calibration.units import SMALL, EffectUnits
 from pymc_scorematch.covariance.sandwich import Roles, Settings
-from pymc_scorematch.covariance.units import ROWS
+from pymc_scorematch.covariance.units import FEW_UNITS, ROWS
 from pymc_scorematch.engine.objective import Expansion, Objective, Penalised
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, listing
-from pymc_scorematch.numerics.matrices import Spectrum, block, positive_part, relative_spectrum
+from pymc_scorematch.numerics.matrices import ROUNDING, Spectrum, block, positive_part, relative_spectrum
 from pymc_scorematch.optimiser.newton import Newton
 
-_LEAST_CLUSTERS = 10
+# The shared parameters explain much of an effect's curvature from the first share on, and all of it from the second.
+_MUCH_EXPLAINED, _ALL_EXPLAINED = 0.25, 1 - 1e-6
 
 
 @dataclass(frozen=True)
@@ -86,10 +87,9 @@ class Pooling:
                 f"A response is constant, so {self._names(problem.in_loss)} have no finite estimate and the loss has "
                 "no spread to calibrate by. Check the data."
             )
-        if units.has_fewer_clusters(_LEAST_CLUSTERS):
+        if units.has_fewer_clusters(FEW_UNITS):
             raise DataError(
-                f"Only {units.cluster_count} clusters are too few to calibrate by; at least {_LEAST_CLUSTERS} are "
-                "needed."
+                f"Only {units.cluster_count} clusters are too few to calibrate by; at least {FEW_UNITS} are needed."
             )
 
     def _names(self, index: np.ndarray) -> str:
@@ -103,7 +103,7 @@ class Pooling:
             for rows, gradients in self.problem.row_gradients(term, theta):
                 row, column = gradients.nonzero()
                 seen[codes[rows][row], column] = True
-        return seen.sum(axis=0) >= _LEAST_CLUSTERS
+        return seen.sum(axis=0) >= FEW_UNITS
 
     def average(self, thetas: np.ndarray, surrogate: bool = False) -> Averages:
         """Average over draws, with the predictors' Jacobians held at their mean."""
@@ -137,7 +137,7 @@ class Pooling:
         slopes = spectrum.solve(found.bread[across])
         explained = (slopes * found.bread[across]).sum(axis=0)
         removed = (slopes * (2 * found.meat[across] - block(found.meat, shared) @ slopes)).sum(axis=0)
-        is_spanned = (explained > 0.25 * bread[effects]) & (explained < (1 - 1e-6) * bread[effects])
+        is_spanned = (explained > _MUCH_EXPLAINED * bread[effects]) & (explained < _ALL_EXPLAINED * bread[effects])
         is_spanned &= np.isclose(spread, np.diag(found.meat), rtol=1e-9, atol=0)[effects]
         bread[effects] -= is_spanned * explained
         spread[effects] -= is_spanned * removed
@@ -210,7 +210,7 @@ class Pooling:
         the rows' meat may only widen the posterior.
         """
         problem, curvature = self.problem.linearised(scalar.centre), np.zeros_like(scalar.bread)
-        curvature[np.ix_(others, others)] = np.where(np.abs(prior) > 1e-9 * np.diag(prior), prior, 0)
+        curvature[np.ix_(others, others)] = np.where(np.abs(prior) > ROUNDING * np.diag(prior), prior, 0)
         units = EffectUnits.find(problem, self.settings, scalar.centre, curvature)
         own = units and Spectrum(block(curvature, units.local))
         if units and own and own.definite:

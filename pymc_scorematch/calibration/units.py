@@ -22,6 +22,8 @@ from pymc_scorematch.numerics.jacobians import summing
 # Groups are small below this many rows.
 SMALL = 12
 _LEAST_UNITS = 20
+# A meat over units needs so many for each shared parameter, and so many for each effect that crosses them.
+_PER_SHARED, _PER_CROSSING = 5, 4
 
 
 def _gradients(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, np.ndarray, Any]]:
@@ -74,12 +76,12 @@ class EffectUnits:
             has_effect = np.isin(of_rows, of_local)
             count = len(np.unique(of_rows[has_effect]))
             are_small = bool(copies[has_effect].sum() < SMALL * count)
-            if count < max(_LEAST_UNITS, 5 * len(roles.shared)) or (were_small and not are_small):
+            if count < max(_LEAST_UNITS, _PER_SHARED * len(roles.shared)) or (were_small and not are_small):
                 continue
             local, were_small, size = tried, are_small, max(of_rows.max(), of_local.max()) + 1
             # The copies of a row that stands alone are units of their own.
             alone = np.where(has_effect, 1, np.maximum(settings.units.repeats(problem)[codes], 1e-300))
-            if len(roles.effects) - len(local) <= count / 4:
+            if len(roles.effects) - len(local) <= count / _PER_CROSSING:
                 sums = summing(of_rows, weights / np.sqrt(alone), size), summing(of_local, 1.0, size)
                 found = cls(local, *sums, are_small)
         return found

@@ -18,6 +18,8 @@ from pymc_scorematch.numerics.jacobians import take
 _CELLS = 2_000_000
 # A unit that holds all but this share of some direction's curvature determines that direction alone.
 _ALONE = 1e-5
+# Below this sum of squared leverages, no leverage is near 1 and a plain solve is safe.
+_HEAVY = 0.8
 
 
 class _Rows(NamedTuple):
@@ -49,7 +51,7 @@ def leave_out(shares: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np
 
     Also return, as rows, the directions that one unit determines alone. No move is made along those.
     """
-    heavy = np.einsum("nab,nab->n", shares, shares) > 0.8
+    heavy = np.einsum("nab,nab->n", shares, shares) > _HEAVY
     moves = np.linalg.solve(np.eye(shares.shape[1]) - shares * ~heavy[:, None, None], gradients)
     values, vectors = np.linalg.eigh(shares[heavy])
     alone = np.abs(1 - values) < _ALONE
@@ -61,7 +63,7 @@ def leave_out(shares: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np
 def _row_moves(rows: _Rows) -> np.ndarray:
     _, jacobians, slopes, curvatures = rows
     shares = curvatures @ np.einsum("nap,nbp->nab", jacobians, jacobians)
-    heavy = np.einsum("nab,nba->n", shares, shares) > 0.8
+    heavy = np.einsum("nab,nba->n", shares, shares) > _HEAVY
     shares[heavy] = 0
     moves = np.einsum("nap,na->np", jacobians, np.linalg.solve(np.eye(shares.shape[1]) - shares, slopes)[:, :, 0])
     if heavy.any():

@@ -20,6 +20,9 @@ from pymc_scorematch.errors import DataError, describe_rows, listing
 from pymc_scorematch.numerics.jacobians import Predictor, add_patches, dense, outer_products, summing
 from pymc_scorematch.numerics.matrices import Spectrum, block
 
+# A variance cannot be estimated from fewer independent units than this, be they rows, groups or clusters.
+FEW_UNITS = 10
+
 
 @dataclass(frozen=True, eq=False)
 class Units:

@@ -19,6 +19,9 @@ from pymc_scorematch.supports.box import Integers
 from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.symbolic.structure import unknowns
 
+# Beyond these a mean nears 2^53, and a dispersion leaves no digit in a log mass.
+LARGEST_LOG_MEAN, LARGEST_DISPERSION = 36, 1e12
+
 
 def log_rising(y: TensorVariable, step: int) -> TensorVariable:
     """Return log (y + step)! - log y! as a graph whose size does not grow with the step."""
@@ -100,7 +103,9 @@ class MeanCounts(CountDensity):
     def mean(self) -> Any:
         log_mu, *others = self._values()
         lower, upper = self.box.limits()
-        valid = (np.abs(log_mu) < 36).all() and all(((value >= 0) & (value < 1e12)).all() for value in others)
+        valid = (np.abs(log_mu) < LARGEST_LOG_MEAN).all() and all(
+            ((value >= 0) & (value < LARGEST_DISPERSION)).all() for value in others
+        )
         if not valid or (lower > 1).any() or np.isfinite(upper).any():
             return super().mean()
         if lower.any():

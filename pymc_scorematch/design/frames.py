@@ -22,6 +22,10 @@ _TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 _TEXT = "text"
 _MANY_ROWS = 20_000
 _NUMBER_LIKE = re.compile(r"[-+\u2212(<>]?[$\u20ac\u00a3]?[-+]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[%$\u20ac\u00a3)]?")
+# Text is taken for misread numbers if the first share of its levels look like numbers, or the second of its rows.
+_NUMERIC_LEVELS, _NUMERIC_ROWS = 0.5, 0.8
+# A column with more levels than this, and than this share of its rows, is more likely an identifier than a factor.
+_MANY_LEVELS, _LEVELS_PER_ROW = 100, 0.25
 
 
 def column_names(data: Any) -> list[str]:
@@ -151,14 +155,14 @@ def _check_text(name: str, levels: pd.Index, codes: np.ndarray) -> None:
     numeric = np.array([_NUMBER_LIKE.fullmatch(text) is not None for text in texts])
     some = codes[:100_000]
     rows = numeric[some[(some >= 0) & (some < len(texts))]]
-    if numeric.mean() > 0.5 or rows.sum() > 0.8 * len(rows):
+    if numeric.mean() > _NUMERIC_LEVELS or rows.sum() > _NUMERIC_ROWS * len(rows):
         odd = next((i for i, text in enumerate(texts) if not re.fullmatch(r"[-+]?\d*\.?\d+", text, re.ASCII)), 0)
         raise DataError(
             f"The column {name!r} holds numbers as text, such as {str(levels[odd])!r} in "
             f"{describe_rows(codes == odd)}. Convert it to numbers (see decimal=, thousands=, na_values= and "
             f"skiprows= of read_csv), or write C({name}) if the values are labels."
         )
-    if len(levels) > max(100, len(codes) / 4):
+    if len(levels) > max(_MANY_LEVELS, _LEVELS_PER_ROW * len(codes)):
         raise DataError(
             f"The column {name!r} holds {len(levels)} different texts, such as {texts[0]!r}, and would become as many "
             f"dummy columns. Convert it to numbers, or write C({name}) if that is what you want."

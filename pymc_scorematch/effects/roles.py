@@ -10,13 +10,20 @@ import numpy as np
 from scipy import linalg
 
 from pymc_scorematch.covariance.sandwich import Roles, Settings
+from pymc_scorematch.covariance.units import FEW_UNITS
 from pymc_scorematch.engine.graph_source import GraphSource
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.errors import suggestion
-from pymc_scorematch.numerics.matrices import block
+from pymc_scorematch.numerics.matrices import ROUNDING, block
 
-# A coordinate that fewer rows than this read cannot be calibrated by itself.
-_FEW = 10
+# Parameters are calibrated one by one only with this many independent units for each.
+UNITS_PER_PARAMETER = 2
+# A fit takes latent values up to this share of its rows. More would bias the joint mode.
+_MOST_LATENT = 0.1
+# Effects that are read by under this share of the rows say little of the loss's scale.
+_MINOR = 0.5
+# A column is accounted for if the earlier ones leave under this share of its norm.
+_UNEXPLAINED = 1e-3
 
 
 def _differ(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -101,7 +108,7 @@ class Structure:
             larger = self._mask(vectors[: vectors.index(names[0])] if self._stated is None else vectors)
             at_zero = np.where(zeroed, 0, self.theta)
             left = self._influence(at_zero)
-            is_gone = np.abs(left) <= 1e-9 * np.abs(usual)
+            is_gone = np.abs(left) <= ROUNDING * np.abs(usual)
             factors = (is_gone & (usual != 0)).any(axis=0) & ~zeroed & ~larger
             if factors.any():
                 rescaled = self._influence(np.where(factors, self._near_start(1), at_zero))
@@ -139,7 +146,7 @@ class Structure:
     @cached_property
     def latent(self) -> np.ndarray:
         """The entries that rest on a few rows, in a vector with a proper prior that is mostly made of such."""
-        least = min(_FEW, self.problem.count_rows() / 5)
+        least = min(FEW_UNITS, self.problem.count_rows() / 5)
         vectors = [
             name
             for name, index in self.variables.items()
@@ -179,14 +186,14 @@ class Structure:
         variables = [index[~self.scales[index]] for index in self.variables.values()]
         ordered = np.concatenate(sorted(variables, key=len))
         shared = self._independent(ordered[~is_effect[ordered]])
-        if len(shared) >= settings.units.count(self.problem) / 2:
+        if UNITS_PER_PARAMETER * len(shared) >= settings.units.count(self.problem):
             shared = shared[:0]
         effects = np.setdiff1d(ordered, shared)
         pools = []
         for _, among in self.problem.components():
             pooled, rest = np.intersect1d(effects, among), np.intersect1d(shared, among)
             # A few latent values say less of the loss's scale than the parameters that all rows read.
-            if len(rest) and self.rows[pooled].sum() < self.rows[among].max() / 2:
+            if len(rest) and self.rows[pooled].sum() < _MINOR * self.rows[among].max():
                 pooled = rest
             pools += [np.intersect1d(index, pooled) for index in variables]
         return Roles(shared, effects, [pool for pool in pools if len(pool)])
@@ -198,7 +205,7 @@ class Structure:
         order = order[np.diag(gram)[order] > 0]
         scale = np.sqrt(np.diag(gram)[order])
         scaled = gram[np.ix_(order, order)] / np.outer(scale, scale) + 1e-13 * len(order) * np.eye(len(order))
-        return np.sort(order[np.diag(linalg.cholesky(scaled)) > 1e-3]) if len(order) else order
+        return np.sort(order[np.diag(linalg.cholesky(scaled)) > _UNEXPLAINED]) if len(order) else order
 
     def names_of(self, coordinates: np.ndarray) -> list[str]:
         """Name some coordinates: by their variable if they are all of it, and otherwise one by one."""
@@ -215,6 +222,6 @@ def few_latent_values(problem: ModelProblem, settings: Settings) -> Roles | None
     With many of them the joint mode would bias the other parameters, and there is nothing to return.
     """
     structure = Structure(problem)
-    if 0 < structure.latent.sum() <= problem.count_rows() / 10 and not structure.scales.any():
+    if 0 < structure.latent.sum() <= _MOST_LATENT * problem.count_rows() and not structure.scales.any():
         return structure.roles(settings)
     return None

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import special
 
-from pymc_scorematch.densities.counts import MeanCounts, cmp_log_ratio
+from pymc_scorematch.densities.counts import LARGEST_DISPERSION, MeanCounts, cmp_log_ratio
 from pymc_scorematch.errors import ImproperDensityError, describe_rows
 from pymc_scorematch.families.cmp import CMP, CMPLaw, cmp_log_total
 from pymc_scorematch.laws.sums import Terms, between_bounds, on_valid
@@ -173,7 +173,7 @@ def _interpolated(outputs: slice, log_mu: np.ndarray, nu: np.ndarray) -> np.ndar
 
 
 def _jet(outputs: slice, log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
-    valid = (np.abs(log_mu) < 300) & (nu >= 0) & (nu < 1e12)
+    valid = (np.abs(log_mu) < 300) & (nu >= 0) & (nu < LARGEST_DISPERSION)
     if not (nu > _LEAST_STEPPED).any():
         return on_valid(valid, partial(_interpolated, outputs), log_mu, nu)
     mu = np.exp(log_mu)

@@ -17,6 +17,9 @@ from pymc_scorematch.numerics.matrices import Spectrum, block, positive_part
 from pymc_scorematch.optimiser.newton import Newton
 from pymc_scorematch.optimiser.search import sandwich
 
+# On the plateau, under this share of the curvature at the minimum is left.
+_FLAT = 0.01
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -127,7 +130,7 @@ def _check_off_plateau(problem: Problem, adjustment: Adjustment, theta: np.ndarr
     if not problem.has_plateau or adjustment.pooled:
         return
     there = block(CalibratedLoss(problem, adjustment).expand(theta).hessian, problem.in_loss)
-    if abs(Spectrum(block(adjustment.bread, problem.in_loss)).mean_ratio(there)) < 0.01:
+    if abs(Spectrum(block(adjustment.bread, problem.in_loss)).mean_ratio(there)) < _FLAT:
         raise ConvergenceError(
             "The prior pulled the estimate onto the plateau of the bounded loss, where the data have no say. "
             'Widen the priors, calibrate the loss, or use loss="efficient", which has no plateau.'

@@ -11,6 +11,7 @@ from pymc_scorematch.calibration.adjustment import Adjustment
 from pymc_scorematch.checks.reliability import check_description
 from pymc_scorematch.checks.standard_errors import check_edges, check_group_sizes, check_leverage, check_weights
 from pymc_scorematch.covariance.sandwich import Settings, check_counts, quantile
+from pymc_scorematch.covariance.units import FEW_UNITS
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.zeros import ZeroInflated
 from pymc_scorematch.effects.problem import GroupProblem
@@ -28,7 +29,6 @@ from pymc_scorematch.progress import progress
 from pymc_scorematch.storage.source import Origin
 from pymc_scorematch.tables import Summary
 
-_FEW_GROUPS = 10
 # A rate that is off by this factor matters if it moves an estimate by so many standard errors.
 _OFF, _APART = 1.15, 2.5
 # A rate far from the density's must also be so many of its own standard errors from it.
@@ -120,7 +120,7 @@ def _check_limits(problem: GroupProblem, settings: Settings, found: Solution, un
             "how large an sd the data allow; sample carries that doubt into the effects.",
             BoundaryWarning,
         )
-    if settings.units.has_fewer_clusters(max(_FEW_GROUPS, len(theta) + 1)):
+    if settings.units.has_fewer_clusters(max(FEW_UNITS, len(theta) + 1)):
         report(
             "few groups",
             f"The standard errors rest on only {settings.units.count(problem)} groups or clusters, for {len(theta)} "

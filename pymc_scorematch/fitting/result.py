@@ -35,7 +35,14 @@ from pymc_scorematch.storage.source import Origin, pack, unpack
 from pymc_scorematch.tables import Summary, summary_table
 
 FORMAT_VERSION = 2
+# A log likelihood this near its maximum gives the same AIC to two decimals.
 _SHORTFALL = 0.005
+# A standard error this small beside its estimate is the rounding error of a constant.
+NO_ERROR = 1e-14
+# A joint test of more equations than this is checked for a noisy covariance. It takes Hotelling's T2 with fewer than so
+# many clusters for each, or if a test at 5% would reject more often than these shares: under HC3, and otherwise.
+_FEW_EQUATIONS, _CLUSTERS_PER_EQUATION = 2, 10
+_HC3_LEVEL, _TRUE_LEVEL = 0.2, 0.08
 
 
 def _likelihood(problem: Problem, found: Estimate) -> dict[str, float] | None:
@@ -264,7 +271,7 @@ class Fit:
         """
         names = self._layout.select(self._record["dims"] if var_names is None else var_names)
         value, se = flatten(self._record["values"], names), self._se(names)
-        z = value / np.where(se > 1e-14 * np.abs(value), se, np.nan)
+        z = value / np.where(se > NO_ERROR * np.abs(value), se, np.nan)
         margin = quantile(self.df, interval_tails(ci_prob)[1]) * se
         columns = {"estimate": value, "se": se, "z": z, "p_value": 2 * tail(self.df, z)}
         columns |= {"ci_lower": value - margin, "ci_upper": value + margin}
@@ -301,13 +308,13 @@ class Fit:
             )
         difference = matrix @ flatten(self._record["values"], names)[used] - wanted
         test = wald(text, difference, matrix @ self._root(names)[used], self.df)
-        if test.df <= 2:
+        if test.df <= _FEW_EQUATIONS:
             return test
         clusters = self._record.get("clusters") or np.inf
-        if 10 * test.df > clusters > test.df:
+        if _CLUSTERS_PER_EQUATION * test.df > clusters > test.df:
             return hotelling(test, clusters)
         units = min(clusters, self._effective_units(matrix, used))
-        if np.isinf(units) or true_level(test.df, units) <= (0.08 if self.cov_type != "HC3" else 0.2):
+        if np.isinf(units) or true_level(test.df, units) <= (_HC3_LEVEL if self.cov_type == "HC3" else _TRUE_LEVEL):
             return test
         noun = "rows" if np.isinf(clusters) else "clusters"
         report(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_scorematch.densities.counts import MeanCounts
+from pymc_scorematch.densities.counts import LARGEST_LOG_MEAN, MeanCounts
 from pymc_scorematch.densities.zeros import Hurdle
 from pymc_scorematch.design.rows import Covariates
 from pymc_scorematch.engine.kernels import Recipe, kernel
@@ -53,7 +53,7 @@ def _conditional(family: Any, covariates: Covariates, variables: Variables) -> n
         # Zeros add nothing to the mean, so cutting them off only divides it by the share of the rest.
         base = replace(make, slots=make.slots[:-1], zeros=None)
         rest = -np.expm1(_log_chance_of_zero(base, predictors[:-1], covariates.upper)) if make.zeros is Hurdle else 1
-        if np.all(rest > 0) and np.abs(predictors[0]).max() < 36:
+        if np.all(rest > 0) and np.abs(predictors[0]).max() < LARGEST_LOG_MEAN:
             return np.exp(predictors[0]) / rest
     counts = make(*predictors, bounds=covariates.bounds()).counts
     return (counts if family.size_bias is None else family.size_bias(counts)).mean()

@@ -23,6 +23,8 @@ from pymc_scorematch.tables import Summary, summary_table
 _ADJUSTMENTS = {"holm": "Holm's method", "fdr": "Benjamini and Hochberg's false discovery rate"}
 # This takes the chance of any false pair from 5% to 7%.
 _MOST_EXCESS = 1.4
+# The level at which a reader takes a pair for real.
+_LEVEL = 0.05
 
 
 def adjusted(p_values: np.ndarray, method: str) -> np.ndarray:
@@ -115,7 +117,7 @@ def _excess(family: BaseFamily, rows: Rows, df: float) -> np.ndarray:
 def _warn_of_doubtful_pairs(family: BaseFamily, rows: Rows, df: float, p_adjusted: np.ndarray) -> None:
     excess = _excess(family, rows, df)[:, None]
     p_adjusted = p_adjusted.reshape(len(excess), -1)
-    doubtful = ((p_adjusted <= 0.05) & (excess * p_adjusted > 0.05)).any(axis=1)
+    doubtful = ((p_adjusted <= _LEVEL) & (excess * p_adjusted > _LEVEL)).any(axis=1)
     if excess.mean() > _MOST_EXCESS and doubtful.any():
         remedies = ['use cov_type="HC3"'] * bool(np.isinf(df)) + ["transform any that is skewed"] * (
             not family.discrete

@@ -25,6 +25,7 @@ from pymc_scorematch.errors import DataError, listing
 from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.formula.network import edge_design
 from pymc_scorematch.numerics.jacobians import summing
+from pymc_scorematch.numerics.matrices import ROUNDING
 from pymc_scorematch.predictors.completion import Completer
 from pymc_scorematch.predictors.pairs import GraphFamily, pair_labels
 from pymc_scorematch.tables import Summary, summary_table
@@ -55,7 +56,7 @@ class NetworkTest(WaldTest):
 def _basis(columns: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return orthogonal columns with the same span, apart from what is rounding error beside their `sizes`."""
     vectors, values, _ = np.linalg.svd(columns / sizes, full_matrices=False)
-    return vectors[:, values > 1e-9] * np.sqrt(len(columns))
+    return vectors[:, values > ROUNDING] * np.sqrt(len(columns))
 
 
 def _designs(rows: Rows, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -126,7 +127,7 @@ def _permuted(
     sizes = np.bincount(codes)
     means = summing(codes) @ z / sizes[:, None]
     deviations = z - means[codes]
-    varies_within = np.abs(deviations).max() > 1e-9
+    varies_within = np.abs(deviations).max() > ROUNDING
     # The mean of a covariate that varies within clusters is noisier in small ones, so it moves among like sizes.
     strata = np.floor(np.log2(sizes)) * varies_within
     for count in counts:

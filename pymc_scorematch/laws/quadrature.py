@@ -25,6 +25,10 @@ _NODES, _WEIGHTS = legendre.leggauss(10)
 # Maps the density at a panel's nodes to the Legendre series of its integral from the panel's start.
 _INTEGRATE = legendre.legint(np.linalg.inv(legendre.legvander(_NODES, 9)), lbnd=-1)
 _TOLERANCE = 1e-8
+# An error in a probability above this would show in a table.
+_VISIBLE = 1e-5
+# A variance that has this share in the outermost panels has not converged.
+_IN_TAILS = 1e-3
 
 
 class Quadrature(UnivariateLaw):
@@ -91,7 +95,7 @@ class Quadrature(UnivariateLaw):
             error = np.abs(self._cumulative[::2] - coarse).max()
             if error < _TOLERANCE:
                 return
-        if not error < 1e-5:
+        if not error < _VISIBLE:
             report(
                 "rough quadrature",
                 f"The density is too rough for quadrature: its probabilities may be off by {error:.1g}.",
@@ -106,7 +110,7 @@ class Quadrature(UnivariateLaw):
         mean = (mass * y).sum(axis=0)
         squares = mass * (y - mean) ** 2
         tails = squares[: len(_NODES)].sum(axis=0) + squares[-len(_NODES) :].sum(axis=0)
-        if (tails > 1e-3 * squares.sum(axis=0)).any():
+        if (tails > _IN_TAILS * squares.sum(axis=0)).any():
             report(
                 "no moments", "The density's tails are so heavy that its variance, and perhaps its mean, may not exist."
             )

@@ -16,6 +16,7 @@ from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError
 from pymc_scorematch.losses.base import Covariates, Graphs
 from pymc_scorematch.losses.continuous import ContinuousLoss
+from pymc_scorematch.numerics.matrices import DIGITS
 from pymc_scorematch.numerics.subsamples import systematic_sample
 from pymc_scorematch.supports.base import Support
 
@@ -24,6 +25,16 @@ _WIDTH = 3.0
 _PILOT_ROWS, _FEW_ROWS, _WIDE = 10_000, 30, 100
 _BIWEIGHT = 4.685  # In standard deviations; it keeps 95% of the precision of least squares.
 _QUARTILE = special.ndtri(0.75)
+# A window is stale if most responses lie over its width from their centres. First guesses see none beyond this edge.
+_MOST, _EDGE = 0.5, 2 * _WIDTH
+# A residual is an exact fit if it is this small a share of the larger ones, and is none if this many times the median.
+_EXACT, _INEXACT = 1e-6, 1e3
+# The biweight regression ends when no centre moves by this share of the scale.
+_SETTLED = 0.01
+# The level of the test that lets the scale vary, and how many scales off a row may then be to inform the centre.
+_VARYING_LEVEL, _INLIER = 1e-4, 6
+# With fewer rows for each column, a regression would follow the responses themselves.
+_ROWS_PER_COLUMN = 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,7 +79,7 @@ class RobustLoss(ContinuousLoss):
 
     def is_stale(self, y: np.ndarray, shares: np.ndarray) -> bool:
         r, _ = self.residuals(y)
-        return bool((shares @ (np.abs(r) > 3)).max() > 0.5)
+        return bool((shares @ (np.abs(r) > _WIDTH)).max() > _MOST)
 
     @property
     def starting_loss(self) -> ContinuousLoss:
@@ -77,8 +88,8 @@ class RobustLoss(ContinuousLoss):
     def starting_responses(self, y: np.ndarray, support: Support) -> np.ndarray:
         """Move outliers to the window's edge, since they would throw first guesses out to where the loss is flat."""
         r, spread = self.residuals(y)
-        edge = self.window[:, 0] + np.sign(r) * 2 * _WIDTH * spread
-        return np.where((np.abs(r) > 2 * _WIDTH) & support.holds(edge), edge, y)
+        edge = self.window[:, 0] + np.sign(r) * _EDGE * spread
+        return np.where((np.abs(r) > _EDGE) & support.holds(edge), edge, y)
 
     def kernel_data(self, y: np.ndarray) -> list[Any]:
         return [*super().kernel_data(y), *self.shape_at(y)]
@@ -121,8 +132,8 @@ def _spread(residuals: np.ndarray, weights: np.ndarray) -> float:
     if not size.any():
         raise DataError("A response is constant, so no scale can be chosen for the loss. Check the data.")
     typical = _median(size, weights)
-    if typical <= 1e-6 * np.average(np.minimum(size, np.quantile(size, 0.9))):
-        off = size > max(1e3 * typical, 0) if size.max() > 1e3 * typical else size > 0
+    if typical <= _EXACT * np.average(np.minimum(size, np.quantile(size, 0.9))):
+        off = size > _INEXACT * typical if size.max() > _INEXACT * typical else size > 0
         typical = _median(size[off], weights[off])
     return typical / _QUARTILE
 
@@ -151,7 +162,7 @@ def biweight(basis: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.
             trust = (1 - np.minimum(size / _BIWEIGHT, 1) ** 2) ** 2 if has_start else 1 / np.maximum(size, 0.3)
             step = _least_squares(basis, residuals, weights * trust)
             coefficients = coefficients + step
-            if np.abs(basis @ step).max() < 0.01 * scale:
+            if np.abs(basis @ step).max() < _SETTLED * scale:
                 break
     return coefficients, _spread(y - basis @ coefficients, weights)
 
@@ -175,11 +186,13 @@ def _centre_and_spread(basis: np.ndarray, y: np.ndarray, weights: np.ndarray) ->
         found, noise = biweight(basis, logs, weights)
         found[0] = 0
         # The other columns are orthonormal about their means, so this is a Wald test that their slopes are 0.
-        if count * (found @ found) / noise**2 < special.chdtri(size - 1, 1e-4):
+        if count * (found @ found) / noise**2 < special.chdtri(size - 1, _VARYING_LEVEL):
             break
         slopes, relative = found, np.exp(np.clip(basis @ found, -20, 20))
         # Rows of a small spread would otherwise decide the whole line, which for a curved mean loses the others.
-        centre = _least_squares(basis, y, weights * (np.abs(y - basis @ centre) < 6 * scale * relative) / relative)
+        centre = _least_squares(
+            basis, y, weights * (np.abs(y - basis @ centre) < _INLIER * scale * relative) / relative
+        )
         scale = _spread((y - basis @ centre) / relative, weights)
     slopes[0] = np.log(scale * np.sqrt(count / max(count - size, 1)))
     return np.array([centre, slopes])
@@ -255,12 +268,12 @@ def _orthonormal(columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, 
     means = np.average(columns, axis=0, weights=weights)
     centred = (columns - means) * np.sqrt(weights / weights.sum())[:, None]
     size = np.linalg.norm(centred, axis=0)
-    varying = np.flatnonzero(size > 1e-12 * np.abs(means))
+    varying = np.flatnonzero(size > DIGITS * np.abs(means))
     if not len(varying):
         return none
     factor, order = linalg.qr(centred[:, varying] / size[varying], mode="r", pivoting=True)
     rank = np.count_nonzero(np.abs(np.diag(factor)) > 1e-8)
     used = varying[order[:rank]]
-    if rank > weights.sum() / 4:
+    if rank > weights.sum() / _ROWS_PER_COLUMN:
         return none
     return used, means[used], np.linalg.inv(factor[:rank, :rank]) / size[used, None]

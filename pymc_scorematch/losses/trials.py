@@ -15,6 +15,7 @@ from pymc_scorematch.errors import DataError, describe_rows, report
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.moves import MovesLoss
+from pymc_scorematch.numerics.matrices import ROUNDING
 from pymc_scorematch.supports.box import Box
 from pymc_scorematch.supports.curved import Circle
 from pymc_scorematch.symbolic.derivatives import own_derivative
@@ -26,6 +27,12 @@ from pymc_scorematch.symbolic.tracing import response_placeholder
 _COMPARISONS = (scalar.LT, scalar.LE, scalar.GT, scalar.GE, type(scalar.maximum), type(scalar.minimum))
 _ROUGH = (*_COMPARISONS, scalar.Abs, scalar.Sign, scalar.Clip, scalar.Pow, scalar.Sqrt)
 _DISTANCES = 4.0 ** np.arange(-3, 11)
+# A change is a jump, or a pole, if it keeps this share of its size when its bracket is a thousand times narrower.
+_KEPT = 0.5
+# A log density that ends beyond this size has overflowed.
+_OVERFLOWING = 300
+# A weight vanishes at a bound if it is under this share of its largest value.
+_VANISHING = 1e-8
 
 
 def _jumps(function: Callable[[np.ndarray], np.ndarray], left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -34,7 +41,7 @@ def _jumps(function: Callable[[np.ndarray], np.ndarray], left: np.ndarray, right
     with np.errstate(invalid="ignore"):
         middle = function(left)
         near, far = (abs(function(right + k * gap) - middle) + abs(function(left - k * gap) - middle) for k in (1, 1e3))
-        return ((near > 0.5 * far) & (near > 1e-9 * np.abs(middle))).reshape(len(left), -1).any(axis=1)
+        return ((near > _KEPT * far) & (near > ROUNDING * np.abs(middle))).reshape(len(left), -1).any(axis=1)
 
 
 def _moved(places: np.ndarray, others: np.ndarray) -> bool:
@@ -117,7 +124,7 @@ class Inspection:
         found = []
         for rows, left, right in self._crossings(lambda y: np.isfinite(self._logp(y))):
             before, after = self._logp(left), self._logp(right)
-            ends = (np.isnan(before) | np.isnan(after)) & (np.fmin(np.abs(before), np.abs(after)) < 300)
+            ends = (np.isnan(before) | np.isnan(after)) & (np.fmin(np.abs(before), np.abs(after)) < _OVERFLOWING)
             for switch in map(self._function, self._switches()):
                 flipped = switch(left) != switch(right)
                 ends |= flipped.reshape(len(rows), -1).any(axis=1) if flipped.shape[:1] == rows.shape else flipped.any()
@@ -163,7 +170,7 @@ class Inspection:
         for (moved, far), (_, near), (_, nearest) in approach:
             with np.errstate(invalid="ignore"):
                 earlier, later = np.abs(score(near) - score(far)), np.abs(score(nearest) - score(near))
-                if not (later <= 0.5 * earlier + 1e-9 * np.abs(score(far)))[moved].all():
+                if not (later <= _KEPT * earlier + ROUNDING * np.abs(score(far)))[moved].all():
                     return True
         return False
 
@@ -174,7 +181,7 @@ class Inspection:
         if h.shape != self._y.shape or not (h >= 0).all():
             raise ValueError("The loss's weight must return a finite h >= 0 in the shape of y.")
         for moved, y in self._near_bounds(0.0):
-            bad = moved & (weight(y) > 1e-8 * h.max(axis=0))
+            bad = moved & (weight(y) > _VANISHING * h.max(axis=0))
             if bad.any():
                 raise ValueError(
                     f"The loss's weight does not vanish at the bound in {describe_rows(bad)}, so the estimate would "

@@ -27,6 +27,11 @@ _FAR_IN_TUNING, _FAR = 0.4, 0.1
 _STRETCHES, _CHANCES = np.array([2.5, 7, 20, 60, 200]), np.array([0.4, 0.3, 0.15, 0.1, 0.05])
 # Keeps a component that serves a thin tail in use, and so in view.
 _LEAST_SHARE = 0.02
+# A variance changes if it lies this many times further out than noise would put it, and a coordinate is off at so many
+# standard errors.
+_BEYOND_NOISE, _OFF = 1.5, 3
+# A bound that leaves this share of the draws inside changes nothing.
+_NEARLY_ALL = 0.99
 
 
 def _is_inside(points: np.ndarray, box: Box) -> np.ndarray:
@@ -95,7 +100,7 @@ class Ellipsoid:
         mean = weights @ standard
         mean *= 1 - noise / max(mean @ mean, noise)
         values, vectors = np.linalg.eigh((standard - mean).T * weights @ (standard - mean))
-        is_real = np.abs(np.sqrt(np.abs(values)) - 1) > 1.5 * np.sqrt(noise)
+        is_real = np.abs(np.sqrt(np.abs(values)) - 1) > _BEYOND_NOISE * np.sqrt(noise)
         change, vectors = is_real * (np.maximum(values, 0.1) - 1), basis @ vectors
         return self.moved(basis @ mean, np.eye(len(basis)) + vectors * change @ vectors.T)
 
@@ -106,7 +111,7 @@ class Ellipsoid:
         parameter's tail would otherwise pass their noise on to all the others.
         """
         scores, error = self.standardised(points) @ self.axes.T, np.sqrt(weights @ weights)
-        is_off = np.maximum(np.abs(weights @ scores), np.abs(weights @ scores**2 - 1) / 2) > 3 * error
+        is_off = np.maximum(np.abs(weights @ scores), np.abs(weights @ scores**2 - 1) / 2) > _OFF * error
         first = self._towards_within(np.linalg.qr(self.axes[is_off].T)[0], points, weights) if is_off.any() else self
         return first._towards_within(np.eye(len(is_off)), points, weights)
 
@@ -122,7 +127,7 @@ class Ellipsoid:
             points = shape.placed(noise)
             outside = self.standardised(points[~_is_inside(points, box)])
             inside = 1 - len(outside) / len(noise)
-            if not _LEAST_INSIDE < inside < 0.99:
+            if not _LEAST_INSIDE < inside < _NEARLY_ALL:
                 break
             mean = outside.sum(axis=0) / len(noise)
             second = inside * np.eye(size) + outside.T @ outside / len(noise)

@@ -130,10 +130,13 @@ def _from_best_start(problem: Problem, search: Callable[..., Minimum]) -> Minimu
         if finder.follows_the_data(minimum.theta):
             return minimum
         found.append(minimum)
-    # A search also fails from the far side of a direction. Only a minimum below where it got to can be the estimate.
-    if not found and _is_own_continuous(problem) and errors[0].reached is not None:
-        reached = loss.value(errors[0].reached)
-        found = [minimum for minimum in minima(finder.random()) if loss.value(minimum.theta) < reached]
+    ends = [error for error in errors if error.reached is not None]
+    # A search also fails from the far side of a direction.
+    if ends and not found and _is_own_continuous(problem):
+        found = list(minima(finder.random()))
+    # A minimum above the point where a search failed is no estimate.
+    lowest = min((loss.value(error.reached) for error in ends), default=np.inf)
+    found = [minimum for minimum in found if not loss.value(minimum.theta) > lowest]
     if not found:
         raise errors[0]
     return min(found, key=lambda minimum: loss.value(minimum.theta))

@@ -10,7 +10,7 @@ from pymc_scorematch.compat import get_group, posterior_summary
 from pymc_scorematch.engine.problem import TotalLoss
 from pymc_scorematch.engine.space import Basis
 from pymc_scorematch.errors import listing, report
-from pymc_scorematch.fitting.result import Fit, source_of
+from pymc_scorematch.fitting.result import NO_ERROR, Fit, source_of
 from pymc_scorematch.tables import Summary, summary_table
 
 _DRAWS = ("chain", "draw")
@@ -105,7 +105,7 @@ def compare_uncertainty(
         theirs = posterior_summary(entries, ci_prob).loc[list(entries)]
     table = own.assign(**{column: theirs[column].to_numpy() for column in theirs})
     # A constant has a standard error of 0, or of rounding error.
-    table["sd_ratio"] = table["sd"] / table["se"].where(table["se"] > 1e-14 * table["estimate"].abs())
+    table["sd_ratio"] = table["sd"] / table["se"].where(table["se"] > NO_ERROR * table["estimate"].abs())
     sampled = posterior.attrs.get("notes", "Calibration: not recorded").splitlines()
     notes = [
         *(line.replace("Calibration:", "Fit calibration:") for line in own.attrs["notes"]),

@@ -15,6 +15,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_scorematch.compat import from_groups, is_circular
+from pymc_scorematch.covariance.units import FEW_UNITS
 from pymc_scorematch.engine.coordinates import Coordinates
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.errors import ConvergenceError, check_count, listing
@@ -129,7 +130,7 @@ def sample_independently(draws: int, model: pm.Model, problem: Problem, normal: 
                 f"The model's log density is NaN or infinite at all of {options.tune} points around the fit. Check "
                 "its priors, Potentials and observed variables with model.debug()."
             )
-        if tuned.efficiency < max(_LEAST_EFFICIENCY, 10 / options.tune):
+        if tuned.efficiency < max(_LEAST_EFFICIENCY, FEW_UNITS / options.tune):
             raise ConvergenceError(
                 f"The independence sampler cannot mix here: after tuning, {options.tune} proposals are worth "
                 f"{options.tune * tuned.efficiency:.0f} draws. The posterior is too far from normal. {USE_NUTS}"

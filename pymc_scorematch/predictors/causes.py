@@ -14,6 +14,12 @@ from pymc_scorematch.predictors.base import least_squares, log_count
 _CONSTRAINTS, _MOST_ROUNDS = 200, 30
 # What the log of an offset must gain, in log probability for each event, to bring a warning and a refusal.
 _DOUBTFUL, _HOPELESS = 1.0, 5.0
+# The rows must agree on that gain by so many standard errors.
+_AGREED = 2
+# An offset on CMP's log lambda may well be nu times as wide as its effect on the log mean, and nu as large as this.
+_LARGE_NU = 20
+# The linear program's answers hold to this tolerance.
+_FEASIBLE = 1e-6
 
 
 def check_offset(covariates: Covariates, y: np.ndarray, is_log_mean: bool) -> None:
@@ -27,15 +33,14 @@ def check_offset(covariates: Covariates, y: np.ndarray, is_log_mean: bool) -> No
         log_shares.append(special.log_softmax(fitted))
     counts = np.round(np.exp(fitted + residuals) - 0.5)
     gains = counts * (log_shares[1] - log_shares[0])
-    if not gains.sum() > 2 * np.linalg.norm(gains):
+    if not gains.sum() > _AGREED * np.linalg.norm(gains):
         return
     message = (
         f"The offset runs from {offset.min():.3g} to {offset.max():.3g} on the log scale, and the counts follow its "
         "log far better. If it is an exposure, pass its log, as in offset=np.log(exposure)."
     )
     gain = gains.sum() / counts.sum()
-    # An offset on CMP's log lambda may well be nu times as wide as its effect on the log mean.
-    if gain > _HOPELESS * (1 if is_log_mean else 20):
+    if gain > _HOPELESS * (1 if is_log_mean else _LARGE_NU):
         raise DataError(message)
     # Logs are not whole numbers.
     if gain > _DOUBTFUL or (offset == np.round(offset)).all():
@@ -58,9 +63,9 @@ def _separation(design: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.n
         if direction is None:
             break
         margins = sides @ direction
-        if margins.min() > -1e-6:
+        if margins.min() > -_FEASIBLE:
             moved = np.abs(matrix @ direction) > 1e4 * max(-margins.min(), 1e-10)
-            return (np.abs(direction) > 1e-6, moved) if moved.any() else None
+            return (np.abs(direction) > _FEASIBLE, moved) if moved.any() else None
         used = np.union1d(used, np.argsort(margins)[:_CONSTRAINTS])
     return None
 

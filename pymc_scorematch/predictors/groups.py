@@ -18,6 +18,7 @@ from pymc_scorematch.engine.linear import Node
 from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.errors import DataError, listing
 from pymc_scorematch.labels import Layout
+from pymc_scorematch.numerics.matrices import DIGITS
 from pymc_scorematch.predictors.base import SHIFT, BaseFamily
 from pymc_scorematch.predictors.priors import Prior, create_variables
 from pymc_scorematch.predictors.univariate import Univariate
@@ -122,7 +123,7 @@ class Effects:
         """Return half-normal priors, under which each column's effects move the predictor by about `spread`."""
         design = self.design(covariates)
         sd, size = design.std(axis=0), np.sqrt((design**2).mean(axis=0))
-        size = np.where(sd > 1e-12 * size, sd, np.where(size > 0, size, 1))
+        size = np.where(sd > DIGITS * size, sd, np.where(size > 0, size, 1))
         # An intercept is the effect at x = 0, so it must also undo the slopes' effects at the mean of x.
         sigma = spread / size * np.where(sd > 0, 1, np.linalg.norm(design.mean(axis=0) / size))
         return lambda name, dims: pm.HalfNormal(name, sigma[0] if self.is_intercept else sigma, dims=dims)

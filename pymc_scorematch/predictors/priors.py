@@ -12,9 +12,12 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.design.cells import ALIASED, unit_triangle
 from pymc_scorematch.errors import suggestion
+from pymc_scorematch.numerics.matrices import DIGITS
 
 # Creates a model variable when called as prior(name, dims=dims).
 Prior = Callable[..., TensorVariable]
+# A prior is widened for collinearity only where it would be this many times too narrow.
+_TOO_NARROW = 2
 
 
 def unit_moves(design: np.ndarray) -> np.ndarray:
@@ -37,7 +40,7 @@ def coefficient_prior(design: np.ndarray, spread: Any, level: Any, centre: Any =
     """
     design = np.asarray(design)
     mean, sd = design.mean(axis=0), design.std(axis=0)
-    constant = sd <= 1e-12 * np.abs(mean)
+    constant = sd <= DIGITS * np.abs(mean)
     size = np.where(constant, np.where(mean == 0, 1, np.abs(mean)), sd)
     absorbed = spread**2 * ((mean / size)[~constant] ** 2).sum() + 4 * level**2
     if constant.any():
@@ -46,7 +49,7 @@ def coefficient_prior(design: np.ndarray, spread: Any, level: Any, centre: Any =
         spread = np.sqrt(spread**2 + 4 * (level**2 + centre**2))
         mu, sigma = 0, spread / size
     needed = spread * unit_moves(design)
-    return partial(pm.Normal, mu=mu, sigma=np.where(needed > 2 * sigma, needed, sigma))
+    return partial(pm.Normal, mu=mu, sigma=np.where(needed > _TOO_NARROW * sigma, needed, sigma))
 
 
 def single_prior(link: str, value: Any, scale: Any) -> Prior:

@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import LARGEST_COUNT, as_tensor, residue
 from pymc_scorematch.errors import BoundaryWarning, DataError, describe_rows, report
+from pymc_scorematch.numerics.matrices import DIGITS
 from pymc_scorematch.supports.base import Move, Step, Support
 from pymc_scorematch.supports.flows import Flow
 from pymc_scorematch.supports.responses import Responses
@@ -19,9 +20,13 @@ from pymc_scorematch.supports.spread import Spread
 from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.symbolic.structure import unknowns
 
+# In fewer rows, a pattern may be chance.
 _ENOUGH_ROWS = 20
-# Values that differ by less than this share of the largest differ by rounding alone.
-_DIGITS = 1e-12
+# Rows pile up on a bound if there are so many of them, they make this share of all, and they are this many times as
+# common as each of the nearest values.
+_PILE, _PILE_SHARE, _PILE_RATIO = 3, 0.01, 2
+# What rounding to two decimals can do to the length of a direction.
+_UNIT_LENGTH = 0.02
 
 
 def _as_bound(value: Any, name: str, absent: float) -> TensorVariable:
@@ -181,7 +186,7 @@ class Box(Flow):
             remedy = "Leave one column out." if self.discrete else "Use the support Simplex(), with sums of 1."
             return f"has nearly the same sum in every row, as shares of a whole have. {wrong} {remedy}"
         lengths = np.sqrt(np.einsum("ij,ij->i", y, y))
-        if not self.discrete and lengths.std() < least and np.abs(lengths - 1).max() < 0.02:
+        if not self.discrete and lengths.std() < least and np.abs(lengths - 1).max() < _UNIT_LENGTH:
             return f"has rows of length 1, as directions have. {wrong} Use the support Sphere()."
         return None
 
@@ -226,13 +231,13 @@ class Box(Flow):
             if np.isinf(bound).all():
                 continue
             for column in replace(responses, y=np.abs(responses.y - bound)).columns():
-                unit = _DIGITS * column.y.max(where=np.isfinite(column.y), initial=1e-200)
+                unit = DIGITS * column.y.max(where=np.isfinite(column.y), initial=1e-200)
                 on_bound = (column.y <= residue(column.y, unit)) & (column.copies > 0)
-                if column.count(on_bound) < max(3, 0.01 * column.count()):
+                if column.count(on_bound) < max(_PILE, _PILE_SHARE * column.count()):
                     continue
                 places = np.unique(np.round(column.y[~on_bound] / unit), return_inverse=True)[1]
                 nearest = np.bincount(places, column.copies[~on_bound])[:3]
-                if column.count(on_bound) > 2 * nearest.max(initial=0):
+                if column.count(on_bound) > _PILE_RATIO * nearest.max(initial=0):
                     report(
                         "censored",
                         f"{column.what} lies exactly on a bound in {describe_rows(on_bound)}. That looks like "
@@ -245,7 +250,7 @@ class Box(Flow):
 
 def _is_binary(values: np.ndarray) -> bool:
     low, high = values.min(), values.max()
-    return bool(np.minimum(values - low, high - values).max() < _DIGITS * (high - low))
+    return bool(np.minimum(values - low, high - values).max() < DIGITS * (high - low))
 
 
 def _spacing(column: Responses) -> int:

@@ -20,6 +20,8 @@ _SINGLE = 5e-7
 # What rounding to two decimals can do to an entry.
 _ROUNDING = 0.00501
 _LONGEST_TURN = 2.0
+# Zeros in a greater share of the rows than this are unlikely to come from rounding.
+_MANY_ZEROS = 0.05
 
 
 class Circle(Flow):
@@ -169,7 +171,7 @@ class Simplex(Flow):
 
     def warn_if_misdescribed(self, responses: Responses, is_users: bool = False) -> None:
         has_zero = (responses.y <= residue(responses.y, _SINGLE)).any(axis=1) & (responses.copies > 0)
-        if responses.count(has_zero) > 0.05 * responses.count():
+        if responses.count(has_zero) > _MANY_ZEROS * responses.count():
             report(
                 "zero shares",
                 f"{responses.what} has a share of zero in {describe_rows(has_zero)}. A density on the simplex gives "

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_scorematch.errors import DataError
+from pymc_scorematch.numerics.matrices import ROUNDING
 
 _MOST_SIZES = 10
 # The narrowest interval that holds a quarter of a normal distribution, in standard deviations.
@@ -42,7 +43,7 @@ class Spread:
         starts = np.linspace(0.025, 0.725, 8)
         low, high = _quantiles(residuals, self.weights, np.array([starts, starts + 0.25]))
         widths = high - low
-        sd = widths[widths > 1e-9 * largest].min(initial=largest) / _QUARTER
+        sd = widths[widths > ROUNDING * largest].min(initial=largest) / _QUARTER
         halvings = int(np.ceil(np.log2(largest / (1.1 * sd))))
         return (largest / 2.0 ** np.arange(max(halvings + 1, count)))[-_MOST_SIZES:]
 

@@ -18,6 +18,17 @@ import pymc_scorematch as pms
 PACKAGE = str(Path(pms.__file__).parent)
 # In standard errors: how far an estimate, or a standard error, may move when it is worked out again.
 TOLERANCE = 0.05
+OF_SINGLE_ERRORS = ("few effective rows", "leverage", "unmeasured")
+DOUBTS = (
+    *OF_SINGLE_ERRORS,
+    "rough loss",
+    "long moves",
+    "overstretched",
+    "posterior sd",
+    "misfit",
+    "improper",
+    "two minima",
+)
 OUR_WARNINGS = (pms.ReliabilityWarning, pms.BoundaryWarning, pms.ApproximationWarning)
 
 
@@ -27,11 +38,18 @@ class Broken(AssertionError):
 
 @dataclass(frozen=True)
 class Outcome:
-    """A call's `result`, or the message of its `refusal`, and the messages of its `warnings`."""
+    """A call's `result`, or the message of its `refusal`, and the findings that it warned of."""
 
     result: object
     refusal: str | None
-    warnings: list
+    findings: list
+
+    @property
+    def warnings(self):
+        return [finding.message for finding in self.findings]
+
+    def has(self, *kinds):
+        return any(finding.kind in kinds for finding in self.findings)
 
     @property
     def messages(self):
@@ -73,12 +91,18 @@ def attempt(call, *arguments, **keywords):
     for each in caught:
         if issubclass(each.category, RuntimeWarning) and each.filename.startswith(PACKAGE):
             raise Broken(f"A raw warning reached the user from {each.filename}:{each.lineno}: {each.message}")
-    return Outcome(result, refusal, [str(each.message) for each in caught if issubclass(each.category, OUR_WARNINGS)])
+    ours = [each.message for each in caught if issubclass(each.category, OUR_WARNINGS)]
+    return Outcome(result, refusal, [pms.Finding(each.kind, str(each)) for each in ours])
 
 
 def gist(message):
     """Tell a message from others by its last sentence, which is its remedy, without the numbers."""
     return re.sub(r"[-+]?\d[\d.,e+-]*", "#", re.split(r"(?<=\.) (?=[A-Z])", message)[-1])
+
+
+def _corners(patch):
+    """Return a patch's vertices in the units of the data, which the size of the figure does not change."""
+    return patch.get_patch_transform().transform(patch.get_path().vertices)
 
 
 def numbers(result):
@@ -90,7 +114,7 @@ def numbers(result):
     if isinstance(result, pms.WaldTest):
         return np.array([result.statistic, result.p_value])
     if isinstance(result, Axes):
-        parts = [line.get_xydata() for line in result.lines] + [patch.get_verts() for patch in result.patches]
+        parts = [line.get_xydata() for line in result.lines] + [_corners(patch) for patch in result.patches]
         for collection in result.collections:
             parts += [collection.get_offsets(), *(path.vertices for path in collection.get_paths())]
         parts += [text.get_position() for text in result.texts]
@@ -125,19 +149,18 @@ def distance(first, second):
 
 
 def _both_give_up(first, second):
-    """Say whether one search found no minimum, and the other found one that it tells the user not to trust."""
-    doubts = ("much too small", "is reliable", "not reliable", "does not describe", "two minima", "only a guide")
-    is_doubted = any(doubt in message for message in second.warnings for doubt in doubts)
-    return is_doubted and bool(re.search("No finite estimate was found|no stable estimate", first.refusal or ""))
+    """Say whether one search found no minimum or no distribution, and the other one that the user is not to trust."""
+    is_lost = re.search("No finite estimate was found|no stable estimate", first.refusal or "")
+    return second.has(*DOUBTS) and bool(is_lost or first.has("improper"))
 
 
-def _gists(outcome):
+def _gists(outcome, but):
     # Whether a search also meets a higher minimum depends on its path.
-    return {gist(message) for message in outcome.warnings if "has two minima" not in message}
+    return {gist(finding.message) for finding in outcome.findings if finding.kind not in ("two minima", *but)}
 
 
-def assert_alike(first, second, tolerance=TOLERANCE, warnings_too=True):
-    """Hold two outcomes to the same refusal, or to the same warnings and nearly the same numbers."""
+def assert_alike(first, second, tolerance=TOLERANCE, warnings_too=True, but=()):
+    """Hold two outcomes to the same refusal, or to nearly the same numbers and the same findings, `but` some."""
     if _both_give_up(first, second) or _both_give_up(second, first):
         return
     if bool(first.refusal) != bool(second.refusal):
@@ -146,7 +169,7 @@ def assert_alike(first, second, tolerance=TOLERANCE, warnings_too=True):
         return
     elif (gap := distance(first.result, second.result)) > tolerance:
         fault = f"The numbers differ by {gap:.3g} standard errors"
-    elif warnings_too and _gists(first) != _gists(second):
+    elif warnings_too and _gists(first, but) != _gists(second, but):
         fault = "The warnings differ"
     else:
         return

@@ -20,7 +20,7 @@ from pymc_scorematch.symbolic.program import program_of
 from tests.invariants.crossings import NOT_BY_HAND, make_case
 from tests.invariants.graphs import PREDICTORS, SIZE, random_graph
 from tests.invariants.models import OPTIONS, PerKind
-from tests.invariants.outcomes import TOLERANCE, Broken, are_identical, assert_alike, attempt, gist
+from tests.invariants.outcomes import OF_SINGLE_ERRORS, TOLERANCE, Broken, are_identical, assert_alike, attempt, gist
 from tests.invariants.verbs import PRIORS, VERBS, fit_of_model, predict
 
 BLOCKS = re.compile(r"_(\w+_)?BLOCK(_CELLS)?|_CELLS|_BATCH")
@@ -35,7 +35,7 @@ def outcome(case, verb, **keywords):
 
 def tolerance(case, first):
     """Return `TOLERANCE`, or more for the two results that the manual says rest on random draws."""
-    if any("Means of several responses are approximate" in message for message in first.warnings):
+    if first.has("approximate"):
         return np.inf
     return 0.5 if case.has("many missing items") else TOLERANCE
 
@@ -95,12 +95,6 @@ def _rotated_back(case, rotation):
     return table.assign(estimate=np.ravel(estimate @ rotation.T), se=np.repeat(np.linalg.norm(se, axis=1), 3))
 
 
-def _of_the_model(found):
-    """Drop the warnings about single coefficients' errors, since a shift makes another quantity of the intercept."""
-    kinds = ("rests in effect on fewer", "so much leverage", "cannot show the sampling error")
-    return replace(found, warnings=[each for each in found.warnings if not any(kind in each for kind in kinds)])
-
-
 def units_move_only_what_they_should(case, verb, rng):
     # The default priors are wide, but belong to the covariates' own origin.
     case = case.without(*PRIORS, "horseshoe", "start")
@@ -111,14 +105,15 @@ def units_move_only_what_they_should(case, verb, rng):
     data, new = (frame.assign(x=factor * (frame["x"] + shift)) for frame in (case.data, case.new))
     if case.name != "angles":
         first, second = outcome(case, verb), outcome(replace(case, data=data, new=new), verb)
-        assert_alike(_of_the_model(first), _of_the_model(second), tolerance(case, first))
+        # A shift makes another quantity of the intercept, whose error may then rest on other rows.
+        assert_alike(first, second, tolerance(case, first), but=OF_SINGLE_ERRORS)
     case = case.without("size bias")
     if case.name == "angles":
         # The cut of the circle then goes through the middle of the angles.
         y = case.data["y"] - stats.circmean(case.data["y"]) + np.pi
         turned = data.assign(y=np.angle(np.exp(1j * y)) if rng.random() < 0.5 else y % (2 * np.pi))
         rescaled = attempt(lambda: _slope(replace(case, data=turned)) * [factor, abs(factor), 1, 1, 1, 1])
-        assert_alike(_of_the_model(attempt(_slope, replace(case))), _of_the_model(rescaled))
+        assert_alike(attempt(_slope, replace(case)), rescaled, but=OF_SINGLE_ERRORS)
     if case.name == "directions" and not case.has("own loss", "offset"):
         rotation = stats.special_ortho_group.rvs(3, random_state=rng)
         rotated = case.data.copy()
@@ -268,7 +263,7 @@ def the_formula_its_model_and_one_by_hand_agree(case, verb, rng):
         case = replace(case, model_changes=(("loss", _loss(case)),))
     formula = attempt(lambda: _slopes(replace(case).fit.summary(), case))
     # By hand alpha is the free variable, and cannot reach infinity.
-    if any("alpha = inf" in message for message in formula.warnings):
+    if case.name == "negative_binomial" and formula.has("edge"):
         return
     found = attempt(lambda: _slopes(_fit_by_hand(case).summary(), case))
     if _asks_for_a_start(found, formula) and "items" not in case.name:
