@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pymc_scorematch.resampling.parallel import run_all
+from pymc_scorematch.resampling.refitting import run_all
 
 ROOT = Path(__file__).parent.parent
 SEED = 2203_09864

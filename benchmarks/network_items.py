@@ -14,7 +14,7 @@ from scipy import optimize, special
 import pymc_scorematch as pms
 from benchmarks import harness
 from pymc_scorematch.covariance.units import Units
-from pymc_scorematch.formula.network_comparison import equal_networks
+from pymc_scorematch.formula.network import equal_networks
 
 BATTING = ["game", "run", "double", "triple", "home_run", "rbi", "walk", "strike_out", "stolen_base", "caught_stealing"]
 ROLES = "Source|Hobby|Data|Desktop|stats|DevOps|Embedded|Mobile|Systems|Web"

@@ -15,7 +15,7 @@ from formulaic import model_matrix
 
 import pymc_scorematch as pms
 from benchmarks import harness
-from pymc_scorematch.resampling.parallel import run_all
+from pymc_scorematch.resampling.refitting import run_all
 
 FOLDS = 3
 COUNTS = [

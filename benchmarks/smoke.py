@@ -17,7 +17,7 @@ import pytensor
 
 import benchmarks
 from benchmarks import harness
-from pymc_scorematch.calibration import pilot
+from pymc_scorematch.calibration import calibrate
 
 # The pilot run of a model with effects takes no length from its caller, and its 500 draws would take minutes here.
 SHORT_PILOT = {"ROUND": 3, "_THIN": 1, "_TUNING": 0, "_KEPT": 2, "_MOST": 2}
@@ -54,7 +54,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=found, default=found, help="run some studies")
     # A few draws take less time in Python than their model takes to compile.
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), mock.patch.multiple(pilot, **SHORT_PILOT):
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), mock.patch.multiple(calibrate, **SHORT_PILOT):
         failed = [name for name in parser.parse_args().only if not run(name, found[name])]
     if failed:
         sys.exit(f"These studies failed: {', '.join(failed)}.")

@@ -1,9 +1,10 @@
 """Score matching for PyMC: regression without the normalising constant."""
 
+from pymc_scorematch import stored_names
 from pymc_scorematch.calibration.calibrate import calibrate
+from pymc_scorematch.densities.base import simulate
+from pymc_scorematch.densities.counts import Hurdle, ZeroInflated
 from pymc_scorematch.densities.custom import Density, Weighted
-from pymc_scorematch.densities.simulation import simulate
-from pymc_scorematch.densities.zeros import Hurdle, ZeroInflated
 from pymc_scorematch.diagnostics.network_plot import plot_network
 from pymc_scorematch.diagnostics.plots import (
     plot_bootstrap,
@@ -34,8 +35,7 @@ from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.formula.regression import Regression
 from pymc_scorematch.losses.continuous import ContinuousLoss
-from pymc_scorematch.losses.discrete import DiscreteLoss
-from pymc_scorematch.losses.moves import MovesLoss
+from pymc_scorematch.losses.moves import DiscreteLoss, MovesLoss
 from pymc_scorematch.posterior.comparison import compare_uncertainty
 from pymc_scorematch.posterior.predictive import sample_posterior_predictive
 from pymc_scorematch.posterior.sampling import sample
@@ -44,8 +44,7 @@ from pymc_scorematch.resampling.bootstrap import Bootstrap, bootstrap
 from pymc_scorematch.resampling.cross_validation import cross_validate
 from pymc_scorematch.supports.base import Move, Support
 from pymc_scorematch.supports.box import Integers, Interval, Reals
-from pymc_scorematch.supports.curved import Circle, Simplex, Sphere
-from pymc_scorematch.supports.regions import Columns, Region
+from pymc_scorematch.supports.shapes import Circle, Columns, Region, Simplex, Sphere
 from pymc_scorematch.term import pointwise_loss, score_matching
 
 __version__ = "0.3.0"
@@ -108,3 +107,5 @@ __all__ = [
     "score_matching",
     "simulate",
 ]
+
+stored_names.register(globals()[name] for name in __all__)

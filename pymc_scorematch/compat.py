@@ -1,9 +1,13 @@
-"""What differs between PyMC 5 (ArviZ 0.23) and PyMC 6 (ArviZ 1), and the three things in use that they do not document.
+"""What differs between PyMC 5 (ArviZ 0.23) and PyMC 6 (ArviZ 1), and what we use that they do not document.
 
-Those are `initial_values`, `vectorises_as_itself` and `start_at`. Each has a test that fails when the library changes.
+Each such use says why no documented way serves. The architecture page lists them, and `tests/test_compat.py` fails
+when one changes.
 """
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -11,11 +15,18 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pymc.data import MinibatchOp
 from pymc.initial_point import make_initial_point_expression
+from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.transforms import IntervalTransform
-from pytensor.graph import Op
+from pymc.logprob.utils import CheckParameterValue as CheckParameterValue
+from pymc.logprob.utils import ParameterValueError as ParameterValueError
+from pytensor.compile import optdb
+from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.replace import _vectorize_node
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RNGConsumerOp
 
 # ArviZ takes seconds to import and a fit never needs it, so it is imported where it is used.
 _DATATREE = int(version("arviz").split(".")[0]) >= 1
@@ -62,7 +73,10 @@ def posterior_summary(posterior: xr.Dataset, ci_prob: float) -> pd.DataFrame:
 
 
 def transform_bounds(transform: Any, variable: TensorVariable) -> tuple[Any, Any] | None:
-    """Return the range that an elementwise transform maps onto, or None for any other transform."""
+    """Return the range that an elementwise transform maps onto, or None for any other transform.
+
+    PyMC has no way to ask a variable for its bounds, so they are read from the transform's `args_fn` or `name`.
+    """
     if isinstance(transform, IntervalTransform) and variable.owner.op.ndim_supp == 0:
         return tuple(transform.args_fn(*variable.owner.inputs))
     if hasattr(transform, "bounds"):
@@ -94,6 +108,56 @@ def natural_bounds(dist: TensorVariable) -> tuple[Any, Any]:
     return bounds
 
 
+def is_random(variable: Variable) -> bool:
+    """Say whether a variable is a draw. `RandomVariable` alone would miss PyMC's mixtures and other composite ones."""
+    return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp | RNGConsumerOp)
+
+
+def is_minibatch(variable: Variable) -> bool:
+    """Say whether `pm.Minibatch` made a variable. It is a function, and only its operation marks the result."""
+    return variable.owner is not None and isinstance(variable.owner.op, MinibatchOp)
+
+
+def is_ifelse(node: Apply) -> bool:
+    """Say whether a node is an `ifelse`, which is known by name because its module differs between PyTensor 2 and 3."""
+    return type(node.op).__name__ == "IfElse"
+
+
+def is_scan(node: Apply) -> bool:
+    """Say the same of a `scan`, whose `info` then tells which of its inputs are sequences, states and constants."""
+    return type(node.op).__name__ == "Scan"
+
+
+@cache
+def stabiliser(with_shapes: bool) -> Any:
+    """Return the rewrites that PyMC applies before it differentiates, which are selected by their tags and names.
+
+    PyTensor 2's rewrite of 0 / x reads the shape of the quotient, and can then repeat without end.
+    """
+    steps = ["ShapeOpt"] * with_shapes + ["lower_xtensor", "canonicalize", "stabilize"]
+    return optdb.query(RewriteDatabaseQuery(include=steps, exclude=["local_zero_div"]))
+
+
+@contextmanager
+def copying(model: pm.Model) -> Iterator[None]:
+    """Silence PyMC's warning on the copy of a Gaussian process, which it knows by the names of its variables.
+
+    Only for such a model are the filters changed, which all threads share.
+    """
+    if not any("_rotated_" in name or "_hsgp_coeffs_" in name for name in model.named_vars):
+        yield
+        return
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Detected variables likely created by GP objects")
+        yield
+
+
+def step_arguments(step: Any) -> tuple[list[Any], dict[str, Any]]:
+    """Return what a step method was made with, beside its variables. It keeps those only for `pickle`."""
+    (_, *args), kwargs = step.__getnewargs_ex__()
+    return args, {name: value for name, value in kwargs.items() if name != "logp_dlogp_func"}
+
+
 def initial_values(
     variables: Sequence[TensorVariable], transforms: Mapping[Any, Any], strategies: Mapping[Any, Any], transformed: bool
 ) -> list[TensorVariable]:
@@ -108,7 +172,7 @@ def vectorises_as_itself(kind: type[Op]) -> None:
     _vectorize_node.register(kind, lambda op, node, *inputs: op.make_node(*inputs))
 
 
-class _Starts(dict[Any, Any]):
+class HiddenStarts(dict[Any, Any]):
     def values(self) -> Any:
         return dict.fromkeys(self).values()
 
@@ -121,4 +185,4 @@ def start_at(model: pm.Model, values: Mapping[str, np.ndarray]) -> None:
     `initvals` instead, to any sampler that takes them.
     """
     if values:
-        model.rvs_to_initial_values = _Starts({rv: np.asarray(values[rv.name], rv.dtype) for rv in model.free_RVs})
+        model.rvs_to_initial_values = HiddenStarts({rv: np.asarray(values[rv.name], rv.dtype) for rv in model.free_RVs})

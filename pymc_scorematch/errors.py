@@ -24,7 +24,7 @@ class DataError(ValueError):
 class ConvergenceError(RuntimeError):
     """No finite, unique minimum was found. The message names the parameters."""
 
-    # Where a search that failed had got to, and the positions of the parameters that it could not place.
+    # Where a search that failed had got to, and the positions of the parameters that it could not identify.
     reached: Any = None
     suspects: Any = ()
 
@@ -34,7 +34,7 @@ class ConvergenceError(RuntimeError):
 
 
 class UnidentifiedError(ConvergenceError, DataError):
-    """The loss is constant along some direction, so only a prior could place the parameters."""
+    """The loss is constant along some direction, so only a prior could identify the parameters."""
 
 
 class ImproperDensityError(ValueError):

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.data import MinibatchOp
 from pytensor.compile import SharedVariable
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Constant, Op, Variable, ancestors
@@ -20,13 +19,13 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
 
 from pymc_scorematch.arrays import as_floats, as_tensor, averaging_one, check_weight_type, check_weights
-from pymc_scorematch.compat import vectorises_as_itself
+from pymc_scorematch.compat import is_minibatch, vectorises_as_itself
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError, Finding, gathered, report
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.choice import choose_loss
 from pymc_scorematch.losses.trials import Trials
-from pymc_scorematch.supports.responses import Responses
+from pymc_scorematch.supports.base import Responses
 from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.symbolic.structure import placeholder, unknowns
 
@@ -211,7 +210,7 @@ def _as_rows(values: Any, what: str) -> TensorVariable:
 def refuse_minibatches(inputs: Sequence[Any]) -> None:
     """Refuse `pm.Minibatch` anywhere in some graphs."""
     graphs = [value for value in inputs if isinstance(value, Variable)]
-    if any(variable.owner and isinstance(variable.owner.op, MinibatchOp) for variable in ancestors(graphs)):
+    if any(map(is_minibatch, ancestors(graphs))):
         raise DataError(
             "pm.Minibatch is not supported: the loss would not be scaled to the full data, and standard errors "
             "need every row. Pass the whole arrays."

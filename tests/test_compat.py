@@ -1,20 +1,26 @@
-"""The three things in use that PyMC and PyTensor do not document, and that nothing else reaches into them."""
+"""What we use that PyMC and PyTensor do not document, and that nothing else reaches into them."""
 
 import ast
+import re
 import subprocess
 import sys
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.graph.replace import vectorize_graph
+from pytensor.ifelse import ifelse
 
 import pymc_scorematch as pms
+from pymc_scorematch import compat
 from pymc_scorematch.compat import initial_values, start_at
 from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.term import Marker
 from tests.support import ROOT
+
+UNDOCUMENTED = r"\._|^pymc\.(data|initial_point|logprob\.(abstract|transforms|utils))\.|RNGConsumerOp"
 
 
 def test_the_graphs_of_the_initial_point_give_pymcs_own():
@@ -47,12 +53,58 @@ def test_pymc_copies_a_model_with_our_starts_and_none_with_its_own():
         model.copy()
 
 
+def test_draws_minibatches_branches_and_loops_are_recognised():
+    x = pt.dvector()
+    mixture = pm.Mixture.dist([0.5, 0.5], [pm.Normal.dist(), pm.Gamma.dist(2, 1)])
+    assert [compat.is_random(each) for each in (pm.Normal.dist(), mixture, x + 1)] == [True, True, False]
+    assert [compat.is_minibatch(each) for each in (pm.Minibatch(np.ones(9), batch_size=2), x + 1)] == [True, False]
+    assert compat.is_ifelse(ifelse(x[0] > 0, x, -x).owner)
+    loop = pytensor.scan(lambda value: 2 * value, sequences=x, return_updates=False)
+    assert [node.op.info.n_seqs for node in pytensor.graph.traversal.toposort([loop]) if compat.is_scan(node)] == [1]
+
+
+def test_a_broken_constraint_is_a_node_that_raises():
+    logp = pm.logp(pm.Normal.dist(0, pt.as_tensor(-1.0)), 0.0)
+    assert isinstance(logp.owner.op, compat.CheckParameterValue)
+    with pytest.raises(compat.ParameterValueError):
+        logp.eval(mode="FAST_COMPILE")
+
+
+def test_the_named_rewrites_stabilise_and_leave_a_zero_quotient():
+    x = pt.dvector()
+    graph = pytensor.graph.FunctionGraph(outputs=[pt.log(pt.sigmoid(x)), 0 / x], clone=True)
+    compat.stabiliser(with_shapes=True).rewrite(graph)
+    assert hasattr(graph, "shape_feature")
+    assert "softplus" in pytensor.dprint(graph.outputs[0], file="str").lower()
+    assert graph.outputs[1].owner.op == pt.true_div
+
+
+def test_bounds_are_read_from_a_transform():
+    assert evaluate(list(map(pt.as_tensor, compat.natural_bounds(pm.Uniform.dist(2, 5))))) == [2, 5]
+    assert [compat.natural_bounds(each) for each in (pm.Gamma.dist(2, 1), pm.Beta.dist(2, 2))] == [(0, None), (0, 1)]
+
+
+def test_a_gaussian_process_is_copied_without_a_warning():
+    with pm.Model() as model:
+        pm.gp.Latent(cov_func=pm.gp.cov.ExpQuad(1, 1)).prior("f", np.arange(3.0)[:, None])
+    with pytest.warns(UserWarning, match="GP objects"):
+        model.copy()
+    with compat.copying(model):
+        model.copy()
+
+
+@pytest.mark.slow
+def test_a_step_method_keeps_its_arguments():
+    with pm.Model():
+        assert compat.step_arguments(pm.Slice([pm.Normal("a")], w=3.0))[1]["w"] == 3
+
+
 def test_no_other_module_imports_a_private_name():
     for path in (ROOT / "pymc_scorematch").rglob("*.py"):
         imports = (node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom))
         names = [f"{node.module}.{alias.name}" for node in imports for alias in node.names]
-        private = [name for name in names if "._" in name and not name.startswith("pymc_scorematch")]
-        assert private == (["pytensor.graph.replace._vectorize_node"] if path.name == "compat.py" else []), path
+        private = [name for name in names if re.search(UNDOCUMENTED, name) and not name.startswith("pymc_scorematch")]
+        assert bool(private) == (path.name == "compat.py"), path
 
 
 SAME_GRAPHS = """

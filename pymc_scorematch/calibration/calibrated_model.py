@@ -13,23 +13,23 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.calibration.adjustment import Adjustment
-from pymc_scorematch.engine.coordinates import Coordinates
+from pymc_scorematch.compat import is_ifelse
+from pymc_scorematch.engine.model import Coordinates
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.space import Basis
 from pymc_scorematch.errors import listing, report
 from pymc_scorematch.numerics.matrices import Spectrum, block
 from pymc_scorematch.symbolic.models import copy_model, lowered, rebuilt
 from pymc_scorematch.symbolic.program import evaluate
-from pymc_scorematch.symbolic.rewriting import without_sparse_vector_products
 from pymc_scorematch.symbolic.shortcuts import with_shortcuts
 from pymc_scorematch.symbolic.structure import (
-    is_ifelse,
     on_inputs,
     present_values,
     rebuild,
     shared_inputs,
     substitute,
     unknowns,
+    without_sparse_vector_products,
 )
 from pymc_scorematch.term import Marker, is_term, model_terms
 

@@ -23,7 +23,7 @@ from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.errors import Finding, ImproperDensityError, gathered, listing, report
 from pymc_scorematch.laws.base import LogDensity
 from pymc_scorematch.laws.markov import has_no_total, proposals
-from pymc_scorematch.losses.advice import remedies
+from pymc_scorematch.losses.choice import remedies
 from pymc_scorematch.supports.box import Box
 from pymc_scorematch.symbolic.program import Program, evaluate
 from pymc_scorematch.symbolic.structure import dependents

@@ -11,7 +11,7 @@ from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.engine.space import Space
 from pymc_scorematch.errors import BoundaryWarning, listing, report
 from pymc_scorematch.numerics.matrices import ROUNDING, Spectrum, block, relative_spectrum
-from pymc_scorematch.optimiser.kinks import secant_hessian
+from pymc_scorematch.optimiser.search import secant_hessian
 
 # At this ratio of standard errors, a 95% interval covers 81%.
 MUCH = 1.5

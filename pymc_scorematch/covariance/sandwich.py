@@ -12,7 +12,7 @@ from scipy import special
 
 from pymc_scorematch.covariance.units import ROWS, Units
 from pymc_scorematch.engine.problem import Problem, TotalLoss
-from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, check_choice, listing
+from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, check_choice
 from pymc_scorematch.numerics.matrices import Spectrum, block, positive_part, relative_spectrum
 
 # However many parameters a network has, its priors leave at least this share of the rows to measure the meat.
@@ -25,9 +25,9 @@ _EXACT_FIT = 1e-24
 
 @dataclass(frozen=True, eq=False)
 class Roles:
-    """The coordinates of a loss that does not place them all by itself.
+    """The coordinates of a loss that does not identify them all by itself.
 
-    The `shared` ones rest on many rows. The `effects` rest on few, and lean on their prior. The others in the
+    The `shared` ones rest on many rows. The `effects` rest on few, and are penalised by their prior. The others in the
     loss scale the effects, or are discrete. The learning rate is pooled over each set of coordinates in `pools`.
     """
 
@@ -102,7 +102,7 @@ def check_counts(problem: Problem, units: Units = ROWS) -> None:
     remedy = ""
     if all(term.is_network for term in problem.terms):
         loss = ' and loss="efficient"' * problem.has_plateau
-        remedy = f" A network can instead lean on proper priors{loss}, with 30 clusters or more if it has any."
+        remedy = f" A network can instead be identified by proper priors{loss}, with 30 clusters or more if it has any."
     elif problem.terms[0].y.ndim == 2 and rows <= parameters == problem.spent_rows:
         remedy = ' The family "truncated_normal" needs only more rows than responses, if fitted with use_prior=False.'
     if rows <= problem.spent_rows:
@@ -152,7 +152,7 @@ def _mend(problem: Problem, found: Sandwich, free: np.ndarray) -> None:
     del spectrum
     if not typical > _EXACT_FIT * np.abs(theta @ bread @ theta):
         raise ConvergenceError(
-            f"Every row is fitted exactly, so {listing(problem.space.labels[i] for i in free)} have no finite "
+            f"Every row is fitted exactly, so {problem.space.names(free)} have no finite "
             "standard error. Check for a constant response, or one that is a function of the covariates."
         )
     # So few rows leave the meat singular, but it still measures each parameter on its own.

@@ -14,8 +14,7 @@ import pandas as pd
 
 from pymc_scorematch.arrays import as_labels
 from pymc_scorematch.covariance.jackknife import Jackknife
-from pymc_scorematch.engine.objective import Expansion
-from pymc_scorematch.engine.problem import Problem, TotalLoss
+from pymc_scorematch.engine.problem import Expansion, Problem, TotalLoss
 from pymc_scorematch.errors import DataError, describe_rows, listing
 from pymc_scorematch.numerics.jacobians import Predictor, add_patches, dense, outer_products, summing
 from pymc_scorematch.numerics.matrices import Spectrum, block

@@ -1,21 +1,24 @@
-"""What the densities of one count share. A new count family subclasses one of these."""
+"""What the densities of one count share, and the models of their zeros. A new count family subclasses one of these."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import reduce
 from operator import mul
 from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
+from scipy import special
 
 from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.errors import DataError
+from pymc_scorematch.errors import DataError, describe_rows
 from pymc_scorematch.laws.base import DiscreteLaw
-from pymc_scorematch.laws.table import tabulate
+from pymc_scorematch.laws.general import tabulate
 from pymc_scorematch.numerics.factorials import BY_PRODUCT, stirling_difference
 from pymc_scorematch.supports.box import Integers
+from pymc_scorematch.symbolic.derivatives import Transient
 from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.symbolic.structure import unknowns
 
@@ -38,7 +41,7 @@ def cmp_log_ratio(log_lam: TensorVariable, nu: TensorVariable, y: TensorVariable
     return step * log_lam + nu * log_rising(pt.maximum(y + step, 0), -step)
 
 
-class CountDensity(BaseDensity):
+class CountDensity(Transient, BaseDensity):
     """One count. A subclass writes `signature` and `logp`, and its law is then found by sums.
 
     A model of the zeros, and the likelihood, also need `log_total`, or `log_normaliser` for any bounds.
@@ -53,11 +56,6 @@ class CountDensity(BaseDensity):
         if (support.limits()[0] < 0).any():
             raise DataError(f"{type(self).__name__} has no negative counts, so lower must be 0 or more.")
         super().__init__([as_tensor(value, name) for name, value in zip(self.signature, params, strict=True)], support)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Graphs that the steps of a loss share are cached, and a copy may be given other parameters.
-        kind = type(self)
-        return {k: v for k, v in vars(self).items() if not isinstance(getattr(kind, k, None), cached_property)}
 
     def log_total(self) -> TensorVariable | None:
         """Return the log of the sum of exp(logp) over all counts from 0 on, if it has a closed form."""
@@ -115,3 +113,136 @@ class MeanCounts(CountDensity):
             # Zeros add nothing to the mean, so cutting them off only divides it by the share of the rest.
             log_mu = log_mu + evaluate([total - self.log_normaliser()])[0]
         return np.exp(np.broadcast_to(log_mu, self.response_shape()[0]))[()]
+
+
+class ZeroMixture(DiscreteLaw):
+    """A zero with probability expit(logit), and otherwise a draw from `counts`; `logit` has shape (rows,)."""
+
+    def __init__(self, logit: np.ndarray, counts: DiscreteLaw) -> None:
+        if np.isnan(logit).any():
+            raise ValueError(f"The chance of a zero is missing in {describe_rows(np.isnan(logit))}.")
+        self.rows, self._counts = len(logit), counts
+        self._zero, self._rest = special.expit(logit), special.expit(-logit)
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = self._counts.moments()
+        return self._rest * mean, self._rest * (variance + self._zero * mean**2)
+
+    def _draw(self, rng: np.random.Generator, row: np.ndarray) -> np.ndarray:
+        return np.where(rng.random(len(row)) < self._zero[row], 0.0, self._counts._draw(rng, row))
+
+    def _cdf(self, y: np.ndarray, row: np.ndarray) -> np.ndarray:
+        return self._zero[row] * (y >= 0) + self._rest[row] * self._counts._cdf(y, row)
+
+    def _pmf(self, y: np.ndarray, row: np.ndarray) -> np.ndarray:
+        return self._zero[row] * (y == 0) + self._rest[row] * self._counts._pmf(y, row)
+
+
+class ZeroModel(BaseDensity):
+    """A zero with probability expit(logit_p), and otherwise a count from `counts`."""
+
+    default_loss = "efficient"
+
+    def __init__(self, base: BaseDensity, logit_p: Any) -> None:
+        if not isinstance(base, CountDensity):
+            raise TypeError(
+                f"{type(self).__name__} needs the normaliser of the counts, so it takes a built-in density of one "
+                f"count or another subclass of CountDensity; got {type(base).__name__}."
+            )
+        if not base.has_normaliser:
+            raise ValueError(f"{base.without_normaliser()} {type(self).__name__} needs it: leave out the zero model.")
+        lower, upper = base.box.limits()
+        if lower.any() or not upper.all():
+            raise DataError("A model for the zeros needs both zeros and other counts: lower must be 0, upper above it.")
+        super().__init__([*base.params, as_tensor(logit_p, "logit_p")], base.support)
+        # Only the kind of the base is kept, so that a copy with other tensors holds no stale graph.
+        self._kind = base.with_tensors([*np.zeros(len(base.params)), 0.0, np.inf])
+        vars(self)["signature"] = {**base.signature, "logit_p": 0}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__} {self._from(0.0)!r}"
+
+    @property
+    def edge_advice(self) -> str | None:  # type: ignore[override]
+        return self._kind.edge_advice
+
+    @property
+    def is_regular(self) -> bool:  # type: ignore[override]
+        return self._kind.is_regular
+
+    def _from(self, lower: float) -> CountDensity:
+        return self._kind.with_tensors([*self.params[:-1], lower, self.box.upper])
+
+    @property
+    def positives(self) -> CountDensity:
+        """The density of a count, given that it is not 0."""
+        return self._from(1.0)
+
+    @property
+    @abstractmethod
+    def counts(self) -> CountDensity:
+        """The density of the counts that `logit_p` does not turn to 0."""
+
+    @abstractmethod
+    def zero_log_odds(self) -> TensorVariable:
+        """Return log P(Y = 0) - log P(Y > 0)."""
+
+    def logp(self, y: TensorVariable) -> TensorVariable:
+        positives = self.positives
+        return pt.switch(pt.eq(y, 0), self.zero_log_odds() + positives.log_normaliser(), positives.logp(y))
+
+    def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
+        # What a zero gains over the base.
+        gain = self.zero_log_odds() + self.counts.over_zero(self.positives.log_normaliser())
+        moves = pt.cast(pt.eq(y + step, 0), "float64") - pt.eq(y, 0)
+        return self.counts.log_ratio(y, step, inside) + moves * gain
+
+    def log_normaliser(self) -> TensorVariable:
+        return self.positives.log_normaliser() + pt.softplus(self.zero_log_odds())
+
+    def mean(self) -> Any:
+        return special.expit(-self._values()[-1]) * self.counts.mean()
+
+    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> ZeroMixture:
+        counts = self.counts
+        return ZeroMixture(np.broadcast_to(self._values()[-1], shape), counts._law(shape, *counts.box.limits(shape)))
+
+
+class ZeroInflated(ZeroModel):
+    r"""Counts with extra zeros: :math:`P(y) = \pi 1\{y = 0\} + (1 - \pi) P_\text{base}(y)`.
+
+    Parameters
+    ----------
+    base : density of one count, such as MeanCMP
+        The counts, with ``lower=0``.
+    logit_p : tensor or array, shape () or (n,)
+        The logit of :math:`\pi`, the chance of an extra zero. PyMC's `psi` is :math:`1 - \pi`.
+    """
+
+    @property
+    def counts(self) -> CountDensity:
+        return self._from(0.0)
+
+    def zero_log_odds(self) -> TensorVariable:
+        # With 1 / Z the base's chance of a zero, the odds are (1 + Z pi / (1 - pi)) / (Z - 1).
+        log_rest = self.counts.over_zero(self.positives.log_normaliser())
+        return pt.softplus(self.params[-1] + pt.softplus(log_rest)) - log_rest
+
+
+class Hurdle(ZeroModel):
+    r"""Counts behind a hurdle: :math:`P(0) = \pi`, and :math:`P(y) = (1 - \pi) P_\text{base}(y \mid y > 0)` above it.
+
+    Parameters
+    ----------
+    base : density of one count, such as MeanCMP
+        The counts before their zeros are cut off, with ``lower=0``.
+    logit_p : tensor or array, shape () or (n,)
+        The logit of :math:`\pi`, the chance of any zero. PyMC's `psi` is :math:`1 - \pi`.
+    """
+
+    @property
+    def counts(self) -> CountDensity:
+        return self.positives
+
+    def zero_log_odds(self) -> TensorVariable:
+        return self.params[-1]

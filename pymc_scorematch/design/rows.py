@@ -11,8 +11,7 @@ import pandas as pd
 
 from pymc_scorematch.arrays import as_floats, as_labels, averaging_one, check_finite, check_weights
 from pymc_scorematch.design import frames
-from pymc_scorematch.design.cells import FEW
-from pymc_scorematch.design.matrix import Design, undefined
+from pymc_scorematch.design.matrix import FEW, Design, undefined
 from pymc_scorematch.design.syntax import one_sided, split_groups, two_sided
 from pymc_scorematch.errors import ConvergenceError, DataError, listing, report, suggestion
 
@@ -304,7 +303,7 @@ class Rows:
         remedy = "Merge rare levels, and correct any that is mistyped."
         return rare and f"{rare} rests on fewer than {FEW} rows, {consequence}. {remedy}"
 
-    def warn_of_rare_levels(self) -> None:
+    def report_rare_levels(self) -> None:
         """Warn of levels, cells and columns with so few rows that their sandwich errors are noise."""
         message = self._rare_levels("so its standard error may be far too small")
         if message:

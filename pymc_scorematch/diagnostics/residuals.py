@@ -9,7 +9,7 @@ from scipy import special
 
 from pymc_scorematch.covariance.units import whole_frequencies
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.densities.zeros import ZeroModel
+from pymc_scorematch.densities.counts import ZeroModel
 from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.errors import listing, suggestion
 from pymc_scorematch.families.negative_binomial import NegativeBinomial

@@ -11,8 +11,8 @@ from scipy import linalg
 
 from pymc_scorematch.covariance.sandwich import Roles, Settings
 from pymc_scorematch.covariance.units import FEW_UNITS
-from pymc_scorematch.engine.graph_source import GraphSource
 from pymc_scorematch.engine.model import ModelProblem
+from pymc_scorematch.engine.sources import GraphSource
 from pymc_scorematch.errors import suggestion
 from pymc_scorematch.numerics.matrices import ROUNDING, block
 
@@ -180,9 +180,9 @@ class Structure:
             return self._mask(self._stated)
         return (self._products[1] | self.latent | self._hierarchical) & ~self.scales
 
-    def roles(self, settings: Settings, unplaced: Sequence[int] = ()) -> Roles:
-        """Return the roles. Any coordinates that the loss is known not to place join the effects."""
-        is_effect = self.effects | np.isin(np.arange(len(self.theta)), np.concatenate([unplaced, *self.rays]))
+    def roles(self, settings: Settings, unidentified: Sequence[int] = ()) -> Roles:
+        """Return the roles. Any coordinates that the loss is known not to identify join the effects."""
+        is_effect = self.effects | np.isin(np.arange(len(self.theta)), np.concatenate([unidentified, *self.rays]))
         variables = [index[~self.scales[index]] for index in self.variables.values()]
         ordered = np.concatenate(sorted(variables, key=len))
         shared = self._independent(ordered[~is_effect[ordered]])
@@ -217,7 +217,7 @@ class Structure:
 
 
 def few_latent_values(problem: ModelProblem, settings: Settings) -> Roles | None:
-    """Return the roles of a model with a few values that only their prior can place, such as imputed ones.
+    """Return the roles of a model with a few values that only their prior can identify, such as imputed ones.
 
     With many of them the joint mode would bias the other parameters, and there is nothing to return.
     """

@@ -10,8 +10,7 @@ import numpy as np
 
 from pymc_scorematch.covariance.jackknife import add_products, batches, leave_out
 from pymc_scorematch.covariance.sandwich import UNMEASURED, Settings
-from pymc_scorematch.effects.problem import Block, GroupProblem
-from pymc_scorematch.effects.quadrature import Equations
+from pymc_scorematch.effects.quadrature import Block, Equations, GroupProblem
 from pymc_scorematch.errors import DataError
 from pymc_scorematch.numerics.jacobians import summing
 from pymc_scorematch.numerics.matrices import Spectrum, block

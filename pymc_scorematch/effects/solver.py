@@ -2,6 +2,10 @@
 
 They are not the gradient of one function: in pairs, the loss at a fixed rate has no minimum in the
 dispersion. So cautious rounds, like those of EM, lead to where Newton's method for the whole system works.
+
+The rate is E[rho''] / E[rho'^2] over the observed responses, so it falls as they spread. In a family without a
+dispersion it acts as one, and the fit is then no longer that family's mixed model. So the solver and the fit's checks
+also compare it with the rate that the fitted density implies.
 """
 
 import copy
@@ -11,15 +15,17 @@ from typing import NoReturn
 
 import numpy as np
 
-from pymc_scorematch.effects.problem import GroupProblem
-from pymc_scorematch.effects.quadrature import ROUGH, RULES, Equations, Marginal, rough_start
-from pymc_scorematch.effects.rate import FAR, excess_dispersion
-from pymc_scorematch.engine.objective import Penalised, Ridge
+from pymc_scorematch.effects.quadrature import ROUGH, RULES, Equations, GroupProblem, Marginal, rough_start
+from pymc_scorematch.engine.problem import Penalised, Ridge
 from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
-from pymc_scorematch.losses.advice import remedies
+from pymc_scorematch.losses.choice import remedies
 from pymc_scorematch.numerics.matrices import DIGITS, Spectrum, block
 from pymc_scorematch.optimiser.newton import Newton
 from pymc_scorematch.optimiser.search import minimise_loss
+
+# An excess beyond this factor, in either direction, is far from 1.
+FAR = 4.0
+_DRAWS = 2000
 
 _MOST_ROUNDS, _MOST_STEPS = 80, 20
 # In standard errors: the last step, and how far the next longer rule may move the estimate.
@@ -40,6 +46,27 @@ _NEAR = 0.3
 _LEFT_OF_ZERO = 0.7
 # A failure names the parameters that lately moved by at least this share of the most.
 _SUSPECT = 0.1
+
+
+def excess_dispersion(problem: GroupProblem, theta: np.ndarray, effects: np.ndarray, rate: float) -> float:
+    """Return the rate of responses drawn from the density, given the groups' effects, over the data's own `rate`.
+
+    It is 1 where nothing can be drawn, and where the rate has no dispersion to stand in for.
+    """
+    term, rng = problem.terms[0], np.random.default_rng(0)
+    if term.loss.is_likelihood or (not term.loss.discrete and len(next(problem.blocks(theta)).piece.predictors) > 1):
+        return 1.0
+    rows = rng.choice(len(term.y), _DRAWS, p=term.frequencies / term.frequencies.sum())
+    shifts = effects[problem.codes[rows]]
+    try:
+        y = problem.density_given(theta, shifts, rows).law().draw(rng, (_DRAWS,))
+    except ValueError:
+        return 1.0
+    piece = problem.piece_of(y, rows, theta)
+    _, *derivatives = piece.kernel.shifted(piece.inputs, 2)(shifts[None])
+    slopes, seconds = derivatives[0], derivatives[len(piece.predictors)]
+    excess = seconds.mean() / (slopes**2).mean() / rate
+    return float(excess) if 0 < excess < np.inf else 1.0
 
 
 @dataclass(frozen=True)

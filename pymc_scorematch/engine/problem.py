@@ -8,12 +8,12 @@ import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
+from pymc_scorematch.compat import ParameterValueError
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.engine.objective import UNDEFINED, Expansion
 from pymc_scorematch.engine.source import Piece, Pieces, Source, Sums, TermData, slopes_of
 from pymc_scorematch.engine.space import Basis, Space, WorkingSpace, find_basis
 from pymc_scorematch.errors import Finding
@@ -30,6 +30,9 @@ from pymc_scorematch.numerics.jacobians import (
 from pymc_scorematch.numerics.threads import in_order
 from pymc_scorematch.symbolic.derivatives import Function, Transient
 
+# What an operation raises where its function is not defined.
+UNDEFINED = (ParameterValueError, np.linalg.LinAlgError)
+
 Result = TypeVar("Result")
 # Long blocks let threads work side by side, and short ones keep the products of a wide design small.
 _LONG_BLOCK, _SHORT_BLOCK, _NARROW = 50_000, 16_000, 20
@@ -38,6 +41,64 @@ _CACHED_BLOCK = 8_000
 _SUBSAMPLE = 30_000
 # With more steps than this, a pass is so costly that a smaller subsample pays.
 _MANY_STEPS = 10
+
+
+class Expansion(NamedTuple):
+    """A function's value, gradient and Hessian at a point."""
+
+    value: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+
+    @classmethod
+    def constant(cls, value: float, size: int) -> "Expansion":
+        return cls(value, np.zeros(size), np.zeros((size, size)))
+
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all() and np.isfinite(self.hessian).all())
+
+    def times(self, factor: float) -> "Expansion":
+        return self if factor == 1 else Expansion(factor * self.value, factor * self.gradient, factor * self.hessian)
+
+    def plus(self, other: "Expansion") -> "Expansion":
+        return Expansion(self.value + other.value, self.gradient + other.gradient, self.hessian + other.hessian)
+
+
+class Objective(Protocol):
+    """A function to minimise. Its value is infinite or NaN where it is not defined."""
+
+    def value(self, theta: np.ndarray) -> float: ...
+
+    def expand(self, theta: np.ndarray) -> Expansion: ...
+
+
+@dataclass(frozen=True)
+class Penalised:
+    """A loss plus a penalty."""
+
+    loss: Objective
+    penalty: Objective
+
+    def value(self, theta: np.ndarray) -> float:
+        return self.loss.value(theta) + self.penalty.value(theta)
+
+    def expand(self, theta: np.ndarray) -> Expansion:
+        return self.loss.expand(theta).plus(self.penalty.expand(theta))
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """A quadratic penalty on the distance from a centre, which keeps an estimate finite or a step short."""
+
+    centre: np.ndarray
+    curvature: np.ndarray
+
+    def value(self, theta: np.ndarray) -> float:
+        return self.expand(theta).value
+
+    def expand(self, theta: np.ndarray) -> Expansion:
+        gradient = self.curvature @ (theta - self.centre)
+        return Expansion(float(gradient @ (theta - self.centre)) / 2, gradient, self.curvature)
 
 
 @dataclass(frozen=True)

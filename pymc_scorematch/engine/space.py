@@ -85,7 +85,7 @@ class Space(ABC):
     def check_start(self) -> None:
         outside = ~((self.start >= self.lower) & (self.start <= self.upper) & np.isfinite(self.start))
         if outside.any():
-            names = listing(self.labels[i] for i in np.flatnonzero(outside))
+            names = self.names(outside)
             raise ValueError(
                 f"The initial value of {names} lies outside its prior's support or its own range, or is not finite. "
                 "Change initvals."

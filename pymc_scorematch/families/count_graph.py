@@ -20,7 +20,7 @@ from pymc_scorematch.numerics.jacobians import Predictor
 from pymc_scorematch.numerics.matrices import Spectrum, block
 from pymc_scorematch.predictors.base import SizeBias, bounds_present
 from pymc_scorematch.predictors.declaration import Family
-from pymc_scorematch.predictors.nodes import NodeFamily
+from pymc_scorematch.predictors.networks import NodeFamily
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior
 
 # The levels of the score test for a root in any count, and of those that then name the counts.

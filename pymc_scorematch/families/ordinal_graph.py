@@ -21,19 +21,19 @@ from pymc_scorematch.densities.networks import as_coupling, pull
 from pymc_scorematch.design.items import IncompleteItemRows, ItemRows
 from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.engine.kernels import Recipe
-from pymc_scorematch.engine.linear import Node
+from pymc_scorematch.engine.sources import Node
 from pymc_scorematch.errors import DataError, ImproperDensityError, UnidentifiedError, listing, report
 from pymc_scorematch.laws.base import Law
+from pymc_scorematch.laws.general import Enumeration
 from pymc_scorematch.laws.markov import Chains, MarkovLaw
-from pymc_scorematch.laws.table import Enumeration
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.numerics.jacobians import Predictor
 from pymc_scorematch.predictors.base import SizeBias
 from pymc_scorematch.predictors.declaration import Family
-from pymc_scorematch.predictors.pairs import GraphFamily, for_response
+from pymc_scorematch.predictors.networks import GraphFamily, for_response
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior, unit_moves
 from pymc_scorematch.supports.box import Integers
-from pymc_scorematch.symbolic.probing import Probe, is_probeable
+from pymc_scorematch.symbolic.tracing import Probe, is_probeable
 
 # The masses of all states come from one pass, so more can be enumerated than for a density that is known only by logp.
 MOST_STATES = 2**16

@@ -15,7 +15,7 @@ from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.custom import Density
 from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.engine.kernels import Recipe
-from pymc_scorematch.engine.linear import Node
+from pymc_scorematch.engine.sources import Node
 from pymc_scorematch.errors import DataError, ImproperDensityError, describe_rows
 from pymc_scorematch.laws.base import UnivariateLaw
 from pymc_scorematch.laws.gaussian import MvNormalLaw, log_normal_mass, standard_draw, standard_moments
@@ -23,7 +23,7 @@ from pymc_scorematch.numerics.jacobians import Predictor
 from pymc_scorematch.numerics.matrices import Spectrum
 from pymc_scorematch.predictors.base import BaseFamily, SizeBias, bounds_present, least_squares
 from pymc_scorematch.predictors.declaration import Family, Guess, Level
-from pymc_scorematch.predictors.pairs import for_response, pair_positions
+from pymc_scorematch.predictors.networks import for_response, pair_positions
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior, create_variables
 from pymc_scorematch.supports.box import Interval, Reals
 from pymc_scorematch.symbolic.jets import jet_value

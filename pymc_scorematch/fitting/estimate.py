@@ -1,18 +1,24 @@
-"""The estimate and its covariance, with or without priors."""
+"""The estimate and its covariance, with or without priors, and through their completions for rows that lack items."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_scorematch.calibration.adjustment import Adjustment, CalibratedLoss, adjust
-from pymc_scorematch.calibration.penalised import penalised_adjustment, priors_suffice
+from pymc_scorematch.calibration.adjustment import (
+    Adjustment,
+    CalibratedLoss,
+    adjust,
+    penalised_adjustment,
+    priors_suffice,
+)
 from pymc_scorematch.calibration.pooling import laplace_adjustment
 from pymc_scorematch.covariance.sandwich import Sandwich, Settings, chosen_meat, covariance_root, penalised_root
-from pymc_scorematch.engine.objective import Objective, Penalised
-from pymc_scorematch.engine.problem import Problem, TotalLoss
+from pymc_scorematch.covariance.units import Completions, Units
+from pymc_scorematch.engine.problem import Objective, Penalised, Problem, TotalLoss
+from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, listing
-from pymc_scorematch.fitting.incomplete import IncompleteProblem
 from pymc_scorematch.numerics.matrices import Spectrum, block, positive_part
 from pymc_scorematch.optimiser.newton import Newton
 from pymc_scorematch.optimiser.search import sandwich
@@ -21,9 +27,66 @@ from pymc_scorematch.optimiser.search import sandwich
 _FLAT = 0.01
 
 
+@dataclass(frozen=True, eq=False)
+class Completed:
+    """The completions of a term's rows as a weighted `term`, whose loss has its minimum at `theta`.
+
+    Each has a `source` row, and a share of that row's probability. `hessian` holds the shares fixed, and `jacobian`
+    lets them move with theta.
+    """
+
+    term: TermData
+    source: np.ndarray
+    shares: np.ndarray
+    theta: np.ndarray
+    hessian: np.ndarray
+    jacobian: np.ndarray
+
+    def units(self, whole: Units, problem: Problem) -> Completions:
+        """Return the units of the completions, from those of the problem of the rows."""
+        codes = whole.of_rows(problem)[0][self.source]
+        try:
+            correction = np.linalg.solve(self.jacobian.T, self.hessian)
+        except np.linalg.LinAlgError:
+            raise UnidentifiedError(
+                "The items that were observed leave some parameters undetermined. Merge rare levels, remove collinear "
+                "columns, or leave out the items that are most often missing."
+            ) from None
+        return Completions((codes,), whole.repeats(problem), whole, correction)
+
+    def drawn(self) -> np.ndarray:
+        """Return each row with its gaps filled by one draw, which is the same in every run."""
+        rows = np.arange(self.source[-1] + 1)
+        positions = np.searchsorted(np.cumsum(self.shares), rows + np.random.default_rng(0).random(len(rows)))
+        return self.term.y[positions]
+
+
+class IncompleteProblem(Problem):
+    """The user's rows, each with one draw in its gaps, for diagnostics and for resampling to work on.
+
+    `inner` is the problem of the completions `found`. `solve(term, near)` finds those for other weights or responses.
+    """
+
+    def __init__(self, rows: Problem, inner: Problem, found: Completed, solve: Callable[..., Completed]) -> None:
+        term = replace(rows.terms[0], y=found.drawn())
+        super().__init__(inner.space, [term], rows.sources, inner.reads, inner._penalties)
+        self._inner = inner
+        self._solve = solve
+        self._found = found
+        self._solved_for = term
+
+    def completed(self, units: Units) -> tuple[Problem, Units, np.ndarray]:
+        """Return the problem of the completions, its units, and the minimum of its loss."""
+        found = self._found
+        if self.terms[0] is not self._solved_for:
+            found = self._solve(self.terms[0], found.theta)
+        problem = self._inner.with_terms([found.term]).in_basis(self.basis)
+        return problem, found.units(units, self), self.basis.working(found.theta)
+
+
 @dataclass(frozen=True)
 class Estimate:
-    """A minimum, a root of its covariance, and the calibration. With `needs_priors`, only they place it."""
+    """A minimum, a root of its covariance, and the calibration. With `needs_priors`, only they identify it."""
 
     theta: np.ndarray
     root: np.ndarray
@@ -50,7 +113,7 @@ def estimate(problem: Problem, settings: Settings, near: np.ndarray | None = Non
     except (ConvergenceError, DataError):
         if penalty is None or not priors_suffice(problem, settings):
             raise
-        return _placed_by_priors(problem, settings, penalty)
+        return _identified_by_priors(problem, settings, penalty)
     if penalty is not None:
         mode = penalised(problem, adjust(problem, found, settings.calibration), penalty, found.unmeasured)
         return replace(mode, sandwich=found)
@@ -74,8 +137,8 @@ def penalised(problem: Problem, adjustment: Adjustment, penalty: Objective, unme
     return Estimate(theta, penalised_root(adjustment.bread, adjustment.meat, curvature), adjustment, unmeasured)
 
 
-def _placed_by_priors(problem: Problem, settings: Settings, penalty: Objective) -> Estimate:
-    """Return the mode of a network that only its priors place.
+def _identified_by_priors(problem: Problem, settings: Settings, penalty: Objective) -> Estimate:
+    """Return the mode of a network that only its priors identify.
 
     An empty cell leaves no gradient to measure, so there the posterior's own sd is a floor to the standard error.
     """
@@ -118,7 +181,7 @@ def _informed(problem: Problem, curvature: np.ndarray) -> Spectrum:
     """Factor a curvature, or name the parameters in which it vanishes."""
     spectrum = Spectrum(curvature)
     if not spectrum.definite:
-        names = listing(problem.space.labels[i] for i in np.flatnonzero(spectrum.degenerate()))
+        names = problem.space.names(spectrum.degenerate())
         raise UnidentifiedError(
             f"Nothing determines {names}: no term, observed variable or prior in use curves in that direction. "
             "Remove those parameters from the model, or give them a proper prior and set use_prior=True."

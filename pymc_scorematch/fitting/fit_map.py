@@ -13,6 +13,7 @@ from pymc_scorematch.checks.reliability import check_description
 from pymc_scorematch.checks.standard_errors import check_covariance, check_estimate
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.covariance.units import Units
+from pymc_scorematch.display import progress
 from pymc_scorematch.effects.roles import few_latent_values
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.problem import Problem, TotalLoss
@@ -20,7 +21,6 @@ from pymc_scorematch.errors import UnidentifiedError, gathered, listing, report
 from pymc_scorematch.fitting.estimate import Estimate, estimate
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.numerics.threads import quiet_blas
-from pymc_scorematch.progress import progress
 from pymc_scorematch.storage.source import ModelOrigin, Origin
 from pymc_scorematch.term import Statement, statement_of
 
@@ -58,7 +58,7 @@ def fit_problem(
         report(
             "needs priors",
             "The data alone cannot give these estimates and their errors: there is an empty cell, a collinear column, "
-            "or more parameters than rows or clusters. The fit leans on the priors, so try others too.",
+            "or more parameters than rows or clusters. The priors identify the fit, so try others too.",
         )
     for index, term in enumerate(problem.terms):
         check_description(term, problem.density(index, found.theta))

@@ -13,21 +13,18 @@ from pymc_scorematch.checks.standard_errors import check_edges, check_group_size
 from pymc_scorematch.covariance.sandwich import Settings, check_counts, quantile
 from pymc_scorematch.covariance.units import FEW_UNITS
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.densities.zeros import ZeroInflated
-from pymc_scorematch.effects.problem import GroupProblem
-from pymc_scorematch.effects.quadrature import draw_effects
-from pymc_scorematch.effects.rate import FAR, excess_dispersion
+from pymc_scorematch.densities.counts import ZeroInflated
+from pymc_scorematch.display import Summary, progress
+from pymc_scorematch.effects.quadrature import GroupProblem, draw_effects
 from pymc_scorematch.effects.sandwich import GroupSandwich, clusters_of_groups, group_sandwich
-from pymc_scorematch.effects.solver import Solution, solve
+from pymc_scorematch.effects.solver import FAR, Solution, excess_dispersion, solve
 from pymc_scorematch.errors import BoundaryWarning, ConvergenceError, interval_tails, report
 from pymc_scorematch.fitting.estimate import Estimate
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.labels import Layout
-from pymc_scorematch.losses.advice import remedies
+from pymc_scorematch.losses.choice import remedies
 from pymc_scorematch.losses.zeros import LikelihoodLoss
-from pymc_scorematch.progress import progress
 from pymc_scorematch.storage.source import Origin
-from pymc_scorematch.tables import Summary
 
 # A rate that is off by this factor matters if it moves an estimate by so many standard errors.
 _OFF, _APART = 1.15, 2.5

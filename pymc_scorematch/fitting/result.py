@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import combinations
 from typing import Any, NoReturn
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymc_scorematch.calibration.notes import POSTERIOR_FORMAT, describe_calibra
 from pymc_scorematch.compat import from_groups
 from pymc_scorematch.covariance.sandwich import Settings, describe_reference, quantile, tail
 from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.display import Summary, summary_table
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.engine.space import Basis
 from pymc_scorematch.errors import (
@@ -24,15 +26,14 @@ from pymc_scorematch.errors import (
     listing,
     report,
 )
-from pymc_scorematch.fitting.digest import strongest_edges
 from pymc_scorematch.fitting.estimate import Estimate
 from pymc_scorematch.fitting.hypotheses import Hypothesis, WaldTest, effective_units, hotelling, parse, true_level, wald
 from pymc_scorematch.labels import Layout, flatten
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.numerics.matrices import Spectrum
-from pymc_scorematch.storage.format_1 import unpack_source
-from pymc_scorematch.storage.source import Origin, pack, unpack
-from pymc_scorematch.tables import Summary, summary_table
+from pymc_scorematch.storage.source import Origin, pack, unpack, unpack_source
+
+_SHOWN = 10
 
 FORMAT_VERSION = 2
 # A log likelihood this near its maximum gives the same AIC to two decimals.
@@ -43,6 +44,45 @@ NO_ERROR = 1e-14
 # many clusters for each, or if a test at 5% would reject more often than these shares: under HC3, and otherwise.
 _FEW_EQUATIONS, _CLUSTERS_PER_EQUATION = 2, 10
 _HC3_LEVEL, _TRUE_LEVEL = 0.2, 0.08
+
+
+def partial_correlations(tau: np.ndarray) -> np.ndarray:
+    """Return those of a precision matrix, pair by pair."""
+    scale = np.sqrt(np.diag(tau))
+    return -(tau / np.outer(scale, scale))[np.triu_indices(len(scale), 1)]
+
+
+def strongest_edges(record: Mapping[str, Any]) -> Summary | None:
+    """Return the largest edges in the record of a regression's fit, if it is a network of five responses or more."""
+    coords = record["coords"]
+    pairs = list(coords.get("pair", [f"{a}:{b}" for a, b in combinations(coords.get("response", ()), 2)]))
+    if "formula" not in record["attrs"] or len(pairs) < _SHOWN:
+        return None
+    values = record["values"]
+    if "interaction" in values:
+        what = "interactions" + "".join(f" ({name})" for name in coords.get("edge_coef", ())[:1])
+        estimate = values["interaction"].reshape(len(pairs), -1)[:, 0]
+        root = record["roots"]["interaction"][:: values["interaction"].size // len(pairs)]
+    elif np.ndim(values.get("tau")) == 2:
+        what = "partial correlations"
+        tau = values["tau"]
+        estimate = partial_correlations(tau)
+        # A complex step gives the derivative in each direction of the root.
+        moves = record["roots"]["tau"].T.reshape(-1, *tau.shape)
+        root = np.transpose([partial_correlations(tau + 1e-20j * move).imag * 1e20 for move in moves])
+    else:
+        return None
+    shown = np.argsort(-np.abs(estimate))[:_SHOWN]
+    se = np.linalg.norm(root[shown], axis=1)
+    margin = quantile(record.get("df", np.inf), 0.975) * se
+    estimate = estimate[shown]
+    notes = [
+        *record["notes"],
+        f"The {_SHOWN} largest of {len(pairs)} {what}, with 95% intervals that are each on their own",
+        "Regression.network tests all pairs, and summary() lists every parameter",
+    ]
+    columns = {"estimate": estimate, "se": se, "ci_lower": estimate - margin, "ci_upper": estimate + margin}
+    return summary_table(columns, [pairs[index] for index in shown], notes)
 
 
 def _likelihood(problem: Problem, found: Estimate) -> dict[str, float] | None:

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from pymc_scorematch.design.rows import Covariates
+from pymc_scorematch.display import Summary
 from pymc_scorematch.errors import DataError, check_choice, describe_rows, suggestion
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.formula.prediction import Predictions
@@ -18,7 +19,6 @@ from pymc_scorematch.formula.uncertainty import Quantity, Variables
 from pymc_scorematch.posterior.predictive import draw_from_each
 from pymc_scorematch.predictors.base import SHIFT
 from pymc_scorematch.predictors.groups import Effects
-from pymc_scorematch.tables import Summary
 
 _CHOICES = {
     "seen": "each row has its own group's effect",

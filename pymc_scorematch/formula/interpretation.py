@@ -7,20 +7,18 @@ from typing import Any, cast
 import numpy as np
 
 from pymc_scorematch.design.rows import Rows
+from pymc_scorematch.display import Summary
 from pymc_scorematch.errors import check_choice, check_count
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.formula.group_prediction import GroupPredictions, choose
-from pymc_scorematch.formula.kinds import KINDS
-from pymc_scorematch.formula.network import network_table
-from pymc_scorematch.formula.network_comparison import NetworkTest, equal_networks
-from pymc_scorematch.formula.prediction import Predictions
+from pymc_scorematch.formula.network import NetworkTest, equal_networks, network_table
+from pymc_scorematch.formula.prediction import KINDS, Predictions
 from pymc_scorematch.formula.uncertainty import Uncertainty
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.numerics.threads import quiet_blas
 from pymc_scorematch.predictors.base import BaseFamily
 from pymc_scorematch.predictors.groups import Grouped
-from pymc_scorematch.predictors.pairs import GraphFamily
-from pymc_scorematch.tables import Summary
+from pymc_scorematch.predictors.networks import GraphFamily
 
 
 class Interpretation(ABC):

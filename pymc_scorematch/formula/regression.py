@@ -21,9 +21,9 @@ from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, gathered, report
+from pymc_scorematch.fitting.estimate import Completed, IncompleteProblem
 from pymc_scorematch.fitting.fit_map import checked_fit, fit_problem
 from pymc_scorematch.fitting.groups import fit_groups
-from pymc_scorematch.fitting.incomplete import Completed, IncompleteProblem
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.formula.interpretation import Interpretation
 from pymc_scorematch.formula.request import UNSTATED, Request, prepared
@@ -36,7 +36,6 @@ from pymc_scorematch.predictors.completion import Completer
 from pymc_scorematch.predictors.declaration import Family
 from pymc_scorematch.predictors.groups import Grouped
 from pymc_scorematch.predictors.univariate import ZERO_MODELS
-from pymc_scorematch.storage.paths import Reader
 from pymc_scorematch.symbolic.structure import unknowns
 from pymc_scorematch.term import Statement, Term, build_term, model_terms
 
@@ -198,7 +197,7 @@ class Regression(Interpretation):
         return cloudpickle.dumps({**arguments, **self._options, "priors": self._priors})
 
     def __setstate__(self, state: bytes) -> None:
-        Regression.__init__(self, **Reader(state).load())
+        Regression.__init__(self, **cloudpickle.loads(state))
 
     @property
     def _name(self) -> str:
@@ -346,7 +345,7 @@ class Regression(Interpretation):
         with self._rows.blaming_rare_levels():
             self._family.check_estimable(self._rows, use_prior)
             yield
-        self._rows.warn_of_rare_levels()
+        self._rows.report_rare_levels()
 
     def _check_estimate(self, variables: Mapping[str, Any], cluster: Any) -> None:
         rows, family = self._rows, self._family

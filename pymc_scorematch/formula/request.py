@@ -19,9 +19,8 @@ from pymc_scorematch.predictors.base import BaseFamily, SizeBias
 from pymc_scorematch.predictors.declaration import Family
 from pymc_scorematch.predictors.general import General
 from pymc_scorematch.predictors.univariate import ZERO_MODELS, Univariate
-from pymc_scorematch.supports.base import Support
+from pymc_scorematch.supports.base import Responses, Support
 from pymc_scorematch.supports.box import Box, Integers, Interval, as_box
-from pymc_scorematch.supports.responses import Responses
 
 _TRIAL_ROWS = 500
 

@@ -1,4 +1,4 @@
-"""Turn the `loss` argument into a loss whose every setting is a number."""
+"""Turn the `loss` argument into a loss whose every setting is a number, and advise another where one has failed."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,23 +6,22 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.densities.zeros import ZeroInflated, ZeroModel
+from pymc_scorematch.densities.counts import ZeroInflated, ZeroModel
 from pymc_scorematch.errors import DataError, check_choice, report
 from pymc_scorematch.losses.base import Covariates, Loss
 from pymc_scorematch.losses.continuous import ContinuousLoss
-from pymc_scorematch.losses.discrete import DiscreteLoss
-from pymc_scorematch.losses.moves import MovesLoss
-from pymc_scorematch.losses.robust import RobustLoss, robust_residuals
+from pymc_scorematch.losses.moves import DiscreteLoss, MovesLoss
+from pymc_scorematch.losses.robust import RobustLoss, robust_residuals, systematic_sample
 from pymc_scorematch.losses.trials import has_moving_kink
 from pymc_scorematch.losses.zeros import LikelihoodLoss, ZeroApartLoss
-from pymc_scorematch.numerics.subsamples import systematic_sample
-from pymc_scorematch.supports.base import Support
+from pymc_scorematch.supports.base import Spread, Support
 from pymc_scorematch.supports.box import Box
-from pymc_scorematch.supports.spread import Spread
 
 _MOST_ROWS = 50_000
 _SPREAD_ROWS = 5000
 _NAMES = [None, "paper", "efficient", "robust", "moves", "likelihood"]
+
+_WITH_DISPERSION = {"NegativeBinomial": '"negative_binomial"', "MeanCMP": '"cmp_mean"'}
 
 
 def _on_moves(rule: str, support: Support, y: np.ndarray, weights: np.ndarray, predictors: Covariates) -> MovesLoss:
@@ -132,3 +131,18 @@ def choose_loss(
     if isinstance(loss, MovesLoss) and not loss.discrete:
         return replace(loss, kinked=has_moving_kink(density, y))
     return loss
+
+
+def remedies(density: BaseDensity, loss: Loss, too_wide: bool = True) -> str:
+    """Return a sentence of remedies for one response, whose spread is too wide for the density or else too narrow."""
+    options = []
+    if density.support.discrete:
+        in_use = type(density.counts if isinstance(density, ZeroModel) else density).__name__
+        kinds = [kind for kind in _WITH_DISPERSION if kind != in_use and (too_wide or kind == "MeanCMP")]
+        if kinds:
+            options.append("the family " + " or ".join(f"{_WITH_DISPERSION[kind]} ({kind})" for kind in kinds))
+        if loss.bounded:
+            options.append('loss="efficient"')
+    if density.has_normaliser and not loss.is_likelihood:
+        options.append('loss="likelihood"')
+    return f"Use {', or '.join(options) or 'a density with a dispersion of its own'}."

@@ -1,4 +1,8 @@
-"""Score matching for continuous responses that gives up on far rows, and the regression that says where rows lie."""
+"""Score matching for continuous responses that gives up on far rows, and the regression that says where rows lie.
+
+Losses choose their scales on a subsample of the rows. It depends neither on their order nor on whether repeated rows
+were tabulated, since a subsample by position would let the order of the rows move the estimates.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +21,6 @@ from pymc_scorematch.errors import DataError
 from pymc_scorematch.losses.base import Covariates, Graphs
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.numerics.matrices import DIGITS
-from pymc_scorematch.numerics.subsamples import systematic_sample
 from pymc_scorematch.supports.base import Support
 
 # The window's sd, in spreads. At 4, a few responses 10 sd away still break the fit.
@@ -35,6 +38,27 @@ _SETTLED = 0.01
 _VARYING_LEVEL, _INLIER = 1e-4, 6
 # With fewer rows for each column, a regression would follow the responses themselves.
 _ROWS_PER_COLUMN = 4
+
+
+def _key(values: np.ndarray) -> np.ndarray:
+    """Return one number for each row, which differs between rows that do."""
+    columns = values.reshape(len(values), -1).T
+    # A matrix product may round a row differently in another position.
+    return sum((column / np.sqrt(place + np.pi) for place, column in enumerate(columns)), np.zeros(len(values)))
+
+
+def systematic_sample(
+    y: np.ndarray, covariates: np.ndarray, weights: np.ndarray, most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return up to `most` rows, evenly spaced in weight once sorted by their values, and the weight of each."""
+    total = weights.sum()
+    if max(total, np.count_nonzero(weights)) <= most:
+        rows = np.flatnonzero(weights)
+        return rows, weights[rows]
+    order = np.lexsort([_key(covariates), _key(y)])
+    places = np.searchsorted(np.cumsum(weights[order]), (np.arange(most) + 0.5) * (total / most))
+    places, times = np.unique(places, return_counts=True)
+    return order[places], times * (total / most)
 
 
 @dataclass(frozen=True, repr=False)

@@ -5,11 +5,11 @@ from functools import cache, cached_property
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.utils import ParameterValueError
 from pytensor import scalar
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import check_finite
+from pymc_scorematch.compat import ParameterValueError
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError, describe_rows, report
 from pymc_scorematch.losses.base import Loss
@@ -17,12 +17,11 @@ from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.moves import MovesLoss
 from pymc_scorematch.numerics.matrices import ROUNDING
 from pymc_scorematch.supports.box import Box
-from pymc_scorematch.supports.curved import Circle
+from pymc_scorematch.supports.shapes import Circle
 from pymc_scorematch.symbolic.derivatives import own_derivative
-from pymc_scorematch.symbolic.probing import Probe, is_probeable
 from pymc_scorematch.symbolic.program import Program
 from pymc_scorematch.symbolic.structure import dependents, shared_inputs, unknowns
-from pymc_scorematch.symbolic.tracing import response_placeholder
+from pymc_scorematch.symbolic.tracing import Probe, is_probeable, response_placeholder
 
 _COMPARISONS = (scalar.LT, scalar.LE, scalar.GT, scalar.GE, type(scalar.maximum), type(scalar.minimum))
 _ROUGH = (*_COMPARISONS, scalar.Abs, scalar.Sign, scalar.Clip, scalar.Pow, scalar.Sqrt)

@@ -7,9 +7,9 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.densities.zeros import ZeroModel
+from pymc_scorematch.densities.counts import ZeroModel
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.losses.discrete import DiscreteLoss
+from pymc_scorematch.losses.moves import DiscreteLoss
 
 _MADE_UP_SHARE = 0.01
 

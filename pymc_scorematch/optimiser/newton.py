@@ -8,7 +8,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from pymc_scorematch.engine.objective import Expansion, Objective
+from pymc_scorematch.engine.problem import Expansion, Objective
 from pymc_scorematch.engine.space import Space
 from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
 from pymc_scorematch.numerics.matrices import TINY, Spectrum, block

@@ -1,4 +1,4 @@
-"""The minimum of the loss alone, which rows with extreme covariates must not hide."""
+"""The minimum of the loss alone, and its bread. Neither extreme covariates nor kinks may hide them."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -7,13 +7,16 @@ from functools import partial
 
 import numpy as np
 
-from pymc_scorematch.covariance.sandwich import Sandwich, Settings, check_counts, sandwich_at
-from pymc_scorematch.covariance.units import MeasuredLoss
+from pymc_scorematch.covariance.sandwich import Sandwich, Settings, check_counts, covariance_root, sandwich_at
+from pymc_scorematch.covariance.units import ROWS, MeasuredLoss
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import ConvergenceError, describe_rows, listing, report
-from pymc_scorematch.optimiser.kinks import across_kinks
+from pymc_scorematch.numerics.matrices import Spectrum, block
 from pymc_scorematch.optimiser.newton import TOLERANCE, Minimum, Newton, Sketch
 from pymc_scorematch.optimiser.starts import StartFinder, extreme_rows, informative, unwound
+
+# In standard errors. A shorter secant crosses too few kinks, and a longer one is biased.
+_REACH = 3.0
 
 # In standard errors: near enough for a minimum that is only the start of another search.
 _ROUGH = 0.3
@@ -25,6 +28,46 @@ _OWN_DENSITY = (
 )
 _TRY_MOVES = 'A density with heavy tails or a sharp peak is easier to fit with loss="moves".'
 _LONG_MOVES = "The moves may be too long: they are chosen when the term is built, so build it again for new data."
+
+
+def secant_hessian(problem: Problem, theta: np.ndarray, hessian: np.ndarray, reach: float) -> np.ndarray:
+    """Return the Hessian that the change of the gradient implies, `reach` standard errors to either side."""
+    loss = TotalLoss(problem, problem.learning_rates)
+    used, space = problem.in_loss, problem.space
+    root = covariance_root(Spectrum(block(hessian, used)), Spectrum(block(ROWS.meat(loss, theta), used)))
+    steps, changes = [], []
+    for direction in root.T:
+        step = np.zeros(len(theta))
+        step[used] = reach * direction
+        # A bound is often a pole, as a scale of 0 is, so the secant goes at most half of the way there.
+        low, high = (
+            np.clip(end, (theta + space.lower) / 2, (theta + space.upper) / 2) for end in (theta - step, theta + step)
+        )
+        steps.append((high - low)[used])
+        changes.append((loss.expand(high).gradient - loss.expand(low).gradient)[used])
+    scale = np.linalg.norm(root, axis=1)
+    slopes = np.linalg.pinv(steps / scale) @ changes / scale[:, None]
+    secant = np.zeros_like(hessian)
+    secant[np.ix_(used, used)] = (slopes + slopes.T) / 2
+    return secant
+
+
+def across_kinks(problem: Problem, found: Minimum) -> Minimum:
+    """Return a minimum with the curvature that the sandwich needs.
+
+    The kinks' share of it has mean 0 if the density is right, and can be large if it is not. The first secant
+    only finds the size of a standard error, since a row near a cusp can dominate the Hessian.
+    """
+    hessian = found.hessian
+    with np.errstate(all="ignore"):
+        for _ in range(2):
+            hessian = secant_hessian(problem, found.theta, hessian, _REACH)
+            if not (np.isfinite(hessian).all() and Spectrum(block(hessian, problem.in_loss)).definite):
+                raise ConvergenceError(
+                    f"The loss has kinks, and no clear minimum in {listing(problem.space.labels)}. There may be too "
+                    "few rows, or the density may have a cusp, as abs(y - mu)**0.5 has. If not, pass initvals."
+                )
+    return replace(found, hessian=hessian)
 
 
 def _is_own_continuous(problem: Problem) -> bool:

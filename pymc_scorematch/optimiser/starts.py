@@ -13,9 +13,8 @@ from scipy import optimize, sparse
 
 from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.covariance.units import ROWS
-from pymc_scorematch.engine.graph_source import GraphSource
-from pymc_scorematch.engine.objective import UNDEFINED
-from pymc_scorematch.engine.problem import Problem, TotalLoss
+from pymc_scorematch.engine.problem import UNDEFINED, Problem, TotalLoss
+from pymc_scorematch.engine.sources import GraphSource
 from pymc_scorematch.engine.space import Basis, Space
 from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
 from pymc_scorematch.numerics.jacobians import summing

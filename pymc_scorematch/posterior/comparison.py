@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from pymc_scorematch.compat import get_group, posterior_summary
+from pymc_scorematch.display import Summary, summary_table
 from pymc_scorematch.engine.problem import TotalLoss
 from pymc_scorematch.engine.space import Basis
 from pymc_scorematch.errors import listing, report
 from pymc_scorematch.fitting.result import NO_ERROR, Fit, source_of
-from pymc_scorematch.tables import Summary, summary_table
 
 _DRAWS = ("chain", "draw")
 

@@ -11,12 +11,11 @@ import xarray as xr
 
 from pymc_scorematch.arrays import LARGEST_COUNT
 from pymc_scorematch.compat import from_groups, get_group, has_group, set_group
-from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.densities.simulation import warn_if_approximate
+from pymc_scorematch.densities.base import BaseDensity, warn_if_approximate
+from pymc_scorematch.display import progress
 from pymc_scorematch.errors import check_count, listing, report
 from pymc_scorematch.labels import Layout, labelled
 from pymc_scorematch.losses.trials import check_parameters
-from pymc_scorematch.progress import progress
 from pymc_scorematch.symbolic.models import rebuilt
 from pymc_scorematch.symbolic.program import evaluate, program_of
 from pymc_scorematch.symbolic.structure import shared_inputs, unknowns

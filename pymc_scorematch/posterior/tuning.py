@@ -17,12 +17,12 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.compat import start_at
-from pymc_scorematch.engine.coordinates import Coordinates
+from pymc_scorematch.engine.model import Coordinates
 from pymc_scorematch.engine.space import Space
 from pymc_scorematch.errors import listing
 from pymc_scorematch.symbolic.models import is_smooth, rebuilt, step_for
 from pymc_scorematch.symbolic.program import program_of
-from pymc_scorematch.symbolic.rewriting import stabilised
+from pymc_scorematch.symbolic.structure import stabilised
 
 # Any of these means that the user has views on how the sampler should run.
 _OWN_SAMPLER = {"step", "init", "n_init", "nuts_sampler_kwargs", "backend", "potential", "scaling"}

@@ -16,9 +16,9 @@ from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.custom import Weighted
 from pymc_scorematch.design.matrix import solve_roughly
 from pymc_scorematch.design.rows import Covariates, Rows
-from pymc_scorematch.engine.linear import LinearProblem, Node
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import TermData
+from pymc_scorematch.engine.sources import LinearProblem, Node
 from pymc_scorematch.engine.space import Space
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.losses.base import Loss

@@ -15,11 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_scorematch.design.rows import Covariates
-from pymc_scorematch.engine.objective import Penalised, Ridge
-from pymc_scorematch.engine.problem import TotalLoss
+from pymc_scorematch.engine.problem import Penalised, Ridge, TotalLoss
 from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.errors import ConvergenceError, DataError
-from pymc_scorematch.fitting.incomplete import Completed
+from pymc_scorematch.fitting.estimate import Completed
 from pymc_scorematch.numerics.jacobians import summing
 from pymc_scorematch.numerics.matrices import Spectrum
 from pymc_scorematch.optimiser.newton import Newton
@@ -51,7 +50,7 @@ class Completer:
     """Lists the completions of some rows, and solves for theta. `gaps` marks the missing items, if there are any.
 
     `family` is a `GraphFamily`, which for gaps needs the methods `values`, `statistics` and `draw_gaps`.
-    `copies` are the rows' frequencies. If `is_steadied`, a ridge with the curvature of one row places what the
+    `copies` are the rows' frequencies. If `is_steadied`, a ridge with the curvature of one row identifies what the
     data cannot.
     """
 
@@ -144,7 +143,7 @@ class Completer:
         curvature = np.zeros((len(family.start), len(family.start)))
         if self._is_steadied:
             hessian = surrogate.expand(family.start).hessian
-            # The diagonal places collinear columns.
+            # The diagonal identifies collinear columns.
             curvature = hessian / problem.count_rows() + np.diag(1e-12 * np.diag(hessian))
         ridge = Ridge(family.start, curvature)
         if near is None:

@@ -7,17 +7,19 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.utils import ParameterValueError
 from pytensor import scalar
+from pytensor.compile.ops import ViewOp
 from pytensor.tensor import TensorVariable
 from scipy import special
 
+from pymc_scorematch.compat import ParameterValueError
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.design.rows import Covariates
 from pymc_scorematch.errors import check_choice, suggestion
 from pymc_scorematch.predictors.base import BaseFamily
 from pymc_scorematch.supports.base import Support
 from pymc_scorematch.supports.box import Box
+from pymc_scorematch.symbolic.derivatives import Transient
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class Guess:
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Family:
+class Family(Transient):
     """Any density, for use in `Regression`.
 
     Parameters
@@ -121,9 +123,6 @@ class Family:
     def __repr__(self) -> str:
         links = ", ".join(f"{name}={link!r}" for name, link in self.links)
         return f"Family({getattr(self.make, '__name__', type(self.make).__name__)}, {links})"
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("prototype", "support")}
 
     @property
     def names(self) -> list[str]:
@@ -218,8 +217,7 @@ def reciprocal(alpha: Any) -> Any:
     source = alpha
     # A Deterministic is a named copy of its value.
     while source.owner and (
-        type(source.owner.op).__name__ == "ViewOp"
-        or isinstance(getattr(source.owner.op, "scalar_op", None), scalar.Identity)
+        isinstance(source.owner.op, ViewOp) or isinstance(getattr(source.owner.op, "scalar_op", None), scalar.Identity)
     ):
         source = source.owner.inputs[0]
     if source.owner and isinstance(getattr(source.owner.op, "scalar_op", None), scalar.TrueDiv):

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.design.rows import Covariates, Rows
-from pymc_scorematch.engine.linear import Node
+from pymc_scorematch.engine.sources import Node
 from pymc_scorematch.predictors.base import BaseFamily, SizeBias
 from pymc_scorematch.predictors.declaration import LINKS, Family
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior

@@ -13,9 +13,9 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.design.syntax import GroupTerm
-from pymc_scorematch.effects.problem import GroupProblem
-from pymc_scorematch.engine.linear import Node
+from pymc_scorematch.effects.quadrature import GroupProblem
 from pymc_scorematch.engine.source import TermData
+from pymc_scorematch.engine.sources import Node
 from pymc_scorematch.errors import DataError, listing
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.numerics.matrices import DIGITS

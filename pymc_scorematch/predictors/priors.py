@@ -10,7 +10,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_scorematch.design.cells import ALIASED, unit_triangle
+from pymc_scorematch.design.matrix import ALIASED, unit_triangle
 from pymc_scorematch.errors import suggestion
 from pymc_scorematch.numerics.matrices import DIGITS
 
@@ -24,7 +24,7 @@ def unit_moves(design: np.ndarray) -> np.ndarray:
     """Return how far each coefficient can go while the others keep the predictor's root mean square change to 1.
 
     This is the root of the diagonal of (X'X / n)^-1. Exactly collinear directions are left out, since there
-    the prior is all that places the coefficients.
+    the prior is all that identifies the coefficients.
     """
     triangle, lengths = unit_triangle(design)
     return np.linalg.norm(np.linalg.pinv(triangle, rcond=ALIASED), axis=1) * np.sqrt(len(design)) / lengths

@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_scorematch.densities.simulation import warn_if_approximate
+from pymc_scorematch.densities.base import warn_if_approximate
+from pymc_scorematch.display import Summary, summary_table
 from pymc_scorematch.errors import ConvergenceError, DataError, check_choice, check_count, interval_tails, report
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.labels import flatten
-from pymc_scorematch.resampling.parallel import run_all, spawn_seeds
-from pymc_scorematch.resampling.refitting import Refitter, refitter_of
-from pymc_scorematch.tables import Summary, summary_table
+from pymc_scorematch.resampling.refitting import Refitter, refitter_of, run_all, spawn_seeds
 
 
 @dataclass(frozen=True, eq=False, repr=False)

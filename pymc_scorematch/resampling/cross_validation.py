@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 
 from pymc_scorematch.arrays import as_tensor
+from pymc_scorematch.display import Summary, summary_table
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.errors import ConvergenceError, DataError, check_choice, check_count
-from pymc_scorematch.fitting.incomplete import IncompleteProblem
+from pymc_scorematch.fitting.estimate import IncompleteProblem
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.losses.base import Loss
-from pymc_scorematch.resampling.parallel import run_all
-from pymc_scorematch.resampling.refitting import Refitter, refitter_of
+from pymc_scorematch.resampling.refitting import Refitter, refitter_of, run_all
 from pymc_scorematch.symbolic.program import evaluate
-from pymc_scorematch.tables import Summary, summary_table
 
 _REMEDIES = {
     "losses": 'Pass score="log", or one fit\'s entry of fit.losses as loss= to all.',

@@ -1,19 +1,29 @@
-"""What the bootstrap and cross-validation ask of a fit: to be refitted, to draw responses and to score rows."""
+"""What the bootstrap and cross-validation share: a fit that can be refitted, and replicates on any executor."""
 
+import pickle
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, as_completed
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Any, TypeVar
 
+import cloudpickle
 import numpy as np
+from pytensor import config
 
 from pymc_scorematch.covariance.units import Units
-from pymc_scorematch.effects.problem import GroupProblem
-from pymc_scorematch.effects.quadrature import log_probabilities
+from pymc_scorematch.display import progress
+from pymc_scorematch.effects.quadrature import GroupProblem, log_probabilities
 from pymc_scorematch.effects.solver import solve
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.fitting.estimate import estimate
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.laws.base import Law
 from pymc_scorematch.symbolic.derivatives import Transient
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_MOST_BATCHES = 40
 
 
 class Refitter(Transient):
@@ -73,3 +83,48 @@ def refitter_of(fit: Fit, what: str) -> Refitter:
             "fixed. Use the sandwich or sample, or write those variables as terms with Density.from_dist."
         )
     return _GroupRefitter(fit) if isinstance(problem, GroupProblem) else Refitter(fit)
+
+
+def spawn_seeds(random_seed: Any, count: int) -> list[np.random.SeedSequence]:
+    """Return one independent seed for each replicate."""
+    return np.random.SeedSequence(np.random.default_rng(random_seed).integers(2**63, size=2).tolist()).spawn(count)
+
+
+# Keeping the unpickled task keeps its programs too, so that each worker builds them once.
+_unpack = lru_cache(maxsize=1)(pickle.loads)
+
+
+def _run_batch(packed: bytes, items: Sequence[Any]) -> list[Any]:
+    task = _unpack(packed)
+    return [task(item) for item in items]
+
+
+def run_all(
+    task: Callable[[Item], Result],
+    items: Sequence[Item],
+    executor: Executor | None,
+    description: str,
+    progressbar: bool,
+) -> list[Result]:
+    """Return ``[task(item) for item in items]``."""
+    # PyTensor changes these for a moment as it builds a graph. Threads that overlap in that can leave its compiler off.
+    settings = config.change_flags(cxx=config.cxx, optdb__max_use_ratio=config.optdb__max_use_ratio)
+    with progress(description, len(items), progressbar) as advance, settings:
+        if executor is None:
+            results = []
+            for item in items:
+                results.append(task(item))
+                advance(1)
+            return results
+        if not isinstance(executor, Executor):
+            raise TypeError("executor must be a concurrent.futures.Executor. For dask, pass client.get_executor().")
+        packed, size = cloudpickle.dumps(task), -(-len(items) // _MOST_BATCHES)
+        futures = [executor.submit(_run_batch, packed, items[at : at + size]) for at in range(0, len(items), size)]
+        try:
+            for future in as_completed(futures):
+                advance(len(future.result()))
+        finally:
+            for future in futures:
+                if not future.done():
+                    future.cancel()
+        return [result for future in futures for result in future.result()]

@@ -1,8 +1,9 @@
-"""What densities, losses and checks may ask of the set on which a response lives."""
+"""What densities, losses and checks may ask of the set on which a response lives, and what it sees of the data."""
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -11,15 +12,93 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import as_tensor, check_finite
 from pymc_scorematch.errors import DataError, describe_rows
-from pymc_scorematch.supports.responses import Responses
-from pymc_scorematch.supports.spread import Spread
+from pymc_scorematch.numerics.matrices import ROUNDING
 from pymc_scorematch.symbolic.program import evaluate
+
+_MOST_SIZES = 10
+# The narrowest interval that holds a quarter of a normal distribution, in standard deviations.
+_QUARTER = 0.637
 
 # The size of some moves; or for a built-in support the vector that generates one of them and its inverse.
 Step = Any
 _MOST_EXAMPLES = 200
 # Whole steps double until they pass this many standard deviations of the response.
 _REACH = 3.0
+
+
+@dataclass(frozen=True)
+class Responses:
+    """The rows y, of which each stands for so many `copies`. Messages call them `what`, and their columns `names`."""
+
+    y: np.ndarray
+    copies: np.ndarray
+    what: str
+    names: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, y: np.ndarray, copies: np.ndarray | None, what: str, names: Sequence[str] = ()) -> "Responses":
+        return cls(y, np.ones(len(y)) if copies is None else copies, what, names)
+
+    @property
+    def counted(self) -> np.ndarray:
+        """The rows that have a weight."""
+        return self.y if self.copies.all() else self.y[self.copies > 0]
+
+    def count(self, rows: np.ndarray | slice = slice(None)) -> float:
+        """Return how many observations some rows stand for, or all of them."""
+        return float(self.copies[rows].sum())
+
+    def column_name(self, j: int) -> str:
+        is_named = len(self.names) == self.y.shape[1] and isinstance(self.names[j], str)
+        return repr(str(self.names[j])) if is_named else f"column {j}"
+
+    def columns(self) -> Iterator["Responses"]:
+        """Yield each response on its own."""
+        if self.y.ndim == 1:
+            yield self
+            return
+        for j, column in enumerate(self.y.T):
+            yield replace(self, y=column, what=f"{self.what}, in {self.column_name(j)},")
+
+
+def _quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    order = np.argsort(values)
+    below = np.cumsum(weights[order])
+    return values[order[np.searchsorted(below, below[-1] * (levels - 1e-9))]]
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Some rows of a response. `residuals(values, others)` regresses values on the covariates and other columns."""
+
+    y: np.ndarray
+    weights: np.ndarray
+    residuals: Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+    def sizes(self, columns: np.ndarray, j: int = 0, largest: float | None = None, count: int = 2) -> np.ndarray:
+        """Return at least `count` sizes of a shift in column j.
+
+        They halve from `largest`, or else from the column's range, until they are about its spread given the rest.
+        That spread is taken where the rows are densest, so that neither heavy tails nor a second mode widen it.
+        """
+        columns = columns.reshape(len(columns), -1)
+        values = columns[:, j]
+        if values.min() == values.max():
+            raise DataError("A response is constant, so no scale can be chosen for the loss. Check the data.")
+        if largest is None:
+            largest = np.ptp(_quantiles(values, self.weights, np.array([0.025, 0.975]))) or np.ptp(values)
+        residuals = self.residuals(values, np.delete(columns, j, axis=1))
+        starts = np.linspace(0.025, 0.725, 8)
+        low, high = _quantiles(residuals, self.weights, np.array([starts, starts + 0.25]))
+        widths = high - low
+        sd = widths[widths > ROUNDING * largest].min(initial=largest) / _QUARTER
+        halvings = int(np.ceil(np.log2(largest / (1.1 * sd))))
+        return (largest / 2.0 ** np.arange(max(halvings + 1, count)))[-_MOST_SIZES:]
+
+    def second_moments(self, centred: bool) -> np.ndarray:
+        """Return the mean outer product of the rows, about their mean or about 0."""
+        y = self.y - centred * np.average(self.y, axis=0, weights=self.weights)
+        return (y.T * self.weights) @ y / self.weights.sum()
 
 
 class Move(NamedTuple):
@@ -188,3 +267,55 @@ class Support(ABC):
     def off_the_edge(self, y: TensorVariable) -> TensorVariable:
         """Move the rows that lie on the edge inside by a rounding error, since a score may be infinite there."""
         return y
+
+
+def along(direction: np.ndarray, sizes: Sequence[float] | np.ndarray) -> list[Step]:
+    """Return steps of some sizes in one direction."""
+    return [tuple((size * direction).tolist()) for size in sizes]
+
+
+class Flow(Support):
+    """A support on which a vector v generates a move, and -v its inverse. By default that move is y + v.
+
+    A step is such a vector, or a number, which stands for a vector of that length along each axis.
+    """
+
+    def _axes(self, y: TensorVariable) -> np.ndarray:
+        """Return the vectors that a step of 1 stands for."""
+        return np.ones(1) if y.ndim == 1 else np.eye(y.type.shape[1])
+
+    def _vectors(self, y: TensorVariable, step: Step) -> np.ndarray:
+        axes = self._axes(y)
+        if np.ndim(step) and np.shape(step) != axes.shape[1:]:
+            raise ValueError(f'These steps were chosen for another support or response than {self!r}. Use "moves".')
+        return np.array([step]) if np.ndim(step) else np.multiply(step, axes)
+
+    def _moved(self, y: TensorVariable, vectors: np.ndarray) -> Move:
+        """Return the moves that some vectors generate, stacked on a first axis."""
+        target = self.canonical(y + vectors[:, None])
+        return Move(target, self._contains_stacked(target))
+
+    def _contains_stacked(self, targets: TensorVariable) -> TensorVariable:
+        inside = self.contains(targets)
+        return inside if inside.ndim == 2 else inside.all(axis=2)
+
+    def all_moves(self, y: TensorVariable, steps: Sequence[Step]) -> list[Move]:
+        vectors = np.concatenate([self._vectors(y, step) for step in steps])
+        return [self._moved(y, np.concatenate([vectors, -vectors]))]
+
+    def moves(self, y: TensorVariable, size: Step) -> Iterator[Move]:
+        for vector in self._vectors(y, size):
+            both = self._moved(y, np.array([vector, -vector]))
+            for side in (0, 1):
+                inside, log_jacobian = (x[side] if np.ndim(x) else x for x in (both.inside, both.log_jacobian))
+                yield Move(both.target[side], inside, both.can_leave, log_jacobian=log_jacobian)
+
+    def _sizes(self, spread: Spread, j: int) -> Sequence[float] | np.ndarray:
+        """Return the sizes of the moves along axis j."""
+        return spread.sizes(spread.y, j)
+
+    def steps(self, spread: Spread) -> list[Step]:
+        if spread.y.ndim == 1:
+            return list(map(float, self._sizes(spread, 0)))
+        axes = np.eye(spread.y.shape[1])
+        return [step for j, axis in enumerate(axes) for step in along(axis, self._sizes(spread, j))]

@@ -13,10 +13,7 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.arrays import LARGEST_COUNT, as_tensor, residue
 from pymc_scorematch.errors import BoundaryWarning, DataError, describe_rows, report
 from pymc_scorematch.numerics.matrices import DIGITS
-from pymc_scorematch.supports.base import Move, Step, Support
-from pymc_scorematch.supports.flows import Flow
-from pymc_scorematch.supports.responses import Responses
-from pymc_scorematch.supports.spread import Spread
+from pymc_scorematch.supports.base import Flow, Move, Responses, Spread, Step, Support
 from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.symbolic.structure import unknowns
 

@@ -13,10 +13,9 @@ from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
-from pymc_scorematch.compat import SCAN_BENDS_WRONGLY
+from pymc_scorematch.compat import SCAN_BENDS_WRONGLY, is_scan
 from pymc_scorematch.symbolic.program import Program, with_lazy_branches
-from pymc_scorematch.symbolic.rewriting import stabilised
-from pymc_scorematch.symbolic.structure import depends, readers
+from pymc_scorematch.symbolic.structure import depends, readers, stabilised
 
 # How PyTensor says that it cannot differentiate or batch an operation.
 UNSUPPORTED = (
@@ -33,7 +32,7 @@ _CELLS = 4_000_000
 
 def _passes_a_loops_gradient(cost: TensorVariable, wrt: TensorVariable) -> bool:
     nodes = (variable.owner for variable in readers([cost], [wrt]) - {wrt})
-    return any(type(node.op).__name__ == "Scan" and node.op.info.n_mit_mot for node in nodes)
+    return any(is_scan(node) and node.op.info.n_mit_mot for node in nodes)
 
 
 def gradient(cost: TensorVariable, wrt: TensorVariable) -> TensorVariable:
@@ -66,7 +65,7 @@ def own_derivative(values: TensorVariable, y: TensorVariable) -> TensorVariable:
 
 
 class Transient:
-    """Leaves cached properties out of pickles and copies. They hold programs, which are rebuilt on demand."""
+    """Leaves cached properties out of pickles and copies. They hold graphs, which are rebuilt on demand."""
 
     def __getstate__(self) -> dict[str, Any]:
         kind = type(self)

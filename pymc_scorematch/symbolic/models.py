@@ -1,8 +1,6 @@
 """New PyMC models from old ones, for calibration, sampling and stored fits."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from typing import Any
 
 import pymc as pm
@@ -14,8 +12,8 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Variable, ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_scorematch.symbolic.rewriting import stabilised
-from pymc_scorematch.symbolic.structure import labelled_like, unlabelled
+from pymc_scorematch.compat import copying, step_arguments
+from pymc_scorematch.symbolic.structure import labelled_like, stabilised, unlabelled
 
 
 def rebuilt(
@@ -53,11 +51,7 @@ def rebuilt(
 
 def copy_model(model: pm.Model) -> pm.Model:
     """Copy a model and its data, with its free variables in the same order and no initial values."""
-    with ExitStack() as stack:
-        # PyMC warns of a Gaussian process, by these names. Only then are the filters changed, which threads share.
-        if any("_rotated_" in name or "_hsgp_coeffs_" in name for name in model.named_vars):
-            stack.enter_context(warnings.catch_warnings())
-            warnings.filterwarnings("ignore", "Detected variables likely created by GP objects")
+    with copying(model):
         copy = clone_model(rebuilt(model))
     return rebuilt(copy, order=[rv.name for rv in model.free_RVs])
 
@@ -117,8 +111,7 @@ def is_smooth(model: pm.Model) -> bool:
 def step_for(step: Any, model: pm.Model) -> Any:
     """Make step methods again, with the same arguments, for the like-named variables of another model.
 
-    A step holds the compiled log density of the model that it was made for. Its arguments are those that it
-    gives to `pickle`.
+    A step holds the compiled log density of the model that it was made for.
     """
     if isinstance(step, CompoundStep):
         return CompoundStep(step_for(step.methods, model))
@@ -126,7 +119,6 @@ def step_for(step: Any, model: pm.Model) -> Any:
         return [step_for(each, model) for each in step]
     if not isinstance(step, BlockedStep):
         return step
-    (_, *args), kwargs = step.__getnewargs_ex__()
+    args, kwargs = step_arguments(step)
     by_name = {variable.name: variable for variable in model.value_vars}
-    kwargs = {name: value for name, value in kwargs.items() if name != "logp_dlogp_func"}
     return type(step)([by_name[variable.name] for variable in step.vars], *args, **{**kwargs, "model": model})

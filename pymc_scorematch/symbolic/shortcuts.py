@@ -1,22 +1,26 @@
-"""Cheaper graphs of the same loss, for a sampler, which evaluates it many thousand times.
+"""Cheaper graphs of the same log density, for a sampler, which evaluates it many thousand times.
 
 They act only between a term's tensors and its loss, and never on the predictors that give those tensors. Each holds
 for any values of the tensors, so a sampler may go anywhere, and PyMC may edit the predictors afterwards.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor import scalar
-from pytensor.graph import Constant, Variable, ancestors, graph_inputs
+from pytensor.graph import Apply, Constant, Variable, ancestors, graph_inputs
+from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorConstant, TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 
-from pymc_scorematch.symbolic.program import Program, evaluate
-from pymc_scorematch.symbolic.structure import is_ifelse, on_inputs, readers, substitute
+from pymc_scorematch.compat import CheckParameterValue, is_ifelse
+from pymc_scorematch.symbolic.program import Program, evaluate, with_lazy_branches
+from pymc_scorematch.symbolic.structure import on_inputs, readers, rebuild, stabilised, substitute
 
 # A mask of 0 and 1, and the argument of a softplus, which is 0 where the mask is.
 Masked = tuple[TensorVariable, TensorVariable]
@@ -102,3 +106,42 @@ def with_shortcuts(loss: TensorVariable, tensors: Sequence[TensorVariable]) -> T
     back = {stand_in: tensor for tensor, stand_in in stand_ins.items()}
     (graph,) = substitute([loss], stand_ins)
     return substitute([_with_constants_folded(_with_fewer_logs(graph))], back)[0]
+
+
+def _without_check(node: Apply, inputs: list[Any]) -> list[Variable]:
+    """Give NaN where a parameter is invalid, since an error would take the other points with it."""
+    if not isinstance(node.op, CheckParameterValue):
+        return on_inputs(node, inputs, strict=True)
+    value, *conditions = inputs
+    return [pt.switch(pt.all(conditions), value, np.nan).astype(value.dtype)]
+
+
+def at_many_points(
+    vector: TensorVariable, scalar: TensorVariable, trials: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function from rows of values of `vector` to the values of `scalar`, which are NaN where it has none.
+
+    PyTensor cannot give every operation a further axis, and some graphs fail only when they run. So the batched graph
+    must first agree with the plain one at the points `trials`. If it does not, the points are taken one by one.
+    """
+    (scalar,) = with_lazy_branches(stabilised(rebuild([scalar], _without_check)), [vector])
+    plain, rows = Program([[vector]], [scalar]), pt.matrix(dtype=vector.dtype, shape=(None, *vector.type.shape))
+
+    def one_by_one(points: np.ndarray) -> np.ndarray:
+        values = np.full(len(points), np.nan)
+        for index, point in enumerate(points):
+            with suppress(np.linalg.LinAlgError):
+                (values[index],) = plain(point)
+        return values
+
+    def together(points: np.ndarray) -> np.ndarray:
+        try:
+            return batched(points)[0]
+        except np.linalg.LinAlgError:
+            return one_by_one(points)
+
+    with suppress(NotImplementedError, TypeError, ValueError, AttributeError, IndexError):
+        batched = Program([[rows]], [vectorize_graph(scalar, {vector: rows})])
+        if np.allclose(together(trials), one_by_one(trials), rtol=1e-11, atol=1e-6):
+            return together
+    return one_by_one

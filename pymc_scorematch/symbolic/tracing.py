@@ -1,18 +1,24 @@
-"""Record a user's function of the response as a graph with explicit parameters."""
+"""Turn a user's function into a graph that can be reused, and try graphs at values near the priors' centre."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
+import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.utils import CheckParameterValue
+from pymc.distributions.transforms import simplex
 from pytensor import scalar
 from pytensor.graph import Constant, Variable, ancestors
 from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 
-from pymc_scorematch.symbolic.rewriting import stabilised
-from pymc_scorematch.symbolic.structure import readers, substitute
+from pymc_scorematch.compat import CheckParameterValue, default_transform, initial_values, is_random
+from pymc_scorematch.symbolic.program import evaluate, program_of
+from pymc_scorematch.symbolic.structure import labelled_like, readers, stabilised, substitute, unknowns
+
+# A trial value moves by up to this share of the centre, or of 1 if that is 0.
+_FARTHEST = 0.2
 
 
 def response_placeholder(dimension: int | None) -> TensorVariable:
@@ -91,3 +97,81 @@ def trace(
         elif variable.owner is not None:
             pending.extend(variable.owner.inputs)
     return Template(y, tuple(params.values()), substitute([output], params)[0]), tuple(params)
+
+
+def is_probeable(outputs: Sequence[Variable]) -> bool:
+    """Say whether a `Probe` can find a shape for everything that `outputs` read."""
+    return all(is_random(variable) or None not in variable.type.shape for variable in unknowns(outputs))
+
+
+def _support_points(variables: Sequence[Variable]) -> list[Variable]:
+    """Return graphs of a central value of each random variable, given central values of its named parents."""
+    named = [variable for variable in ancestors(variables) if is_random(variable) and variable.name]
+    everything = list(dict.fromkeys([*variables, *named]))
+    return initial_values(everything, {}, {}, False)[: len(variables)] if variables else []
+
+
+def _centres(variables: Sequence[Variable]) -> list[np.ndarray]:
+    random = [variable for variable in variables if is_random(variable)]
+    found = dict(zip(random, evaluate(_support_points(random)), strict=True))
+    return [np.asarray(found[v] if v in found else np.ones(v.type.shape), dtype=v.dtype) for v in variables]
+
+
+def _on_simplex(variable: Variable) -> bool:
+    return is_random(variable) and variable.ndim > 0 and default_transform(variable) is simplex
+
+
+def _near(centre: np.ndarray, on_simplex: bool, shares: np.ndarray) -> np.ndarray:
+    if centre.dtype.kind != "f":
+        return centre
+    moved = centre + shares.reshape(centre.shape) * np.where(centre == 0, 1, centre)
+    return moved / moved.sum(axis=-1, keepdims=True) if on_simplex else moved
+
+
+class Probe:
+    """Values of graphs near the centre of the priors.
+
+    The centre itself would mislead: a coefficient of 0 hides its covariate, and a Gamma shape of 1
+    hides the pole at the bound.
+    """
+
+    def __init__(self, outputs: Sequence[Variable]) -> None:
+        self._inputs = inputs = unknowns(outputs)
+        self._outputs = list(outputs)
+        self._centres = list(zip(_centres(inputs), map(_on_simplex, inputs), strict=True))
+        self._program = program_of(inputs, outputs)
+        self.size = sum(centre.size for centre, _ in self._centres)
+
+    def _moved(self, shares: np.ndarray) -> list[np.ndarray]:
+        parts = np.split(shares, np.cumsum([centre.size for centre, _ in self._centres]))
+        return [_near(*pair, part) for pair, part in zip(self._centres, parts, strict=False)]
+
+    @cached_property
+    def _reach(self) -> np.ndarray:
+        """How far each coordinate may move. Behind an exponential, that of a covariate in thousands must move less."""
+        reach, unit = np.ones(self.size), np.arange(self.size)
+        with np.errstate(all="ignore"):
+            central = self._program(*self._moved(0 * reach))
+
+            def grows(shares: np.ndarray, factor: float) -> bool:
+                pairs = zip(self._program(*self._moved(shares)), central, strict=True)
+                ratios = (np.abs(np.divide(new, old))[np.isfinite(old) & (old != 0)] for new, old in pairs)
+                return any(not ((each < factor) & (each > 1 / factor)).all() for each in ratios)
+
+            for index in unit if grows(_FARTHEST * reach, 1e30) else ():
+                # A jump at the centre, as of the flag shape == 1, is as large after any step, and keeps the whole one.
+                tame = (each for each in 0.1 ** np.arange(13) if not grows(_FARTHEST * each * (unit == index), 1e3))
+                reach[index] = next(tame, 1.0)
+        return reach
+
+    def _point(self, index: int) -> list[np.ndarray]:
+        return self._moved(self._reach * np.random.default_rng(index).uniform(0.02, _FARTHEST, self.size))
+
+    def __call__(self, index: int = 0) -> list[np.ndarray]:
+        """Return the outputs at the point numbered `index`, which is the same in every run."""
+        return [np.asarray(value) for value in self._program(*self._point(index))]
+
+    def frozen(self, index: int) -> list[Variable]:
+        """Return the outputs at that point as graphs, which still follow the data."""
+        pairs = zip(self._inputs, self._point(index), strict=True)
+        return substitute(self._outputs, {v: labelled_like(v, pt.constant(x, dtype=v.dtype)) for v, x in pairs})

@@ -5,6 +5,7 @@ import lzma
 import pickle
 import sys
 
+import cloudpickle
 import pymc as pm
 
 import pymc_scorematch as pms
@@ -60,6 +61,22 @@ def store(folder, models, new, sampled, sampler_options, without_pit=(), **other
     stem(folder).with_suffix(".pickle.xz").write_bytes(lzma.compress(pickle.dumps(stored)))
     lines = (f"{json.dumps(name)}: {json.dumps(values)}" for name, values in estimates.items())
     stem(folder).with_suffix(".json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def holds_code(name):
+    """Say whether a plain pickle holds code, the user's or PyMC's, which needs cloudpickle and the same Python."""
+    return name.startswith(("own ", "model"))
+
+
+def plain_pickles(cases):
+    stored = {}
+    for name, (make, use) in cases.items():
+        item = make()
+        writer = cloudpickle if holds_code(name) else pickle
+        packed = writer.dumps(item)
+        values, fit = use(item)
+        stored[name] = {"packed": packed, "values": values, "recorded": fit and estimates_of(fit)}
+    return stored
 
 
 def load(folder):

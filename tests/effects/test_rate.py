@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_scorematch as pms
-from pymc_scorematch.effects.rate import excess_dispersion
+from pymc_scorematch.effects.solver import excess_dispersion
 from pymc_scorematch.fitting.result import source_of
 from tests.support import finds
 
@@ -32,7 +32,7 @@ def test_the_implied_rate_is_its_sum_over_the_counts(monkeypatch):
     up, down = special.expit(1 - np.log(y + 1)), y / (y + np.e)
     mass = stats.poisson.pmf(y, np.e)
     expected = mass @ (up * (1 - up) + down * (1 - down)) / (mass @ (up - down) ** 2)
-    monkeypatch.setattr("pymc_scorematch.effects.rate._DRAWS", 200_000)
+    monkeypatch.setattr("pymc_scorematch.effects.solver._DRAWS", 200_000)
     found = excess_dispersion(problem, np.array([0.0, 0.0, theta[-1]]), np.ones(40), 1.0)
     assert found == pytest.approx(expected, rel=0.015)
 

@@ -14,7 +14,7 @@ from scipy import special
 
 import pymc_scorematch as pms
 from pymc_scorematch.engine.model import ModelProblem
-from pymc_scorematch.engine.objective import Expansion
+from pymc_scorematch.engine.problem import Expansion
 from pymc_scorematch.optimiser.newton import Newton
 from tests.support import assert_same_fit, cmp_model, counts, finds, value
 

@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_scorematch as pms
-from pymc_scorematch.engine.linear import LinearSource
+from pymc_scorematch.engine.sources import LinearSource
 from pymc_scorematch.fitting.result import source_of
 from tests.support import QUICK, UNCOMPILED, assert_same_fit, count_frame, finds
 

@@ -175,7 +175,7 @@ def test_a_derivative_loss_points_to_moves_at_a_near_kink(logp):
         y = 5 + 2 * X + np.random.default_rng(0).laplace(size=600)
         pms.score_matching("y", pms.Density(logp, line(), support=pms.Reals()), observed=y)
         pms.fit_map()
-    assert any("nearly a kink" in str(each.message) and 'loss="moves"' in str(each.message) for each in caught)
+    assert any(each.message.kind == "kink" and 'loss="moves"' in str(each.message) for each in caught)
 
 
 def test_a_jump_that_moves_is_refused():

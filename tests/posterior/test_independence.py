@@ -13,8 +13,8 @@ from scipy import stats
 import pymc_scorematch as pms
 from pymc_scorematch.compat import get_group
 from pymc_scorematch.errors import report
-from pymc_scorematch.numerics.metropolis import Ellipsoid, adapt, chain
-from pymc_scorematch.posterior.checks import check_mixing
+from pymc_scorematch.posterior.independence import Ellipsoid, adapt, chain
+from pymc_scorematch.posterior.sampling import check_mixing
 from tests.support import cmp_model, count_frame, counts, finds
 
 INDEPENDENCE = {"sampler": "independence", "random_seed": 0, "progressbar": False}

@@ -7,9 +7,9 @@ from scipy import special
 
 import pymc_scorematch as pms
 from pymc_scorematch.effects.quadrature import Marginal
-from pymc_scorematch.losses.advice import remedies
+from pymc_scorematch.losses.choice import remedies
 from pymc_scorematch.losses.zeros import LikelihoodLoss
-from pymc_scorematch.predictors.causes import _separation
+from pymc_scorematch.predictors.univariate import _separation
 from tests.support import finds
 
 RNG = np.random.default_rng(0)

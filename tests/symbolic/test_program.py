@@ -11,9 +11,9 @@ from pytensor.compile import Mode
 from scipy import special
 
 from pymc_scorematch.engine.kernels import ByForm
-from pymc_scorematch.symbolic.batches import at_many_points
 from pymc_scorematch.symbolic.derivatives import Function, directional
 from pymc_scorematch.symbolic.program import Program, program_of
+from pymc_scorematch.symbolic.shortcuts import at_many_points
 
 X = pt.dvector("x")
 SQUARE = pt.outer(X, X) + pt.diag(pt.exp(X))

@@ -9,9 +9,8 @@ from hypothesis import strategies as st
 from pytensor.graph import ancestors
 
 import pymc_scorematch as pms
-from pymc_scorematch.symbolic.batches import at_many_points
 from pymc_scorematch.symbolic.program import program_of
-from pymc_scorematch.symbolic.shortcuts import with_shortcuts
+from pymc_scorematch.symbolic.shortcuts import at_many_points, with_shortcuts
 
 RNG = np.random.default_rng(0)
 X = np.column_stack([np.ones(400), RNG.integers(0, 3, 400)])

@@ -8,7 +8,6 @@ import warnings
 from functools import partial
 from pathlib import Path
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -301,22 +300,6 @@ PLAIN = {
 }
 
 
-def holds_code(name):
-    """Say whether a plain pickle holds code, the user's or PyMC's, which needs cloudpickle and the same Python."""
-    return name.startswith(("own ", "model"))
-
-
-def plain_pickles():
-    stored = {}
-    for name, (make, use) in PLAIN.items():
-        item = make()
-        writer = cloudpickle if holds_code(name) else pickle
-        packed = writer.dumps(item)
-        values, fit = use(item)
-        stored[name] = {"packed": packed, "values": values, "recorded": fit and storing.estimates_of(fit)}
-    return stored
-
-
 def comparison():
     regression, fit = MODELS["two networks"]()
     test = regression.compare_networks(fit, permutations=999, random_seed=0)
@@ -326,7 +309,7 @@ def comparison():
 
 def store():
     assert pms.__version__ == "0.3.0"
-    others = {"plain": plain_pickles(), "comparison": comparison()}
+    others = {"plain": storing.plain_pickles(PLAIN), "comparison": comparison()}
     sampler = {"sampler": "independence"}
     storing.store(Path(__file__).parent, MODELS, NEW, "moves, counts", sampler, WITHOUT_PIT, **others)
 

@@ -1,4 +1,4 @@
-"""Terms whose predictors are graphs, as those of a hand-written model are.
+"""The two sources of a term's predictors: design matrices, as a formula gives them, and the graphs of any model.
 
 The loss's graph is split below its elementwise top, which becomes the kernel. For most densities the split
 falls at their own parameters. For a user's density of several responses, and for moves of whole rows, it falls at the
@@ -7,7 +7,7 @@ neighbours' log ratios. A predictor that is linear in theta is differentiated on
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -19,16 +19,79 @@ from pytensor.tensor.math import Sum
 from scipy import sparse
 
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.engine.kernels import Kernel, kernel_of
+from pymc_scorematch.engine.kernels import Kernel, Recipe, Split, kernel, kernel_of, split
+from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import Piece, Pieces, Slopes, Source, TermData, by_response
+from pymc_scorematch.engine.space import Space
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.numerics.jacobians import Predictor, Rows, from_tangents, take
 from pymc_scorematch.symbolic.derivatives import Function, Transient
-from pymc_scorematch.symbolic.elementwise import Split, split
 from pymc_scorematch.symbolic.program import Program
 from pymc_scorematch.symbolic.structure import dependents, depends, shared_inputs, substitute
 
 _STEPS = (scalar.Floor, scalar.Ceil, scalar.Trunc, scalar.RoundHalfToEven, scalar.RoundHalfAwayFromZero, scalar.Sign)
+
+
+@dataclass(frozen=True)
+class Node:
+    """One response given any others, for some rows."""
+
+    recipe: Recipe
+    y: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    predictors: Sequence[Predictor]
+
+    def piece(self, theta: np.ndarray, loss: Loss, settings: Sequence[np.ndarray]) -> Piece:
+        values = [predictor.value(theta) for predictor in self.predictors]
+        inputs = [self.y, self.lower, self.upper, *settings, *values]
+        return Piece(kernel(self.recipe, loss.kernel_key, len(settings)), inputs, self.predictors)
+
+
+@dataclass(frozen=True)
+class LinearSource(Source):
+    """`nodes(y, rows)` describes a block of rows, and `densities(variables)` all of them."""
+
+    space: Space
+    nodes: Callable[[np.ndarray, Rows], Sequence[Node]]
+    densities: Callable[[dict[str, np.ndarray]], BaseDensity]
+
+    def bind(self, term: TermData, blocks: Sequence[Rows]) -> Pieces:
+        # A small problem keeps its nodes. A large one makes them anew, so that its memory does not grow with the rows.
+        kept = lru_cache(maxsize=None if len(blocks) <= (16 if term.y.ndim == 1 else 8) else 0)
+
+        @kept
+        def nodes(block: int) -> Sequence[Node]:
+            return self.nodes(term.y[blocks[block]], blocks[block])
+
+        @kept
+        def settings(block: int, loss: Loss) -> list[list[np.ndarray]]:
+            rows = blocks[block]
+            data = [by_response(np.asarray(each), 0, term.y.ndim) for each in loss.take(rows).kernel_data(term.y[rows])]
+            return [[each[:, j % each.shape[1]] for each in data] for j in range(term.y[0].size)]
+
+        def pieces(theta: np.ndarray, loss: Loss, block: int) -> list[Piece]:
+            pairs = zip(nodes(block), settings(block, loss), strict=True)
+            return [node.piece(theta, loss, given) for node, given in pairs]
+
+        return lambda theta, loss, _: partial(pieces, theta, loss)
+
+    def density(self, theta: np.ndarray) -> BaseDensity:
+        return self.densities(self.space.variables(theta))
+
+
+class LinearProblem(Problem):
+    """One term with linear predictors, and no prior."""
+
+    def __init__(
+        self,
+        space: Space,
+        term: TermData,
+        nodes: Callable[[np.ndarray, Rows], Sequence[Node]],
+        densities: Callable[[dict[str, np.ndarray]], BaseDensity],
+    ) -> None:
+        reads = np.ones((1, len(space.start)), dtype=bool)
+        super().__init__(space, [term], [LinearSource(space, nodes, densities)], reads)
 
 
 @dataclass(frozen=True, eq=False)
