@@ -34,14 +34,16 @@ from pymc_scorematch.fitting.fit_map import fit_map
 from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.formula.regression import Regression
+from pymc_scorematch.formula.uncertainty import derive
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.moves import DiscreteLoss, MovesLoss
 from pymc_scorematch.posterior.comparison import compare_uncertainty
-from pymc_scorematch.posterior.predictive import sample_posterior_predictive
+from pymc_scorematch.posterior.predictive import sample_posterior_predictive, sample_prior_predictive
 from pymc_scorematch.posterior.sampling import sample
 from pymc_scorematch.predictors.declaration import Family
 from pymc_scorematch.resampling.bootstrap import Bootstrap, bootstrap
 from pymc_scorematch.resampling.cross_validation import cross_validate
+from pymc_scorematch.resampling.leave_one_out import compare, loo
 from pymc_scorematch.supports.base import Move, Support
 from pymc_scorematch.supports.box import Integers, Interval, Reals
 from pymc_scorematch.supports.shapes import Circle, Columns, Region, Simplex, Sphere
@@ -88,10 +90,13 @@ __all__ = [
     "ZeroInflated",
     "bootstrap",
     "calibrate",
+    "compare",
     "compare_uncertainty",
     "cross_validate",
+    "derive",
     "dispersion_test",
     "fit_map",
+    "loo",
     "pit",
     "plot_bootstrap",
     "plot_mean",
@@ -104,6 +109,7 @@ __all__ = [
     "quantile_residuals",
     "sample",
     "sample_posterior_predictive",
+    "sample_prior_predictive",
     "score_matching",
     "simulate",
 ]

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
 from importlib.metadata import version
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,47 @@ def posterior_summary(posterior: xr.Dataset, ci_prob: float) -> pd.DataFrame:
 
     width = {"ci_prob" if _DATATREE else "hdi_prob": ci_prob}
     return az.summary(from_groups({"posterior": posterior}), round_to="none", **width)
+
+
+def smoothed_log_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Pareto-smoothed log weights that sum to 1 along the last axis, and Pareto's k."""
+    import arviz as az
+
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        # The caller reports a high k, and names its units.
+        warnings.simplefilter("ignore")
+        if not _DATATREE:
+            return az.psislw(log_ratios)
+        from arviz_stats.base import array_stats
+
+        # It takes a log likelihood, which it negates.
+        return array_stats.psislw(-log_ratios, r_eff=1.0, axis=-1)
+
+
+# The names of the fields of `ELPDData` that differ between the generations.
+ELPD_NAMES = (
+    {"elpd": "elpd", "p": "p", "elpd_i": "elpd_i"}
+    if _DATATREE
+    else {"elpd": "elpd_loo", "p": "p_loo", "elpd_i": "loo_i"}
+)
+
+
+def elpd_class() -> type:
+    """Return the class of the result of `az.loo`. ArviZ documents its fields, but no way to make one."""
+    if _DATATREE:
+        from arviz_stats import utils
+
+        return getattr(utils, "ELPDDataLOO", utils.ELPDData)
+    import arviz as az
+
+    return az.ELPDData
+
+
+def make_elpd(kind: type, values: Mapping[str, Any]) -> Any:
+    """Return an instance of a subclass of `elpd_class`, from fields that are named as in ArviZ 1."""
+    if not _DATATREE:
+        return kind(data=list(values.values()), index=[ELPD_NAMES.get(name, name) for name in values])
+    return kind(**values, **({"kind": "loo"} if "kind" in signature(kind).parameters else {}))
 
 
 def transform_bounds(transform: Any, variable: TensorVariable) -> tuple[Any, Any] | None:

@@ -24,15 +24,19 @@ class Summary(pd.DataFrame):
     def _notes(self) -> list[str]:
         return list(self.attrs.get("notes", ()))
 
+    def _shown(self) -> pd.DataFrame:
+        """A table of t statistics keeps them as `z` too, and shows them once."""
+        return self.drop(columns="t").rename(columns={"z": "t"}) if {"z", "t"} <= set(self.columns) else self
+
     def __repr__(self) -> str:
-        table = self.to_string(float_format=_number, max_rows=200)
+        table = self._shown().to_string(float_format=_number, max_rows=200)
         return "\n".join([*self._notes(), "", table])
 
     def _repr_html_(self) -> str:
         # The classes stop notebooks from typesetting a label such as $x_$.
         notes = "<br>".join(escape(note) for note in self._notes())
         with pd.option_context("display.max_colwidth", None):
-            table = self.to_html(float_format=_number, max_rows=200, escape=True, border=0)
+            table = self._shown().to_html(float_format=_number, max_rows=200, escape=True, border=0)
         return f'<div class="tex2jax_ignore mathjax_ignore"><p>{notes}</p>{table}</div>'
 
 

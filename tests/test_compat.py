@@ -11,7 +11,6 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.graph.replace import vectorize_graph
-from pytensor.ifelse import ifelse
 
 import pymc_scorematch as pms
 from pymc_scorematch import compat
@@ -58,7 +57,7 @@ def test_draws_minibatches_branches_and_loops_are_recognised():
     mixture = pm.Mixture.dist([0.5, 0.5], [pm.Normal.dist(), pm.Gamma.dist(2, 1)])
     assert [compat.is_random(each) for each in (pm.Normal.dist(), mixture, x + 1)] == [True, True, False]
     assert [compat.is_minibatch(each) for each in (pm.Minibatch(np.ones(9), batch_size=2), x + 1)] == [True, False]
-    assert compat.is_ifelse(ifelse(x[0] > 0, x, -x).owner)
+    assert compat.is_ifelse(pytensor.ifelse(x[0] > 0, x, -x).owner)
     loop = pytensor.scan(lambda value: 2 * value, sequences=x, return_updates=False)
     assert [node.op.info.n_seqs for node in pytensor.graph.traversal.toposort([loop]) if compat.is_scan(node)] == [1]
 

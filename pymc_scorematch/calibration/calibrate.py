@@ -16,7 +16,7 @@ from pymc_scorematch.calibration.pooling import Averages, Pooling
 from pymc_scorematch.checks.standard_errors import check_covariance, check_estimate, check_group_sizes
 from pymc_scorematch.compat import start_at
 from pymc_scorematch.covariance.sandwich import Settings
-from pymc_scorematch.covariance.units import Units
+from pymc_scorematch.covariance.units import Clusters, Units
 from pymc_scorematch.display import progress
 from pymc_scorematch.effects.roles import UNITS_PER_PARAMETER, Structure
 from pymc_scorematch.engine.model import Coordinates, ModelProblem
@@ -260,7 +260,8 @@ def find_calibration(
     with gathered() as findings:
         found = _by_route(model, problem, statement, settings, effects is not None, pilot)
     attrs = with_findings(found.calibration.attrs | dict(statement.attrs), [*problem.findings, *findings])
-    return found._replace(calibration=replace(found.calibration, attrs=attrs))
+    clusters = settings.units if type(settings.units) is Clusters else None
+    return found._replace(calibration=replace(found.calibration, attrs=attrs, clusters=clusters))
 
 
 def _names(effects: Any) -> list[str]:

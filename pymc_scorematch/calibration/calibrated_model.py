@@ -8,12 +8,14 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.graph import Apply, Variable, ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.calibration.adjustment import Adjustment
 from pymc_scorematch.compat import is_ifelse
+from pymc_scorematch.covariance.units import Clusters
 from pymc_scorematch.engine.model import Coordinates
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.space import Basis
@@ -31,10 +33,12 @@ from pymc_scorematch.symbolic.structure import (
     unknowns,
     without_sparse_vector_products,
 )
-from pymc_scorematch.term import Marker, is_term, model_terms
+from pymc_scorematch.term import Marker, Term, is_term, model_terms
 
 _STALE = "This calibrated model is stale: {} changed. Call calibrate again."
 _LARGE = 2500
+# Begins the names of a calibration's numbers, in a model and in a posterior.
+PREFIX = "calibration_"
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,7 @@ class Calibration:
 
     `reference` is the model that was calibrated, if that is another one: it has the same terms under simpler priors,
     and the model that is sampled has a variable or a Deterministic of the name of each of its free variables.
+    `clusters` are the independent units, unless those are the rows.
     """
 
     adjustment: Adjustment
@@ -57,6 +62,7 @@ class Calibration:
     box: tuple[Any, Any] = (-np.inf, np.inf)
     sources: Sequence[Any] = ()
     reference: pm.Model | None = None
+    clusters: Clusters | None = None
 
     @classmethod
     def of(cls, model: pm.Model, problem: Problem, adjustment: Adjustment, attrs: dict[str, Any]) -> "Calibration":
@@ -97,7 +103,22 @@ class Calibration:
             covariance = adjustment.matrix @ precision.solve(adjustment.matrix[self.bounded].T)
             curvature = Spectrum(covariance[self.bounded]).solve(np.eye(len(self.bounded)))
             found |= {"shift": columns @ covariance @ curvature, "curvature": curvature}
-        return {f"calibration_{name}": value for name, value in found.items()}
+        return found
+
+    @property
+    def limits(self) -> dict[str, np.ndarray]:
+        """The bounds of theta, and the `places` of the stretched coordinates that have one, if any does."""
+        if not len(self.bounded):
+            return {}
+        return {"places": self.adjustment.moved[self.bounded], "lower": self.box[0], "upper": self.box[1]}
+
+    def stored(self) -> xr.Dataset:
+        """Return what a posterior keeps in its `constant_data`, so that `loo` can rebuild the calibrated terms."""
+        arrays = self.constants() | self.limits | {"variables": np.array(list(self.start))}
+        if self.clusters is not None:
+            arrays |= {"clusters": np.concatenate(self.clusters.codes), "labels": self.clusters.names}
+        names = {PREFIX + name: values for name, values in arrays.items()}
+        return xr.Dataset({name: ([f"{name}_dim_{i}" for i in range(x.ndim)], x) for name, x in names.items()})
 
     def _changed(self, graphs: Sequence[Any]) -> list[str]:
         """Name the shared variables under some graphs that do not hold the calibration's data."""
@@ -150,14 +171,13 @@ def calibration_of(model: pm.Model) -> Calibration | None:
     return next((term.calibration for term in model_terms(model) if term.calibration is not None), None)
 
 
-def _times(matrix: TensorVariable, vector: TensorVariable) -> TensorVariable:
+def _times(matrix: Any, vector: TensorVariable) -> TensorVariable:
+    matrix = pt.as_tensor_variable(matrix)
     # A pip-installed PyTensor has no BLAS, and its way round that pays only for a large matrix.
     return matrix @ vector if np.prod(matrix.type.shape) > _LARGE else (matrix * vector).sum(axis=1)
 
 
-def _stretch(
-    theta: TensorVariable, calibration: Calibration, shared: Mapping[str, TensorVariable]
-) -> tuple[TensorVariable, TensorVariable | None]:
+def _stretch(theta: TensorVariable, shared: Mapping[str, Any]) -> tuple[TensorVariable, TensorVariable | None]:
     """Return the point at which the loss is taken, and what to add to the loss there.
 
     The stretch can carry a point across a bound, where the loss need not exist, and a sampler would meet a wall. So
@@ -168,13 +188,33 @@ def _stretch(
     image = theta + _times(shared["gain"], offset)
     if "shift" not in shared:
         return image, None
-    places = calibration.adjustment.moved[calibration.bounded]
-    inside = pt.clip(image[places], *(bound[places] for bound in calibration.box))
+    places, box = shared["places"], (shared["lower"], shared["upper"])
+    inside = pt.clip(image[places], *(bound[places] for bound in box))
     excess = image[places] - inside
     midway = inside + excess / 2 - shared["centre"][places]
     rise = (excess * _times(shared["curvature"], midway)).sum()
     # The shift lands on the bound but for rounding.
-    return pt.clip(image - _times(shared["shift"], excess), *calibration.box), pt.maximum(rise, 0)
+    return pt.clip(image - _times(shared["shift"], excess), *box), pt.maximum(rise, 0)
+
+
+def stretched_terms(
+    model: pm.Model, reference: pm.Model | None, shared: Mapping[str, Any]
+) -> tuple[list[Term], TensorVariable | None]:
+    """Return a model's terms at the point to which a calibration's numbers stretch theta, and what to add to them."""
+    if "gain" not in shared:
+        return model_terms(model), None
+    source = reference or model
+    coordinates = Coordinates(source)
+    named = {rv: model[rv.name] for rv in source.free_RVs} if reference else {}
+    (theta,) = substitute([coordinates.theta_of_variables(shared["centre"])], named)
+    image, extra = _stretch(theta, shared)
+    moving = [tensor for tensor in _tensors(source) if unknowns([tensor])]
+    # Observed variables stay in the graph, where an intervention on them reaches the loss.
+    seen = {rv: rv.type() for rv in source.observed_RVs}
+    stretched = coordinates.of_theta(substitute(moving, seen), image)
+    stretched = substitute(stretched, {stand_in: model[rv.name] for rv, stand_in in seen.items()})
+    moved = dict(zip(moving, stretched, strict=True))
+    return [term.with_tensors([moved.get(each, each) for each in term.tensors]) for term in model_terms(source)], extra
 
 
 def _taken_branch(node: Apply, inputs: list[Any]) -> list[Variable]:
@@ -205,28 +245,16 @@ def _watch(calibrated: pm.Model, model: pm.Model) -> pm.Model:
 
 def calibrated_model(model: pm.Model, calibration: Calibration) -> pm.Model:
     """Copy a model, and put each term's calibrated Potential in the place of its own."""
-    copy, reference = copy_model(model), calibration.reference
+    copy = copy_model(model)
     # Shared variables let compiled code be used again for another calibration of the same model.
     shared = {
-        name.removeprefix("calibration_"): pytensor.shared(value, name=name, shape=value.shape)
+        name: pytensor.shared(value, name=PREFIX + name, shape=value.shape)
         for name, value in calibration.constants().items()
     }
     names = [term.name for term in model_terms(model)]
     terms = {term.name: replace(term, calibration=calibration, regression=None) for term in model_terms(copy)}
-    adjusted, extra, source = dict(terms), None, reference or copy
-    if "gain" in shared:
-        coordinates = Coordinates(source)
-        named = {rv: copy[rv.name] for rv in source.free_RVs} if reference else {}
-        (theta,) = substitute([coordinates.theta_of_variables(shared["centre"])], named)
-        image, extra = _stretch(theta, calibration, shared)
-        moving = [tensor for tensor in _tensors(source) if unknowns([tensor])]
-        # Observed variables stay in the graph, where an intervention on them reaches the loss.
-        seen = {rv: rv.type() for rv in source.observed_RVs}
-        stretched = coordinates.of_theta(substitute(moving, seen), image)
-        stretched = substitute(stretched, {stand_in: copy[rv.name] for rv, stand_in in seen.items()})
-        moved = dict(zip(moving, stretched, strict=True))
-        for term in model_terms(source):
-            adjusted[term.name] = term.with_tensors([moved.get(tensor, tensor) for tensor in term.tensors])
+    stretched, extra = stretched_terms(copy, calibration.reference, shared | calibration.limits)
+    adjusted = {term.name: term for term in stretched}
     potentials = [potential for potential in copy.potentials if not is_term(potential)]
     for index, name in enumerate(names):
         loss = with_shortcuts(adjusted[name].pointwise(), adjusted[name].tensors)
@@ -240,7 +268,7 @@ def calibrated_model(model: pm.Model, calibration: Calibration) -> pm.Model:
 
 def set_constants(model: pm.Model, calibration: Calibration) -> None:
     """Give a calibrated model, and the code compiled from it, the numbers of another calibration of the same form."""
-    values = calibration.constants()
+    values = {PREFIX + name: value for name, value in calibration.constants().items()}
     for variable in shared_inputs(model.potentials):
         if variable.name in values:
             variable.set_value(values[variable.name])

@@ -46,8 +46,21 @@ def _side_by_side(parts: list[_Rows]) -> _Rows:
     return _Rows(positions[0], np.hstack(jacobians), np.hstack(slopes), joined)
 
 
-def leave_out(shares: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the moves (I - B)^-1 g, for the units' symmetric shares B of the curvature.
+class Moves(NamedTuple):
+    """Some units' numbers, their moves, and their leverages: the share of the curvature that each holds."""
+
+    units: np.ndarray
+    moves: np.ndarray
+    leverages: np.ndarray
+
+
+def _along(moves: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """Return the share B of the curvature in the direction of each move d, given that (I - B) d = g."""
+    return np.einsum("np,np->n", moves, moves - gradients) / np.maximum(np.einsum("np,np->n", moves, moves), 1e-300)
+
+
+def leave_out(shares: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the moves (I - B)^-1 g, for the units' symmetric shares B of the curvature, and their leverages.
 
     Also return, as rows, the directions that one unit determines alone. No move is made along those.
     """
@@ -57,20 +70,24 @@ def leave_out(shares: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np
     alone = np.abs(1 - values) < _ALONE
     left = np.where(alone, np.inf, 1 - values)[:, :, None]
     moves[heavy] = vectors @ (vectors.swapaxes(1, 2) @ gradients[heavy] / left)
-    return moves, vectors.swapaxes(1, 2)[alone]
+    leverages = _along(moves[:, :, 0], gradients[:, :, 0])
+    leverages[heavy] = values[:, -1]
+    return moves, leverages, vectors.swapaxes(1, 2)[alone]
 
 
-def _row_moves(rows: _Rows) -> np.ndarray:
+def _row_moves(rows: _Rows) -> tuple[np.ndarray, np.ndarray]:
     _, jacobians, slopes, curvatures = rows
     shares = curvatures @ np.einsum("nap,nbp->nab", jacobians, jacobians)
     heavy = np.einsum("nab,nba->n", shares, shares) > _HEAVY
     shares[heavy] = 0
     moves = np.einsum("nap,na->np", jacobians, np.linalg.solve(np.eye(shares.shape[1]) - shares, slopes)[:, :, 0])
+    leverages = _along(moves, np.einsum("nap,na->np", jacobians, slopes[:, :, 0]))
     if heavy.any():
         span, factor = np.linalg.qr(jacobians[heavy].swapaxes(1, 2))
-        within, _ = leave_out(factor @ curvatures[heavy] @ factor.swapaxes(1, 2), factor @ slopes[heavy])
+        shares = factor @ curvatures[heavy] @ factor.swapaxes(1, 2)
+        within, leverages[heavy], _ = leave_out(shares, factor @ slopes[heavy])
         moves[heavy] = (span @ within)[:, :, 0]
-    return moves
+    return moves, leverages
 
 
 def add_products(totals: np.ndarray, codes: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
@@ -136,8 +153,9 @@ class Jackknife:
         for parts in zip(*found, strict=True):
             yield _side_by_side([part.times(rate) for part, rate in zip(parts, rates, strict=True)])
 
-    def of_rows(self) -> Iterator[np.ndarray]:
-        """Yield the moves, each scaled by the root of how many times its row occurs."""
+    def of_rows(self) -> Iterator[Moves]:
+        """Yield the moves without one copy of each row. The rows of different units are numbered in one sequence."""
+        first = 0
         for terms in self.problem.row_sets():
             data = self.problem.terms[terms[0]]
             copies = data.copies
@@ -145,10 +163,11 @@ class Jackknife:
                 weighted = rows if data.sampling is None else rows.times(data.sampling[rows.positions])
                 # A frequency below 1 has no whole row to leave out.
                 held = np.minimum(copies[rows.positions], 1)[:, None, None]
-                moves = _row_moves(weighted._replace(curvatures=held * weighted.curvatures))
-                yield moves * np.sqrt(copies[rows.positions])[:, None]
+                found = _row_moves(weighted._replace(curvatures=held * weighted.curvatures))
+                yield Moves(first + rows.positions, *found)
+            first += len(copies)
 
-    def of_clusters(self, clusters: Sequence[np.ndarray], repeats: np.ndarray) -> Iterator[np.ndarray]:
+    def of_clusters(self, clusters: Sequence[np.ndarray], repeats: np.ndarray) -> Iterator[Moves]:
         """Yield the same for each term's `clusters`, which occur so many times, as many at a time as memory allows."""
         problem, size = self.problem, self.axes.shape[1]
         orders = [np.argsort(codes, kind="stable") for codes in clusters]
@@ -163,4 +182,5 @@ class Jackknife:
                     weighted = rows.times(data.frequencies[rows.positions] / copies[codes])
                     add_products(shares, codes, rows.jacobians, weighted.curvatures @ rows.jacobians)
                     add_products(gradients, codes, rows.jacobians, weighted.slopes)
-            yield leave_out(shares, gradients)[0][:, :, 0] * np.sqrt(copies)[:, None]
+            moves, leverages, _ = leave_out(shares, gradients)
+            yield Moves(np.arange(batch.start, batch.stop), moves[:, :, 0], leverages)

@@ -5,7 +5,7 @@ frequencies, not a copy of the data.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_scorematch.arrays import as_labels
-from pymc_scorematch.covariance.jackknife import Jackknife
+from pymc_scorematch.covariance.jackknife import Jackknife, Moves
 from pymc_scorematch.engine.problem import Expansion, Problem, TotalLoss
 from pymc_scorematch.errors import DataError, describe_rows, listing
 from pymc_scorematch.numerics.jacobians import Predictor, add_patches, dense, outer_products, summing
@@ -46,7 +46,9 @@ class Units:
         codes, labels = pd.factorize(pd.concat(columns))
         by_term = np.split(codes, np.cumsum([len(column) for column in columns])[:-1])
         weights = np.concatenate([term.frequencies for term in problem.terms])
-        return Clusters(tuple(by_term), 1.0 * (np.bincount(codes, weights, len(labels)) > 0))
+        return Clusters(
+            tuple(by_term), 1.0 * (np.bincount(codes, weights, len(labels)) > 0), labels=list(map(str, labels))
+        )
 
     @property
     def cluster_count(self) -> int | None:
@@ -107,13 +109,15 @@ class Units:
         used = problem.in_loss
         axes = np.zeros((len(theta), len(used)))
         axes[used] = Spectrum(block(bread, used)).whitener()
-        moves, back = self._moves(Jackknife(problem, theta, axes)), np.linalg.inv(axes[used])
+        repeats, back = self.repeats(problem), np.linalg.inv(axes[used])
+        moves = (some.moves * np.sqrt(repeats[some.units])[:, None] for some in self.moves(problem, theta, axes))
         total = np.zeros_like(bread)
         total[np.ix_(used, used)] = back.T @ sum(each.T @ each for each in moves) @ back
         return self.corrected(problem, total)
 
-    def _moves(self, jackknife: Jackknife) -> Iterator[np.ndarray]:
-        return jackknife.of_rows()
+    def moves(self, problem: Problem, theta: np.ndarray, axes: np.ndarray) -> Iterator[Moves]:
+        """Yield how far the estimate moves without each unit, along `axes` on which the curvature is the identity."""
+        return Jackknife(problem, theta, axes).of_rows()
 
     def corrected(self, problem: Problem, meat: np.ndarray) -> np.ndarray:
         """Return the meat that goes with the loss's own Hessian as the bread."""
@@ -152,8 +156,14 @@ class Clusters(Units):
 
     codes: tuple[np.ndarray, ...]
     copies: np.ndarray
+    labels: Sequence[str] | None = field(default=None, kw_only=True)
     noun = "clusters"
     are_rows = False
+
+    @property
+    def names(self) -> np.ndarray:
+        """The clusters' labels. Those of a fit that was stored without any are numbered as they first appear."""
+        return np.array(range(len(self.copies)) if self.labels is None else self.labels, dtype=str)
 
     @property
     def cluster_count(self) -> int:
@@ -177,8 +187,8 @@ class Clusters(Units):
                 sums[present] += dense(summing(codes, weights) @ gradients)
         return self.corrected(loss.problem, sums.T @ (sums / np.maximum(self.copies, 1)[:, None]))
 
-    def _moves(self, jackknife: Jackknife) -> Iterator[np.ndarray]:
-        return jackknife.of_clusters(self.codes, self.copies)
+    def moves(self, problem: Problem, theta: np.ndarray, axes: np.ndarray) -> Iterator[Moves]:
+        return Jackknife(problem, theta, axes).of_clusters(self.codes, self.copies)
 
     def degrees_of_freedom(self, problem: Problem, parameters: int) -> float:
         return self.cluster_count - 1.0

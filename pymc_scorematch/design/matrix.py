@@ -189,7 +189,7 @@ class Design:
     """One side of a formula. `learn` and `settle` fix it on the fitted rows, and `matrix` then serves any others.
 
     `columns` lists the data's columns that it reads, and `labels` those that it wraps in C(). `names` labels the
-    matrix's columns, and `rare` the cells and columns that rest on few rows.
+    matrix's columns, `term_of` gives the term of each name, and `rare` the cells and columns that rest on few rows.
     """
 
     def __init__(self, side: Terms, available: Collection[str], context: Mapping[str, Any]) -> None:
@@ -205,6 +205,7 @@ class Design:
         self.terms = [":".join(factor.label for factor in term) or "1" for term in self._terms]
         self.columns_by_term = [[name for factor in term for name in factor.columns] for term in self._terms]
         self.names: list[str] = []
+        self.term_of: dict[str, str] = {}
         self.rare: list[str] = []
         self._values: dict[Factor, Values] = {}
         self.aliases: Aliases | None = None
@@ -230,6 +231,8 @@ class Design:
         self._is_thin = may_be_sparse and width > _THIN * len(self._terms)
         matrix, self._spec = self._encode(self._values, rows)
         self.names = self._names(self._spec)
+        terms = np.repeat(self.terms, [len(part.columns) for part in self._spec.structure]).tolist()
+        self.term_of = {name: name if term == "1" else term for name, term in zip(self.names, terms, strict=True)}
         return matrix
 
     def _check_stated_levels(self) -> None:

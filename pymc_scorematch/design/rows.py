@@ -288,24 +288,51 @@ class Rows:
         x, *others = (design.matrix(frame) for design in self.designs)
         return self._covariates(x, others, values)
 
-    def changed(self, frame: pd.DataFrame, values: Mapping[str, np.ndarray], name: str, column: Any) -> Covariates:
-        """Return the covariates after one column changes, in the formulas and in any offset or bound that it is."""
-        after, moved = frame.assign(**{name: column}), {}
+    @property
+    def covariate_names(self) -> list[str]:
+        """The columns that the formulas read."""
+        return list(dict.fromkeys(name for design in self.designs for name in design.columns))
+
+    @property
+    def settable(self) -> list[str]:
+        """The columns on which a prediction depends: covariates, groups, offsets and bounds."""
+        extras = [name for key in self.values for name in _names(self._extras[key])]
+        return list(dict.fromkeys([*self.covariate_names, *self._group_columns, *extras]))
+
+    def holds_labels(self, name: str) -> bool:
+        """Say whether a column's values name levels or groups, even if they are numbers."""
+        return name in self._labels or isinstance(self.frame[name].dtype, pd.CategoricalDtype)
+
+    def changed(
+        self, frame: pd.DataFrame, values: Mapping[str, np.ndarray], columns: Mapping[str, Any]
+    ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+        """Return some rows after some columns change, in the formulas and in any offset or bound that they are."""
+        after, moved = frame.assign(**columns), {}
         for key, value in values.items():
             source = self._extras[key]
-            if name in _names(source) and np.array_equal(value, self._extra(key, source, frame)):
+            if set(columns) & set(_names(source)) and np.array_equal(value, self._extra(key, source, frame)):
                 moved[key] = self._extra(key, source, after)
-        return self.assemble(after, {**values, **moved})
+        return after, {**values, **moved}
+
+    def set_to(self, frame: pd.DataFrame, name: str, value: Any) -> pd.Series:
+        """Return a column that has one value in all rows, read as that of new rows would be."""
+        if pd.isna(value):
+            raise DataError(f"{name!r} cannot be set to a missing value.")
+        labels = {name} if self.holds_labels(name) else set()
+        column = frames.settled(frames.read_columns({name: [value]}, [name], labels, {}), set())[name]
+        if name in self.covariate_names or name not in self._group_columns:
+            column = pd.Series(frames.like_fitted(column, self.frame[name]))
+        return column.repeat(len(frame)).set_axis(frame.index)
 
     def _rare_levels(self, consequence: str) -> str:
         """Name the levels, cells and columns with very few rows, if there are any."""
         rare = listing(dict.fromkeys(name for design in self.designs for name in design.rare))
         remedy = "Merge rare levels, and correct any that is mistyped."
-        return rare and f"{rare} rests on fewer than {FEW} rows, {consequence}. {remedy}"
+        return rare and f"Fewer than {FEW} rows inform {rare}, {consequence}. {remedy}"
 
     def report_rare_levels(self) -> None:
         """Warn of levels, cells and columns with so few rows that their sandwich errors are noise."""
-        message = self._rare_levels("so its standard error may be far too small")
+        message = self._rare_levels("whose standard errors may be far too small")
         if message:
             report("rare levels", message)
 
@@ -321,11 +348,7 @@ class Rows:
     def groups_of(self, key: str) -> Iterator[tuple[str, np.ndarray]]:
         """Yield the name and the mask of each group that the factors and flags of one of the `others` set apart."""
         design = self.others[key]
-        discrete = {
-            name
-            for name, column in self.frame[design.columns].items()
-            if name in design.labels or isinstance(column.dtype, pd.CategoricalDtype) or column.nunique() == 2
-        }
+        discrete = {name for name in design.columns if self.holds_labels(name) or self.frame[name].nunique() == 2}
         for columns in design.columns_by_term:
             names = [name for name in dict.fromkeys(columns) if name in discrete]
             if not names:
@@ -360,7 +383,7 @@ class Rows:
     def _like_fitted(self, table: Table, rows: np.ndarray, tried: bool = False) -> Table:
         """Return some rows with their columns in the fit's types. If `tried`, they are known to have a design."""
         frame, values, index = table
-        names = dict.fromkeys(name for design in self.designs for name in design.columns)
+        names = dict.fromkeys(self.covariate_names)
         names |= dict.fromkeys(name for key in self.values for name in _names(self._extras[key]) if name in frame)
         missing = {name: frame[name].isna().to_numpy() for name in names}
         missing |= {

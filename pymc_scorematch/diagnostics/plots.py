@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from copy import deepcopy
+from itertools import product
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,17 +12,13 @@ import pandas as pd
 import scipy
 
 from pymc_scorematch.compat import get_group
-from pymc_scorematch.diagnostics.residuals import (
-    fitted_columns,
-    fitted_term,
-    pit,
-    quantile_residuals,
-    row_counts,
-    term_index,
-)
+from pymc_scorematch.design.rows import Rows
+from pymc_scorematch.diagnostics.residuals import FittedTerm, as_normal
 from pymc_scorematch.errors import interval_tails, suggestion
-from pymc_scorematch.fitting.result import Fit, source_of
+from pymc_scorematch.fitting.result import Fit
+from pymc_scorematch.formula.means import listed_values
 from pymc_scorematch.formula.regression import Regression
+from pymc_scorematch.formula.uncertainty import layout_of
 from pymc_scorematch.posterior.comparison import entry_draws, shared_variables
 from pymc_scorematch.resampling.bootstrap import Bootstrap
 
@@ -30,6 +27,8 @@ if TYPE_CHECKING:
 
 # The length of the colour cycle.
 _COLOURS = 10
+# The share of the space between two levels that the intervals of one may take up.
+_DODGE = 0.4
 
 
 def _axes(ax: Axes | None, height: float = 4.2) -> Axes:
@@ -86,9 +85,12 @@ def plot_bootstrap(
     return _forest({name: source.summary(var_names, ci_prob=ci_prob) for name, source in tables.items()}, ci_prob, ax)
 
 
-def _rows_along(regression: Regression, column: str, at: Mapping[str, Any]) -> tuple[pd.DataFrame, bool]:
-    """Return rows in which one covariate sweeps its range, and whether it has values between its observed ones."""
-    rows = regression._rows
+def _rows_along(rows: Rows, column: str, at: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, Any], bool]:
+    """Return rows in which one covariate sweeps its range, for each combination of the values `at`.
+
+    Also return the typical values at which the other columns are held, and whether the covariate has values between
+    its observed ones.
+    """
     covariates = list(dict.fromkeys(name for design in rows.designs for name in design.columns))
     for name, known in ((column, covariates), *((name, list(rows.frame)) for name in at)):
         if name not in known:
@@ -102,7 +104,14 @@ def _rows_along(regression: Regression, column: str, at: Mapping[str, Any]) -> t
         for name, values in rows.frame.items()
     }
     sweep = np.linspace(values.iloc[0], values.iloc[-1], 100) if smooth else values.to_numpy()
-    return pd.DataFrame({**typical, **at, column: sweep}), smooth
+    curves = [dict(zip(at, chosen, strict=True)) for chosen in product(*at.values())]
+    frame = pd.concat([pd.DataFrame({**typical, **curve, column: sweep}) for curve in curves], ignore_index=True)
+    held = {name: typical[name] for name in rows.settable if name != column and name not in at}
+    return frame, held, smooth
+
+
+def _spelt(values: Mapping[str, Any]) -> list[str]:
+    return [f"{name} = {value:{'g' * isinstance(value, float)}}" for name, value in values.items()]
 
 
 def plot_mean(
@@ -123,8 +132,8 @@ def plot_mean(
     result : Fit, InferenceData or DataTree
     column : str
     at : dict, optional
-        Values for other columns. The rest are held at their median, or at their most common level. Calls
-        with the same `ax` and different values add lines.
+        Values for other columns. A list gives a curve for each value. The rest are held at their median, or at their
+        most common level, as the title says. Calls with the same `ax` and different values add lines.
     ci_prob : float
     ax : matplotlib axes, optional
     **options
@@ -133,20 +142,29 @@ def plot_mean(
     """
     if not isinstance(regression, Regression):
         raise TypeError('plot_mean takes the regression first, as in plot_mean(reg, reg.fit(), "x").')
-    rows, smooth = _rows_along(regression, column, at or {})
+    listed = {name: values for name, values in listed_values(at).items() if name != column}
+    rows, held, smooth = _rows_along(regression._rows, column, listed)
     terms = regression._rows.groups
     if terms:
-        options.setdefault("groups", {t.name: "seen" if set(t.columns) <= set(at or ()) else "average" for t in terms})
+        options.setdefault("groups", {t.name: "seen" if set(t.columns) <= set(listed) else "average" for t in terms})
+        held = {name: value for name, value in held.items() if name in regression._rows.covariate_names}
     table = pd.DataFrame(regression.predict(result, rows, ci_prob=ci_prob, **options))
-    responses = regression._rows.responses
+    responses, curves = regression._rows.responses, list(product(*listed.values()))
+    rows = rows.iloc[: len(rows) // len(curves)]
+    values = table[["estimate", "ci_lower", "ci_upper"]].to_numpy().reshape(len(curves), len(rows), len(responses), 3)
     ax = _axes(ax)
     x = rows[column].to_numpy() if smooth else np.arange(len(rows))
-    for index, response in enumerate(responses):
-        mean, lower, upper = table[["estimate", "ci_lower", "ci_upper"]].to_numpy()[index :: len(responses)].T
-        label = [*[response] * (len(responses) > 1), *(f"{name} = {value}" for name, value in (at or {}).items())]
-        (line,) = ax.plot(x, mean, "-" if smooth else "o", label=", ".join(label))
+    places = list(np.ndindex(len(curves), len(responses)))
+    for number, (curve, response) in enumerate(places):
+        mean, lower, upper = values[curve, :, response].T
+        label = [*[responses[response]] * (len(responses) > 1), *_spelt(dict(zip(listed, curves[curve], strict=True)))]
+        # The intervals of one level stand side by side.
+        across = x if smooth else x + _DODGE * (number - (len(places) - 1) / 2) / len(places)
+        (line,) = ax.plot(across, mean, "-" if smooth else "o", label=", ".join(label))
         band = ax.fill_between if smooth else ax.vlines
-        band(x, lower, upper, color=line.get_color(), alpha=0.2 if smooth else 1, linewidth=0 if smooth else 1.5)
+        band(across, lower, upper, color=line.get_color(), alpha=0.2 if smooth else 1, linewidth=0 if smooth else 1.5)
+    if held:
+        ax.set_title(fill(f"Held at {', '.join(_spelt(held))}", 90), loc="left", fontsize="small", parse_math=False)
     if not smooth:
         ax.set_xticks(x, list(map(str, rows[column])), parse_math=False)
         ax.set_xlim(-0.5, len(x) - 0.5)
@@ -157,9 +175,9 @@ def plot_mean(
     return ax
 
 
-def _key_responses(ax: Axes, fit: Fit, lines: Sequence[Any], others: Sequence[Any] = (), **options: Any) -> None:
+def _key_responses(ax: Axes, fit: Any, lines: Sequence[Any], others: Sequence[Any] = (), **options: Any) -> None:
     """Add a legend of `others`, and of one line for each response if their colours can tell them apart."""
-    names = [str(name) for name in fit._layout.coords.get("response", ())]
+    names = [str(name) for name in layout_of(fit).coords.get("response", ())]
     if len(names) != len(lines):
         names = [f"Response {index + 1}" for index in range(len(lines))]
     keyed = [(other, other.get_label()) for other in others]
@@ -172,8 +190,9 @@ def _key_responses(ax: Axes, fit: Fit, lines: Sequence[Any], others: Sequence[An
 
 
 def plot_pit(
-    fit: Fit,
+    fit: Any,
     *,
+    model: Any = None,
     term: str | None = None,
     ci_prob: float = 0.95,
     random_seed: Any = None,
@@ -186,9 +205,10 @@ def plot_pit(
     is clear evidence. The paper's losses are less precise, and can take a right model outside it.
     """
     interval_tails(ci_prob)
-    values = pit(fit, term=term, random_seed=random_seed)
+    rng = np.random.default_rng(random_seed)
+    fitted = FittedTerm.of(fit, model, term, rng)
+    values, data = fitted.pit(rng), fitted.data
     columns = values.reshape(len(values), -1).T
-    data = source_of(fit)[0].terms[term_index(fit, term)]
     weights = np.ones(len(values)) if data.sampling is None else data.sampling[data.sampling > 0]
     # Unequal weights leave the precision of fewer rows, by Kish's formula.
     rows, shares = round(float(weights.sum() ** 2 / (weights @ weights))), weights / weights.sum()
@@ -206,23 +226,24 @@ def plot_pit(
     return ax
 
 
-def plot_residuals(fit: Fit, *, term: str | None = None, random_seed: Any = None, ax: Axes | None = None) -> Axes:
+def plot_residuals(
+    fit: Any, *, model: Any = None, term: str | None = None, random_seed: Any = None, ax: Axes | None = None
+) -> Axes:
     """Draw `quantile_residuals` against the fitted means. 95% should lie between the dashed lines.
 
     If all rows have one mean, as without covariates, the residuals are drawn in the order of the rows.
     """
     rng = np.random.default_rng(random_seed)
-    # The means must have the same draw of any group effects as the residuals.
-    data, density = fitted_term(fit, term, deepcopy(rng))
-    residuals = quantile_residuals(fit, term=term, random_seed=rng)
+    fitted = FittedTerm.of(fit, model, term, rng)
+    residuals = as_normal(fitted.pit(rng))
     columns = residuals.reshape(len(residuals), -1).T
     ax = _axes(ax)
-    means = [np.broadcast_to(law.moments()[0], len(data.y)) for _, law in fitted_columns(data, density)]
+    means = [np.broadcast_to(law.moments()[0], len(y)) for y, law in fitted.columns()]
     is_constant = all(np.allclose(each, each[0], rtol=1e-9, atol=0) for each in means)
     style: dict[str, Any] = {"markersize": 4} if len(columns) < _COLOURS else {"markersize": 2, "color": "C0"}
     lines = []
     for column, mean in zip(columns, means, strict=True):
-        across = np.repeat(np.arange(len(mean)) if is_constant else mean, row_counts(data))
+        across = np.repeat(np.arange(len(mean)) if is_constant else mean, fitted.counts)
         lines += ax.plot(across, column, ".", alpha=0.6, **style)
     for level, dashes in ((0, "-"), (-1.96, "--"), (1.96, "--")):
         ax.axhline(level, color="0.4", linestyle=dashes, linewidth=0.8)
@@ -231,13 +252,15 @@ def plot_residuals(fit: Fit, *, term: str | None = None, random_seed: Any = None
     return ax
 
 
-def plot_rootogram(fit: Fit, *, term: str | None = None, response: int = 0, ax: Axes | None = None) -> Axes:
+def plot_rootogram(
+    fit: Any, *, model: Any = None, term: str | None = None, response: int = 0, ax: Axes | None = None
+) -> Axes:
     """Hang the observed frequencies of counts from the expected ones, on a square-root scale.
 
     A bar that ends below zero marks counts that are more common than the model expects. A wide range of
     counts is binned. `response` picks a column of a multivariate response.
     """
-    data, density = fitted_term(fit, term, np.random.default_rng(0))
+    data, density = FittedTerm.of(fit, model, term, np.random.default_rng(0))
     if not density.support.discrete:
         raise ValueError("A rootogram is for counts. For a continuous response use plot_pit.")
     if not 0 <= response < data.y[0].size:

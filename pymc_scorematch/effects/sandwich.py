@@ -23,6 +23,7 @@ class GroupSandwich:
     The estimate of the variance v = sd^2 has the standard error `variance_se`. It is skewed, as a
     chi-squared variable less a constant is, and `total` is v plus that constant. HC3 also finds its
     `shortfall`, the part of v that the coefficients absorb. `rate_se` is the standard error of the log of the rate.
+    `moves` says how far theta moves without each cluster, which has one of the `leverages`.
     """
 
     root: np.ndarray
@@ -33,6 +34,8 @@ class GroupSandwich:
     effects_root: np.ndarray
     own: np.ndarray
     rate_se: float
+    moves: np.ndarray
+    leverages: np.ndarray
 
 
 def clusters_of_groups(problem: GroupProblem, settings: Settings) -> np.ndarray:
@@ -96,23 +99,23 @@ class _Information:
         """The leverage of each group's mean."""
         return self.precisions * ((self.centres @ self.whitener) ** 2).sum(axis=1)
 
-    def jackknifed(self, clusters: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Turn each cluster's move of the coefficients, I^-1 g, into (I - I_c)^-1 g.
+    def jackknifed(self, clusters: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Turn each cluster's move of the coefficients, I^-1 g, into (I - I_c)^-1 g, and give its leverage.
 
         Also return the model's own covariance root in the directions that a single cluster determines, where g is 0.
         """
         order = np.argsort(clusters[self.groups], kind="stable")
         codes = clusters[self.groups][order]
         moves = np.linalg.solve(self.whitener, moves.T).T[:, :, None]
-        size, alone = len(self.index), []
+        size, leverages, alone = len(self.index), np.zeros(len(moves)), []
         for batch in batches(len(moves), size):
             parts = slice(*np.searchsorted(codes, [batch.start, batch.stop]))
             jacobians = self.jacobians[order[parts]] @ self.whitener
             shares = np.zeros((batch.stop - batch.start, size, size))
             add_products(shares, codes[parts] - batch.start, jacobians, self.curvatures[order[parts]] @ jacobians)
-            moves[batch], directions = leave_out(shares, moves[batch])
+            moves[batch], leverages[batch], directions = leave_out(shares, moves[batch])
             alone.append(directions)
-        return moves[:, :, 0] @ self.whitener.T, self.whitener @ np.vstack(alone).T
+        return moves[:, :, 0] @ self.whitener.T, leverages, self.whitener @ np.vstack(alone).T
 
 
 def _solve(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -134,7 +137,7 @@ def group_sandwich(problem: GroupProblem, settings: Settings, theta: np.ndarray,
     information = _Information(problem, theta, found)
     index = information.index
     direct = _solve(block(found.jacobian, index), gradients[:, index])
-    jackknifed, alone = information.jackknifed(clusters, direct)
+    jackknifed, leverages, alone = information.jackknifed(clusters, direct)
     if is_hc3:
         moves *= inflation
         moves[:, index] += jackknifed - inflation * direct
@@ -160,4 +163,5 @@ def group_sandwich(problem: GroupProblem, settings: Settings, theta: np.ndarray,
     total = precisions.sum() * least**2 / 2
     shortfall = is_hc3 * precisions @ information.leverages * least**2 / 2
     own, rate_se = sd * np.sqrt(found.variance), float(np.linalg.norm(root[-1]))
-    return GroupSandwich(root[:-1], unmeasured, variance_se, total, shortfall, slopes @ root, own, rate_se)
+    variance = variance_se, total, shortfall
+    return GroupSandwich(root[:-1], unmeasured, *variance, slopes @ root, own, rate_se, moves[:, :-1], leverages)

@@ -23,6 +23,7 @@ from pymc_scorematch.numerics.jacobians import (
     Predictor,
     Rows,
     add_patches,
+    dense,
     half_products,
     outer_products,
     row_gradients,
@@ -271,6 +272,23 @@ class Problem(Transient):
         """Return a term's loss per row, or that of its `Loss.surrogate`."""
         rho = np.zeros(len(self.terms[term].y))
         for rows, values in self._losses(term, theta, surrogate):
+            rho[rows] = values
+        return rho
+
+    def pointwise_after(self, term: int, theta: np.ndarray, moves: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        """Return each row's loss at theta plus the move that its code picks. Its source must be `linear_for` it."""
+
+        def moved(piece: Piece, steps: np.ndarray) -> list[np.ndarray]:
+            shifts = [(dense(each.design) * steps[:, each.index]).sum(axis=1) for each in piece.predictors]
+            data = len(piece.inputs) - len(shifts)
+            return [*piece.inputs[:data], *map(np.add, piece.inputs[data:], shifts)]
+
+        def work(rows: Rows, count: int, pieces: Sequence[Piece]) -> tuple[Rows, Any]:
+            steps = moves[codes[rows]]
+            return rows, sum(piece.kernel(moved(piece, steps), 0, count)[0] for piece in pieces)
+
+        rho = np.zeros(len(codes))
+        for rows, values in self._each_block(work, term, theta, False, 1):
             rho[rows] = values
         return rho
 

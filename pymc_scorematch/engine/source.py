@@ -138,6 +138,10 @@ class Source(ABC):
         """Whether some predictor has second derivatives."""
         return False
 
+    def linear_for(self, term: TermData, loss: Loss) -> bool:
+        """Say whether the kernels give a loss of the term's rows, from predictors that are linear in theta."""
+        return loss == term.loss and self.splits and not self.is_nonlinear
+
     def hessian_product(
         self, term: TermData, theta: np.ndarray, loss: Loss, slopes: Slopes, directions: Any
     ) -> np.ndarray:

@@ -79,6 +79,10 @@ class LinearSource(Source):
     def density(self, theta: np.ndarray) -> BaseDensity:
         return self.densities(self.space.variables(theta))
 
+    def linear_for(self, term: TermData, loss: Loss) -> bool:
+        # The nodes of a network are made for the steps of its own loss.
+        return term.responses == 1 or loss == term.loss
+
 
 class LinearProblem(Problem):
     """One term with linear predictors, and no prior."""

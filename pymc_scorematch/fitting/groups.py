@@ -88,6 +88,7 @@ class GroupFit(Fit):
             ends = variance - total + (total + groups["shortfall"]) * np.exp(steps / total)
             ends = np.clip(ends, [0, variance], [variance, np.inf])
             table.loc[name, ["z", "p_value", "ci_lower", "ci_upper"]] = np.nan, np.nan, *np.sqrt(ends)
+            table.loc[name, table.columns.intersection(["t"])] = np.nan
             table.attrs["notes"][-1] += f"; that of {name} is skewed, as a variance's is"
         return table
 

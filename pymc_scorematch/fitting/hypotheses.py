@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
@@ -11,6 +11,7 @@ from formulaic.utils.constraints import LinearConstraints
 from scipy import special
 
 from pymc_scorematch.covariance.units import Units
+from pymc_scorematch.display import Summary
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import suggestion
 from pymc_scorematch.numerics.matrices import Spectrum, block
@@ -28,15 +29,24 @@ class WaldTest:
     statistic : float
     df : int
     p_value : float
+    estimates : DataFrame or None
+        From `Fit.wald_test`, the `estimate`, `se`, `ci_lower` and `ci_upper` of each linear combination.
     """
 
     hypothesis: str
     statistic: float
     df: int
     p_value: float
+    estimates: Summary | None = field(default=None, compare=False, kw_only=True)
+
+    @property
+    def reference(self) -> str:
+        """The distribution to which the statistic is referred."""
+        return f"chi2({self.df})"
 
     def __repr__(self) -> str:
-        return f"Wald test of {self.hypothesis}: chi2({self.df}) = {self.statistic:.4g}, p = {self.p_value:.3g}"
+        line = f"Wald test of {self.hypothesis}: {self.reference} = {self.statistic:.4g}, p = {self.p_value:.3g}"
+        return line if self.estimates is None else f"{line}\n{self.estimates!r}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,9 +55,9 @@ class FTest(WaldTest):
 
     df_denominator: float
 
-    def __repr__(self) -> str:
-        reference = f"F({self.df}, {self.df_denominator:g})"
-        return f"Wald test of {self.hypothesis}: {reference} = {self.statistic:.4g}, p = {self.p_value:.3g}"
+    @property
+    def reference(self) -> str:
+        return f"F({self.df}, {self.df_denominator:g})"
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,9 +66,18 @@ class HotellingTest(WaldTest):
 
     units: float
 
-    def __repr__(self) -> str:
-        law = f"T2({self.df}, {self.units:.3g})"
-        return f"Wald test of {self.hypothesis}: {law} = {self.statistic:.4g}, p = {self.p_value:.3g}"
+    @property
+    def reference(self) -> str:
+        return f"T2({self.df}, {self.units:.3g})"
+
+
+def spelt(factors: np.ndarray, labels: Sequence[str]) -> str:
+    """Write out a linear combination, with its positive terms first."""
+    text = ""
+    for place in sorted(np.flatnonzero(factors).tolist(), key=lambda place: factors[place] < 0):
+        size = abs(factors[place])
+        text += f" {'-' if factors[place] < 0 else '+'} {f'{size:g} * ' * int(size != 1)}{labels[place]}"
+    return text.removeprefix(" + ").strip()
 
 
 def parse(hypothesis: Hypothesis, labels: Sequence[str]) -> tuple[str, list[int], np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """`Fit`: the estimates, their tables and tests, and the plain record that a pickle stores."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any, NoReturn
@@ -27,7 +28,16 @@ from pymc_scorematch.errors import (
     report,
 )
 from pymc_scorematch.fitting.estimate import Estimate
-from pymc_scorematch.fitting.hypotheses import Hypothesis, WaldTest, effective_units, hotelling, parse, true_level, wald
+from pymc_scorematch.fitting.hypotheses import (
+    Hypothesis,
+    WaldTest,
+    effective_units,
+    hotelling,
+    parse,
+    spelt,
+    true_level,
+    wald,
+)
 from pymc_scorematch.labels import Layout, flatten
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.numerics.matrices import Spectrum
@@ -307,16 +317,22 @@ class Fit:
     def summary(self, var_names: str | Sequence[str] | None = None, *, ci_prob: float = 0.95) -> Summary:
         """Return a DataFrame of `estimate`, `se`, `z`, `p_value`, `ci_lower` and `ci_upper`.
 
-        `z` and `p_value` test against 0, by t under HC3. The table prints with its loss, covariance and calibration.
+        `z` and `p_value` test against 0. Under HC3 the statistic follows Student's t, so it is also the column `t`, and
+        prints under that name. The table prints with its loss, covariance and calibration.
         """
         names = self._layout.select(self._record["dims"] if var_names is None else var_names)
         value, se = flatten(self._record["values"], names), self._se(names)
         z = value / np.where(se > NO_ERROR * np.abs(value), se, np.nan)
+        ends, note = self._intervals(value, se, ci_prob)
+        columns = {"estimate": value, "se": se, "z": z, "p_value": 2 * tail(self.df, z), **ends}
+        if np.isfinite(self.df):
+            columns["t"] = z
+        return summary_table(columns, self._layout.labels(names), [*self._record["notes"], note])
+
+    def _intervals(self, value: np.ndarray, se: np.ndarray, ci_prob: float) -> tuple[dict[str, np.ndarray], str]:
         margin = quantile(self.df, interval_tails(ci_prob)[1]) * se
-        columns = {"estimate": value, "se": se, "z": z, "p_value": 2 * tail(self.df, z)}
-        columns |= {"ci_lower": value - margin, "ci_upper": value + margin}
-        notes = [*self._record["notes"], f"Intervals: {100 * ci_prob:g}% Wald{describe_reference(self.df)}"]
-        return summary_table(columns, self._layout.labels(names), notes)
+        note = f"Intervals: {100 * ci_prob:g}% Wald{describe_reference(self.df)}"
+        return {"ci_lower": value - margin, "ci_upper": value + margin}, note
 
     def __repr__(self) -> str:
         return repr(self._shown())
@@ -328,8 +344,8 @@ class Fit:
         digest = strongest_edges(self._record)
         return self.summary() if digest is None else digest
 
-    def wald_test(self, hypothesis: Hypothesis) -> WaldTest:
-        """Test linear equations in the rows of `summary`, jointly.
+    def wald_test(self, hypothesis: Hypothesis, *, ci_prob: float = 0.95) -> WaldTest:
+        """Test linear equations in the rows of `summary`, jointly, and estimate each one's linear combination.
 
         If three or more equations rest on few clusters or rows, the p-value is that of Hotelling's T2.
 
@@ -337,17 +353,26 @@ class Fit:
         ----------
         hypothesis : str, list of str or dict
             Such as ``"nu = 1"``, ``"beta[a] = beta[b], nu = 1"`` or ``{"nu": 1}``.
+        ci_prob : float
+            Of the intervals in the test's `estimates`, each of which holds on its own.
         """
         names = list(self._record["dims"])
-        text, used, matrix, wanted = parse(hypothesis, self._layout.labels(names))
+        labels = self._layout.labels(names)
+        text, used, matrix, wanted = parse(hypothesis, labels)
         if self.at_bound:
             report(
                 "edge",
                 f"{listing(self.at_bound)} lies on the edge of its range, so this p-value is rough.",
                 BoundaryWarning,
             )
-        difference = matrix @ flatten(self._record["values"], names)[used] - wanted
-        test = wald(text, difference, matrix @ self._root(names)[used], self.df)
+        value, root = matrix @ flatten(self._record["values"], names)[used], matrix @ self._root(names)[used]
+        test = self._allowing_for_few_units(wald(text, value - wanted, root, self.df), matrix, used)
+        se = np.linalg.norm(root, axis=1)
+        ends, note = self._intervals(value, se, ci_prob)
+        index = [spelt(factors, [labels[place] for place in used]) for factors in matrix]
+        return replace(test, estimates=summary_table({"estimate": value, "se": se, **ends}, index, [note]))
+
+    def _allowing_for_few_units(self, test: WaldTest, matrix: np.ndarray, used: list[int]) -> WaldTest:
         if test.df <= _FEW_EQUATIONS:
             return test
         clusters = self._record.get("clusters") or np.inf

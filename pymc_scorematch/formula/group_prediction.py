@@ -15,7 +15,7 @@ from pymc_scorematch.display import Summary
 from pymc_scorematch.errors import DataError, check_choice, describe_rows, suggestion
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.formula.prediction import Predictions
-from pymc_scorematch.formula.uncertainty import Quantity, Variables
+from pymc_scorematch.formula.uncertainty import Columns, Quantity, Variables
 from pymc_scorematch.posterior.predictive import draw_from_each
 from pymc_scorematch.predictors.base import SHIFT
 from pymc_scorematch.predictors.groups import Effects
@@ -33,15 +33,15 @@ _NODES, _WEIGHTS = special.roots_hermitenorm(21)
 _NOISE, _STEP = "own noise", 1e-3
 
 
-def choose(groups: str | Mapping[str, str] | None, effects: Sequence[Effects], default: str) -> list[str]:
+def choose(groups: str | Mapping[str, str] | None, effects: Sequence[Effects], defaults: Sequence[str]) -> list[str]:
     """Return the choice for each grouping."""
     names = [each.name for each in effects]
-    given = groups if isinstance(groups, Mapping) else dict.fromkeys(names, default if groups is None else groups)
+    given = groups if isinstance(groups, Mapping) else {} if groups is None else dict.fromkeys(names, groups)
     for name, choice in given.items():
         if name not in names:
             raise ValueError(f"groups names {name!r}, which has no group term. {suggestion(str(name), names)}")
         check_choice("groups", choice, _CHOICES)
-    return [given.get(name, default) for name in names]
+    return [given.get(name, default) for name, default in zip(names, defaults, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -125,33 +125,37 @@ class GroupPredictions(Predictions):
             each.shift(variables, covariates, None if each.choice == "average" else self.rng) for each in self._placed
         )
 
-    def _linear(self, covariates: Covariates, variables: Variables) -> np.ndarray:
-        return super()._linear(covariates, variables | {SHIFT: self._shift(covariates, variables)})
-
     def _exact_mean(self, covariates: Covariates, variables: Variables) -> np.ndarray:
         shift = self._shift(covariates, variables)
         averaged = [each for each in self._placed if each.choice == "average"]
-        if not averaged:
+        if not averaged or self.kind == "linear":
             return super()._exact_mean(covariates, variables | {SHIFT: shift})
         shifts = shift + _NODES[:, None] * np.sqrt(sum(each.variance(variables, covariates) for each in averaged))
         again = covariates.take(np.tile(np.arange(len(shift)), len(_NODES)))
         means = super()._exact_mean(again, variables | {SHIFT: shifts.ravel()})
         return _WEIGHTS @ means.reshape(shifts.shape) / _WEIGHTS.sum()
 
-    def _own_variance(self, quantity: Quantity, shares: np.ndarray | None) -> np.ndarray | float:
+    def _own_slopes(self, by_row: Quantity) -> np.ndarray:
+        """Return how far each row's value moves with one of its effect's own sds."""
         if self.fit is None or not self._own_sd.any():
-            return 0.0
-        after, before = (quantity(self.uncertainty.centre | {_NOISE: np.array(step)}) for step in (_STEP, -_STEP))
-        slopes = (after - before) / (2 * _STEP)
-        if shares is None:
-            return slopes**2
-        return np.array([(np.bincount(self._placed[0].codes, shares * slope) ** 2).sum() for slope in slopes])
+            return np.zeros(len(self.frame))
+        after, before = (by_row(self.uncertainty.centre | {_NOISE: np.array(step)}) for step in (_STEP, -_STEP))
+        return (after - before) / (2 * _STEP)
 
-    def _table(self, columns: Mapping[str, np.ndarray], index: pd.Index, notes: list[str]) -> Summary:
-        return super()._table(columns, index, [notes[0], *(each.note() for each in self._placed), *notes[1:]])
+    def _own_variance(self, by_row: Quantity) -> np.ndarray:
+        return self._own_slopes(by_row) ** 2
+
+    def _own_root(self, by_row: Quantity) -> np.ndarray:
+        if any(each.choice.endswith("new") and each.codes.max() >= each.count for each in self._placed):
+            raise ValueError('This is an average over rows. For groups that were not seen, pass groups="average".')
+        first = self._placed[0]
+        return np.bincount(first.codes, self._shares * self._own_slopes(by_row), first.count)[None, : first.count]
+
+    def table(self, columns: Columns, index: pd.Index, notes: list[str]) -> Summary:
+        return super().table(columns, index, [notes[0], *(each.note() for each in self._placed), *notes[1:]])
 
     def draws(self, count: int, progressbar: bool) -> np.ndarray:
-        covariates = self._covariates()
+        covariates = self._covariates
         draws = self.uncertainty.draws
 
         def density(variables: Variables) -> Any:
@@ -164,8 +168,3 @@ class GroupPredictions(Predictions):
         sets = repeat(self.uncertainty.centre, count) if draws is None else self.uncertainty.each_draw()
         total = count if draws is None else len(draws)
         return draw_from_each(map(density, sets), total, len(self.frame), self.rng, progressbar)
-
-    def marginal_effects(self, columns: str | Sequence[str] | None, ci_prob: float) -> Summary:
-        if any(each.choice.endswith("new") and each.codes.max() >= each.count for each in self._placed):
-            raise ValueError('Marginal effects are averages. For groups that were not seen, pass groups="average".')
-        return super().marginal_effects(columns, ci_prob)

@@ -1,19 +1,21 @@
-"""What a `Regression` reads from one of its fits or posteriors: predictions, marginal effects and networks."""
+"""What a `Regression` reads from one of its fits or posteriors: predictions, means, contrasts, tests and networks."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
 from pymc_scorematch.design.rows import Rows
-from pymc_scorematch.display import Summary
+from pymc_scorematch.display import Summary, summary_table
 from pymc_scorematch.errors import check_choice, check_count
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.formula.group_prediction import GroupPredictions, choose
+from pymc_scorematch.formula.means import contrasts_table, grid_of, means_table
 from pymc_scorematch.formula.network import NetworkTest, equal_networks, network_table
-from pymc_scorematch.formula.prediction import KINDS, Predictions
-from pymc_scorematch.formula.uncertainty import Uncertainty
+from pymc_scorematch.formula.prediction import KINDS, MONTE_CARLO_DRAWS, Predictions
+from pymc_scorematch.formula.uncertainty import Uncertainty, joint_test
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.numerics.threads import quiet_blas
 from pymc_scorematch.predictors.base import BaseFamily
@@ -43,21 +45,28 @@ class Interpretation(ABC):
         groups: Any,
         averaged: bool = False,
         kind: str = "mean",
+        named: Collection[str] = (),
     ) -> Predictions:
+        """Return some rows to predict. Unless `groups` says otherwise, groups whose columns are `named` are seen."""
+        check_choice("kind", kind, KINDS)
+        check_count("draws", 1 if draws is None else draws)
         source = self._source_of(result)
         rows, family, grouped = source._rows, source._family, source._grouped
-        uncertainty = Uncertainty(result, source._layout, (grouped or family).free, draws)
+        uncertainty = Uncertainty.of(result, source._layout, (grouped or family).free, draws)
         frame, values, index = rows.to_predict(new_data, offset, averaged)
         common = family, rows, frame, values, index, uncertainty, np.random.default_rng(seed)
+        # Fewer draws of a posterior are asked for to save time, and are no reason for rougher means.
+        simulations = max(draws or MONTE_CARLO_DRAWS, 1 if isinstance(result, Fit) else MONTE_CARLO_DRAWS)
         if grouped is None:
             if groups is not None:
                 raise ValueError("groups is for a formula with a group term, such as (1 | g). Leave it out.")
-            return Predictions(*common, kind=kind)
+            return Predictions(*common, kind=kind, simulations=simulations)
         # Among the regression's own rows, those of weight 0 may be in new groups.
         default = "average" if averaged else "seen_or_new" if new_data is None else "seen"
         # The effects reach the zero model only through a size bias.
         is_fixed = kind == "extra_zero" and family.size_bias is None
-        choices = choose(groups, grouped.effects, "typical" if is_fixed else default)
+        defaults = ["seen" if set(each.columns) <= set(named) else default for each in grouped.effects]
+        choices = choose(groups, grouped.effects, ["typical"] * len(defaults) if is_fixed else defaults)
         fit = result if isinstance(result, Fit) else None
         return GroupPredictions(*common, grouped.effects, choices, fit, kind=kind)
 
@@ -95,7 +104,7 @@ class Interpretation(ABC):
             The new rows' offset, if it is not in the column that the regression names.
         draws : int, optional
             From a posterior, how many draws of each chain to use (all by default). From a fit, how many
-            responses to draw for each row (1,000 by default).
+            responses to draw for each row (1,000 by default), also where the means of several responses are simulated.
         random_seed : int or numpy.random.Generator, optional
         progressbar : bool
 
@@ -105,13 +114,10 @@ class Interpretation(ABC):
             `estimate`, `se`, `ci_lower` and `ci_upper` for each row and response: by the delta method from a
             fit, and from a posterior its median and quantiles. Draws have shape (draws, n) or (draws, n, d).
         """
-        check_choice("kind", kind, [*KINDS, "linear", "draws"])
-        check_count("draws", 1 if draws is None else draws)
+        check_choice("kind", kind, [*KINDS, "draws"])
         expected = kind if kind in KINDS else "mean"
         predictions = self._predictions(result, new_data, offset, draws, random_seed, groups, kind=expected)
-        if kind == "draws":
-            return predictions.draws(draws or 1000, progressbar)
-        return predictions.mean(ci_prob) if kind in KINDS else predictions.linear(ci_prob)
+        return predictions.mean(ci_prob) if kind in KINDS else predictions.draws(draws or 1000, progressbar)
 
     def marginal_effects(
         self,
@@ -132,11 +138,137 @@ class Interpretation(ABC):
         a column of 0 and 1, gets the change from its first level to each other one. `columns` picks some
         covariates; the other arguments and the result are as in `predict`. Rows count by their weights,
         and so do new rows that have the column which `weights` names. `groups` is ``"average"`` by default.
-        With `kind` ``"zero"``, ``"extra_zero"`` or ``"conditional"``, the effects are on that in the place of the mean.
+        With any other `kind` of `predict` but ``"draws"``, the effects are on that in the place of the mean.
         """
-        check_choice("kind", kind, KINDS)
         predictions = self._predictions(result, new_data, offset, draws, random_seed, groups, averaged=True, kind=kind)
         return predictions.marginal_effects(columns, ci_prob)
+
+    def means(
+        self,
+        result: Any,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        kind: str = "mean",
+        *,
+        new_data: Any = None,
+        groups: str | Mapping[str, str] | None = None,
+        ci_prob: float = 0.95,
+        offset: Any = None,
+        draws: int | None = None,
+        random_seed: Any = None,
+    ) -> Summary:
+        """Return the prediction averaged over the rows, after setting some columns to the same value in all of them.
+
+        Parameters
+        ----------
+        result : Fit, InferenceData or DataTree
+        by : str or list of str, optional
+            Columns that are set to each of their levels in turn.
+        at : dict, optional
+            A value, or a list of values, for each further column. ``{"log_days": 0}`` sets an offset of that name.
+        kind, new_data, groups, ci_prob, offset, draws, random_seed
+            As in `marginal_effects`. A grouping that `by` or `at` names has its own effect at each level.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `se`, `ci_lower` and `ci_upper`, indexed by the values that were set. The intervals take the
+            rows' other covariates as fixed.
+
+        Examples
+        --------
+        ::
+
+            reg.means(fit, by="arm", at={"age": [30, 60]})
+        """
+        grid = grid_of(self._source_of(result)._rows, by, at)
+        predictions = self._predictions(result, new_data, offset, draws, random_seed, groups, True, kind, grid)
+        return means_table(predictions, grid, ci_prob)
+
+    def contrasts(
+        self,
+        result: Any,
+        column: str,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        between: str = "pairs",
+        scale: str = "difference",
+        adjust: str = "holm",
+        *,
+        kind: str = "mean",
+        new_data: Any = None,
+        groups: str | Mapping[str, str] | None = None,
+        ci_prob: float = 0.95,
+        offset: Any = None,
+        draws: int | None = None,
+        random_seed: Any = None,
+    ) -> Summary:
+        """Compare the `means` at the levels of one column.
+
+        Parameters
+        ----------
+        result : Fit, InferenceData or DataTree
+        column : str
+            All its levels are compared, or the values that `at` lists for it, in that order.
+        by, at
+            As in `means`. The comparisons are made again at each of these values.
+        between : {"pairs", "reference", "sequential"}
+            Each level against each earlier one, against the first, or against the one before it.
+        scale : {"difference", "ratio"}
+            A fit's interval for a ratio is symmetric in the log, and its p-value tests the log against 0.
+        adjust : {"holm", "fdr"}
+            Whether `p_adjusted` controls the chance of any false finding, or their expected share.
+        kind, new_data, groups, ci_prob, offset, draws, random_seed
+            As in `means`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `se`, `ci_lower`, `ci_upper`, `p_value` and `p_adjusted`, in rows such as ``"b - a"`` or
+            ``"b / a"``. The values of `by` and `at` are further levels of the index, and each is adjusted on its own.
+
+        Examples
+        --------
+        ::
+
+            reg.contrasts(fit, "arm", between="reference", scale="ratio")
+        """
+        others = [by] if isinstance(by, str) else list(by or ())
+        if not isinstance(column, str) or column in others:
+            raise ValueError(f"column must name one column to compare, and by only others; got {column!r} and {by!r}.")
+        grid = grid_of(self._source_of(result)._rows, [column, *others], at)
+        predictions = self._predictions(result, new_data, offset, draws, random_seed, groups, True, kind, grid)
+        return contrasts_table(predictions, grid, between, scale, adjust, ci_prob)
+
+    def wald_test_terms(self, fit: Any) -> Summary:
+        """Test that all the coefficients of a term are 0, for each term of each formula.
+
+        Each test keeps all other terms. So beside an interaction, a main effect is tested where the other covariate
+        is 0 or at its first level, unless that is coded by ``C(f, contr.sum)``.
+
+        Parameters
+        ----------
+        fit : Fit, InferenceData or DataTree
+            A posterior is tested by its mean and covariance.
+
+        Returns
+        -------
+        DataFrame
+            `statistic`, `df`, `p_value` and the `reference` distribution, as `Fit.wald_test` gives them. A term of a
+            further formula has that formula's name in front, as in ``"dispersion: arm"``.
+        """
+        source = self._source_of(fit)
+        layout, tests = source._family.layout, {}
+        Uncertainty.of(fit, layout, source._family.free)
+        for name, key, terms in source._family.coefficients(source._rows):
+            labels = np.reshape(layout.labels([name]), (-1, layout.shape(name)[-1]))
+            for term, places in terms.items():
+                zeros = dict.fromkeys(labels[:, places].ravel().tolist(), 0.0)
+                tests[f"{key}: {term}" if key else term] = joint_test(fit, zeros, name)
+        columns = ["statistic", "df", "p_value", "reference"]
+        table = {column: [getattr(test, column) for test in tests.values()] for column in columns}
+        notes = ["Wald tests that a term's coefficients are all 0, given the other terms"]
+        return summary_table(table, pd.Index(list(tests), name="term"), notes)
 
     def network(
         self, result: Any, *, at: Mapping[str, Any] | None = None, ci_prob: float = 0.95, adjust: str = "holm"

@@ -20,7 +20,7 @@ import scipy
 
 from pymc_scorematch.arrays import as_floats
 from pymc_scorematch.covariance.jackknife import add_products
-from pymc_scorematch.covariance.sandwich import LEAST_UNSPENT, describe_reference, quantile, tail
+from pymc_scorematch.covariance.sandwich import LEAST_UNSPENT, quantile, tail
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.design.matrix import Design
 from pymc_scorematch.design.rows import Rows, chosen_columns
@@ -30,14 +30,13 @@ from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.errors import DataError, check_choice, listing, report, suggestion
 from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.fitting.result import partial_correlations
-from pymc_scorematch.formula.uncertainty import Quantity, Uncertainty, Variables
+from pymc_scorematch.formula.uncertainty import ADJUSTMENTS, Uncertainty, Variables, adjusted
 from pymc_scorematch.numerics.jacobians import summing
 from pymc_scorematch.numerics.matrices import ROUNDING
 from pymc_scorematch.predictors.base import BaseFamily
 from pymc_scorematch.predictors.completion import Completer
 from pymc_scorematch.predictors.networks import GraphFamily, pair_labels
 
-_ADJUSTMENTS = {"holm": "Holm's method", "fdr": "Benjamini and Hochberg's false discovery rate"}
 # This takes the chance of any false pair from 5% to 7%.
 _MOST_EXCESS = 1.4
 # The level at which a reader takes a pair for real.
@@ -48,15 +47,6 @@ _CELLS = 1_000_000
 _MOST_PIECES = 50_000
 # Statistics that differ by less than this share are ties.
 _TIE = 1 - 1e-9
-
-
-def adjusted(p_values: np.ndarray, method: str) -> np.ndarray:
-    """Adjust p-values for their number."""
-    if method == "fdr":
-        return scipy.stats.false_discovery_control(p_values)
-    order = np.argsort(p_values)
-    stepped = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
-    return np.minimum(stepped, 1)[np.argsort(order)]
 
 
 def edge_design(rows: Rows, purpose: str) -> Design:
@@ -82,31 +72,6 @@ def _edge_row(rows: Rows, at: Mapping[str, Any]) -> np.ndarray:
         else:
             frame[name] = as_floats([value], f"at[{name!r}]")
     return design.matrix(frame)[0]
-
-
-def _tail_of_draws(values: np.ndarray) -> np.ndarray:
-    """Return the probability beyond 0: that of a normal law, or more if the draws prove more.
-
-    Draws cannot resolve the far tail that an adjustment needs, and a normal law misses a spike at zero. The proof is
-    Clopper and Pearson's lower 99% limit, so that a stray draw decides nothing.
-    """
-    normal = tail(np.inf, values.mean(axis=0) / np.maximum(values.std(axis=0), 1e-300))
-    beyond = np.minimum((values > 0).sum(axis=0), (values <= 0).sum(axis=0))
-    return np.fmax(normal, scipy.special.betaincinv(beyond, len(values) - beyond + 1, 0.01))
-
-
-def _columns(uncertainty: Uncertainty, quantity: Quantity, ci_prob: float) -> tuple[dict[str, np.ndarray], str]:
-    """Return the estimates with their intervals and two-sided p-values, and a note on how they were found."""
-    if uncertainty.draws is None:
-        columns = uncertainty.linearised(quantity, ci_prob)
-        beyond = tail(uncertainty.df, columns["estimate"] / np.maximum(columns["se"], 1e-300))
-        note = f"Intervals: {100 * ci_prob:g}% Wald{describe_reference(uncertainty.df)}, each on its own"
-    else:
-        columns = uncertainty.sampled(quantity, ci_prob)
-        beyond = _tail_of_draws(np.array([quantity(variables) for variables in uncertainty.each_draw()]))
-        note = f"Intervals: {100 * ci_prob:g}% equal-tailed, about the posterior median. "
-        note += "A p-value is that of a normal law, unless the draws show a heavier tail"
-    return columns | {"p_value": 2 * beyond}, note
 
 
 def _excess(family: BaseFamily, rows: Rows, df: float) -> np.ndarray:
@@ -157,11 +122,11 @@ def network_table(
     family: BaseFamily, rows: Rows, result: Any, at: Mapping[str, Any] | None, ci_prob: float, adjust: str
 ) -> Summary:
     """Return the table of `Regression.network`."""
-    check_choice("adjust", adjust, _ADJUSTMENTS)
+    check_choice("adjust", adjust, ADJUSTMENTS)
     if not family.is_network:
         raise ValueError(
-            'A network needs several responses, as in "a + b + c ~ x", of the family "ordinal_graph", "count_graph" or '
-            '"truncated_normal". For any other model, read the summary of its fit.'
+            'A network needs several responses, as in "a + b + c ~ x", and a family that joins them, such as '
+            '"ordinal_graph" or "count_graph". For any other model, read the summary of its fit.'
         )
     name = "interaction" if "interaction" in family.free else "tau"
     z = None if at is None else _edge_row(rows, at)
@@ -170,9 +135,11 @@ def network_table(
         values = partial_correlations(variables["tau"]) if name == "tau" else variables[name]
         return values if z is None else values @ z
 
-    uncertainty = Uncertainty(result, family.layout, [name], None)
-    columns, note = _columns(uncertainty, quantity, ci_prob)
-    columns["p_adjusted"] = np.apply_along_axis(adjusted, 0, columns["p_value"], adjust)
+    uncertainty = Uncertainty.of(result, family.layout, [name])
+    columns = uncertainty.columns(quantity, ci_prob)
+    columns["p_value"] = uncertainty.p_values(quantity)
+    columns["p_adjusted"] = adjusted(columns["p_value"], adjust)
+    note = uncertainty.describe(ci_prob, has_p_values=True)
     _warn_of_doubtful_pairs(family, rows, uncertainty.df, columns["p_adjusted"])
     pairs = pd.Index(pair_labels(rows.responses), name="pair")
     ends = list(combinations(rows.responses, 2))
@@ -182,7 +149,7 @@ def network_table(
     first, second = np.repeat(np.array(ends, dtype=object), len(index) // len(pairs), axis=0).T
     title = "Partial correlation" if name == "tau" else "Interaction"
     where = "" if at is None else " at " + ", ".join(f"{key} = {value}" for key, value in at.items())
-    notes = [f"{title}{where}", note, f"p_adjusted: over {len(pairs)} pairs, by {_ADJUSTMENTS[adjust]}"]
+    notes = [f"{title}{where}", note, f"p_adjusted: over {len(pairs)} pairs, by {ADJUSTMENTS[adjust]}"]
     table = {"first": first, "second": second} | {key: values.ravel() for key, values in columns.items()}
     return summary_table(table, index, notes)
 

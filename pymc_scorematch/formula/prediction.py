@@ -2,15 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from pymc_scorematch.checks.reliability import far_outside
-from pymc_scorematch.covariance.sandwich import describe_reference
 from pymc_scorematch.densities.base import warn_if_approximate
 from pymc_scorematch.densities.counts import LARGEST_LOG_MEAN, Hurdle, MeanCounts
 from pymc_scorematch.design.factors import step_ends, why_no_slope
@@ -19,14 +18,14 @@ from pymc_scorematch.display import Summary, summary_table
 from pymc_scorematch.engine.kernels import Recipe, kernel
 from pymc_scorematch.errors import ApproximationWarning, DataError, as_notes, describe_rows, gathered, report
 from pymc_scorematch.families.cmp import CMP
-from pymc_scorematch.formula.uncertainty import Quantity, Uncertainty, Variables
+from pymc_scorematch.formula.uncertainty import Columns, Quantity, Uncertainty, Variables
 from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.posterior.predictive import as_responses, draw_from_each
 from pymc_scorematch.predictors.base import BaseFamily
 from pymc_scorematch.predictors.univariate import Maker, Univariate
 
-_MONTE_CARLO_DRAWS = 1000
-_MOST_LEVELS = 20
+MONTE_CARLO_DRAWS = 1000
+MOST_LEVELS = 20
 _STRETCH = 50
 _ENDS = ("ci_lower", "ci_upper")
 # Rows that repeat each other still get draws of their own up to this many, so that errors cancel in an average.
@@ -94,6 +93,7 @@ class Kind(NamedTuple):
 
 KINDS = {
     "mean": Kind("mean response", _mean),
+    "linear": Kind("linear predictor", lambda family, covariates, variables: family.linear(variables, covariates)),
     "zero": Kind("probability of a zero", _zero, True),
     "extra_zero": Kind("probability of a zero from the zero model", _extra_zero, True),
     "conditional": Kind("mean of the counts that the zero model leaves", _conditional),
@@ -102,7 +102,7 @@ KINDS = {
 
 def check_kind(kind: str, family: BaseFamily) -> None:
     """Refuse an expectation that a family does not have."""
-    if kind != "mean" and not family.discrete:
+    if kind not in ("mean", "linear") and not family.discrete:
         raise ValueError(f'kind="{kind}" is for counts, and this response is continuous. Use kind="mean".')
     has_zero_model = isinstance(family, Univariate) and family.make.zeros is not None
     if (kind == "extra_zero" and not has_zero_model) or (kind == "conditional" and not isinstance(family, Univariate)):
@@ -132,6 +132,11 @@ def _beyond(start: Covariates, end: Covariates) -> Covariates:
     return Covariates(on(start.x, end.x), others, *rest)
 
 
+def _change(contrast: Contrast, variables: Variables) -> np.ndarray:
+    _, after, before, size = contrast
+    return (after(variables) - before(variables)) / size
+
+
 def _on_logit_scale(chance: np.ndarray, end: np.ndarray) -> np.ndarray:
     """Turn an end of a symmetric interval into that of one which is symmetric in the logit."""
     chance = np.clip(chance, 0, 1)
@@ -140,7 +145,10 @@ def _on_logit_scale(chance: np.ndarray, end: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Predictions:
-    """Some rows, to be predicted under the uncertainty of one result. A "mean" here is the expectation `kind`."""
+    """Some rows, to be predicted under the uncertainty of one result.
+
+    A "mean" here is the expectation `kind`. One that has no closed form averages so many `simulations`.
+    """
 
     family: BaseFamily
     rows: Rows
@@ -150,24 +158,52 @@ class Predictions:
     uncertainty: Uncertainty
     rng: np.random.Generator
     kind: str = field(default="mean", kw_only=True)
+    simulations: int = field(default=MONTE_CARLO_DRAWS, kw_only=True)
 
     def __post_init__(self) -> None:
         check_kind(self.kind, self.family)
 
     @property
-    def _is_simulated(self) -> bool:
-        return self._several and not (self.family.enumerable and self.kind == "mean")
-
-    @property
-    def _several(self) -> bool:
+    def several(self) -> bool:
         return len(self.rows.responses) > 1
 
+    @property
+    def _is_joint(self) -> bool:
+        """Whether a mean needs the joint law of several responses, which is too costly to find for each draw."""
+        return self.several and self.kind != "linear"
+
+    @property
+    def _is_simulated(self) -> bool:
+        return self._is_joint and not (self.family.enumerable and self.kind == "mean")
+
+    @property
+    def summarised(self) -> Uncertainty:
+        """The uncertainty that is carried through the means."""
+        return self.uncertainty.as_normal() if self._is_joint else self.uncertainty
+
+    @cached_property
     def _covariates(self) -> Covariates:
         return self.rows.assemble(self.frame, self.values)
 
+    @property
+    def _shares(self) -> np.ndarray:
+        weights = self.values.get("weights", np.ones(len(self.frame)))
+        return weights / weights.sum()
+
+    def at(self, settings: Mapping[str, Any]) -> Self:
+        """Return the same rows with some columns set to one value each."""
+        if not settings:
+            return self
+        columns = {name: self.rows.set_to(self.frame, name, value) for name, value in settings.items()}
+        frame, values = self.rows.changed(self.frame, self.values, columns)
+        return replace(self, frame=frame, values=values)
+
+    def _changed(self, name: str, column: Any) -> Covariates:
+        return self.rows.assemble(*self.rows.changed(self.frame, self.values, {name: column}))
+
     def _means(self, *sets: Covariates) -> list[Quantity]:
         """Return the mean response as a function of the variables, for each set of covariates."""
-        if not self._several:
+        if not self._is_joint:
             return [partial(self._exact_mean, each) for each in sets]
         kept, stand_in = _without_repeats(sets, _DRAWN_ROWS if self._is_simulated else 1)
         distinct = [each.take(kept) for each in sets]
@@ -183,7 +219,7 @@ class Predictions:
         anchor = self.family.density(covariates, self.uncertainty.centre)
         if not anchor.support.has_mean:
             raise ValueError('Angles have no ordinary mean. Predict kind="linear" or kind="draws".')
-        draws = anchor.law().stream(self.rng, _MONTE_CARLO_DRAWS)
+        draws = anchor.law().stream(self.rng, self.simulations)
         flat = draws.reshape(-1, draws.shape[-1])
         again = np.tile(np.arange(draws.shape[1]), len(draws))
         values = draws == 0 if self.kind == "zero" else draws
@@ -202,66 +238,76 @@ class Predictions:
         shape = (len(covariates.x), *self.rows.y.shape[1:])
         return np.broadcast_to(KINDS[self.kind].of_rows(self.family, covariates, variables), shape)
 
-    def _linear(self, covariates: Covariates, variables: Variables) -> np.ndarray:
-        return self.family.linear(variables, covariates)
-
-    def _own_variance(self, quantity: Quantity, shares: np.ndarray | None) -> np.ndarray | float:
-        """Return what group effects add to the variance of each row's value, or of their sum with some shares."""
+    def _own_variance(self, by_row: Quantity) -> np.ndarray | float:
+        """Return what a fit's group effects add to the variance of each row's value."""
         return 0.0
 
-    def _summarise(
-        self, by_row: Quantity, ci_prob: float, smooth: bool, floor: Any = -np.inf, shares: np.ndarray | None = None
-    ) -> tuple[dict[str, np.ndarray], str]:
-        """Summarise a quantity, or with `shares` its average over the rows, which are then its second axis."""
-        quantity = by_row if shares is None else lambda variables: np.average(by_row(variables), 1, shares)
-        if self.uncertainty.draws is None or smooth:
-            columns = self.uncertainty.linearised(quantity, ci_prob, floor, self._own_variance(by_row, shares))
-            return columns, f"Intervals: {100 * ci_prob:g}%, delta method{describe_reference(self.uncertainty.df)}"
-        columns = self.uncertainty.sampled(quantity, ci_prob)
-        return columns, f"Intervals: {100 * ci_prob:g}% equal-tailed, about the posterior median"
+    def _own_root(self, by_row: Quantity) -> np.ndarray:
+        """Return a root of what they add to the variance of the rows' average, with a line for each response."""
+        return np.zeros((len(self.rows.responses), 0))
 
-    def _table(self, columns: Mapping[str, np.ndarray], index: pd.Index, notes: list[str]) -> Summary:
-        if self._several:
-            levels = [index.to_flat_index(), self.rows.responses]
-            index = pd.MultiIndex.from_product(levels, names=[index.name, "response"])
+    def average(self, by_row: Quantity | None = None) -> tuple[Quantity, np.ndarray]:
+        """Return the average over the rows of their means, or of another quantity, and its `_own_root`."""
+        by_row, shares = by_row or self._means(self._covariates)[0], self._shares
+        return lambda variables: shares @ by_row(variables), self._own_root(by_row)
+
+    def outer_bounds(self) -> np.ndarray:
+        """Return the lowest and the highest value that any row's response can take, for each response."""
+        bounds = self._covariates.lower.min(axis=0), self._covariates.upper.max(axis=0)
+        return np.array([np.broadcast_to(bound, len(self.rows.responses)) for bound in bounds])
+
+    def bounded(
+        self, uncertainty: Uncertainty, mean: Quantity, ci_prob: float, lower: Any, upper: Any, extra: Any = 0.0
+    ) -> Columns:
+        """Summarise means by intervals that stay within their range, given the bounds of the response."""
+        if self.kind == "linear" or KINDS[self.kind].is_chance:
+            columns = uncertainty.columns(mean, ci_prob, extra=extra)
+            if self.kind == "linear" or uncertainty.draws is not None:
+                return columns
+            return columns | {end: _on_logit_scale(columns["estimate"], columns[end]) for end in _ENDS}
+        lower = lower + (self.kind == "conditional" and "hurdle" in self.rows.others)
+        # A log scale suits the means of counts, which are never near an upper bound unless one is set.
+        floor = np.where(self.family.discrete & np.isinf(upper), lower, -np.inf)
+        columns = uncertainty.columns(mean, ci_prob, floor, extra)
+        return columns | {end: np.clip(columns[end], lower, upper) for end in _ENDS}
+
+    def table(self, columns: Columns, index: pd.Index, notes: list[str]) -> Summary:
+        if self.several:
+            entries = index.to_frame().to_numpy(dtype=object)
+            rows = [(*entry, response) for entry in entries for response in self.rows.responses]
+            index = pd.MultiIndex.from_tuples(rows, names=[*index.names, "response"])
         return summary_table({name: np.ravel(values) for name, values in columns.items()}, index, notes)
 
-    def _warn_if_simulated(self) -> None:
+    def warn_if_simulated(self) -> None:
         if self._is_simulated:
             report(
                 "approximate",
-                f"Means of several responses are approximate: each averages {_MONTE_CARLO_DRAWS} draws, so it is "
-                "off by about 3% of the response's sd, which the intervals do not include.",
+                f"Means of several responses are approximate: each averages {self.simulations} draws, so it is off by "
+                f"about {100 / np.sqrt(self.simulations):.1g}% of the response's sd, which the intervals do not "
+                "include. A larger draws= makes that less.",
                 ApproximationWarning,
             )
 
-    def linear(self, ci_prob: float) -> Summary:
-        columns, note = self._summarise(partial(self._linear, self._covariates()), ci_prob, False)
-        return self._table(columns, self.index, ["Linear predictor", note])
+    def weight_notes(self) -> list[str]:
+        """Say how an average counts weighted rows."""
+        counted = "by their weights" if "weights" in self.values else "equally: the new ones have no weights"
+        return [] if self.rows.weights is None else [f"Rows count {counted}"]
 
     def mean(self, ci_prob: float) -> Summary:
-        self._warn_if_simulated()
-        covariates, kind = self._covariates(), KINDS[self.kind]
+        self.warn_if_simulated()
+        covariates, uncertainty = self._covariates, self.summarised
         (mean,) = self._means(covariates)
-        if kind.is_chance:
-            columns, note = self._summarise(mean, ci_prob, self._several)
-            if self.uncertainty.draws is None or self._several:
-                columns |= {end: _on_logit_scale(columns["estimate"], columns[end]) for end in _ENDS}
-            return self._table(columns, self.index, [kind.noun.capitalize(), note])
-        lower = covariates.lower + (self.kind == "conditional" and "hurdle" in self.rows.others)
-        # A log scale suits the means of counts, which are never near an upper bound unless one is set.
-        floor = np.where(self.family.discrete & np.isinf(covariates.upper), lower, -np.inf)
-        columns, note = self._summarise(mean, ci_prob, self._several, floor)
-        columns |= {end: np.clip(columns[end], lower, covariates.upper) for end in _ENDS}
-        with gathered() as findings:
-            self._warn_if_far(columns["estimate"])
-        return self._table(columns, self.index, [kind.noun.capitalize(), note, *as_notes(findings)])
+        columns = self.bounded(uncertainty, mean, ci_prob, covariates.lower, covariates.upper, self._own_variance(mean))
+        notes = [KINDS[self.kind].noun.capitalize(), uncertainty.describe(ci_prob)]
+        index = self.index.to_flat_index() if self.several else self.index
+        return self.table(columns, index, notes + self.far_notes(columns["estimate"]))
 
-    def _warn_if_far(self, means: np.ndarray) -> None:
+    def far_notes(self, means: np.ndarray) -> list[str]:
+        """Report means that lie far outside the responses, and return that as a table's note."""
         y = self.rows.y
         far = far_outside(means, y)
-        if not far.any():
-            return
+        if self.kind == "linear" or KINDS[self.kind].is_chance or not far.any():
+            return []
         caution = (
             f"The prediction lies far outside all observed responses ({y.min():g} to {y.max():g}) in "
             f"{describe_rows(far)}, reaching {means[far][np.abs(means[far]).argmax()]:.3g}. Those rows are an "
@@ -269,10 +315,12 @@ class Predictions:
         )
         is_by_rate = isinstance(self.family, Univariate) and self.family.make.family.make is CMP
         caution += '; "cmp_mean" has means that grow less steeply.' if is_by_rate else "."
-        report("extrapolation", caution)
+        with gathered() as findings:
+            report("extrapolation", caution)
+        return as_notes(findings)
 
     def draws(self, count: int, progressbar: bool) -> np.ndarray:
-        density = partial(self.family.density, self._covariates())
+        density = partial(self.family.density, self._covariates)
         rows = len(self.frame)
         if self.uncertainty.draws is not None:
             densities = map(density, self.uncertainty.each_draw())
@@ -285,21 +333,20 @@ class Predictions:
 
     def _slope(self, name: str) -> Contrast:
         low, high = step_ends(self.rows.frame[name], self.frame[name].to_numpy(dtype=float))
-        ends = [self.rows.changed(self.frame, self.values, name, at) for at in (low, high)]
+        ends = [self._changed(name, at) for at in (low, high)]
         after, before = self._means(_beyond(*ends), _beyond(*ends[::-1]))
         size = (2 * _STRETCH + 1) * (high - low)
-        return name, after, before, size[:, None] if self._several else size
+        return name, after, before, size[:, None] if self.several else size
 
     def _contrasts(self, name: str) -> list[Contrast]:
         """Return a column's slope if it has one, or else the change from its first value to each other one."""
         known, designs = self.rows.frame[name], self.rows.designs
-        is_factor = isinstance(known.dtype, pd.CategoricalDtype) or any(name in design.labels for design in designs)
-        if not is_factor and known.dtype.kind != "b" and not known.isin([0, 1]).all():
+        if not self.rows.holds_labels(name) and known.dtype.kind != "b" and not known.isin([0, 1]).all():
             factors = (factor for design in designs for factor in design.factors if name in factor.columns)
             reason = next(filter(None, (why_no_slope(f, self.rows.frame, self.frame, name) for f in factors)), None)
             if reason is None:
                 return [self._slope(name)]
-            if known.nunique() > _MOST_LEVELS:
+            if known.nunique() > MOST_LEVELS:
                 raise DataError(f"{name!r} has no slope, because {reason}. Put that term in a column of its own.")
         first, *levels = known.drop_duplicates().sort_values()
         baseline = self._mean_at(name, first)
@@ -316,16 +363,16 @@ class Predictions:
 
     def _mean_at(self, name: str, level: Any) -> Quantity:
         column = pd.Series(level, self.frame.index, self.rows.frame[name].dtype)
-        return self._means(self.rows.changed(self.frame, self.values, name, column))[0]
+        return self._means(self._changed(name, column))[0]
 
     def marginal_effects(self, columns: str | Sequence[str] | None, ci_prob: float) -> Summary:
-        known = list(dict.fromkeys(name for design in self.rows.designs for name in design.columns))
-        names = chosen_columns(columns, known, "this regression")
-        self._covariates()  # Rows that cannot be predicted are an error, unlike an effect that cannot be found.
+        names = chosen_columns(columns, self.rows.covariate_names, "this regression")
+        # Rows that cannot be predicted are an error, unlike an effect that cannot be found.
+        self.rows.assemble(self.frame, self.values)
         for factor in (factor for design in self.rows.designs for factor in design.factors):
             factor.check_row_by_row()
-        self._warn_if_simulated()
-        contrasts, weights = [], self.values.get("weights")
+        self.warn_if_simulated()
+        contrasts = []
         for name in names:
             try:
                 contrasts += self._contrasts(name)
@@ -335,17 +382,11 @@ class Predictions:
                 report("left out", f"{error} So {name!r} is left out of the marginal effects.")
         if not contrasts:
             raise ValueError("The regression has no covariate with a marginal effect.")
-
-        def effects(variables: Variables) -> np.ndarray:
-            return np.array([(after(variables) - before(variables)) / size for _, after, before, size in contrasts])
-
-        shares = np.ones(len(self.frame)) if weights is None else weights
-        table, note = self._summarise(effects, ci_prob, self._several, shares=shares / shares.sum())
+        averages, own = zip(*(self.average(partial(_change, contrast)) for contrast in contrasts), strict=True)
+        effects = self.summarised.carried(lambda at: np.array([each(at) for each in averages]), np.vstack(own))
         notes = [
             f"Average change in the {KINDS[self.kind].noun}, per unit of a column or against its first level",
-            note,
+            effects.describe(ci_prob),
+            *self.weight_notes(),
         ]
-        if self.rows.weights is not None:
-            counted = "equally: the new ones have no weights" if weights is None else "by their weights"
-            notes.append(f"Rows count {counted}")
-        return self._table(table, pd.Index([label for label, *_ in contrasts]), notes)
+        return self.table(effects.columns(np.asarray, ci_prob), pd.Index([label for label, *_ in contrasts]), notes)

@@ -181,7 +181,7 @@ class Regression(Interpretation):
             if isinstance(value, str):
                 self._attrs[key] = value
         if self.n_dropped:
-            self._attrs["dropped"] = f"{self.n_dropped} rows with missing values"
+            self._attrs["dropped"] = f"{self.n_dropped} row{'s' * (self.n_dropped > 1)} with missing values"
         if rows.n_blank:
             self._attrs["blank"] = f"{rows.n_blank} rows without any item, which are set aside"
         if rows.gaps is not None:
@@ -403,7 +403,7 @@ class Regression(Interpretation):
             problem = self._problem(use_prior, initvals)
             cluster, fitter = self._rows.cluster, cast(Any, fit_problem)
             if self._grouped:
-                cluster = self._grouped.effects[0].codes if cluster is None else cluster
+                cluster = self._grouped.effects[0].of_rows if cluster is None else cluster
                 cov_type, fitter = cov_type or "HC3", fit_groups
             settings = Settings(use_prior, calibration, cov_type or "HC0", Units.of(cluster, problem))
             return fitter(problem, settings, progressbar, self._attrs, self)

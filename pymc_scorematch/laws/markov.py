@@ -36,7 +36,7 @@ _TAKEN = 0.9
 _TUNING_ROUNDS = 12
 _TARGET_ACCEPTANCE = 0.4
 # No whole number of one size makes another, so the chains are not held to a lattice.
-_SIZES = (np.e - 0.5) ** -np.arange(22.0)
+_SIZES = (np.exp(1) - 0.5) ** -np.arange(22.0)
 
 
 def proposals(support: Support, steps: Sequence[Step], shape: tuple[int, ...]) -> Proposals:

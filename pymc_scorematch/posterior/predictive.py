@@ -1,4 +1,4 @@
-"""Posterior predictive draws for terms, which PyMC's own predictive sampling passes over."""
+"""Prior and posterior predictive draws for terms, which PyMC's own predictive sampling passes over."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
@@ -13,13 +13,16 @@ from pymc_scorematch.arrays import LARGEST_COUNT
 from pymc_scorematch.compat import from_groups, get_group, has_group, set_group
 from pymc_scorematch.densities.base import BaseDensity, warn_if_approximate
 from pymc_scorematch.display import progress
-from pymc_scorematch.errors import check_count, listing, report
+from pymc_scorematch.errors import ApproximationWarning, check_count, gathered, listing, report
 from pymc_scorematch.labels import Layout, labelled
 from pymc_scorematch.losses.trials import check_parameters
 from pymc_scorematch.symbolic.models import rebuilt
 from pymc_scorematch.symbolic.program import evaluate, program_of
 from pymc_scorematch.symbolic.structure import shared_inputs, unknowns
-from pymc_scorematch.term import Term, model_terms
+from pymc_scorematch.term import Term, is_term, model_terms
+
+# The median of so many independent draws lies within a tenth of an sd of the posterior's.
+_CENTRAL = 200
 
 
 def _layout(term: Term, shape: tuple[int, ...], model: pm.Model) -> Layout:
@@ -31,7 +34,7 @@ def _joined(groups: Sequence[xr.Dataset]) -> xr.Dataset:
     return xr.merge(groups, join="override", compat="override")
 
 
-def _merge_into(idata: Any, name: str, group: xr.Dataset) -> None:
+def merge_into(idata: Any, name: str, group: xr.Dataset) -> None:
     if has_group(idata, name):
         others = get_group(idata, name).drop_vars(list(group.data_vars), errors="ignore")
         group = _joined([others, group]) if others.data_vars else group
@@ -42,7 +45,36 @@ def add_observed_data(idata: Any, model: pm.Model) -> None:
     """Put each term's response in the `observed_data` group."""
     for term in model_terms(model):
         y = term.data()[0].astype(np.int64 if term.density.support.discrete else np.float64)
-        _merge_into(idata, "observed_data", _layout(term, y.shape, model).dataset({term.name: y}))
+        merge_into(idata, "observed_data", _layout(term, y.shape, model).dataset({term.name: y}))
+
+
+def model_of(model: Any, idata: Any = None) -> pm.Model:
+    """Return the PyMC model that a user's `model` stands for. A `Regression` refuses a posterior of another one."""
+    if hasattr(model, "_source_of"):
+        return (model if idata is None else model._source_of(idata)).model
+    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    if not isinstance(model, pm.Model):
+        raise TypeError(f"Pass the pm.Model or the Regression as model=; got {type(model).__name__}.")
+    return model
+
+
+def sampled_model(idata: Any, model: Any) -> pm.Model:
+    """Return a posterior's model, and refuse one with another formula or other responses."""
+    if not has_group(idata, "posterior"):
+        raise TypeError(f"Expected a Fit, or a posterior with its model=; got {type(idata).__name__}.")
+    model = model_of(model, idata)
+    observed = get_group(idata, "observed_data") if has_group(idata, "observed_data") else xr.Dataset()
+    for term in model_terms(model):
+        if term.regression is not None:
+            term.regression._source_of(idata)
+        y = term.data()[0]
+        then = observed[term.name].to_numpy() if term.name in observed else y
+        if then.shape != y.shape or ((then != y) & ~np.isnan(then)).any():
+            raise ValueError(
+                f"This posterior was sampled from other values of {term.name!r} than the model now holds. Pass the "
+                "model that it was sampled from, with the same data."
+            )
+    return model
 
 
 def thin(posterior: xr.Dataset, draws: int | None) -> xr.Dataset:
@@ -81,10 +113,10 @@ def as_responses(draws: np.ndarray, discrete: bool) -> np.ndarray:
     return np.minimum(draws, LARGEST_COUNT).astype(np.int64)
 
 
-def _at_each_draw(outputs: Sequence[Any], model: pm.Model, posterior: xr.Dataset) -> Iterator[list[np.ndarray]]:
+def at_each_draw(outputs: Sequence[Any], model: pm.Model, posterior: xr.Dataset) -> Iterator[list[np.ndarray]]:
     """Return the values of some of a model's graphs in each draw, chain by chain."""
     inputs = unknowns(outputs)
-    observed = [rv for rv in inputs if rv in model.observed_RVs]
+    observed = [rv for rv in inputs if rv in model.observed_RVs and rv.name not in posterior]
     free = [rv for rv in inputs if rv not in observed]
     if missing := [rv.name for rv in free if rv.name not in posterior]:
         raise ValueError(f"The posterior has no draws of {listing(missing)}. Pass the model that it was sampled from.")
@@ -93,6 +125,15 @@ def _at_each_draw(outputs: Sequence[Any], model: pm.Model, posterior: xr.Dataset
     arrays = [posterior[rv.name].transpose("chain", "draw", ...).to_numpy() for rv in free]
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
     return (program(*(array[at] for array in arrays)) for at in np.ndindex(shape))
+
+
+def central_density(term: Term, model: pm.Model, posterior: xr.Dataset) -> BaseDensity:
+    """Return a term's density at the median of its own parameters, over the draws of one chain.
+
+    The median of the variables need not be a value that they can take, and chains may label the same mode differently.
+    """
+    values = zip(*at_each_draw(term.density.tensors, model, thin(posterior.isel(chain=[0]), _CENTRAL)), strict=True)
+    return term.density.with_tensors([np.sort(each, axis=0)[len(each) // 2] for each in values])
 
 
 def _by_draw(term: Term, values: np.ndarray, model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
@@ -116,16 +157,16 @@ def add_log_likelihood(idata: Any, model: pm.Model) -> None:
         draws = pm.compute_log_likelihood(draws, model=ordinary, progressbar=False)
         set_group(idata, "log_likelihood", get_group(draws, "log_likelihood"))
     for term in terms:
-        rho, weights = _at_each_draw([term.pointwise()], model, posterior), term.data()[1]
+        rho, weights = at_each_draw([term.pointwise()], model, posterior), term.data()[1]
         values = -np.array([each for (each,) in rho])
         values = values if weights is None else np.where(weights > 0, values, 0) * weights
-        _merge_into(idata, "log_likelihood", _by_draw(term, values, model, posterior))
+        merge_into(idata, "log_likelihood", _by_draw(term, values, model, posterior))
 
 
 def _predict_term(
     term: Term, model: pm.Model, posterior: xr.Dataset, rng: np.random.Generator, progressbar: bool
 ) -> xr.Dataset:
-    tensors, y = _at_each_draw(term.density.tensors, model, posterior), term.data()[0]
+    tensors, y = at_each_draw(term.density.tensors, model, posterior), term.data()[0]
     check_parameters(term.density, first := next(tensors), y)
     densities = map(term.density.with_tensors, chain([first], tensors))
     draws = draw_from_each(densities, posterior.sizes["chain"] * posterior.sizes["draw"], len(y), rng, progressbar)
@@ -169,7 +210,7 @@ def _warn_of_changed_priors(idata: Any, model: pm.Model) -> None:
 
 def sample_posterior_predictive(
     idata: Any,
-    model: pm.Model | None = None,
+    model: Any = None,
     *,
     draws: int | None = None,
     predictions: bool = False,
@@ -183,7 +224,7 @@ def sample_posterior_predictive(
     ----------
     idata : InferenceData or DataTree
         From `sample`, any other sampler, or `Fit.to_arviz`.
-    model : pm.Model, optional
+    model : pm.Model or Regression, optional
         Its present data decide the rows. Each row gets one draw, whatever its weight.
     draws : int, optional
         Use only this many draws of each chain. A user's density costs far more per draw than `CMP`.
@@ -200,7 +241,7 @@ def sample_posterior_predictive(
     InferenceData or DataTree
         All of `idata`, with `posterior_predictive` and `observed_data`, or with `predictions`.
     """
-    model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
+    model, rng = model_of(model, idata), np.random.default_rng(random_seed)
     posterior = thin(get_group(idata, "posterior"), draws)
     _warn_of_changed_priors(idata, model)
     groups = [_predict_term(term, model, posterior, rng, progressbar) for term in model_terms(model)]
@@ -217,3 +258,68 @@ def sample_posterior_predictive(
         set_group(result, "observed_data", observed)
     add_observed_data(result, model)
     return result
+
+
+def _draw_from_prior(
+    term: Term, model: pm.Model, prior: xr.Dataset, rng: np.random.Generator, progressbar: bool
+) -> xr.Dataset:
+    """Draw a term's rows for each draw of the prior. Where that gives no distribution, they are NaN."""
+    y = term.data()[0]
+    draws, errors = np.full((prior.sizes["draw"], *y.shape), np.nan), []
+    with progress("Predicting", len(draws), progressbar) as advance, gathered(quietly=True) as findings:
+        for draw, tensors in zip(draws, at_each_draw(term.density.tensors, model, prior), strict=True):
+            try:
+                with np.errstate(all="ignore"):
+                    law = term.density.with_tensors(tensors).law()
+                    draw[:] = law.draw(rng, (len(y),))
+                warn_if_approximate(law)
+            except ValueError as error:
+                errors.append(error)
+            advance(1)
+    for kind, finding in {finding.kind: finding for finding in findings}.items():
+        report(kind, finding.message, ApproximationWarning)
+    if errors:
+        report(
+            "improper",
+            f"In {len(errors)} of {len(draws)} prior draws, the density of {term.name!r} is no distribution, or is too "
+            f"wide to draw from. Their responses are NaN. Tighten the priors. The first failed so: {errors[0]}",
+        )
+    drawn = _by_draw(term, draws if errors else as_responses(draws, term.density.support.discrete), model, prior)
+    drawn[term.name].attrs["improper_draws"] = len(errors)
+    return drawn
+
+
+def sample_prior_predictive(
+    draws: int = 500, model: Any = None, *, random_seed: Any = None, progressbar: bool = True
+) -> Any:
+    """Draw the variables from their priors, and responses for each term and each ordinary observed variable.
+
+    An unnormalised density may be no distribution under some priors. Such a draw stays in `prior`, and its responses
+    are NaN. A warning counts those draws, as does the response's attribute `improper_draws`.
+
+    Parameters
+    ----------
+    draws : int
+    model : pm.Model or Regression, optional
+        Its present data decide the rows. Each row gets one draw, whatever its weight.
+    random_seed : int or numpy.random.Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    InferenceData or DataTree
+        With `prior`, `prior_predictive` and `observed_data`.
+    """
+    check_count("draws", draws)
+    model, rng = model_of(model), np.random.default_rng(random_seed)
+    terms = model_terms(model)
+    if flat := [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, pm.Flat | pm.HalfFlat)]:
+        raise ValueError(f"Nothing can be drawn from the flat prior of {listing(flat)}. Give it a proper one.")
+    # PyMC warns of any Potential that stays, since it ignores them.
+    plain = rebuilt(model, potentials=[each for each in model.potentials if not is_term(each)])
+    idata = pm.sample_prior_predictive(draws, model=plain, random_seed=rng)
+    prior = _joined([get_group(idata, name) for name in ("prior", "prior_predictive") if has_group(idata, name)])
+    for term in terms:
+        merge_into(idata, "prior_predictive", _draw_from_prior(term, model, prior, rng, progressbar))
+    add_observed_data(idata, model)
+    return idata

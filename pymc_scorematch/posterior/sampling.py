@@ -23,7 +23,13 @@ from pymc_scorematch.errors import ConvergenceError, check_choice, gathered, lis
 from pymc_scorematch.fitting.estimate import Estimate, penalised
 from pymc_scorematch.optimiser.search import sandwich
 from pymc_scorematch.posterior.independence import USE_NUTS, Options, sample_independently
-from pymc_scorematch.posterior.predictive import add_log_likelihood, add_observed_data
+from pymc_scorematch.posterior.predictive import (
+    add_log_likelihood,
+    add_observed_data,
+    central_density,
+    merge_into,
+    thin,
+)
 from pymc_scorematch.posterior.tuning import draws_for_metric, sampler_options, starts_by_chain
 from pymc_scorematch.symbolic.models import lowered, rebuilt
 from pymc_scorematch.symbolic.program import program_of
@@ -49,20 +55,10 @@ _NO_PROPOSAL = (
 
 
 def check_densities(posterior: Any, model: pm.Model) -> None:
-    """Report the densities that, at the posterior's centre, do not describe their data.
-
-    The centre is the median of the density's own parameters over some draws of one chain. That of the
-    variables need not be a value that they can take, and chains may label the same mode differently.
-    """
+    """Report the densities that, at the posterior's centre, do not describe their data."""
     for term in model_terms(model):
-        inputs = unknowns(term.density.tensors)
-        if not all(rv.name in posterior for rv in inputs):
-            continue
-        program, arrays = program_of(inputs, term.density.tensors), [posterior[rv.name].to_numpy()[0] for rv in inputs]
-        draws = np.linspace(0, posterior.sizes["draw"] - 1, _CENTRE_DRAWS).astype(int)
-        values = zip(*(program(*(array[draw] for array in arrays)) for draw in draws), strict=True)
-        density = term.density.with_tensors([np.sort(each, axis=0)[_CENTRE_DRAWS // 2] for each in values])
-        check_description(term_data(term), density)
+        if all(rv.name in posterior for rv in unknowns(term.density.tensors)):
+            check_description(term_data(term), central_density(term, model, thin(posterior, _CENTRE_DRAWS)))
 
 
 def check_plateau(problem: Problem, adjustment: Adjustment, mode: np.ndarray, thetas: np.ndarray) -> None:
@@ -209,6 +205,7 @@ def _sample_calibrated(
         idata = sample_independently(draws, model, problem, normal, independence)
     if has_group(idata, "posterior"):
         idata.posterior.attrs.update(found.calibration.attrs)
+        merge_into(idata, "constant_data", found.calibration.stored())
         if independence and independence.compute_convergence_checks:
             check_mixing(idata.sample_stats["acceptance_rate"].to_numpy())
         _check(idata, found.calibration.reference or model, problem, adjustment, mode, normal)

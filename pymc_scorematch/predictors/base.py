@@ -1,7 +1,7 @@
 """What `Regression` needs of a family on one data set, and the regression that first guesses come from."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -27,6 +27,8 @@ from pymc_scorematch.predictors.priors import Prior, create_variables
 _MOST_ROWS = 5000
 # Among the variables, what group effects add to the linear predictor.
 SHIFT = "group effects"
+# The variable that holds each formula's coefficients. Those of `formulas=` have their formula's key.
+_VARIABLES = {"": "beta", "dispersion": "gamma", "zero_inflation": "delta", "hurdle": "delta", "edges": "interaction"}
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,20 @@ class BaseFamily(Space, ABC):
     def coordinates(self) -> list[str] | None:
         """The free variables that the model has under the default priors, if they make up theta as they are."""
         return self.free
+
+    def coefficients(self, rows: Rows) -> Iterator[tuple[str, str, dict[str, list[int]]]]:
+        """Yield each formula's variable, its name, and the places of each term along the variable's last axis.
+
+        The main formula has no name.
+        """
+        for key, design in {"": rows.location, **rows.others}.items():
+            name = _VARIABLES.get(key, key)
+            if name not in self.layout.dims:
+                continue
+            terms: dict[str, list[int]] = {}
+            for place, label in enumerate(self.layout.coords[self.layout.dims[name][-1]]):
+                terms.setdefault(design.term_of[label], []).append(place)
+            yield name, key.removeprefix("beta_"), terms
 
     def prepare(self, rows: Rows, loss: Loss) -> None:
         """Learn the chosen loss's `starting_loss`, for first guesses and for nodes that depend on its steps."""

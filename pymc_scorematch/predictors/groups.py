@@ -62,6 +62,7 @@ class Effects:
         sizes = grouped.size()
         self._levels = pd.MultiIndex.from_frame(sizes.index.to_frame().astype(object))
         labels = _labels(self._levels)
+        self.of_rows = pd.Categorical.from_codes(self.codes, labels)
         names = rows.others[self._key].names
         if len(labels) == 1:
             raise DataError(

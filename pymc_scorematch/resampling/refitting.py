@@ -14,11 +14,13 @@ from pytensor import config
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.display import progress
 from pymc_scorematch.effects.quadrature import GroupProblem, log_probabilities
+from pymc_scorematch.effects.sandwich import group_sandwich
 from pymc_scorematch.effects.solver import solve
-from pymc_scorematch.engine.problem import Problem
+from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.fitting.estimate import estimate
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.laws.base import Law
+from pymc_scorematch.numerics.matrices import Spectrum, block, positive_part
 from pymc_scorematch.symbolic.derivatives import Transient
 
 Item = TypeVar("Item")
@@ -33,11 +35,32 @@ class Refitter(Transient):
 
     def __init__(self, fit: Fit) -> None:
         self.problem, self.settings, self.theta = source_of(fit)
-        self.units = self.settings.units
+        self.units, self._rates = self.settings.units, np.array(list(fit.learning_rates.values()))
 
     def refit(self, problem: Problem, units: Units) -> np.ndarray:
         """Return the estimate for other responses or weights."""
         return estimate(problem, replace(self.settings, units=units), self.theta).theta
+
+    def moves(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the Newton step that the estimate takes without each unit, and each unit's leverage.
+
+        Estimates on a bound stay there, as do the scales of any effects.
+        """
+        theta, roles = self.theta, self.settings.roles
+        terms = zip(self.problem.terms, self._rates, strict=True)
+        problem = self.problem.with_terms([replace(term, learning_rate=rate) for term, rate in terms])
+        curvature = TotalLoss(problem, self._rates).expand(theta).hessian
+        if prior := problem.penalty(self.settings.use_prior):
+            curvature = curvature + positive_part(prior.expand(theta).hessian)
+        free = np.arange(len(theta)) if roles is None else np.union1d(roles.shared, roles.effects).astype(int)
+        free = free[~problem.space.at_bound(theta)[free] & (np.diag(curvature)[free] != 0)]
+        axes = np.zeros((len(theta), len(free)))
+        axes[free] = Spectrum(block(curvature, free)).whitener()
+        count = len(self.units.repeats(problem))
+        moves, leverages = np.zeros((count, len(theta))), np.zeros(count)
+        for some in self.units.moves(problem, theta, axes) if len(free) else ():
+            moves[some.units], leverages[some.units] = some.moves @ axes.T, some.leverages
+        return moves, leverages
 
     @cached_property
     def laws(self) -> list[Law]:
@@ -65,6 +88,11 @@ class _GroupRefitter(Refitter):
     def refit(self, problem: Problem, units: Units) -> np.ndarray:
         return solve(self.problem.with_terms(problem.terms), self.theta).theta
 
+    def moves(self) -> tuple[np.ndarray, np.ndarray]:
+        found = solve(self.problem, self.theta)
+        sandwich = group_sandwich(self.problem, replace(self.settings, cov_type="HC3"), found.theta, found.equations)
+        return sandwich.moves, sandwich.leverages
+
     def new_laws(self, rng: np.random.Generator) -> list[Law]:
         effects = rng.normal(0, self.theta[-1], self.problem.count)
         return [self.problem.density_given(self.theta, effects[self.problem.codes]).law()]
@@ -74,14 +102,19 @@ class _GroupRefitter(Refitter):
         return (log_probabilities(held_out, theta) / self.problem.sizes)[self.problem.codes[rows]]
 
 
-def refitter_of(fit: Fit, what: str) -> Refitter:
-    """Return a fit's refitter, or refuse a model with data that are not in its terms."""
-    problem = source_of(fit)[0]
+def refuse_observed(problem: Problem, what: str) -> None:
+    """Refuse a model with data that are not in its terms."""
     if problem.has_likelihood:
         raise ValueError(
             f"{what} covers score-matching terms only, and would hold this model's ordinary observed variables "
             "fixed. Use the sandwich or sample, or write those variables as terms with Density.from_dist."
         )
+
+
+def refitter_of(fit: Fit, what: str) -> Refitter:
+    """Return a fit's refitter, for the task `what`."""
+    problem = source_of(fit)[0]
+    refuse_observed(problem, what)
     return _GroupRefitter(fit) if isinstance(problem, GroupProblem) else Refitter(fit)
 
 

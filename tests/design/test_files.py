@@ -63,7 +63,7 @@ def test_ids_may_differ_in_case_and_levels_in_sign():
 def test_a_failed_fit_names_the_mistyped_level():
     items = pd.DataFrame(np.random.default_rng(0).integers(0, 2, (60, 3)), columns=list("abc"))
     items["g"] = ["mael", *["female", "male"] * 29, "male"]
-    with pytest.raises(pms.ConvergenceError, match=r"g\[mael\] rests on fewer than 5 rows.*mistyped"):
+    with pytest.raises(pms.ConvergenceError, match=r"Fewer than 5 rows inform g\[mael\].*mistyped"):
         pms.Regression("a + b + c ~ g", items, "ordinal_graph").fit()
 
 

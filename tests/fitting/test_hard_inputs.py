@@ -103,7 +103,7 @@ def test_parameters_without_an_estimate_are_named(fit, name):
         fit(x, y)
 
 
-@pytest.mark.filterwarnings("ignore:x2 rests on fewer than 5 rows")
+@pytest.mark.filterwarnings("ignore:Fewer than 5 rows inform x2")
 def test_a_level_with_one_row_does_not_get_a_tiny_standard_error(fit):
     single = np.arange(300) == np.argmax(Y == 2)
     with finds("unmeasured", naming=r"beta\[x2\]"):

@@ -46,9 +46,11 @@ def failure_of(trial):
     return None
 
 
-def smallest(trial, error):
-    """Leave out each option without which the trial still fails in the same way."""
+def smallest(trial, error, end):
+    """Leave out each option without which the trial still fails in the same way, until the time is up."""
     for option in () if isinstance(error, TooSlow) else trial.options:
+        if time.monotonic() > end:
+            break
         smaller = trial._replace(options=tuple(other for other in trial.options if other != option))
         again = failure_of(smaller)
         if type(again) is type(error):
@@ -69,7 +71,7 @@ def search(seed, seconds, words):
         error = failure_of(trial)
         if error is not None:
             failed += 1
-            trial, error = smallest(trial, error)
+            trial, error = smallest(trial, error, end)
             lines = [str(error)] if isinstance(error, Broken) else traceback.format_exception(error, limit=-3)
             print(f"\n===== FAILED\n{trial.program}\n\n{''.join(lines)}", flush=True)
     return tried, failed

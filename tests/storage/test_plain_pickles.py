@@ -24,7 +24,7 @@ def loaded(release, name):
 
 
 @pytest.mark.parametrize(("release", "name"), [(release, name) for release in PLAIN for name in PLAIN[release]])
-@pytest.mark.filterwarnings("ignore:.*rests in effect")  # A few rows of the stored gamma data do.
+@pytest.mark.filterwarnings("ignore:.*(rests in effect|leverage)")  # A few of the stored gamma rows weigh much.
 @pytest.mark.slow
 def test_a_plain_pickle_gives_the_same_values_and_the_same_fit(release, name):
     expected = STORED[release]["plain"][name]
