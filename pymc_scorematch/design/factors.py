@@ -23,6 +23,12 @@ _INTERVALS = 200
 _ROWS = 2000
 _PARTS = 5
 _DEPTH = 15
+# What mgcv, R's splines, rms, brms and bambi call their smooth terms.
+_OTHERS_SPLINES = ("s", "te", "ti", "t2", "ns", "rcs", "gp", "hsgp")
+_SPLINES = (
+    ". The splines here have a fixed number of columns and no penalty: bs(x, df=5), the natural cr(x, df=5, "
+    'constraints="center") and the cyclic cc(x, df=5, constraints="center"). There is also poly(x, 3).'
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,9 +140,10 @@ class Factor:
             with np.errstate(all="ignore"):
                 result = self._code(run, [self._operand(use, frame[use.name]) for use in self.uses])
         except Exception as error:
+            is_smooth = isinstance(error, NameError) and error.name in _OTHERS_SPLINES
             raise DataError(
                 f"The formula cannot be evaluated on these data: {self.label} raises "
-                f"{type(error).__name__}: {first_line(error)}"
+                f"{type(error).__name__}: {first_line(error)}{_SPLINES * is_smooth}"
             ) from error
         values = _as_values(result, self.label, len(frame))
         return replace(values, gaps=np.any([values.gaps, *run.gaps], axis=0)) if run.gaps else values

@@ -61,26 +61,25 @@ def _extra_zero(family: Any, covariates: Covariates, variables: Variables) -> np
 
 
 def _conditional(family: Any, covariates: Covariates, variables: Variables) -> np.ndarray:
-    make = family.make
-    if make.zeros is None:
-        return family.density(covariates, variables).mean()
-    predictors = family.predictors(variables, covariates)
-    is_whole = family.size_bias is None and np.isinf(covariates.upper).all()
+    make, predictors = family.make, family.predictors(variables, covariates)
+    is_whole = family.size_bias is None and np.isinf(covariates.upper).all() and not covariates.lower.any()
     if is_whole and not make.family.is_users and isinstance(make.family.prototype, MeanCounts):
         # Zeros add nothing to the mean, so cutting them off only divides it by the share of the rest.
         base = replace(make, slots=make.slots[:-1], zeros=None)
         rest = -np.expm1(_log_chance_of_zero(base, predictors[:-1], covariates.upper)) if make.zeros is Hurdle else 1
         if np.all(rest > 0) and np.abs(predictors[0]).max() < LARGEST_LOG_MEAN:
             return np.exp(predictors[0]) / rest
+    if make.zeros is None:
+        return family.density(covariates, variables).mean()
     counts = make(*predictors, bounds=covariates.bounds()).counts
     return (counts if family.size_bias is None else family.size_bias(counts)).mean()
 
 
 def _mean(family: BaseFamily, covariates: Covariates, variables: Variables) -> np.ndarray:
-    if isinstance(family, Univariate) and family.make.zeros and family.size_bias is None:
-        logit = family.predictors(variables, covariates)[-1]
-        return special.expit(-logit) * _conditional(family, covariates, variables)
-    return family.density(covariates, variables).mean()
+    if not isinstance(family, Univariate) or family.size_bias is not None:
+        return family.density(covariates, variables).mean()
+    share = special.expit(-family.predictors(variables, covariates)[-1]) if family.make.zeros else 1
+    return share * _conditional(family, covariates, variables)
 
 
 class Kind(NamedTuple):

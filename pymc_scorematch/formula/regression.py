@@ -35,6 +35,7 @@ from pymc_scorematch.posterior.sampling import sample
 from pymc_scorematch.predictors.completion import Completer
 from pymc_scorematch.predictors.declaration import Family
 from pymc_scorematch.predictors.groups import Grouped
+from pymc_scorematch.predictors.priors import by_variable
 from pymc_scorematch.predictors.univariate import ZERO_MODELS
 from pymc_scorematch.symbolic.structure import unknowns
 from pymc_scorematch.term import Statement, Term, build_term, model_terms
@@ -108,8 +109,9 @@ class Regression(Interpretation):
         ``"efficient"`` for the other families, with a model for the zeros, a root or a group term.
     priors : dict, optional
         By variable: a distribution such as ``pm.Normal.dist(0, 1)``, or a function ``(name, dims)`` that
-        creates the variable. The rest get weakly informative priors, scaled to the data. For `sample`, the
-        prior of `interaction` may be ``"horseshoe"``.
+        creates the variable. A distribution may also be given for a term or a coefficient, such as ``"arm"``,
+        ``"arm[T.b]"`` or ``"gamma[arm]"``. The rest get weakly informative priors, scaled to the data. For `sample`,
+        the prior of `interaction` may be ``"horseshoe"``.
     dropna : bool
         Leave out the rows with a missing value in any column in use, rather than raise.
     missing : {"raise", "integrate"}
@@ -231,7 +233,7 @@ class Regression(Interpretation):
                 "or Regression.sample.",
             )
         term = replace(self._term, y=self._completion(True)[1].drawn(), findings=(*self._findings, *findings))
-        return self._build(self._priors or {}, self._rows.covariates, term)
+        return self._build(self._by_variable, self._rows.covariates, term)
 
     @property
     def _completed(self) -> tuple[Covariates, TermData]:
@@ -244,7 +246,11 @@ class Regression(Interpretation):
     @cached_property
     def _own_model(self) -> pm.Model:
         """The model of `fit` and `sample`."""
-        return self._build(self._priors or {}, *self._completed)
+        return self._build(self._by_variable, *self._completed)
+
+    @cached_property
+    def _by_variable(self) -> dict[str, Any]:
+        return by_variable(self._priors or {}, self._layout, self._family.coefficients(self._rows))
 
     def _build(self, priors: Mapping[str, Any], covariates: Covariates, data: TermData) -> pm.Model:
         with pm.Model(coords={**self._layout.coords, "obs": np.arange(len(data.y))}, model=None) as model:
@@ -260,7 +266,7 @@ class Regression(Interpretation):
     @cached_property
     def _effects(self) -> tuple[list[str] | None, pm.Model | None]:
         """The `effects` and the `reference` of a `Statement`. Only a prior made of other variables leaves a doubt."""
-        model, priors = self._own_model, self._priors or {}
+        model, priors = self._own_model, self._by_variable
         roots = {rv.name for rv in model.free_RVs if not unknowns(rv.owner.inputs)}
         if set(priors) <= roots:
             return [each.standard for each in self._grouped.effects] if self._grouped else [], None

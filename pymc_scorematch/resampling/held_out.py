@@ -27,6 +27,7 @@ from pymc_scorematch.posterior.predictive import at_each_draw, sampled_model, th
 from pymc_scorematch.resampling.refitting import refitter_of, refuse_observed
 from pymc_scorematch.resampling.scores import NO_GAPS, pointwise, with_loss
 from pymc_scorematch.symbolic.models import rebuilt
+from pymc_scorematch.symbolic.shortcuts import with_shortcuts
 from pymc_scorematch.term import Term, model_terms, statement_of
 
 _WHAT = "Leaving one out"
@@ -189,9 +190,8 @@ class OfPosterior(Result):
             return _log_losses(term, self._model, self._posterior)
         loss = loss or LikelihoodLoss()
         loss = loss.with_row_data([as_tensor(values, "the loss's data") for values in loss.row_data])
-        return (
-            rho for (rho,) in at_each_draw([loss.pointwise(term.density, term.observed)], self._model, self._posterior)
-        )
+        graph = with_shortcuts(loss.pointwise(term.density, term.observed), term.tensors)
+        return (rho for (rho,) in at_each_draw([graph], self._model, self._posterior))
 
     def _totals(self, terms: Sequence[Term], losses: Sequence[Loss | None], rates: np.ndarray) -> np.ndarray:
         """Return the units' losses, of shape (units, draws)."""

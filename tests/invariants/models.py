@@ -83,6 +83,7 @@ OPTIONS = {
     "offset": Option("offset", {"offset": "o"}),
     "context": Option("context", {"context": {"wave": np.sin}}, term="wave(z)"),
     "priors": Option("priors", {"priors": {}}),
+    "priors by name": Option("priors", {"priors": {"x": pm.StudentT.dist(3, mu=0, sigma=5)}}),
     "priors, one rate": Option("priors", {"priors": {}}, {"calibration": "magnitude"}),
     "priors, no rate": Option("priors", {"priors": {}}, {"calibration": None}),
     "priors unused": Option("priors", {"priors": {}}, {"use_prior": False}, moves=None),
@@ -104,7 +105,7 @@ OPTIONS = {
 CLASHES = {
     frozenset(pair)
     for firsts, seconds in [
-        (["group term"], ["sampling weights", "priors", "priors, one rate", "priors, no rate"]),
+        (["group term"], ["sampling weights", "priors", "priors by name", "priors, one rate", "priors, no rate"]),
         (["size bias", "length bias"], ["likelihood", "missing items", "many missing items"]),
         (["start"], ["missing items", "many missing items"]),
         (["zero inflation", "hurdle"], ["lower bound", "length bias"]),
@@ -115,7 +116,7 @@ CLASHES = {
 ANY = {
     *("efficient", "robust", "moves", "own loss", "frequencies", "sampling weights", "clusters", "HC1", "HC3"),
     *("size bias", "offset", "context", "priors", "priors, one rate", "priors, no rate", "priors unused", "start"),
-    *("dropped rows", "sharp", "diffuse", "millions", "skewed", "few rows"),
+    *("priors by name", "dropped rows", "sharp", "diffuse", "millions", "skewed", "few rows"),
 }
 ONE_ON_A_BOX = ANY | {"paper", "group term", "lower bound", "upper bound"}
 COUNT = ONE_ON_A_BOX | {"likelihood", "zero inflation", "hurdle", "length bias"}

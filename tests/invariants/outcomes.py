@@ -14,6 +14,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 import pymc_scorematch as pms
+from pymc_scorematch.compat import ELPD_NAMES
+from pymc_scorematch.elpd import LeftOut
 
 PACKAGE = str(Path(pms.__file__).parent)
 # In standard errors: how far an estimate, or a standard error, may move when it is worked out again.
@@ -109,6 +111,8 @@ def numbers(result):
     """Return all numbers in a result of any verb, as one vector."""
     if result is None:
         return np.zeros(0)
+    if isinstance(result, LeftOut):
+        return np.array([result[ELPD_NAMES["elpd"]], result["se"]])
     if isinstance(result, pd.DataFrame):
         return result.select_dtypes("number").to_numpy(float).ravel()
     if isinstance(result, pms.WaldTest):
@@ -133,14 +137,24 @@ def are_identical(first, second):
     return one.shape == other.shape and np.allclose(one, other, rtol=1e-11, atol=0, equal_nan=True)
 
 
+def _estimates(result):
+    """Return a table's estimates beside their errors. A test's z is known to 1, or to its own size."""
+    if isinstance(result, LeftOut):
+        return numbers(result)[None]
+    if "statistic" in result and "estimate" not in result:
+        z = np.sqrt(result["statistic"].to_numpy())
+        return np.column_stack([z, np.maximum(z, 1)])
+    return result[["loss" if "loss" in result else "estimate", "se"]].to_numpy()
+
+
 def distance(first, second):
     """Return the largest gap, in standard errors, between two tables' estimates or errors, or two tests' z."""
     if isinstance(first, pms.WaldTest):
         one, other = np.sqrt([first.statistic, second.statistic])
         return abs(one - other) / max(one, 1)
-    if list(first.index) != list(second.index):
+    if isinstance(first, pd.DataFrame) and list(first.index) != list(second.index):
         return np.inf
-    one, other = (table[["estimate", "se"]].to_numpy() for table in (first, second))
+    one, other = map(_estimates, (first, second))
     with np.errstate(all="ignore"):
         gaps = np.abs(one - other) / np.fmax(one[:, 1:], other[:, 1:])
     return np.where(

@@ -85,7 +85,7 @@ def last_digits_change_nothing(case, verb, rng):
 
 
 def _slope(case):
-    return case.fit.summary().loc[["beta[x]"]]
+    return case.fit.summary().loc[["beta[x]"], ["estimate", "se"]]
 
 
 def _rotated_back(case, rotation):
@@ -112,7 +112,7 @@ def units_move_only_what_they_should(case, verb, rng):
         # The cut of the circle then goes through the middle of the angles.
         y = case.data["y"] - stats.circmean(case.data["y"]) + np.pi
         turned = data.assign(y=np.angle(np.exp(1j * y)) if rng.random() < 0.5 else y % (2 * np.pi))
-        rescaled = attempt(lambda: _slope(replace(case, data=turned)) * [factor, abs(factor), 1, 1, 1, 1])
+        rescaled = attempt(lambda: _slope(replace(case, data=turned)) * [factor, abs(factor)])
         assert_alike(attempt(_slope, replace(case)), rescaled, but=OF_SINGLE_ERRORS)
     if case.name == "directions" and not case.has("own loss", "offset"):
         rotation = stats.special_ortho_group.rvs(3, random_state=rng)

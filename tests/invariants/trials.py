@@ -18,6 +18,7 @@ NEEDS = {
     "compare_networks": ("edges",),
     "predict parts": ("hurdle", "zero inflation"),
     "dispersion_test": ("cmp", "negative_binomial"),
+    "dispersion_test of a posterior": ("cmp", "negative_binomial"),
 }
 
 

@@ -43,8 +43,10 @@ BAR, SEED, LEVEL = {"progressbar": True}, {"random_seed": 1}, {"ci_prob": 0.5}
 AXES = {"ax": PerKind(lambda kind: plt.subplots()[1])}
 THREADS = {"executor": PerKind(lambda kind: ThreadPoolExecutor(1))}
 BETA = {"var_names": "beta"}
-TERM = {"term": "y"}
-PRIORS = ("priors", "priors, one rate", "priors, no rate")
+TERM, MODEL = {"term": "y"}, {"model": None}
+OVER_ROWS = {"new_data": None, "offset": [1.0, 2.0, 3.0], "draws": 100, **SEED}
+CHECKS = pms.pit, pms.quantile_residuals, pms.dispersion_test, pms.plot_pit, pms.plot_residuals, pms.plot_rootogram
+PRIORS = ("priors", "priors by name", "priors, one rate", "priors, no rate")
 
 
 def normal_draws(case, **keywords):
@@ -93,12 +95,40 @@ def over_groups(case):
     return {"groups": "seen"} if case.has("group term") and "log_weight" in case.arguments else {}
 
 
-def marginal_effects(case, **keywords):
+def averaged(case):
     # An average over all rows is slow unless their means have a closed form, and says little more than one over a few.
     is_quick = isinstance(case.kind.family, str) and len(case.responses) == 1 and not case.has("group term")
     rows = {} if is_quick and "log_weight" not in case.arguments else {"new_data": case.new.drop(columns=["w", "s"])}
-    given = {"columns": "f", "random_seed": 0} | rows | over_groups(case)
-    return case.regression.marginal_effects(case.fit, **given | keywords)
+    return {"random_seed": 0} | rows | over_groups(case)
+
+
+def marginal_effects(case, **keywords):
+    return case.regression.marginal_effects(case.fit, **averaged(case) | {"columns": "f"} | keywords)
+
+
+def means(case, **keywords):
+    return case.regression.means(case.fit, **averaged(case) | {"by": "f"} | keywords)
+
+
+def contrasts(case, **keywords):
+    return case.regression.contrasts(case.fit, "f", **averaged(case) | keywords)
+
+
+def derive(case, result=None, **keywords):
+    return pms.derive(result or case.fit, lambda variables: np.tanh(variables["beta"] / 100), **keywords)
+
+
+def on_posterior(function, **given):
+    """A posterior is made anew for each call, so the verb gets its model with it."""
+    return lambda case, **keywords: function(posterior(case), **{"model": case.regression} | given | keywords)
+
+
+def compare_posterior(case, **keywords):
+    return pms.compare({"only": (posterior(case), case.regression)}, **keywords)
+
+
+def prior_predictive(case, **keywords):
+    return pms.sample_prior_predictive(**{"draws": 2, "model": case.regression} | QUIET | keywords)["prior_predictive"]
 
 
 def plot_mean(case, **keywords):
@@ -116,8 +146,8 @@ def replicates(case, **keywords):
     return pms.bootstrap(case.fit, **{"replicates": 3, "kind": "rows"} | QUIET | keywords)
 
 
-def slope_test(case):
-    return case.fit.wald_test({label: 0 for label in case.truth if label.endswith("x]")})
+def slope_test(case, **keywords):
+    return case.fit.wald_test({label: 0 for label in case.truth if label.endswith("x]")}, **keywords)
 
 
 def edges(case, **keywords):
@@ -156,7 +186,14 @@ VERBS = {
     "fit_map": Verb(pms.fit_map, fit_of_model, keeps=BAR, accepts={"initvals": {"beta": 0}, "model": None}),
     "summary": Verb(pms.Fit.summary, on_fit(pms.Fit.summary), changes=LEVEL, accepts=BETA, is_exact=True),
     "covariance": Verb(pms.Fit.covariance, on_fit(pms.Fit.covariance, var_names="beta")),
-    "wald_test": Verb(pms.Fit.wald_test, slope_test, is_exact=True, has_coefficients=False),
+    "wald_test": Verb(pms.Fit.wald_test, slope_test, accepts=LEVEL, is_exact=True, has_coefficients=False),
+    "wald_test_terms": Verb(
+        pms.Regression.wald_test_terms, lambda case: case.regression.wald_test_terms(case.fit), is_exact=True
+    ),
+    "derive": Verb(pms.derive, derive, changes=LEVEL, is_exact=True),
+    "derive from draws": Verb(
+        pms.derive, lambda case, **keywords: derive(case, normal_draws(case), **keywords), changes={"draws": 5}
+    ),
     "to_arviz": Verb(pms.Fit.to_arviz, normal_draws, changes={"draws": 5, "chains": 1, **SEED}),
     "linear predictor": Verb(
         pms.Regression.predict,
@@ -195,7 +232,23 @@ VERBS = {
         pms.Regression.marginal_effects,
         marginal_effects,
         changes={"columns": "x", "kind": "zero", "groups": "typical", **LEVEL},
-        accepts={"new_data": None, "offset": [1.0, 2.0, 3.0], "draws": 100, **SEED},
+        accepts=OVER_ROWS,
+        is_exact=True,
+        has_coefficients=False,
+    ),
+    "means": Verb(
+        pms.Regression.means,
+        means,
+        changes={"by": None, "at": {"x": 0.123}, "kind": "linear", "groups": "typical", **LEVEL},
+        accepts=OVER_ROWS,
+        is_exact=True,
+        has_coefficients=False,
+    ),
+    "contrasts": Verb(
+        pms.Regression.contrasts,
+        contrasts,
+        changes={"at": {"x": [0.1, 0.2]}, "scale": "ratio", "kind": "zero", "groups": "typical", **LEVEL},
+        accepts={"by": "g", "between": "sequential", "adjust": "fdr", **OVER_ROWS},
         is_exact=True,
         has_coefficients=False,
     ),
@@ -271,6 +324,24 @@ VERBS = {
         accepts={"score": "log"},
         ignores=("HC1", "HC3"),
     ),
+    "loo": Verb(pms.loo, on_fit(pms.loo), ignores=("HC1", "HC3"), is_exact=True, has_coefficients=False),
+    "compare": Verb(
+        pms.compare,
+        lambda case, **keywords: pms.compare({"only": case.fit}, **keywords),
+        accepts={"score": "loss"},
+        ignores=("HC1", "HC3"),
+        is_exact=True,
+        has_coefficients=False,
+    ),
+    "loo of a posterior": Verb(pms.loo, on_posterior(pms.loo), {"draws": 20}, accepts=MODEL, ignores=("priors",)),
+    "compare a posterior": Verb(pms.compare, compare_posterior, {"draws": 20}, ignores=("priors",)),
+    "sample_prior_predictive": Verb(
+        pms.sample_prior_predictive, prior_predictive, {"draws": 1, **SEED}, BAR, MODEL, sees=(), is_slow=True
+    ),
+    **{
+        f"{function.__name__} of a posterior": Verb(function, on_posterior(function), accepts=MODEL, sees=())
+        for function in CHECKS
+    },
     **{
         function.__name__: Verb(function, on_fit(function, random_seed=0), keeps=TERM, accepts=SEED, sees=ESTIMATE)
         for function in (pms.pit, pms.quantile_residuals)
