@@ -30,7 +30,7 @@ TESTED_ROWS = 6
 
 @dataclass(frozen=True)
 class Model:
-    """A regression on a data set, or on a sample of so many complete `rows`. `column` is the factor that is compared."""
+    """A regression on a data set, or on a sample of its complete `rows`. `column` is the factor to compare."""
 
     source: str
     formula: str
@@ -228,7 +228,7 @@ def leaving_out(options, executor):
         refits = pms.cross_validate(fits, len(found.k), score=score, executor=executor, progressbar=False)
         refits = size * refits["loss"].item()
         cost = seconds(lambda f=fits, s=score: pms.compare(f, score=s)) / seconds(regression.fit)
-        losses = [f"{each:.1f}" for each in (inside, ours, refits)]
+        losses = [f"{each:.5g}" for each in (inside, ours, refits)]
         share = f"{(ours - inside) / (refits - inside):.0%}"
         rows.append([*model.cells, len(found.k), score, *losses, share, f"{found.k.max():.2f}", f"{cost:.1f}"])
     header = ["Units", "Score", "In sample", "`compare`", "Refits", "Share of the gap", "Leverage", "Time in fits"]

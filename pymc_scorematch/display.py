@@ -25,8 +25,8 @@ class Summary(pd.DataFrame):
         return list(self.attrs.get("notes", ()))
 
     def _shown(self) -> pd.DataFrame:
-        """A table of t statistics keeps them as `z` too, and shows them once."""
-        return self.drop(columns="t").rename(columns={"z": "t"}) if {"z", "t"} <= set(self.columns) else self
+        """Programs find a statistic under `z`, whatever ``attrs["statistic"]`` calls it in print."""
+        return self.rename(columns={"z": self.attrs.get("statistic", "z")})
 
     def __repr__(self) -> str:
         table = self._shown().to_string(float_format=_number, max_rows=200)

@@ -18,12 +18,14 @@ import numpy as np
 from scipy import sparse, special
 
 from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.densities.counts import ZeroInflated
 from pymc_scorematch.engine.problem import UNDEFINED, Expansion
 from pymc_scorematch.engine.source import Piece, TermData
 from pymc_scorematch.engine.sources import LinearProblem, LinearSource, Node
 from pymc_scorematch.engine.space import Space
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.laws.base import first_reaching
+from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.numerics.jacobians import Predictor, Rows, add_patches, cross, dense
 
 # Each row is evaluated at ten nodes or more.
@@ -172,6 +174,12 @@ class GroupProblem(LinearProblem):
         (node,) = self._nodes(y, rows)
         settings = [np.atleast_1d(each) for each in loss.take(rows).kernel_data(y)]
         return node.piece(self.basis.natural(theta), loss, settings)
+
+    def with_likelihood(self, theta: np.ndarray) -> Self | None:
+        """Return the problem of maximum likelihood, if the density knows its normaliser."""
+        density = self.density(0, theta)
+        loss = LikelihoodLoss(isinstance(density, ZeroInflated))
+        return self.with_terms([replace(self.terms[0], loss=loss)]) if density.has_normaliser else None
 
     def given(self, effects: np.ndarray) -> Self:
         """Return the problem in which each group's effect is a known offset."""
@@ -456,11 +464,15 @@ def draw_effects(problem: GroupProblem, theta: np.ndarray, rate: float, rng: np.
 def log_probabilities(problem: GroupProblem, theta: np.ndarray) -> np.ndarray:
     """Return the log probability or density of each group's responses together, over its unknown effect.
 
-    The loss only places the nodes. A group without weight gets 0.
+    If the density has no likelihood, its loss places the nodes. A group without weight gets 0.
     """
-    nodes, log_mass = np.zeros((2, _FINE, problem.count))
-    term = problem.terms[0]
+    term, (nodes, log_mass) = problem.terms[0], np.zeros((2, _FINE, problem.count))
     with np.errstate(all="ignore"):
+        if exact := problem.with_likelihood(theta):
+            found = np.zeros(problem.count)
+            for each in Marginal(exact, 1.0, _FINE).posteriors(theta):
+                found[each.block.groups] = -each.loss
+            return found
         for each in Marginal(problem, rough_start(problem, theta)[1], _FINE, surrogate=True).posteriors(theta):
             nodes[:, each.block.groups], log_mass[:, each.block.groups] = each.z, each.log_weights
         rows = np.flatnonzero(term.frequencies)

@@ -12,8 +12,6 @@ from pymc_scorematch.checks.reliability import check_description
 from pymc_scorematch.checks.standard_errors import check_edges, check_group_sizes, check_leverage, check_weights
 from pymc_scorematch.covariance.sandwich import Settings, check_counts, quantile
 from pymc_scorematch.covariance.units import FEW_UNITS
-from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.densities.counts import ZeroInflated
 from pymc_scorematch.display import Summary, progress
 from pymc_scorematch.effects.quadrature import GroupProblem, draw_effects
 from pymc_scorematch.effects.sandwich import GroupSandwich, clusters_of_groups, group_sandwich
@@ -23,7 +21,6 @@ from pymc_scorematch.fitting.estimate import Estimate
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.losses.choice import remedies
-from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.storage.source import Origin
 
 # A rate that is off by this factor matters if it moves an estimate by so many standard errors.
@@ -88,7 +85,6 @@ class GroupFit(Fit):
             ends = variance - total + (total + groups["shortfall"]) * np.exp(steps / total)
             ends = np.clip(ends, [0, variance], [variance, np.inf])
             table.loc[name, ["z", "p_value", "ci_lower", "ci_upper"]] = np.nan, np.nan, *np.sqrt(ends)
-            table.loc[name, table.columns.intersection(["t"])] = np.nan
             table.attrs["notes"][-1] += f"; that of {name} is skewed, as a variance's is"
         return table
 
@@ -146,17 +142,14 @@ def _shortfalls(problem: GroupProblem, settings: Settings, found: Solution, chos
     return (wide / narrow)[:-1]
 
 
-def _distances_to_likelihood(
-    problem: GroupProblem, settings: Settings, theta: np.ndarray, density: BaseDensity
-) -> np.ndarray:
-    """Return each estimate's distance from that of maximum likelihood, in the latter's standard errors."""
-    exact = problem.with_terms([replace(problem.terms[0], loss=LikelihoodLoss(isinstance(density, ZeroInflated)))])
+def _distances_to_likelihood(exact: GroupProblem, settings: Settings, theta: np.ndarray) -> np.ndarray:
+    """Return each estimate's distance from that of the `exact` likelihood, in the latter's standard errors."""
     try:
         found = solve(exact, theta)
     except ConvergenceError:
         return np.zeros(len(theta))
     root = group_sandwich(exact, settings, found.theta, found.equations).root
-    return np.abs(problem.space.natural(theta - found.theta)) / np.linalg.norm(problem.space.natural(root), axis=1)
+    return np.abs(exact.space.natural(theta - found.theta)) / np.linalg.norm(exact.space.natural(root), axis=1)
 
 
 def _check_rate(
@@ -171,8 +164,8 @@ def _check_rate(
     if gap > max(np.log(FAR), _CLEARLY * rate_se):
         consequence = "The estimates are then not those of this family's mixed model."
     # A bounded loss is meant to part from the likelihood.
-    elif loss.discrete and not loss.bounded and density.has_normaliser:
-        distances = _distances_to_likelihood(problem, settings, theta, density)
+    elif loss.discrete and not loss.bounded and (exact := problem.with_likelihood(theta)):
+        distances = _distances_to_likelihood(exact, settings, theta)
         if not distances.max() > _APART:
             return
         label = problem.space.labels[distances.argmax()]

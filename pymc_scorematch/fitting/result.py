@@ -317,17 +317,17 @@ class Fit:
     def summary(self, var_names: str | Sequence[str] | None = None, *, ci_prob: float = 0.95) -> Summary:
         """Return a DataFrame of `estimate`, `se`, `z`, `p_value`, `ci_lower` and `ci_upper`.
 
-        `z` and `p_value` test against 0. Under HC3 the statistic follows Student's t, so it is also the column `t`, and
-        prints under that name. The table prints with its loss, covariance and calibration.
+        `z` and `p_value` test against 0. Under HC3 the statistic follows Student's t, so the column `z` prints as
+        `t`. The table prints with its loss, covariance and calibration.
         """
         names = self._layout.select(self._record["dims"] if var_names is None else var_names)
         value, se = flatten(self._record["values"], names), self._se(names)
         z = value / np.where(se > NO_ERROR * np.abs(value), se, np.nan)
         ends, note = self._intervals(value, se, ci_prob)
         columns = {"estimate": value, "se": se, "z": z, "p_value": 2 * tail(self.df, z), **ends}
-        if np.isfinite(self.df):
-            columns["t"] = z
-        return summary_table(columns, self._layout.labels(names), [*self._record["notes"], note])
+        table = summary_table(columns, self._layout.labels(names), [*self._record["notes"], note])
+        table.attrs["statistic"] = "t" if np.isfinite(self.df) else "z"
+        return table
 
     def _intervals(self, value: np.ndarray, se: np.ndarray, ci_prob: float) -> tuple[dict[str, np.ndarray], str]:
         margin = quantile(self.df, interval_tails(ci_prob)[1]) * se

@@ -34,8 +34,10 @@ _WHAT = "Leaving one out"
 # A score's slope alone misses about half of the unit's leverage, as a share of the score's change.
 _LIGHT = 0.1
 _STEP = 1e-3  # In standard errors.
-# Vehtari and others' limit for Pareto's k. In a normal model k is the leverage, so the limit serves for that too.
+# Vehtari and others' limit for Pareto's k.
 _GOOD_K = 0.7
+# A unit with more leverage outweighs all the others. One step then misjudges its loss by half or more.
+_MOST_LEVERAGE = 0.5
 # Pareto's k is fitted to a fifth of the draws at most, and needs five.
 _LEAST_DRAWS = 25
 
@@ -56,10 +58,10 @@ class Result(ABC):
     theta: np.ndarray
     group_count: int | None = None
     draws = 0
-    good_k = _GOOD_K
-    # How the held-out loss is found, and what `HeldOut.k` is.
+    # How the held-out loss is found, what `HeldOut.k` is, and how high it may be.
     method: str
     diagnostic: str
+    good_k: float
 
     @abstractmethod
     def held_out(self, losses: Sequence[Loss | None], rates: np.ndarray) -> HeldOut:
@@ -77,7 +79,7 @@ class Result(ABC):
 class OfFit(Result):
     """A fit, whose estimate takes one Newton step for each unit."""
 
-    method, diagnostic = "one Newton step from the estimate", "leverage"
+    method, diagnostic, good_k = "one Newton step from the estimate", "leverage", _MOST_LEVERAGE
 
     def __init__(self, fit: Fit) -> None:
         self._fitted = fitted = refitter_of(fit, _WHAT)

@@ -43,7 +43,7 @@ def _check(result: Result, found: HeldOut, name: str) -> None:
         report(
             "influential units",
             f"{name} rests heavily on {_named(result, bad)}, with a {result.diagnostic} of up to "
-            f"{found.k[bad].max():.2f}. Above {result.good_k:.2f} the held-out loss is unreliable, and mostly too low. "
+            f"{found.k[bad].max():.2f}. Above {result.good_k:.2f} the held-out loss is unreliable. "
             + (remedy if isinstance(result, OfFit) else f"Check those for errors. For fits, {remedy}"),
         )
 

@@ -168,9 +168,9 @@ class Box(Flow):
             return faults
         return {
             "negative, and so outside its support,": (y < 0) & (lower >= 0),
-            "above 2^53, the limit up to which whole numbers are held exactly,": np.abs(y) > LARGEST_COUNT,
             **faults,
             "fractional, though its support holds whole numbers only,": y != np.floor(y),
+            "above 2^53, the limit up to which whole numbers are held exactly,": np.abs(y) > LARGEST_COUNT,
         }
 
     def _surface(self, y: np.ndarray) -> str | None:

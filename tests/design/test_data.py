@@ -143,7 +143,7 @@ def test_labels_with_gaps_predict_rows_without():
 
 
 def test_a_rare_level_brings_a_warning():
-    with finds("rare levels", naming="^rare"):
+    with finds("rare levels", naming="inform rare,"):
         pms.Regression("y ~ x + rare", DATA.assign(rare=DATA.index.isin(DATA.index[DATA["y"] == 2][:3]))).fit()
 
 

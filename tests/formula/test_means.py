@@ -113,7 +113,7 @@ def test_a_linear_effect_is_the_coefficient():
     header = next(line for line in repr(fit).splitlines() if "p_value" in line).split()
     assert "t" in header
     assert "z" not in header
-    assert fit.summary()["z"].equals(fit.summary()["t"])
+    assert "z" in fit.summary()
 
 
 def test_plot_mean_draws_each_level_and_says_what_is_held():
