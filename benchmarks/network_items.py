@@ -14,9 +14,10 @@ from scipy import optimize, special
 import pymc_scorematch as pms
 from benchmarks import harness
 from pymc_scorematch.covariance.units import Units
-from pymc_scorematch.formula.network import equal_networks
+from pymc_scorematch.networks.comparison import equal_networks
 
 BATTING = ["game", "run", "double", "triple", "home_run", "rbi", "walk", "strike_out", "stolen_base", "caught_stealing"]
+HEALTH = ["visits", "age", "male", "school", "chronic", "income", "ovisits", "emergency", "hospital"]
 ROLES = "Source|Hobby|Data|Desktop|stats|DevOps|Embedded|Mobile|Systems|Web"
 # Each data set's package and name, and what picks its items.
 SOURCES = {
@@ -28,8 +29,9 @@ SOURCES = {
     "24 test scores": ("sem", "HS.data", lambda data: data.loc[:, "visual":"arithmet"]),
     "10 skewed cell measures": ("dslabs", "brca", lambda data: data.filter(regex="_se$")),
     "10 batting counts": ("openintro", "mlbbat10", lambda data: data.query("at_bat > 100")[BATTING]),
+    "9 mixed health measures": ("AER", "NMES1988", lambda data: data.assign(male=data["gender"] == "male")[HEALTH] * 1),
 }
-TEN, FOUR, ALL, SPENDING, JOBS, SCORES, CELLS, COUNTS = SOURCES
+TEN, FOUR, ALL, SPENDING, JOBS, SCORES, CELLS, COUNTS, MIXED = SOURCES
 GAUSSIAN = {"family": "truncated_normal", "lower": None}
 ROOTED = {"family": "count_graph", "formulas": {"root": "~ 1"}}
 TILTED, DRAWN, BALANCED = "Levels differ", "The same, in draws from the fit", "The same, with the networks held equal"
@@ -220,8 +222,9 @@ def edges(run, some):
         (Setting(TEN, 200, 100), "ordinal", {}),
         (Setting(SPENDING, 1500, 60), "ordinal", {}),
         (Setting(JOBS, 2000, 150), "ordinal", {}),
-        (Setting(SCORES, 301, 60), "Gaussian", GAUSSIAN),
-        (Setting(CELLS, 569, 100), "Gaussian", GAUSSIAN),
+        (Setting(SCORES, 301, 400), "Gaussian", GAUSSIAN),
+        (Setting(CELLS, 569, 400), "Gaussian", GAUSSIAN),
+        (Setting(MIXED, 1000, 400), "mixed", {"family": "mixed_graph"}),
         (Setting(COUNTS, 436, 30), "counts", {"family": "count_graph"}),
         (Setting(COUNTS, 436, 50), "counts with a root", ROOTED),
     ]

@@ -5,7 +5,7 @@ from pymc_scorematch.calibration.calibrate import calibrate
 from pymc_scorematch.densities.base import simulate
 from pymc_scorematch.densities.counts import Hurdle, ZeroInflated
 from pymc_scorematch.densities.custom import Density, Weighted
-from pymc_scorematch.diagnostics.network_plot import plot_network
+from pymc_scorematch.diagnostics.network_plot import plot_centrality, plot_network
 from pymc_scorematch.diagnostics.plots import (
     plot_bootstrap,
     plot_mean,
@@ -26,6 +26,7 @@ from pymc_scorematch.errors import (
 from pymc_scorematch.families.cmp import CMP
 from pymc_scorematch.families.cmp_mean import MeanCMP
 from pymc_scorematch.families.count_graph import CountGraph
+from pymc_scorematch.families.mixed_graph import MixedGraph
 from pymc_scorematch.families.negative_binomial import NegativeBinomial
 from pymc_scorematch.families.ordinal_graph import OrdinalGraph
 from pymc_scorematch.families.poisson import Poisson
@@ -34,12 +35,13 @@ from pymc_scorematch.fitting.fit_map import fit_map
 from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.formula.regression import Regression
-from pymc_scorematch.formula.uncertainty import derive
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.moves import DiscreteLoss, MovesLoss
+from pymc_scorematch.networks.evidence import Network
 from pymc_scorematch.posterior.comparison import compare_uncertainty
 from pymc_scorematch.posterior.predictive import sample_posterior_predictive, sample_prior_predictive
 from pymc_scorematch.posterior.sampling import sample
+from pymc_scorematch.posterior.uncertainty import derive
 from pymc_scorematch.predictors.declaration import Family
 from pymc_scorematch.resampling.bootstrap import Bootstrap, bootstrap
 from pymc_scorematch.resampling.cross_validation import cross_validate
@@ -71,9 +73,11 @@ __all__ = [
     "Integers",
     "Interval",
     "MeanCMP",
+    "MixedGraph",
     "Move",
     "MovesLoss",
     "NegativeBinomial",
+    "Network",
     "OrdinalGraph",
     "Poisson",
     "Reals",
@@ -99,6 +103,7 @@ __all__ = [
     "loo",
     "pit",
     "plot_bootstrap",
+    "plot_centrality",
     "plot_mean",
     "plot_network",
     "plot_pit",

@@ -94,6 +94,8 @@ ELPD_NAMES = (
     if _DATATREE
     else {"elpd": "elpd_loo", "p": "p_loo", "elpd_i": "loo_i"}
 )
+# ArviZ 1 takes the unbiased variance of the pointwise values.
+ELPD_DDOF = int(_DATATREE)
 
 
 def elpd_class() -> type:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_scorematch.compat import ELPD_NAMES, elpd_class, make_elpd
+from pymc_scorematch.compat import ELPD_DDOF, ELPD_NAMES, elpd_class, make_elpd
 
 
 class LeftOut(elpd_class()):  # type: ignore[misc]
@@ -29,7 +29,7 @@ def elpd_data(
     """Sum up each unit's log density when it is held out, given also that in sample."""
     values = {
         "elpd": float(outside.sum()),
-        "se": float(np.sqrt(outside.size * outside.var())),
+        "se": float(np.sqrt(outside.size * outside.var(ddof=ELPD_DDOF))),
         "p": float((inside - outside).sum()),
         "n_samples": draws,
         "n_data_points": outside.size,

@@ -13,6 +13,7 @@ from typing import Any
 from pymc_scorematch.calibration.adjustment import Adjustment
 from pymc_scorematch.calibration.calibrated_model import Calibration
 from pymc_scorematch.compat import HiddenStarts
+from pymc_scorematch.covariance.units import Clusters
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.display import Summary
 from pymc_scorematch.engine.space import Basis
@@ -23,12 +24,12 @@ from pymc_scorematch.families.negative_binomial import log_product, log_product_
 from pymc_scorematch.families.truncated_normal import normal_log_total
 from pymc_scorematch.fitting.groups import GroupFit
 from pymc_scorematch.fitting.hypotheses import FTest, HotellingTest
-from pymc_scorematch.formula.network import NetworkTest
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.robust import RobustLoss
 from pymc_scorematch.losses.zeros import LikelihoodLoss, ZeroApartLoss
+from pymc_scorematch.networks.comparison import NetworkTest
 from pymc_scorematch.supports.base import Flow
-from pymc_scorematch.supports.box import Box
+from pymc_scorematch.supports.box import Box, MixedBox
 from pymc_scorematch.supports.shapes import Membership
 from pymc_scorematch.symbolic.jets import Jet
 from pymc_scorematch.symbolic.structure import substitute, unknowns
@@ -43,6 +44,7 @@ _HELD = (
     Basis,
     Box,
     Calibration,
+    Clusters,
     FTest,
     Flow,
     GroupFit,
@@ -53,6 +55,7 @@ _HELD = (
     Loss,
     Marker,
     Membership,
+    MixedBox,
     NetworkTest,
     RobustLoss,
     Summary,

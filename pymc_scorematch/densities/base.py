@@ -161,13 +161,14 @@ class BaseDensity(ABC):
 
     def response_shape(self) -> tuple[tuple[int, ...], int | None]:
         """Return the rows, as () or (n,), and the dimension that numeric parameters imply."""
-        shapes = [v.shape[: v.ndim - axes] for v, axes in zip(self._values(), self.signature.values(), strict=True)]
+        # Any parameters after those of the signature hold for all rows.
+        shapes = [v.shape[: v.ndim - axes] for v, axes in zip(self._values(), self.signature.values(), strict=False)]
         try:
             shape = np.broadcast_shapes(*shapes, self.support.shape)
         except ValueError:
             shape = (0, 0, 0)
         if not self.multivariate <= len(shape) <= 1 + self.multivariate:
-            found = listing(f"{name} {v.shape}" for name, v in zip(self.signature, self._values(), strict=True))
+            found = listing(f"{name} {v.shape}" for name, v in zip(self.signature, self._values(), strict=False))
             raise DataError(
                 f"The shapes of {found} and of the bounds do not describe one set of rows. Give each a single "
                 "value or one for each row, and flatten an (n, 1) column."

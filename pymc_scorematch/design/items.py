@@ -21,39 +21,47 @@ class ItemRows(Rows):
     """Rows whose responses are items. Each is bounded by its own lowest and highest value.
 
     Ordered categories become 0, 1, 2 and so on. `counts` holds the total weight of each item's levels, and
-    `levels` is -1 in the `gaps`.
+    `levels` is -1 in the `gaps`. A subclass may have responses that are no items, and those have one level.
     """
+
+    family = "ordinal_graph"
+    remedy_for_gaps = 'Pass missing="integrate" to use the rows that lack items, or dropna=True to leave them out.'
 
     def __init__(
         self, formula: str, others: Mapping[str, str | None], data: Any, extras: Mapping[str, Any], *rest: Any
     ) -> None:
         if extras["upper"] is not None or not (np.isscalar(extras["lower"]) and extras["lower"] == 0):
-            raise ValueError('The family "ordinal_graph" reads each item\'s range from the data. Leave out the bounds.')
+            raise ValueError(
+                f'The family "{self.family}" reads each item\'s range from the data. Leave out the bounds.'
+            )
         self._categories: dict[str, pd.Index] = {}
         super().__init__(formula, others, data, extras, *rest)
         if self.y.ndim == 1:
-            raise ValueError('The family "ordinal_graph" needs several items, as in "a + b + c ~ x".')
+            raise ValueError(f'The family "{self.family}" needs several items, as in "a + b + c ~ x".')
         self._fill_gaps()
-        for name, column in zip(self.responses, self.y.T, strict=True):
+        is_item, lower, upper = self._ranges()
+        for j in np.flatnonzero(is_item):
+            name, column = self.responses[j], self.y[:, j]
             check_finite(column, f"The item {name!r}")
             if (fractional := column % 1 != 0).any():
                 raise DataError(
-                    f'The item {name!r} is fractional in {describe_rows(fractional)}, and "ordinal_graph" needs whole '
-                    'levels. If it is a measurement, make it a covariate, right of "~", or cut it into a few levels.'
+                    f"The item {name!r} is fractional in {describe_rows(fractional)}, and an ordinal item needs whole "
+                    'levels. If it is a measurement, make it a normal node of "mixed_graph", or a covariate.'
                 )
-        bounds: dict[str, Any] = {
-            "lower": self.y.min(axis=0, keepdims=True),
-            "upper": self.y.max(axis=0, keepdims=True),
-        }
-        self._check_ranges((bounds["upper"] - bounds["lower"])[0])
+        self._check_ranges(np.ptp(self.y, axis=0), is_item)
+        bounds: dict[str, Any] = {"lower": lower[None], "upper": upper[None]}
         self.values = self.values | bounds
         self.covariates = replace(self.covariates, **bounds)
         self._extras |= {key: bound[0].tolist() for key, bound in bounds.items()}
-        self.levels = (self.y - bounds["lower"]).astype(np.int64)
+        self.levels = np.where(is_item, self.y - lower, 0).astype(np.int64)
         if self.gaps is not None:
             self.levels[self.gaps] = -1
         self.counts = [np.bincount(column + 1, self.copies)[1:] for column in self.levels.T]
         self._warn_of_unused_levels()
+
+    def _ranges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Mark the responses that are items, and return the bounds of all."""
+        return np.ones(len(self.responses), dtype=bool), self.y.min(axis=0), self.y.max(axis=0)
 
     def _read(self, data: Any, response: Design, *rest: Any) -> Any:
         (frame, *others), missing = super()._read(data, response, *rest)
@@ -66,8 +74,7 @@ class ItemRows(Rows):
         self, table: Table, missing: dict[str, np.ndarray], counted: np.ndarray, dropna: bool, response: Design
     ) -> tuple[np.ndarray, Table]:
         if not dropna and any((missing[name] & counted).any() for name in response.columns):
-            remedy = 'Pass missing="integrate" to use the rows that lack items, or dropna=True to leave them out.'
-            frames.without_gaps(missing, counted, remedy)
+            frames.without_gaps(missing, counted, self.remedy_for_gaps)
         return super()._learn(table, missing, counted, dropna, response)
 
     def _fill_gaps(self) -> None:
@@ -95,7 +102,7 @@ class ItemRows(Rows):
         self._categories[name] = column.categories
         return np.where(column.codes < 0, np.nan, column.codes)
 
-    def _check_ranges(self, ranges: np.ndarray) -> None:
+    def _check_ranges(self, ranges: np.ndarray, is_item: np.ndarray) -> None:
         names = np.array(self.responses, dtype=object)
         constant = ranges == 0
         if constant.any():
@@ -103,15 +110,17 @@ class ItemRows(Rows):
                 f"The item {listing(map(repr, names[constant]))} is constant, so it says nothing of its thresholds "
                 "or interactions. Leave it out."
             )
-        wide = ranges >= _MOST_LEVELS
+        wide = is_item & (ranges >= _MOST_LEVELS)
         if wide.any():
             raise DataError(
                 f"The item {listing(map(repr, names[wide]))} spans more than {_MOST_LEVELS} levels. Look for a code "
-                'that stands for a missing value; for counts use the family "count_graph".'
+                'that stands for a missing value; for counts use "count_graph", and beside items "mixed_graph".'
             )
 
     def level_labels(self, item: int, levels: Sequence[int] | np.ndarray) -> list[str]:
         """Name some levels of an item, counted from its lowest, as in ``sleep=often``."""
+        if not len(levels):
+            return []
         name = self.responses[item]
         values = np.asarray(levels) + int(self.covariates.lower[0, item])
         return [f"{name}={value}" for value in (self._categories[name][values] if name in self._categories else values)]

@@ -114,6 +114,8 @@ class Rows:
 
     # The responses that are missing, if a subclass reads such rows and there are any.
     gaps: np.ndarray | None = None
+    # The responses' support, if a subclass reads it from the data.
+    support: Any = None
     _set_aside = "of weight 0"
 
     def __init__(

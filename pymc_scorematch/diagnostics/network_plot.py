@@ -1,4 +1,4 @@
-"""Draw the table of `Regression.network`."""
+"""Draw a network's edges, and its centralities."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymc_scorematch.errors import listing, suggestion
+from pymc_scorematch.errors import check_choice, listing, suggestion
+from pymc_scorematch.networks.evidence import VERDICTS, Network
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,17 +18,25 @@ _SIGNS: dict[int, dict[str, Any]] = {
     1: {"color": "#2166ac", "linestyle": "-"},
     -1: {"color": "#d6604d", "linestyle": (0, (2.5, 1))},
 }
+_UNDECIDED: dict[str, Any] = {"color": "0.6", "linestyle": (0, (1, 2)), "linewidth": 1.0}
 _WIDEST = 7.0
+# In points: the outer radius of the ring about an item, and its width.
+_RING, _RING_WIDTH = 15, 4
 # Longer names would cover the lines, so items are then numbered, and named in a key.
 _LONGEST = 6
 _LINE_INCHES = 0.19
 
 
-def _one_network(table: pd.DataFrame, edge_coef: str | None) -> tuple[pd.DataFrame, str]:
+def _one_network(table: Any, edge_coef: str | None) -> tuple[pd.DataFrame, str]:
     """Return one row for each pair, and what their estimates are."""
+    table = table.edges if isinstance(table, Network) else table
     if not isinstance(table, pd.DataFrame) or not {"first", "second", "estimate", "p_adjusted"} <= set(table):
-        raise TypeError("plot_network takes the table of reg.network(result), or some of its rows.")
+        raise TypeError(
+            "plot_network takes reg.select_edges(fit), or the table of reg.network(result), or some of its rows."
+        )
     title = table.attrs.get("notes", ["Estimate"])[0]
+    if "standardised" in table:
+        table, title = table.assign(estimate=table["standardised"]), f"Standardised {title[0].lower()}{title[1:]}"
     if "edge_coef" not in table.index.names:
         if edge_coef is not None:
             raise ValueError("This table has one network, so there is no edge_coef to choose.")
@@ -80,14 +89,24 @@ def _untangled(points: np.ndarray, ends: np.ndarray) -> np.ndarray:
     return points
 
 
-def _legend(ax: Axes, largest: float) -> None:
+def _legend(ax: Axes, largest: float, has_verdicts: bool, colours: Mapping[Any, Any]) -> None:
     from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
 
-    keys = [(1, 1.0), (1, 0.25), (-1, 0.25), (-1, 1.0)]
-    handles = [Line2D([], [], linewidth=_WIDEST * share, **_SIGNS[sign]) for sign, share in keys]
+    keys = [(1, 1.0), (1, 0.25), (-1, 0.25), (-1, 1.0)] if largest > 0 else []
+    handles: list[Any] = [Line2D([], [], linewidth=_WIDEST * share, **_SIGNS[sign]) for sign, share in keys]
     labels = [f"{sign * share * largest:+.2g}" for sign, share in keys]
+    if has_verdicts:
+        handles += [Line2D([], [], **_UNDECIDED), Line2D([], [], linewidth=0)]
+        labels += ["undecided", "no line: absent"]
+    handles += [Patch(facecolor=colour, edgecolor="0.3") for colour in colours.values()]
+    labels += map(str, colours)
+    if not handles:
+        return
     style: dict[str, Any] = {"frameon": False, "fontsize": 9, "handlelength": 3.5, "columnspacing": 1.2}
-    ax.legend(handles, labels, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, **style)
+    legend = ax.legend(handles, labels, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, **style)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
 
 
 def _key(ax: Axes, names: Sequence[str]) -> None:
@@ -111,46 +130,99 @@ def _new_axes(names: Sequence[str], count: int, has_key: bool) -> list[Axes]:
     return list(figure.subplots(1, count, squeeze=False)[0])
 
 
-def _draw(
-    ax: Axes, shown: pd.DataFrame, labels: Mapping[str, str], positions: Mapping[str, Any], largest: float
+def _draw_lines(
+    ax: Axes, table: pd.DataFrame, shown: pd.DataFrame, positions: Mapping[str, Any], largest: float
 ) -> None:
+    for _, edge in table[table["verdict"] == "undecided"].iterrows() if "verdict" in table else ():
+        # Most pairs of a large network are undecided, and only the likelier ones should catch the eye.
+        ends = np.transpose([positions[edge["first"]], positions[edge["second"]]])
+        ax.plot(*ends, alpha=edge["inclusion"], **_UNDECIDED)
     for first, second, estimate in zip(shown["first"], shown["second"], shown["estimate"], strict=True):
         share = abs(estimate) / largest
         ends = np.transpose([positions[first], positions[second]])
         ax.plot(*ends, linewidth=_WIDEST * share, alpha=0.45 + 0.5 * share, **_SIGNS[1 if estimate > 0 else -1])
-    box = {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": "0.3"}
+
+
+def _draw_ring(ax: Axes, place: Any, share: float, colour: Any) -> None:
+    """Draw an item as a disc, whose rim is dark for some share of a turn."""
+    from matplotlib.patches import Circle, Wedge
+    from matplotlib.transforms import Affine2D, ScaledTranslation
+
+    to_screen: Any = ax.transData
+    in_points = Affine2D().scale(1 / 72) + ax.figure.dpi_scale_trans + ScaledTranslation(place[0], place[1], to_screen)
+    style: dict[str, Any] = {"transform": in_points, "zorder": 2.5, "clip_on": False}
+    ax.add_artist(Circle((0, 0), _RING, facecolor=colour, edgecolor="0.3", linewidth=0.6, **style))
+    ax.add_artist(
+        Wedge((0, 0), _RING, 90 - 360 * np.clip(share, 0, 1), 90, width=_RING_WIDTH, color="0.2", lw=0, **style)
+    )
+
+
+def _draw_items(
+    ax: Axes, labels: Mapping[str, str], positions: Mapping[str, Any], colours: Mapping[str, Any], rings: Any
+) -> None:
     for name, label in labels.items():
+        box = {"boxstyle": "round,pad=0.35", "facecolor": colours.get(name, "white"), "edgecolor": "0.3"}
+        if rings is not None:
+            _draw_ring(ax, positions[name], rings[name], box["facecolor"])
+        style: dict[str, Any] = {"bbox": box if rings is None else None, "parse_math": False}
         across, up = positions[name]
-        ax.text(across, up, label, ha="center", va="center", fontsize=9, bbox=box, parse_math=False)
+        ax.text(across, up, label, ha="center", va="center", fontsize=9, **style)
     ax.update_datalim([positions[name] for name in labels])
     ax.margins(0.07)
     ax.set_axis_off()
 
 
+def _colours(groups: Mapping[str, Any], names: Sequence[str]) -> dict[Any, Any]:
+    """Give each group a pale colour."""
+    from matplotlib import colormaps
+
+    if unknown := [name for name in groups if name not in names]:
+        raise ValueError(f"groups gives the group of each response, and {listing(map(repr, unknown))} is none.")
+    kinds = list(dict.fromkeys(groups.values()))
+    palette = colormaps["Set3"]
+    if len(kinds) > palette.N:
+        raise ValueError(f"Colours cannot tell {len(kinds)} groups apart. Merge them into at most {palette.N}.")
+    return {kind: palette(place) for place, kind in enumerate(kinds)}
+
+
+def _heading(table: pd.DataFrame, shown: pd.DataFrame, alpha: float) -> str:
+    if "verdict" not in table:
+        return f"{len(shown)} of {len(table)} pairs with adjusted p \u2264 {alpha:g}"
+    return ", ".join(f"{(table['verdict'] == verdict).sum()} {verdict}" for verdict in VERDICTS)
+
+
 def plot_network(
-    table: pd.DataFrame | Sequence[pd.DataFrame] | Mapping[str, pd.DataFrame],
+    table: Any,
     *,
     alpha: float = 0.05,
     edge_coef: str | None = None,
     positions: Mapping[str, Any] | None = None,
+    groups: Mapping[str, Any] | None = None,
+    predictability: Any = None,
     ax: Any = None,
 ) -> Any:
     """Draw the pairs whose adjusted p-value is at most `alpha`, with widths in proportion to their estimates.
 
     Positive pairs are solid and blue, and negative ones dashed and red. A missing line is no evidence of a zero.
+    Of a `Network` it draws the edges that are present, and dots those that are undecided, the fainter the less likely.
+    There a missing line is evidence of absence.
     Items with long names are numbered, and named in a key.
 
     Parameters
     ----------
-    table : DataFrame, or a list or dict of them
-        From `Regression.network`. Several are drawn side by side, with one layout and one scale of widths, under
-        the keys of a dict.
+    table : DataFrame or Network, or a list or dict of them
+        From `Regression.network` or `select_edges`. Several are drawn side by side, with one layout and one scale of
+        widths, under the keys of a dict.
     alpha : float
-        1 draws every pair.
+        1 draws every pair. It does not apply to a `Network`.
     edge_coef : str, optional
         With ``edges=``, the coefficient to draw. By default it is the first: the network at the baseline.
     positions : dict, optional
         Each item's (x, y), so that several plots can share a layout. By default networkx chooses them.
+    groups : dict, optional
+        Each item's group, such as its subscale, by which it is coloured.
+    predictability : DataFrame, optional
+        From `Regression.predictability`. It fills that share of a ring about each item.
     ax : matplotlib.axes.Axes, or one for each table, optional
 
     Returns
@@ -163,7 +235,13 @@ def plot_network(
     given = list(table.values()) if isinstance(table, Mapping) and table else table if is_several else [table]
     tables, titles = zip(*(_one_network(each, edge_coef) for each in given), strict=True)
     names = list(dict.fromkeys(name for each in tables for name in (*each["first"], *each["second"])))
-    shown = [each[each["p_adjusted"] <= alpha].sort_values("estimate", key=np.abs) for each in tables]
+    chosen = (each["verdict"] == "present" if "verdict" in each else each["p_adjusted"] <= alpha for each in tables)
+    shown = [each[rows].sort_values("estimate", key=np.abs) for each, rows in zip(tables, chosen, strict=True)]
+    groups = {} if groups is None else dict(groups)
+    colours = _colours(groups, names)
+    rings = predictability["estimate"] if isinstance(predictability, pd.DataFrame) else predictability
+    if rings is not None and (lacking := [name for name in names if name not in rings]):
+        raise ValueError(f"predictability has no value for {listing(map(repr, lacking))}.")
     together = pd.concat([pd.DataFrame(each) for each in shown]).sort_values("estimate", key=np.abs)
     if positions is None:
         strongest = together.drop_duplicates(["first", "second"], keep="last")
@@ -172,20 +250,47 @@ def plot_network(
     if missing:
         raise ValueError(f"positions has no place for {listing(map(repr, missing))}.")
     # A few items leave room for longer names.
-    has_key = max(map(len, names)) > max(_LONGEST, 100 / len(names))
+    has_key = max(map(len, names)) > (max(_LONGEST, 100 / len(names)) if rings is None else _LONGEST // 2)
     labels = {name: str(number) if has_key else name for number, name in enumerate(names, 1)}
     axes = _new_axes(names, len(tables), has_key) if ax is None else list(np.ravel(ax))
     if len(axes) != len(tables):
         raise ValueError(f"ax must hold one axes for each of the {len(tables)} tables; it has {len(axes)}.")
     headings = table if isinstance(table, Mapping) else titles
+    largest = together["estimate"].abs().max()
     for each, heading, whole, lines in zip(axes, headings, tables, shown, strict=True):
-        _draw(each, lines, labels, positions, together["estimate"].abs().max())
-        each.set_title(
-            f"{heading}\n{len(lines)} of {len(whole)} pairs with adjusted p \u2264 {alpha:g}", parse_math=False
-        )
-    if len(together):
-        # The panels share one scale, and so one legend.
-        _legend(axes[-1], together["estimate"].abs().max())
+        _draw_lines(each, whole, lines, positions, largest)
+        _draw_items(each, labels, positions, {name: colours[group] for name, group in groups.items()}, rings)
+        each.set_title(f"{heading}\n{_heading(whole, lines, alpha)}", parse_math=False)
+    # The panels share one scale, and so one legend.
+    _legend(axes[-1], largest, any("verdict" in each for each in tables), colours)
     if has_key:
         _key(axes[-1], names)
     return np.array(axes) if is_several else axes[0]
+
+
+def plot_centrality(table: Network | pd.DataFrame, measure: str = "strength", *, ax: Axes | None = None) -> Axes:
+    """Draw each response's centrality and its interval, with the most central at the top.
+
+    Parameters
+    ----------
+    table : Network or DataFrame
+        Or the table of its `centrality`, for another network, difference or level of the intervals.
+    measure : {"strength", "expected_influence"}
+    ax : matplotlib.axes.Axes, optional
+    """
+    table = table.centrality() if isinstance(table, Network) else table
+    if not isinstance(table, pd.DataFrame) or "measure" not in table.index.names:
+        raise TypeError("plot_centrality takes reg.select_edges(fit), or the table of its centrality().")
+    check_choice("measure", measure, table.index.unique("measure"))
+    rows = table.xs(measure, level="measure").sort_values("estimate")
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(6.4, 1.4 + _LINE_INCHES * len(rows)), layout="constrained")[1]
+    ax.hlines(range(len(rows)), rows["ci_lower"], rows["ci_upper"], color="C0")
+    ax.plot(rows["estimate"], range(len(rows)), "o", color="C0", markersize=4.5)
+    ax.axvline(0, color="0.8", linewidth=0.8, zorder=0)
+    ax.set_yticks(range(len(rows)), rows.index, parse_math=False)
+    ax.set_xlabel(measure.replace("_", " ").capitalize())
+    ax.set_title("\n".join(table.attrs.get("notes", ())), loc="left", fontsize="small", parse_math=False)
+    return ax

@@ -18,8 +18,8 @@ from pymc_scorematch.errors import interval_tails, suggestion
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.formula.means import listed_values
 from pymc_scorematch.formula.regression import Regression
-from pymc_scorematch.formula.uncertainty import layout_of
 from pymc_scorematch.posterior.comparison import entry_draws, shared_variables
+from pymc_scorematch.posterior.uncertainty import layout_of
 from pymc_scorematch.resampling.bootstrap import Bootstrap
 
 if TYPE_CHECKING:
@@ -148,7 +148,8 @@ def plot_mean(
     if terms:
         options.setdefault("groups", {t.name: "seen" if set(t.columns) <= set(listed) else "average" for t in terms})
         held = {name: value for name, value in held.items() if name in regression._rows.covariate_names}
-    table = pd.DataFrame(regression.predict(result, rows, ci_prob=ci_prob, **options))
+    table = pd.DataFrame(predicted := regression.predict(result, rows, ci_prob=ci_prob, **options))
+    notes = getattr(predicted, "attrs", {}).get("notes", ())
     responses, curves = regression._rows.responses, list(product(*listed.values()))
     rows = rows.iloc[: len(rows) // len(curves)]
     values = table[["estimate", "ci_lower", "ci_upper"]].to_numpy().reshape(len(curves), len(rows), len(responses), 3)
@@ -163,8 +164,8 @@ def plot_mean(
         (line,) = ax.plot(across, mean, "-" if smooth else "o", label=", ".join(label))
         band = ax.fill_between if smooth else ax.vlines
         band(across, lower, upper, color=line.get_color(), alpha=0.2 if smooth else 1, linewidth=0 if smooth else 1.5)
-    if held:
-        ax.set_title(fill(f"Held at {', '.join(_spelt(held))}", 90), loc="left", fontsize="small", parse_math=False)
+    title = [f"Held at {', '.join(_spelt(held))}"] * bool(held) + [note for note in notes if note.startswith("Group")]
+    ax.set_title("\n".join(fill(line, 90) for line in title), loc="left", fontsize="small", parse_math=False)
     if not smooth:
         ax.set_xticks(x, list(map(str, rows[column])), parse_math=False)
         ax.set_xlim(-0.5, len(x) - 0.5)
@@ -253,14 +254,20 @@ def plot_residuals(
 
 
 def plot_rootogram(
-    fit: Any, *, model: Any = None, term: str | None = None, response: int = 0, ax: Axes | None = None
+    fit: Any,
+    *,
+    model: Any = None,
+    term: str | None = None,
+    response: int = 0,
+    random_seed: Any = 0,
+    ax: Axes | None = None,
 ) -> Axes:
     """Hang the observed frequencies of counts from the expected ones, on a square-root scale.
 
     A bar that ends below zero marks counts that are more common than the model expects. A wide range of
-    counts is binned. `response` picks a column of a multivariate response.
+    counts is binned. `response` picks a column of a multivariate response, and `random_seed` the draw of any effects.
     """
-    data, density = FittedTerm.of(fit, model, term, np.random.default_rng(0))
+    data, density = FittedTerm.of(fit, model, term, np.random.default_rng(random_seed))
     if not density.support.discrete:
         raise ValueError("A rootogram is for counts. For a continuous response use plot_pit.")
     if not 0 <= response < data.y[0].size:

@@ -20,9 +20,9 @@ from pymc_scorematch.families.negative_binomial import NegativeBinomial
 from pymc_scorematch.families.registry import FAMILIES
 from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.fitting.result import Fit, source_of
-from pymc_scorematch.formula.uncertainty import attrs_of, joint_test, layout_of
-from pymc_scorematch.laws.base import UnivariateLaw
+from pymc_scorematch.laws.base import DiscreteLaw, UnivariateLaw
 from pymc_scorematch.posterior.predictive import central_density, sampled_model
+from pymc_scorematch.posterior.uncertainty import attrs_of, joint_test, layout_of
 from pymc_scorematch.predictors.declaration import reciprocal
 from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.term import model_terms
@@ -80,7 +80,7 @@ class FittedTerm(NamedTuple):
     def pit(self, rng: np.random.Generator) -> np.ndarray:
         counts, values = self.counts, []
         for y, law in self.columns():
-            below, above = np.repeat(law.cdf(np.array([y - self.density.support.discrete, y])), counts, axis=1)
+            below, above = np.repeat(law.cdf(np.array([y - isinstance(law, DiscreteLaw), y])), counts, axis=1)
             values.append(below + rng.random(len(below)) * (above - below))
         return np.column_stack(values).reshape(-1, *self.data.y.shape[1:])
 
@@ -183,6 +183,8 @@ def dispersion_test(fit: Any, var_name: str | None = None, *, model: Any = None)
     model : pm.Model or Regression, optional
         That of a posterior.
     """
+    if not isinstance(var_name, str | None):
+        raise TypeError("var_name must be a variable's name. Pass a posterior's model by keyword, as model=.")
     if not isinstance(fit, Fit):
         model = sampled_model(fit, model)
     layout = layout_of(fit)

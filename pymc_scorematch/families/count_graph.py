@@ -85,7 +85,7 @@ class CountGraphFamily(NodeFamily):
         if len(binary) and not use_prior:
             raise UnidentifiedError(
                 f"No finite estimate exists for the nu of {listing(binary)}, whose counts are only 0 and 1. Binary or "
-                'ordinal items take the family "ordinal_graph".'
+                'ordinal items take the family "ordinal_graph", or beside counts "mixed_graph".'
             )
 
     def _base(
@@ -98,8 +98,7 @@ class CountGraphFamily(NodeFamily):
         field = super()._field(statistics, covariates, j)
         if "beta_root" not in self.free:
             return field
-        design = np.hstack([covariates.others["beta_root"], field.design])
-        return Predictor(design, np.concatenate([self._indices["beta_root"][j], field.index]))
+        return Predictor(covariates.others["beta_root"], self._indices["beta_root"][j]) + field
 
     def _pair_sd(self, rows: Rows) -> np.ndarray:
         # An interaction shifts log lambda by about half of itself.

@@ -40,7 +40,7 @@ MOST_STATES = 2**16
 # Sweeps before the first draw of a row's missing items. Its observed ones hold the chain near one mode.
 _GAP_SWEEPS = 29
 # Stands for -inf as the threshold of a level that never occurs, in graphs that are multiplied by 0 or subtracted.
-_NEVER = -1e4
+NEVER = -1e4
 
 
 class OrdinalGraph(BaseDensity):
@@ -104,7 +104,7 @@ class OrdinalGraph(BaseDensity):
     def log_ratio(self, y: TensorVariable, step: int, inside: TensorVariable) -> TensorVariable:
         level, threshold, levels = y - self.box.lower, self.params[1], self._size[1]
         size = min(abs(step), levels - 1)
-        threshold = pt.switch(pt.isinf(threshold), _NEVER, threshold)
+        threshold = pt.switch(pt.isinf(threshold), NEVER, threshold)
         rises = threshold[..., size:] - threshold[..., :-size]
         # A move down undoes the move up from where it lands, so both read the same product and the same table.
         upward = size * pull(level, self.params[0]) + self._read(rises, levels - size, level + min(step, 0))
@@ -242,20 +242,28 @@ def _recipe(steps: tuple[int, ...]) -> Recipe:
 class OrdinalGraphFamily(GraphFamily):
     """Items with a threshold for each level above the lowest, and `beta` for the covariates beside an intercept."""
 
-    reader = ItemRows
-    incomplete_reader = IncompleteItemRows
+    reader: ClassVar[type[Rows]] = ItemRows
+    incomplete_reader: ClassVar[type[Rows] | None] = IncompleteItemRows
     _steps: tuple[int, ...]
 
-    def __init__(self, rows: ItemRows, size_bias: SizeBias | None) -> None:
+    def __init__(
+        self,
+        rows: ItemRows,
+        size_bias: SizeBias | None,
+        more_dims: Mapping[str, tuple[str, ...]] = {},
+        more_coords: Mapping[str, Sequence[str]] = {},
+    ) -> None:
         x, names = rows.covariates.x, rows.location.names
         self._columns = np.flatnonzero([name != "Intercept" for name in names])
         used = [np.flatnonzero(counts)[1:] for counts in rows.counts]
         labels = [label for j, levels in enumerate(used) for label in rows.level_labels(j, levels)]
-        dims: dict[str, tuple[str, ...]] = {"threshold": ("level",)}
+        dims: dict[str, tuple[str, ...]] = {"threshold": ("level",)} if labels else {}
         dims |= {"beta": ("response", "coef")} if len(self._columns) else {}
         coords = {"level": labels, "coef": [names[column] for column in self._columns]}
-        super().__init__(rows, size_bias, dims, coords, np.column_stack([np.ones(len(x)), x]))
-        # Where each item's levels lie in the thresholds, followed by 0 and _NEVER.
+        super().__init__(
+            rows, size_bias, {**dims, **more_dims}, {**coords, **more_coords}, np.column_stack([np.ones(len(x)), x])
+        )
+        # Where each item's levels lie in the thresholds, followed by 0 and NEVER.
         self._places = np.full((len(used), max(map(len, rows.counts))), len(labels) + 1)
         self._places[:, 0] = len(labels)
         self._steps = (1,)
@@ -265,8 +273,9 @@ class OrdinalGraphFamily(GraphFamily):
         self._places[self._items, self._levels] = np.arange(len(labels))
         self.enumerable = size_bias is None and prod(len(levels) + 1 for levels in used) <= MOST_STATES
         log_odds = np.concatenate([np.log(n[levels] / n[0]) for n, levels in zip(rows.counts, used, strict=True)])
-        start = [log_odds, *(np.zeros(self.layout.shape(name)) for name in self.free[1:])]
+        start = [log_odds, *(np.zeros(self.layout.shape(name)) for name in self.free if name != "threshold")]
         self._set_box(self.layout.labels(self.free), start)
+        self._indices = self.layout.unflatten(np.arange(len(self.start)), self.free)
 
     def prepare(self, rows: Rows, loss: Loss) -> None:
         assert isinstance(rows, ItemRows)
@@ -299,34 +308,51 @@ class OrdinalGraphFamily(GraphFamily):
             return np.broadcast_to(covariates.offset, (len(covariates.x), len(self._places)))
         return covariates.x[:, self._columns] @ variables["beta"].T + covariates.offset
 
+    def _thresholds(self, variables: Mapping[str, Any]) -> Any:
+        """Return those of every level of each response."""
+        threshold = variables.get("threshold", np.zeros(0))
+        if isinstance(threshold, Variable):
+            table = pt.concatenate([threshold, np.array([0.0, NEVER])])[self._places]
+            return pt.specify_shape(table, self._places.shape)
+        return np.append(threshold, [0.0, -np.inf])[self._places]
+
     def _base(self, variables: Mapping[str, Any], covariates: Covariates, lower: Any, upper: Any) -> BaseDensity:
-        if isinstance(variables["threshold"], Variable):
-            threshold = pt.concatenate([variables["threshold"], np.array([0.0, _NEVER])])[self._places]
-        else:
-            threshold = np.append(variables["threshold"], [0.0, -np.inf])[self._places]
+        threshold = self._thresholds(variables)
         if "beta" in variables or covariates.offset.any():
             threshold = threshold + self.linear(variables, covariates)[:, :, None] * np.arange(self._places.shape[1])
         return OrdinalGraph(
             threshold, self._interaction(variables, covariates), covariates.lower[0], covariates.upper[0]
         )
 
+    def statistic_sds(self, rows: Rows, variables: Mapping[str, np.ndarray]) -> np.ndarray:
+        """A binary item has the sd of a fair coin, since a rare one has no larger log odds ratios than others."""
+        assert isinstance(rows, ItemRows)
+        return np.maximum(rows.moments()[1], 0.5)
+
+    def _scales(self, rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each statistic's mean, the change in it that the priors are scaled to, and its sd."""
+        assert isinstance(rows, ItemRows)
+        mean, sd = rows.moments()
+        return mean, np.maximum(sd, 1), self.statistic_sds(rows, {})
+
     def _pair_sd(self, rows: Rows) -> np.ndarray:
         assert isinstance(rows, ItemRows)
-        sd = rows.moments()[1]
+        _, unit, sd = self._scales(rows)
         pairs = np.triu_indices(len(sd), 1)
-        unit = np.maximum(sd, 1)
         # With few rows for each item, a wide prior would let the other items predict it far too well. What counts
         # there is the item's own sd, which for a binary item is taken at its largest.
-        crowded = np.maximum(sd, 0.5) * 2
+        crowded = sd * 2
         rows_per_item = np.mean([counts.sum() for counts in rows.counts]) / len(sd)
         # Past 8 rows for each item that risk fades, and by 21 this limit binds no more.
         limit = np.sqrt(rows_per_item / 2) * max(rows_per_item / 8, 1)
         return np.minimum(2 / np.outer(unit, unit), limit / np.outer(crowded, crowded))[pairs]
 
+    def _own_priors(self, rows: Rows, undoing: np.ndarray) -> dict[str, Prior]:
+        """Return the priors of a subclass's further variables, given the sd by which each level must be free."""
+        return {}
+
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
-        assert isinstance(rows, ItemRows)
-        mean, sd = rows.moments()
-        unit = np.maximum(sd, 1)
+        mean, unit, _ = self._scales(rows)
         x = rows.covariates.x[:, self._columns]
         # Levels count from the lowest, so an item's own parameters must be free to undo the average pull of the
         # other items, and its thresholds that of the covariates and the offset too.
@@ -338,6 +364,7 @@ class OrdinalGraphFamily(GraphFamily):
             "threshold": partial(pm.Normal, mu=0, sigma=np.hypot(5, self._levels * slope[self._items])),
             "beta": coefficient_prior(x - x.mean(axis=0), spread[:, None], 0.0),
             "interaction": self._interaction_prior(rows),
+            **self._own_priors(rows, slope),
         }
         return {name: priors[name] for name in self.free}
 
@@ -376,28 +403,29 @@ class OrdinalGraphFamily(GraphFamily):
         """Return an item's threshold `step` levels away, less that of its own level."""
         places = self._places[item, : top + 1]
         index = np.flatnonzero(self._items == item)
-        table = np.column_stack([places[:, None] == index, _NEVER * (places > len(self._items))])
+        table = np.column_stack([places[:, None] == index, NEVER * (places > len(self._items))])
         change = (table[np.clip(np.arange(top + 1) + step, 0, top)] - table)[level]
         return Predictor(change[:, :-1], index, change[:, -1])
 
+    def _linear(self, covariates: Covariates, j: int) -> Predictor:
+        """Return what the covariates and the offset add to one response."""
+        index = self._indices["beta"][j] if "beta" in self._indices else np.zeros(0, dtype=int)
+        return Predictor(covariates.x[:, self._columns], index, for_response(covariates.offset, j))
+
+    def _item(self, statistics: np.ndarray, covariates: Covariates, j: int) -> Node:
+        """Return the node of an item, whose statistic is its level."""
+        level, top = statistics[:, j], int(covariates.upper[0, j] - covariates.lower[0, j])
+        field = self._linear(covariates, j) + self._neighbours(statistics, covariates, j)
+        steps = tuple(sign * step for step in self._steps if step <= top for sign in (1, -1))
+        if top == 1:
+            # A binary item's one threshold is an intercept, which leaves a single predictor.
+            field, steps = field + Predictor(np.ones((len(level), 1)), self._places[j, 1:2]), ()
+        gaps = [self._gap(j, level.astype(int), step, top) for step in steps]
+        return Node(_recipe(steps), level, np.zeros(1), np.full(1, float(top)), [field, *gaps])
+
     def nodes(self, covariates: Covariates, y: np.ndarray) -> list[Node]:
         levels = y - covariates.lower
-        x = covariates.x[:, self._columns]
-        nodes = []
-        for j, top in enumerate((covariates.upper - covariates.lower)[0].astype(int)):
-            neighbours = self._neighbours(levels, covariates, j)
-            designs = [x, neighbours.design]
-            index = [len(self._items) + j * x.shape[1] + np.arange(x.shape[1]), neighbours.index]
-            steps = tuple(sign * step for step in self._steps if step <= top for sign in (1, -1))
-            if top == 1:
-                # A binary item's one threshold is an intercept, which leaves a single predictor.
-                designs = [*designs, np.ones((len(y), 1))]
-                index = [*index, self._places[j, 1:2]]
-                steps = ()
-            field = Predictor(np.hstack(designs), np.concatenate(index), for_response(covariates.offset, j))
-            gaps = [self._gap(j, levels[:, j].astype(int), step, top) for step in steps]
-            nodes.append(Node(_recipe(steps), levels[:, j], np.zeros(1), np.full(1, float(top)), [field, *gaps]))
-        return nodes
+        return [self._item(levels, covariates, j) for j in range(y.shape[1])]
 
 
 FAMILY = Family.built_in(several=OrdinalGraphFamily, default_loss="efficient")

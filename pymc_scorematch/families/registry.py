@@ -13,6 +13,7 @@ _NAMES = (
     "truncated_normal",
     "count_graph",
     "ordinal_graph",
+    "mixed_graph",
 )
 FAMILIES: dict[str, Family] = {name: import_module(f"{__package__}.{name}").FAMILY for name in _NAMES}
 

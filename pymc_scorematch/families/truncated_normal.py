@@ -21,9 +21,9 @@ from pymc_scorematch.laws.base import UnivariateLaw
 from pymc_scorematch.laws.gaussian import MvNormalLaw, log_normal_mass, standard_draw, standard_moments
 from pymc_scorematch.numerics.jacobians import Predictor
 from pymc_scorematch.numerics.matrices import Spectrum
-from pymc_scorematch.predictors.base import BaseFamily, SizeBias, bounds_present, least_squares
+from pymc_scorematch.predictors.base import SizeBias, bounds_present, least_squares
 from pymc_scorematch.predictors.declaration import Family, Guess, Level
-from pymc_scorematch.predictors.networks import for_response, pair_positions
+from pymc_scorematch.predictors.networks import Joined, for_response, pair_positions
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior, create_variables
 from pymc_scorematch.supports.box import Interval, Reals
 from pymc_scorematch.symbolic.jets import jet_value
@@ -151,14 +151,14 @@ def _spreads(covariance: Any) -> dict[str, Any]:
     return {"sigma": sigma, "corr": covariance / (sigma[:, None] * sigma)}
 
 
-class MvNormalFamily(BaseFamily):
+class MvNormalFamily(Joined):
     """A truncated Gaussian with a linear mean for each response.
 
     The fast fit works in tau beta and the distinct entries of tau, in which the loss is quadratic.
     """
 
     discrete = False
-    is_network = True
+    is_unitless = True
     coordinates = None
 
     def __init__(self, rows: Rows, size_bias: SizeBias | None) -> None:
@@ -176,6 +176,17 @@ class MvNormalFamily(BaseFamily):
         # Each response is a regression on the others, and a precision matrix exists once those do.
         self.least_rows = len(names) + beta.shape[1]
         self._recipe = Recipe(_gaussian_node, 2, bounds_present(rows.covariates))
+
+    @property
+    def interaction_index(self) -> np.ndarray:
+        return np.prod(self.layout.shape("beta")) + self._positions[np.triu_indices(len(self._sd), 1)]
+
+    def statistic_sds(self, rows: Rows, variables: Mapping[str, np.ndarray]) -> np.ndarray:
+        """These are sds given the other responses, which make a standardised edge a partial correlation."""
+        return np.diag(variables["tau"]) ** -0.5
+
+    def standardisers(self, rows: Rows, variables: Mapping[str, np.ndarray]) -> np.ndarray:
+        return -super().standardisers(rows, variables)
 
     def _tau(self, theta: np.ndarray) -> np.ndarray:
         return theta[np.prod(self.layout.shape("beta")) + self._positions]

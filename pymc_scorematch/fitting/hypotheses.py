@@ -96,7 +96,8 @@ def parse(hypothesis: Hypothesis, labels: Sequence[str]) -> tuple[str, list[int]
             return f"x{position[match[0]]}"
         if match["number"] is None:
             raise ValueError(
-                f"The hypothesis names {match[0]!r}, which is no row of the summary. {suggestion(match[0], labels)}"
+                f"The hypothesis names {match[0]!r}, which is no row of the summary. {suggestion(match[0], labels)} "
+                "For whole terms there is Regression.wald_test_terms."
             )
         return np.format_float_positional(float(match[0]), trim="-")
 

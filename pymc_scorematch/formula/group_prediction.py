@@ -15,8 +15,8 @@ from pymc_scorematch.display import Summary
 from pymc_scorematch.errors import DataError, check_choice, describe_rows, suggestion
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.formula.prediction import Predictions
-from pymc_scorematch.formula.uncertainty import Columns, Quantity, Variables
 from pymc_scorematch.posterior.predictive import draw_from_each
+from pymc_scorematch.posterior.uncertainty import Columns, Quantity, Variables
 from pymc_scorematch.predictors.base import SHIFT
 from pymc_scorematch.predictors.groups import Effects
 

@@ -7,20 +7,26 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.design.rows import Rows
 from pymc_scorematch.display import Summary, summary_table
-from pymc_scorematch.errors import check_choice, check_count
+from pymc_scorematch.engine.problem import Expansion, Problem
+from pymc_scorematch.errors import check_choice, check_count, gathered
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.formula.group_prediction import GroupPredictions, choose
 from pymc_scorematch.formula.means import contrasts_table, grid_of, means_table
-from pymc_scorematch.formula.network import NetworkTest, equal_networks, network_table
 from pymc_scorematch.formula.prediction import KINDS, MONTE_CARLO_DRAWS, Predictions
-from pymc_scorematch.formula.uncertainty import Uncertainty, joint_test
 from pymc_scorematch.labels import Layout
+from pymc_scorematch.networks.comparison import NetworkTest, equal_networks
+from pymc_scorematch.networks.evidence import Network, selected
+from pymc_scorematch.networks.predictability import predictability_table
+from pymc_scorematch.networks.table import as_network, network_table
 from pymc_scorematch.numerics.threads import quiet_blas
+from pymc_scorematch.posterior.uncertainty import Uncertainty, doubts_of, joint_test
 from pymc_scorematch.predictors.base import BaseFamily
 from pymc_scorematch.predictors.groups import Grouped
 from pymc_scorematch.predictors.networks import GraphFamily
+from pymc_scorematch.resampling.refitting import refitter_of
 
 
 class Interpretation(ABC):
@@ -34,6 +40,14 @@ class Interpretation(ABC):
     @abstractmethod
     def _source_of(self, result: Any) -> "Interpretation":
         """Return the regression that gave a result."""
+
+    @abstractmethod
+    def _at_estimate(self, fit: Fit) -> tuple[Problem, Settings, np.ndarray, Expansion]:
+        """Return the family's own problem, a fit's settings and estimate, and the loss there."""
+
+    @abstractmethod
+    def _fit_like(self, result: Any) -> Fit:
+        """Return a fit itself, or for a posterior the fit with the same priors and clusters."""
 
     def _predictions(
         self,
@@ -234,8 +248,10 @@ class Interpretation(ABC):
             reg.contrasts(fit, "arm", between="reference", scale="ratio")
         """
         others = [by] if isinstance(by, str) else list(by or ())
-        if not isinstance(column, str) or column in others:
-            raise ValueError(f"column must name one column to compare, and by only others; got {column!r} and {by!r}.")
+        if not isinstance(column, str):
+            raise TypeError('contrasts takes the result and then the name of one column, as in contrasts(fit, "arm").')
+        if column in others:
+            raise ValueError(f"{column!r} is the column to compare, so by can name only others.")
         grid = grid_of(self._source_of(result)._rows, [column, *others], at)
         predictions = self._predictions(result, new_data, offset, draws, random_seed, groups, True, kind, grid)
         return contrasts_table(predictions, grid, between, scale, adjust, ci_prob)
@@ -267,7 +283,7 @@ class Interpretation(ABC):
                 tests[f"{key}: {term}" if key else term] = joint_test(fit, zeros, name)
         columns = ["statistic", "df", "p_value", "reference"]
         table = {column: [getattr(test, column) for test in tests.values()] for column in columns}
-        notes = ["Wald tests that a term's coefficients are all 0, given the other terms"]
+        notes = ["Wald tests that a term's coefficients are all 0, given the other terms", *doubts_of(fit)]
         return summary_table(table, pd.Index(list(tests), name="term"), notes)
 
     def network(
@@ -289,10 +305,66 @@ class Interpretation(ABC):
         -------
         DataFrame
             The responses `first` and `second`, then `estimate`, `se`, `ci_lower`, `ci_upper`, `p_value` and
-            `p_adjusted`. Each coefficient of `edges` is adjusted on its own.
+            `p_adjusted`. Each coefficient of `edges` is adjusted on its own. A mixed network also has each edge
+            `standardised`, per sd of both responses.
         """
         source = self._source_of(result)
         return network_table(source._family, source._rows, result, at, ci_prob, adjust)
+
+    def select_edges(self, fit: Fit, random_seed: Any = 0, *, slab: float = 0.25, draws: int = 400) -> Network:
+        """Weigh the evidence that each edge is present, from one fit and without resampling.
+
+        Each edge is either 0 or normal, and the share that are not 0 has a uniform prior. That takes the place of any
+        prior that the fit has on the edges. Each coefficient of `edges` has a share of its own.
+
+        Parameters
+        ----------
+        fit : Fit
+        random_seed : int or numpy.random.Generator
+        slab : float
+            The prior sd of an edge that is present, per sd of both responses. The default is 1 for the log odds ratio
+            of two binary items, and 0.25 for a partial correlation. A wider slab favours absence.
+        draws : int
+            In each of eight chains.
+
+        Returns
+        -------
+        Network
+        """
+        if not isinstance(fit, Fit):
+            raise TypeError("select_edges takes the result of fit, not a posterior.")
+        source = self._source_of(fit)
+        with quiet_blas(len(as_network(source._family).start)):
+            at_estimate = source._at_estimate(fit)
+            # The table's warning concerns its p-values, on which the evidence does not rest.
+            with gathered(quietly=True):
+                table = source.network(fit)
+            return selected(source, table, at_estimate, slab, draws, np.random.default_rng(random_seed))
+
+    def predictability(self, result: Any, *, folds: int = 10, ci_prob: float = 0.95, random_seed: Any = 0) -> Summary:
+        """Return how much the other responses improve the prediction of each, in held-out rows.
+
+        That is an R squared: 1 less the squared error of a response's mean given the others, over that of least squares
+        on the covariates alone. It is below 0 where the others do harm. Clusters are held out whole.
+
+        Parameters
+        ----------
+        result : Fit, InferenceData or DataTree
+            The network is fitted again without each fold. For a posterior, those are fits with its priors.
+        folds : int
+        ci_prob : float
+        random_seed : int or numpy.random.Generator
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `se`, `ci_lower` and `ci_upper`, by response.
+        """
+        source = self._source_of(result)
+        family, rng = as_network(source._family), np.random.default_rng(random_seed)
+        fitted = refitter_of(source._fit_like(result), "predictability")
+        with quiet_blas(len(family.start)):
+            return predictability_table(family, source._rows, fitted, folds, ci_prob, rng)
 
     def compare_networks(
         self,

@@ -15,7 +15,7 @@ from pymc_scorematch.design.rows import Rows, chosen_columns
 from pymc_scorematch.display import Summary
 from pymc_scorematch.errors import check_choice
 from pymc_scorematch.formula.prediction import KINDS, MOST_LEVELS, Predictions
-from pymc_scorematch.formula.uncertainty import ADJUSTMENTS, Uncertainty, Variables, adjusted
+from pymc_scorematch.posterior.uncertainty import ADJUSTMENTS, Uncertainty, Variables, adjusted
 
 # The values that each column is set to.
 Grid = dict[str, list[Any]]
@@ -82,7 +82,7 @@ def means_table(predictions: Predictions, grid: Grid, ci_prob: float) -> Summary
     lower, upper = np.stack([cell.outer_bounds() for cell in cells], axis=1)
     columns = predictions.bounded(means, np.asarray, ci_prob, lower, upper)
     title = f"{KINDS[predictions.kind].noun.capitalize()}, averaged over {len(predictions.frame)} rows"
-    notes = [title, means.describe(ci_prob), *predictions.weight_notes(), *predictions.far_notes(columns["estimate"])]
+    notes = [title, *means.describe(ci_prob), *predictions.weight_notes(), *predictions.far_notes(columns["estimate"])]
     return cells[0].table(columns, _index(grid), notes)
 
 
@@ -115,10 +115,10 @@ def contrasts_table(
     labels = [f"{levels[b]} {'/' if is_ratio else '-'} {levels[a]}" for a, b in zip(first, second, strict=True)]
     apart = [name for name, values in others if len(values) > 1] + ["response"] * predictions.several
     notes = [
-        f"{scale.capitalize()} of the {KINDS[predictions.kind].noun} between levels of {column}, averaged over "
+        f"{scale.capitalize()}s between levels of {column} in the {KINDS[predictions.kind].noun}, averaged over "
         f"{len(predictions.frame)} rows",
-        means.describe(ci_prob, has_p_values=True),
-        f"p_adjusted: over {len(labels)} contrasts, by {ADJUSTMENTS[adjust]}"
+        *means.describe(ci_prob, has_p_values=True),
+        f"p_adjusted: over {len(labels)} contrast{'s' * (len(labels) > 1)}, by {ADJUSTMENTS[adjust]}"
         + f", for each {' and '.join(apart)} on its own" * bool(apart),
         *predictions.weight_notes(),
         *predictions.far_notes(means.columns(np.asarray, ci_prob)["estimate"]),

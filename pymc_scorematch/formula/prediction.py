@@ -18,9 +18,9 @@ from pymc_scorematch.display import Summary, summary_table
 from pymc_scorematch.engine.kernels import Recipe, kernel
 from pymc_scorematch.errors import ApproximationWarning, DataError, as_notes, describe_rows, gathered, report
 from pymc_scorematch.families.cmp import CMP
-from pymc_scorematch.formula.uncertainty import Columns, Quantity, Uncertainty, Variables
 from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.posterior.predictive import as_responses, draw_from_each
+from pymc_scorematch.posterior.uncertainty import Columns, Quantity, Uncertainty, Variables
 from pymc_scorematch.predictors.base import BaseFamily
 from pymc_scorematch.predictors.univariate import Maker, Univariate
 
@@ -297,7 +297,7 @@ class Predictions:
         covariates, uncertainty = self._covariates, self.summarised
         (mean,) = self._means(covariates)
         columns = self.bounded(uncertainty, mean, ci_prob, covariates.lower, covariates.upper, self._own_variance(mean))
-        notes = [KINDS[self.kind].noun.capitalize(), uncertainty.describe(ci_prob)]
+        notes = [KINDS[self.kind].noun.capitalize(), *uncertainty.describe(ci_prob)]
         index = self.index.to_flat_index() if self.several else self.index
         return self.table(columns, index, notes + self.far_notes(columns["estimate"]))
 
@@ -385,7 +385,7 @@ class Predictions:
         effects = self.summarised.carried(lambda at: np.array([each(at) for each in averages]), np.vstack(own))
         notes = [
             f"Average change in the {KINDS[self.kind].noun}, per unit of a column or against its first level",
-            effects.describe(ci_prob),
+            *effects.describe(ci_prob),
             *self.weight_notes(),
         ]
         return self.table(effects.columns(np.asarray, ci_prob), pd.Index([label for label, *_ in contrasts]), notes)

@@ -16,22 +16,23 @@ from pymc_scorematch.arrays import as_floats, check_weight_type
 from pymc_scorematch.covariance.sandwich import Settings, check_counts
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.design.frames import copied, snapshot
+from pymc_scorematch.design.nodes import NodeRows
 from pymc_scorematch.design.rows import Covariates
 from pymc_scorematch.engine.model import ModelProblem
-from pymc_scorematch.engine.problem import Problem
+from pymc_scorematch.engine.problem import Expansion, Problem
 from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, gathered, report
 from pymc_scorematch.fitting.estimate import Completed, IncompleteProblem
 from pymc_scorematch.fitting.fit_map import checked_fit, fit_problem
 from pymc_scorematch.fitting.groups import fit_groups
-from pymc_scorematch.fitting.result import Fit
+from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.formula.interpretation import Interpretation
 from pymc_scorematch.formula.request import UNSTATED, Request, prepared
-from pymc_scorematch.formula.uncertainty import attrs_of
 from pymc_scorematch.labels import Layout, flatten
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.numerics.threads import quiet_blas
 from pymc_scorematch.posterior.sampling import sample
+from pymc_scorematch.posterior.uncertainty import attrs_of
 from pymc_scorematch.predictors.completion import Completer
 from pymc_scorematch.predictors.declaration import Family
 from pymc_scorematch.predictors.groups import Grouped
@@ -41,7 +42,7 @@ from pymc_scorematch.symbolic.structure import unknowns
 from pymc_scorematch.term import Statement, Term, build_term, model_terms
 
 # A result belongs to a regression if they agree in these.
-_IDENTITY = ("formula", "family", "fingerprint", "offset", "formulas", "dispersion", "edges", *ZERO_MODELS)
+_IDENTITY = ("formula", "family", "fingerprint", "offset", "formulas", "dispersion", "edges", "nodes", *ZERO_MODELS)
 _MADE_OF_OTHERS = (
     'With missing="integrate", a prior that is made of other variables, such as a horseshoe, needs sample and the '
     "default loss."
@@ -80,7 +81,7 @@ class Regression(Interpretation):
     data : pandas.DataFrame, polars.DataFrame or dict of columns
     family : str or Family
         For one count ``"cmp"``, ``"cmp_mean"``, ``"negative_binomial"`` or ``"poisson"``; for one or several
-        numbers ``"truncated_normal"``; for networks ``"count_graph"`` or ``"ordinal_graph"``.
+        numbers ``"truncated_normal"``; for networks ``"count_graph"``, ``"ordinal_graph"`` or ``"mixed_graph"``.
     dispersion : str, optional
         A formula such as ``"~ group"`` for the log of nu, alpha or sigma. Its coefficients are `gamma`.
     formulas : dict, optional
@@ -89,7 +90,7 @@ class Regression(Interpretation):
     zero_inflation, hurdle : str, optional
         A formula for the logit of an extra zero, or of any zero, with the coefficients `delta`.
     edges : str, optional
-        A formula such as ``"~ group"`` for the interactions of ``"count_graph"`` or ``"ordinal_graph"``.
+        A formula such as ``"~ group"`` for the interactions of those three networks.
     lower, upper : float, column name or array, optional
         The bounds of the support. With several responses, a list may give one for each. None is no bound.
         A `Family` keeps its density's own support unless these are given.
@@ -119,6 +120,9 @@ class Regression(Interpretation):
         missing at random. `dropna` then concerns the other columns. Rows without any item are set aside.
     context : dict, optional
         Further functions and constants that the formulas may use.
+    nodes : dict, optional
+        For ``"mixed_graph"``, the kind of some responses: ``"ordinal"``, ``"normal"`` or ``"count"``. The others are
+        judged by their values, and the summary says how.
 
     Attributes
     ----------
@@ -153,9 +157,10 @@ class Regression(Interpretation):
         dropna: bool = False,
         missing: str = "raise",
         context: Mapping[str, Any] | None = None,
+        nodes: Mapping[str, str] | None = None,
     ) -> None:
         sides = {"dispersion": dispersion, "zero_inflation": zero_inflation, "hurdle": hurdle, "edges": edges}
-        request = Request(family, sides, formulas, missing)
+        request = Request(family, sides, formulas, missing, nodes)
         if priors is not None and not isinstance(priors, Mapping):
             raise TypeError('priors must be a dict such as {"beta": pm.Normal.dist(0, 1)}; {} asks for the defaults.')
         check_weight_type(weight_type, weights)
@@ -173,7 +178,7 @@ class Regression(Interpretation):
         self._data, self._priors, self.n_dropped = data, priors, rows.n_dropped
         self._options = {**extras, **sides, "family": family, "formulas": None if formulas is None else dict(formulas)}
         self._options.update(log_weight=log_weight, loss=loss, weight_type=weight_type, dropna=dropna, context=context)
-        self._options["missing"] = missing
+        self._options.update(missing=missing, nodes=None if nodes is None else dict(nodes))
         self.loss = self._loss.with_row_data([])
         self._grouped = Grouped(self._family, rows) if rows.groups else None
         self._layout = (self._grouped or self._family).layout
@@ -182,6 +187,8 @@ class Regression(Interpretation):
         for key, value in {**sides, "formulas": written, "offset": offset, "cluster": cluster}.items():
             if isinstance(value, str):
                 self._attrs[key] = value
+        if isinstance(rows, NodeRows):
+            self._attrs["nodes"] = rows.verdict
         if self.n_dropped:
             self._attrs["dropped"] = f"{self.n_dropped} row{'s' * (self.n_dropped > 1)} with missing values"
         if rows.n_blank:
@@ -430,6 +437,25 @@ class Regression(Interpretation):
             raise ValueError(_MADE_OF_OTHERS)
         problem = self._family.problem(self._rows.covariates, self._term)
         return self._completion(True)[1].units(Units.of(cluster, problem), problem)
+
+    def _at_estimate(self, fit: Fit) -> tuple[Problem, Settings, np.ndarray, Expansion]:
+        if not self._has_nodes:
+            raise ValueError("select_edges cannot allow for log_weight, or for a loss of your own. Use network(fit).")
+        family, settings = self._family, source_of(fit)[1]
+        problem = family.problem(self._rows.covariates, self._term)
+        if self._rows.gaps is None:
+            theta = family.theta_of(fit._record["values"])
+            return problem, settings, theta, problem.expand(0, theta)
+        # The curvature is that of the observed items, so the meat needs no correction.
+        completer, found = self._completion(settings.use_prior)
+        units = replace(found.units(settings.units, problem), correction=np.eye(len(found.theta)))
+        loss = Expansion(0.0, np.zeros(len(found.theta)), (found.jacobian + found.jacobian.T) / 2)
+        return family.problem(completer.covariates, found.term), replace(settings, units=units), found.theta, loss
+
+    def _fit_like(self, result: Any) -> Fit:
+        if isinstance(result, Fit):
+            return result
+        return self.fit(use_prior=True, cluster=attrs_of(result).get("cluster"), progressbar=False)
 
     def _source_of(self, result: Any) -> "Regression":
         """Return the regression that gave a result: this one, or this one with other clusters."""

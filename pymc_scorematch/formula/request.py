@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from pymc_scorematch.design.rows import Covariates, Rows
-from pymc_scorematch.errors import check_choice
+from pymc_scorematch.design.nodes import NodeRows
+from pymc_scorematch.design.rows import Rows
+from pymc_scorematch.errors import DataError, check_choice
 from pymc_scorematch.families.registry import FAMILIES, families_that
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.choice import choose_loss
@@ -49,6 +50,7 @@ class Request:
         arguments: Mapping[str, str | None],
         formulas: Mapping[str, str] | None,
         missing: str,
+        nodes: Mapping[str, str] | None = None,
     ) -> None:
         self.name = str(family)
         if not isinstance(family, Family):
@@ -67,7 +69,11 @@ class Request:
         if reader is None:
             able = families_that(lambda other: other.several and other.several.incomplete_reader)
             raise ValueError(f'missing="integrate" sums over the levels of items, and is for {able}. Use dropna=True.')
-        self.reader = reader
+        if nodes is not None and not issubclass(reader, NodeRows):
+            raise ValueError(
+                'nodes gives the kinds of the responses of "mixed_graph". Use that family, or leave it out.'
+            )
+        self.reader: Callable[..., Rows] = reader if nodes is None else partial(reader, nodes=nodes)  # type: ignore[call-arg]
         self.formulas = {key: text for key, text in arguments.items() if text is not None}
         if formulas is not None and family.links:
             self.formulas |= family.name_formulas(formulas)
@@ -121,11 +127,11 @@ class Request:
             most if upper is None and np.isfinite(most) else upper,
         )
 
-    def support(self, covariates: Covariates) -> Support:
+    def support(self, rows: Rows) -> Support:
         """Return the support of some rows."""
         if not self._is_box:
             return self.declared.support
-        return (Integers if self.declared.discrete else Interval)(*covariates.bounds())
+        return rows.support or (Integers if self.declared.discrete else Interval)(*rows.covariates.bounds())
 
     def family(self, rows: Rows, size_bias: SizeBias | None) -> BaseFamily:
         """Check the responses, and return the family for these rows."""
@@ -154,9 +160,14 @@ class Request:
             raise ValueError(
                 "Group terms need a single response. For several, pass cluster=, or write the model in PyMC."
             )
-        support = self.support(rows.covariates)
+        support = self.support(rows)
         what = f"The response {' + '.join(rows.responses)!r}"
-        support.check(rows.y, what)
+        try:
+            support.check(rows.y, what)
+        except DataError as error:
+            if several and not is_general and family.discrete:
+                error.args = (f'{error} For responses of several kinds use "mixed_graph".',)
+            raise
         support.warn_if_misdescribed(Responses.of(rows.y, rows.copies, what, rows.responses), not family.is_regular)
         if is_general:
             return General(family, rows, size_bias)
@@ -186,7 +197,7 @@ def prepared(
         trials.check(asked)
     if asked is None:
         asked = "efficient" if rows.groups else request.declared.default_loss
-    support = request.support(covariates)
+    support = request.support(rows)
     loss = choose_loss(asked, trial, rows.y, rows.weights, covariates.columns, trials.has_pole, support)
     loss = loss.fitted_to(rows.y, rows.weights, covariates.columns)
     starting = loss.starting_responses(rows.y, support)

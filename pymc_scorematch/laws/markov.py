@@ -142,9 +142,9 @@ class CoordinateChains(Chains):
     """Metropolis within Gibbs on a box. Each chain tunes a step size for each coordinate, and then keeps it."""
 
     def __init__(self, change: Change, box: Box, shape: tuple[int, ...], rng: np.random.Generator) -> None:
-        self._change, self._is_discrete, self._rng = change, box.discrete, rng
+        self._change, self._is_whole, self._rng = change, np.broadcast_to(box.whole, shape[2]), rng
         self._lower, self._upper = box.limits(shape)
-        self.y = box.clip(np.zeros(shape), 0 if box.discrete else np.minimum(1, (self._upper - self._lower) / 2))
+        self.y = box.clip(np.zeros(shape), np.minimum(1, (self._upper - self._lower) / 2) * ~self._is_whole)
         self._scale = np.ones(shape)
         self._is_defined = np.zeros(shape[:2], dtype=bool)
 
@@ -152,7 +152,7 @@ class CoordinateChains(Chains):
         y, rng = self.y, self._rng
         for j in range(y.shape[2]):
             jump = self._scale[..., j] * rng.standard_normal(y.shape[:2])
-            proposal = y[..., j] + (np.sign(jump) * np.ceil(np.abs(jump)) if self._is_discrete else jump)
+            proposal = y[..., j] + (np.sign(jump) * np.ceil(np.abs(jump)) if self._is_whole[j] else jump)
             inside = (proposal >= self._lower[..., j]) & (proposal <= self._upper[..., j])
             change = self._change(y, j, np.where(inside, proposal, y[..., j]))
             accepted = inside & (change > -rng.exponential(size=change.shape))
@@ -160,7 +160,7 @@ class CoordinateChains(Chains):
             if adaptation:
                 self._is_defined |= ~np.isnan(change)
                 scale = self._scale[..., j] * np.exp(adaptation * (accepted - _TARGET_ACCEPTANCE))
-                self._scale[..., j] = np.maximum(scale, 0.7 if self._is_discrete else 0)
+                self._scale[..., j] = np.maximum(scale, 0.7 if self._is_whole[j] else 0)
         if (runaway := np.abs(y) > LARGEST_COUNT).any():
             raise no_distribution(runaway.any(axis=0))
 

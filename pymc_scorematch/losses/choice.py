@@ -27,7 +27,7 @@ _WITH_DISPERSION = {"NegativeBinomial": '"negative_binomial"', "MeanCMP": '"cmp_
 def _on_moves(rule: str, support: Support, y: np.ndarray, weights: np.ndarray, predictors: Covariates) -> MovesLoss:
     """Return the loss on the moves that a support chooses for these data."""
     covariates = np.zeros((len(y), 0))
-    if not support.discrete:
+    if not support.has_whole_steps:
         covariates = predictors()
         rows, weights = systematic_sample(y, covariates, weights, _SPREAD_ROWS)
         y, covariates = y[rows], covariates[rows]
@@ -36,7 +36,7 @@ def _on_moves(rule: str, support: Support, y: np.ndarray, weights: np.ndarray, p
         return robust_residuals(values, weights, np.column_stack([covariates, others]))
 
     steps = support.steps(Spread(y, weights, residuals))
-    return DiscreteLoss(rule, steps) if support.discrete else MovesLoss(rule, steps)
+    return DiscreteLoss(rule, steps) if support.has_whole_steps else MovesLoss(rule, steps)
 
 
 def _residual_sd(y: np.ndarray, weights: np.ndarray, predictors: np.ndarray) -> np.ndarray:
@@ -67,14 +67,14 @@ def _for_support(
     """Resolve a loss that needs to know nothing of the density but its support."""
     if not isinstance(loss, Loss):
         check_choice("loss, unless it is a DiscreteLoss, ContinuousLoss or MovesLoss,", loss, _NAMES)
-    elif loss.discrete != support.discrete:
-        wanted = "DiscreteLoss" if support.discrete else "ContinuousLoss"
+    elif loss.discrete != support.has_whole_steps:
+        wanted = "DiscreteLoss" if support.has_whole_steps else "ContinuousLoss"
         raise ValueError(f"{type(loss).__name__} does not suit the support {support!r}. Use {wanted}, or loss=None.")
     if loss == "paper":
-        return DiscreteLoss() if support.discrete else ContinuousLoss()
+        return DiscreteLoss() if support.has_whole_steps else ContinuousLoss()
     weights = np.broadcast_to(1.0, len(y)) if weights is None else weights
     if isinstance(loss, str):
-        if support.discrete or loss == "moves" or not isinstance(support, Box):
+        if support.has_whole_steps or loss == "moves" or not isinstance(support, Box):
             return _on_moves("brier" if loss == "robust" else "log", support, y, weights, predictors)
         if loss == "robust":
             return RobustLoss("squared") if has_pole() else RobustLoss("bounded", standardize=y.ndim == 2)

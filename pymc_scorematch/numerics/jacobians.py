@@ -29,6 +29,14 @@ class Predictor:
         product = self.design @ theta[self.index]
         return product if np.size(self.offset) == 1 and not np.any(self.offset) else product + self.offset
 
+    def __add__(self, other: "Predictor") -> "Predictor":
+        """Add one with a dense design on other coordinates."""
+        design, index = np.hstack([self.design, other.design]), np.concatenate([self.index, other.index])
+        return Predictor(design, index, self.offset + other.offset)
+
+    def times(self, factor: float) -> "Predictor":
+        return Predictor(factor * self.design, self.index, factor * self.offset)
+
     def pull(self, weights: np.ndarray) -> np.ndarray:
         """Return the weighted sum of the design's rows."""
         return weights.sum() * self.design[0] if self.design.shape[0] == 1 else weights @ self.design

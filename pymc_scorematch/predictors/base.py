@@ -64,8 +64,6 @@ class BaseFamily(Space, ABC):
     is_regular = True
     # Whether several responses have so few states that their means are exact.
     enumerable = False
-    # Whether `Regression.network` has a table of its pairs.
-    is_network = False
     # Whether `edges=` can give the interactions a formula.
     has_edges = False
     # The parameters of several responses to which `formulas=` can give one.

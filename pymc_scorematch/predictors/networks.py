@@ -78,11 +78,37 @@ def _separated_pairs(rows: Rows, among: np.ndarray) -> np.ndarray:
     return (y.T @ y)[np.triu_indices(y.shape[1], 1)] == 0
 
 
-class GraphFamily(BaseFamily):
+class Joined(BaseFamily):
+    """A family of several responses with an edge for each pair, which is 0 if they are independent given the rest."""
+
+    # Whether edges are added up and drawn on their standardised scale, since the responses' units may differ.
+    is_unitless = False
+
+    @property
+    @abstractmethod
+    def interaction_index(self) -> np.ndarray:
+        """The positions of the edges in theta, by pair and by any coefficient of `edges=`."""
+
+    @abstractmethod
+    def statistic_sds(self, rows: Rows, variables: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return the sd of what each response contributes to a pair's product."""
+
+    def standardisers(self, rows: Rows, variables: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return the factors that give each edge per sd of both its responses."""
+        sds = self.statistic_sds(rows, variables)
+        return np.outer(sds, sds)[np.triu_indices(len(sds), 1)]
+
+
+def sds_of(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """Return the sd of each column, or 1 if it is constant."""
+    sds = np.sqrt(np.average((values - np.average(values, 0, weights)) ** 2, 0, weights))
+    return np.where(sds > 0, sds, 1)
+
+
+class GraphFamily(Joined):
     """A family whose last variable is `interaction`, on `pair` or with `edges=` on (`pair`, `edge_coef`)."""
 
     discrete = True
-    is_network = True
     has_edges = True
 
     def __init__(
@@ -105,7 +131,6 @@ class GraphFamily(BaseFamily):
 
     @property
     def interaction_index(self) -> np.ndarray:
-        """The positions of `interaction` in theta, in its own shape."""
         shape = self.layout.shape("interaction")
         return np.arange(len(self.start) - np.prod(shape), len(self.start)).reshape(shape)
 
@@ -220,11 +245,12 @@ class NodeFamily(GraphFamily):
         density = self.network(*params, interaction=self._interaction(variables, covariates), **more)
         return density.with_tensors([*density.params, *self.margin.prototype.between(lower, upper).support.tensors])
 
+    def statistic_sds(self, rows: Rows, variables: Mapping[str, np.ndarray]) -> np.ndarray:
+        return sds_of(self.network.statistic_of(rows.y), rows.weights)
+
     def _pair_sd(self, rows: Rows) -> np.ndarray:
-        sd = np.sqrt(np.diag(np.cov(self.network.statistic_of(rows.y).T, aweights=rows.weights, ddof=0)))
-        sd[sd == 0] = 1
         # One sd of both statistics then moves the log density by about 2.5.
-        return 2.5 / np.outer(sd, sd)[np.triu_indices(len(sd), 1)]
+        return 2.5 / self.standardisers(rows, {})
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
         scale, level, centre = np.transpose([(each.scale, each.level, each.centre) for each in self._guesses])[

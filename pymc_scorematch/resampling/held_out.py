@@ -28,7 +28,7 @@ from pymc_scorematch.resampling.refitting import refitter_of, refuse_observed
 from pymc_scorematch.resampling.scores import NO_GAPS, pointwise, with_loss
 from pymc_scorematch.symbolic.models import rebuilt
 from pymc_scorematch.symbolic.shortcuts import with_shortcuts
-from pymc_scorematch.term import Term, model_terms, statement_of
+from pymc_scorematch.term import Term, is_term, model_terms, statement_of
 
 _WHAT = "Leaving one out"
 # A score's slope alone misses about half of the unit's leverage, as a share of the score's change.
@@ -159,6 +159,8 @@ class OfPosterior(Result):
     diagnostic = "Pareto k"
 
     def __init__(self, idata: Any, model: Any, draws: int | None) -> None:
+        if isinstance(model, pm.Model) and not any(map(is_term, model.potentials)):
+            raise ValueError("This model has no term. Use az.loo for it, and rank that beside pms.loo by az.compare.")
         model = sampled_model(idata, model)
         statement = statement_of(model)
         if statement.completed is not None:

@@ -18,6 +18,7 @@ from pymc_scorematch.symbolic.program import evaluate
 
 NO_GAPS = "A row that lacks items has no loss by which to compare models. Fit them with dropna=True."
 _REMEDIES = {
+    "rows": "Give all the same responses, in the same order.",
     "losses": 'Pass one fit\'s entry of fit.losses as loss= to all, or for one response pass score="log".',
     "clusters": "Give all the same. A group term makes a fit's groups its clusters, so pass those as cluster=.",
 }
@@ -71,7 +72,8 @@ def _traits(model: Scored, score: str, models: Mapping[str, Scored]) -> dict[str
     problem = model.problem
     supports = [problem.density(index, model.theta).support for index in range(len(problem.terms))]
     traits: dict[str, list[Any]] = {
-        "rows": [part for term in problem.terms for part in (term.y, term.frequencies, term.copies)]
+        "rows": [term.y for term in problem.terms],
+        "weights": [part for term in problem.terms for part in (term.frequencies, term.copies)],
     }
     if score == "log":
         # Probabilities and densities are not on one scale.

@@ -203,6 +203,11 @@ class Support(ABC):
         return rng.choice(points[:_MOST_EXAMPLES], shape[0])
 
     @property
+    def has_whole_steps(self) -> bool:
+        """Whether the sizes of its moves are 1, 2, 4 and so on, for a `DiscreteLoss`."""
+        return self.discrete
+
+    @property
     def tensors(self) -> tuple[TensorVariable, ...]:
         """The data that define the support, which may differ by row and follow `pm.set_data`."""
         return ()

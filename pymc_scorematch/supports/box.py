@@ -81,6 +81,16 @@ class Box(Flow):
         lower, upper = self.limits()
         return (upper - lower).max()
 
+    @property
+    def whole(self) -> Any:
+        """Whether the responses are whole numbers, for all or for each."""
+        return self.discrete
+
+    @property
+    def units(self) -> Any:
+        """The length of a step of 1, for all responses or for each."""
+        return 1
+
     def limits(self, shape: tuple[int, ...] | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the bounds' present values, checked and broadcast to a response's shape."""
         lower, upper = evaluate([self.lower, self.upper])
@@ -109,16 +119,17 @@ class Box(Flow):
         return self.clip(y) == y
 
     def moves(self, y: TensorVariable, size: Step) -> Iterator[Move]:
-        if not self.discrete:
+        if not self.has_whole_steps:
             yield from super().moves(y, size)
             return
-        yield Move(y + size, y + size <= self.upper, not _is_absent(self.upper), size)
-        yield Move(y + -size, y + -size >= self.lower, not _is_absent(self.lower), -size)
+        above, below = y + size * self.units, y + -size * self.units
+        yield Move(above, above <= self.upper, not _is_absent(self.upper), size)
+        yield Move(below, below >= self.lower, not _is_absent(self.lower), -size)
 
     def all_moves(self, y: TensorVariable, steps: Sequence[Step]) -> list[Move]:
-        return (
-            [move for step in steps for move in self.moves(y, step)] if self.discrete else super().all_moves(y, steps)
-        )
+        if not self.has_whole_steps:
+            return super().all_moves(y, steps)
+        return [move for step in steps for move in self.moves(y, step)]
 
     def steps(self, spread: Spread) -> list[Step]:
         return Support.steps(self, spread) if self.discrete else super().steps(spread)
@@ -133,7 +144,7 @@ class Box(Flow):
     def clip(self, y: np.ndarray, margin: Any = 0) -> np.ndarray:
         """Return the nearest points of the box that keep a margin from its bounds."""
         lower, upper = self.limits(y.shape)
-        return np.clip(y.round() if self.discrete else y, lower + margin, upper - margin)
+        return np.clip(np.where(self.whole, y.round(), y), lower + margin, upper - margin)
 
     def nearby(self, y: np.ndarray) -> np.ndarray:
         lower, upper = self.limits(y.shape)
@@ -208,7 +219,7 @@ class Box(Flow):
                 yield (
                     f"{responses.what} takes only two values {where}where its support is continuous, so the estimates "
                     "would be wrong. A binary response needs Integers(0, 1), and beside others "
-                    "Columns(Integers(0, 1), Reals())."
+                    'Columns(Integers(0, 1), Reals()), or in a network the family "mixed_graph".'
                 )
 
     def warn_if_misdescribed(self, responses: Responses, is_users: bool = False) -> None:
@@ -304,3 +315,33 @@ class Integers(Box):
 
     def __init__(self, lower: Any = 0, upper: Any = None) -> None:
         super().__init__(lower, upper)
+
+
+class MixedBox(Box):
+    """A box of whole numbers in some columns and of reals in the others, whose moves are whole multiples of `units`."""
+
+    has_whole_steps = True
+    whole: Any = None
+    units: Any = None
+
+    def __init__(self, lower: np.ndarray, upper: np.ndarray, whole: np.ndarray, units: np.ndarray) -> None:
+        super().__init__(lower, upper)
+        vars(self).update(whole=whole, units=units)
+
+    def __repr__(self) -> str:
+        return f"{self.whole.sum()} whole and {(~self.whole).sum()} real columns"
+
+    def values(self, shape: tuple[int, ...]) -> Sequence[np.ndarray]:
+        return [*self.limits(shape), self.whole, self.units]
+
+    def contains(self, y: TensorVariable) -> TensorVariable:
+        return super().contains(y) & (pt.eq(y, pt.floor(y)) | ~self.whole)
+
+    def steps(self, spread: Spread) -> list[Step]:
+        return Integers().steps(replace(spread, y=spread.y / self.units))
+
+    def _faults(self, y: np.ndarray) -> dict[str, np.ndarray]:
+        return super()._faults(y) | {"fractional in a column of whole numbers": self.whole & (y != np.floor(y))}
+
+    def warn_if_misdescribed(self, responses: Responses, is_users: bool = False) -> None:
+        """Each column has a kind of its own, so none is taken for another."""

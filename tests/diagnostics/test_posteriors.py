@@ -42,5 +42,5 @@ def test_the_edge_of_a_posterior_does_not_make_counts_look_overdispersed(z):
     regression = pms.Regression("y ~ x", count_frame(300, nu=0.5), "negative_binomial")
     draws = regression.fit().to_arviz(1000, chains=1)
     kappa = stats.truncnorm.ppf((np.arange(1000) + 0.5) / 1000, -z, np.inf, loc=z) / 100
-    draws.posterior["alpha"] = ("chain", "draw"), 1 / kappa[None]
+    draws.posterior["alpha"] = draws.posterior["alpha"].copy(data=1 / kappa[None])
     assert pms.dispersion_test(draws, model=regression).p_value == pytest.approx(stats.norm.sf(z), abs=0.002)

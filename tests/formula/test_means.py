@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from statsmodels.stats.multitest import multipletests
 
 import pymc_scorematch as pms
-from pymc_scorematch.formula.uncertainty import adjusted
+from pymc_scorematch.posterior.uncertainty import adjusted
 from tests.support import UNCOMPILED, finds
 
 
@@ -132,7 +132,7 @@ def test_plot_mean_draws_each_level_and_says_what_is_held():
         ({"column": "arms"}, "Did you mean 'arm'"),
         ({"column": "arm", "at": {"arm": "a"}}, "needs two values"),
         ({"column": "arm", "at": {"arm": ["a", "d"]}}, "'d'"),
-        ({"column": "arm", "by": "arm"}, "by only others"),
+        ({"column": "arm", "by": "arm"}, "only others"),
         ({"column": "arm", "scale": "ratio", "kind": "linear"}, "has no meaning"),
     ],
 )

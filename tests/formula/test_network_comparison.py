@@ -9,7 +9,7 @@ from scipy import special
 
 import pymc_scorematch as pms
 from benchmarks.network_settings import Network
-from pymc_scorematch.formula.network import _edge_table, _permuted
+from pymc_scorematch.networks.comparison import _edge_table, _permuted
 from tests.support import ROOT, finds
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import pymc_scorematch as pms
-from pymc_scorematch.formula.uncertainty import Uncertainty
+from pymc_scorematch.posterior.uncertainty import Uncertainty
 
 NAMES = list("abcdefgh")
 FORMULA = " + ".join(NAMES)
@@ -45,9 +45,7 @@ def test_a_few_stray_draws_decide_no_p_value_and_a_spike_does():
     draws = np.tile(stats.norm.ppf((np.arange(4000) + 0.5) / 4000, 4)[:, None], 3)
     draws[0, 1] = -0.1
     draws[:400, 2] = -1e-3
-    clean, stray, spiked = (
-        Uncertainty(np.asarray, draws.mean(axis=0), np.empty((0, 0)), draws=draws).p_values(np.asarray) / 2
-    )
+    clean, stray, spiked = Uncertainty.of_draws(draws).p_values(np.asarray) / 2
     assert [clean, stray] == pytest.approx([stats.norm.sf(4)] * 2, rel=0.05)
     assert 0.08 < spiked < 0.1
 

@@ -12,7 +12,7 @@ from scipy import stats
 
 import pymc_scorematch as pms
 from benchmarks.network_settings import Network, exact_fit
-from pymc_scorematch.formula.network import adjusted
+from pymc_scorematch.posterior.uncertainty import adjusted
 from tests.support import QUICK, ROOT, assert_same_fit, finds
 
 

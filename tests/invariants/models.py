@@ -73,6 +73,7 @@ OPTIONS = {
     "dispersion": Option("side", {"dispersion": "~ f"}),
     "formula for a parameter": Option("side", {"formulas": PerKind(lambda kind: {kind.spread or "nu": "~ f"})}),
     "root": Option("root", {"formulas": {"root": "~ 1"}}),
+    "named nodes": Option("nodes", {"nodes": {"d": "normal"}}),
     "edges": Option("edges", {"edges": "~ f"}),
     "zero inflation": Option("zeros", {"zero_inflation": "~ 1"}),
     "hurdle": Option("zeros", {"hurdle": "~ f"}),
@@ -189,6 +190,19 @@ def item_network(levels):
 
 def binary_network(eta, spread):
     return pms.OrdinalGraph(eta[:, :, None] * np.arange(2), interactions(eta.type.shape[1]))
+
+
+def mixed(rng, eta, precision):
+    """A binary, a normal and a count node. The count always has a 0, and a range too wide for an item."""
+    eta = eta + 0.3 * rng.normal(size=(len(eta), 1))
+    count = counts(rng, eta[:, 2], 1.0)
+    count[np.argsort(count)[[0, -1]]] = 0, max(count.max(), 12)
+    return np.column_stack([items(2)(rng, eta[:, :1] - 1, 1.0), rng.normal(eta[:, 1], precision**-0.5), count])
+
+
+def mixed_network(eta, spread):
+    own = {"nu": pm.HalfFlat("nu"), "root": pm.Flat("root"), "precision": pm.HalfFlat("precision")}
+    return pms.MixedGraph(["ordinal", "normal", "count"], eta, interactions(3), **own)
 
 
 def gaussian_network(eta, spread):
@@ -315,6 +329,9 @@ KINDS = {
         count_network,
         responses="a + b + d",
         is_discrete=True,
+    ),
+    "mixed items": Kind(
+        "mixed_graph", NETWORK | {"named nodes"}, mixed, mixed_network, responses="a + b + d", is_discrete=True
     ),
     "binary items": Kind(
         "ordinal_graph", ITEMS, items(2), binary_network, responses="a + b + d + e", levels=(-1, 1), is_discrete=True

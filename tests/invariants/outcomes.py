@@ -144,6 +144,9 @@ def _estimates(result):
     if "statistic" in result and "estimate" not in result:
         z = np.sqrt(result["statistic"].to_numpy())
         return np.column_stack([z, np.maximum(z, 1)])
+    if "inclusion" in result:
+        # An inclusion is a Monte Carlo estimate, and is held to `TOLERANCE` of 2.
+        return np.column_stack([result["inclusion"], np.full(len(result), 2)])
     return result[["loss" if "loss" in result else "estimate", "se"]].to_numpy()
 
 

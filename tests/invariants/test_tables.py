@@ -39,7 +39,7 @@ def test_each_keyword_of_a_model_is_an_option():
 
 def test_each_public_function_and_method_is_a_verb():
     functions = {each for each in PUBLIC if inspect.isfunction(each)}
-    for owner in (pms.Regression, pms.Fit, pms.Bootstrap):
+    for owner in (pms.Regression, pms.Fit, pms.Bootstrap, pms.Network):
         functions |= {each for name, each in inspect.getmembers(owner, inspect.isfunction) if name[0] != "_"}
     assert functions - {verb.function for verb in VERBS.values()} == {pms.score_matching}
 

@@ -13,8 +13,9 @@ from tests.invariants.verbs import VERBS
 BY_NAME = {rule.__name__: rule for rule in RULES}
 # The verbs that most models refuse, and what a kind's name or options must hold for them to do any work.
 NEEDS = {
-    "network": ("network", "items"),
-    "plot_network": ("network", "items"),
+    **dict.fromkeys(["network", "plot_network", "select_edges", "predictability"], ("network", "items")),
+    **dict.fromkeys(["centrality", "global_strength", "centrality_differences"], ("edges",)),
+    **dict.fromkeys(["plot_centrality", "plot the evidence"], ("network", "items")),
     "compare_networks": ("edges",),
     "predict parts": ("hurdle", "zero inflation"),
     "dispersion_test": ("cmp", "negative_binomial"),

@@ -154,6 +154,17 @@ def edges(case, **keywords):
     return case.regression.network(case.fit, **keywords)
 
 
+def evidence(case, **keywords):
+    return case.regression.select_edges(case.fit, **{"draws": 100} | keywords)
+
+
+def on_evidence(method):
+    def call(case, **keywords):
+        return method(evidence(case), **keywords)
+
+    return call
+
+
 def plain_density(case):
     """Return the density of some rows at numbers, for the kinds whose density makes no variables of its own."""
     if "network" in case.name or "items" in case.name:
@@ -260,6 +271,29 @@ VERBS = {
         is_exact=True,
         has_coefficients=False,
     ),
+    "select_edges": Verb(
+        pms.Regression.select_edges,
+        lambda case, **keywords: evidence(case, **keywords).edges,
+        changes={"slab": 1.0, "draws": 50, **SEED},
+        is_exact=True,
+    ),
+    **{
+        method.__name__: Verb(method, on_evidence(method), {"at": {"f": "v"}, **versus}, accepts=LEVEL)
+        for method, versus in [
+            (pms.Network.centrality, {"versus": {"f": "u"}}),
+            (pms.Network.global_strength, {"versus": {"f": "u"}}),
+            (pms.Network.centrality_differences, {}),
+        ]
+    },
+    "plot_centrality": Verb(
+        pms.plot_centrality, on_evidence(pms.plot_centrality), keeps=AXES, accepts={"measure": "expected_influence"}
+    ),
+    "predictability": Verb(
+        pms.Regression.predictability,
+        lambda case, **keywords: case.regression.predictability(case.fit, **{"folds": 3} | keywords),
+        changes={"folds": 4, **LEVEL, **SEED},
+        ignores=("HC1",),
+    ),
     "compare_networks": Verb(
         pms.Regression.compare_networks,
         lambda case, **keywords: case.regression.compare_networks(case.fit, **{"permutations": 19} | keywords),
@@ -359,7 +393,9 @@ VERBS = {
     "plot_residuals": Verb(
         pms.plot_residuals, on_fit(pms.plot_residuals, random_seed=0), keeps=AXES | TERM, accepts=SEED, sees=ESTIMATE
     ),
-    "plot_rootogram": Verb(pms.plot_rootogram, on_fit(pms.plot_rootogram), {"response": 1}, AXES | TERM, sees=ESTIMATE),
+    "plot_rootogram": Verb(
+        pms.plot_rootogram, on_fit(pms.plot_rootogram), {"response": 1}, AXES | TERM, SEED, sees=ESTIMATE
+    ),
     "plot_mean": Verb(
         pms.plot_mean,
         plot_mean,
@@ -388,6 +424,12 @@ VERBS = {
         ),
         keeps=AXES,
         accepts={"alpha": 0.5, "edge_coef": "f[T.v]", "positions": {name: (ord(name), 0) for name in "abde"}},
+        sees=(),
+    ),
+    "plot the evidence": Verb(
+        pms.plot_network,
+        on_evidence(pms.plot_network),
+        accepts={"groups": {"a": "first"}, "predictability": dict.fromkeys("abde", 0.5)},
         sees=(),
     ),
 }

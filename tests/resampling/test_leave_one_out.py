@@ -106,7 +106,7 @@ def test_a_loss_is_never_passed_off_as_a_log_likelihood():
     [
         ("rows", {"data": DATA[::-1]}),
         ("clusters", {"cluster": np.arange(60) // 2}),
-        ("rows", {"weights": np.full(60, 2)}),
+        ("weights", {"weights": np.full(60, 2)}),
     ],
 )
 def test_models_of_other_units_are_refused(trait, other):

@@ -37,6 +37,12 @@ def attrs_of(result: Any) -> dict[str, Any]:
     return result._record["attrs"] if isinstance(result, Fit) else get_group(result, "posterior").attrs
 
 
+def doubts_of(result: Any) -> list[str]:
+    """Return the notes in which a fit or a posterior keeps its warnings."""
+    notes = result._record["notes"] if isinstance(result, Fit) else attrs_of(result).get("notes", "").splitlines()
+    return [note for note in notes if note.startswith(NOTE_PREFIX)]
+
+
 def layout_of(result: Any) -> Layout:
     """Return the variables of a fit or a posterior, with their labels."""
     if isinstance(result, Fit):
@@ -65,6 +71,8 @@ class Uncertainty:
     root: np.ndarray
     df: float = np.inf
     draws: np.ndarray | None = None
+    # The result's own warnings, which each table from it repeats.
+    doubts: Sequence[str] = ()
 
     @classmethod
     def of(cls, result: Any, layout: Layout, names: Sequence[str], draws: int | None = None) -> "Uncertainty":
@@ -76,10 +84,15 @@ class Uncertainty:
             vector, root = flatten(result._record["values"], names), result._root(names)
             # An infinite estimate, as of alpha for Poisson counts, is held where it is.
             root[np.isinf(vector)] = 0
-            return cls(unpack, vector, root, result.df)
+            return cls(unpack, vector, root, result.df, doubts=doubts_of(result))
         arrays = [source[name].transpose("chain", "draw", *layout.dims[name]).to_numpy() for name in names]
         stacked = np.hstack([array.reshape(array.shape[0] * array.shape[1], -1) for array in arrays])
-        return cls(unpack, stacked.mean(axis=0), np.empty((0, 0)), draws=stacked)
+        return cls(unpack, stacked.mean(axis=0), np.empty((0, 0)), draws=stacked, doubts=doubts_of(result))
+
+    @classmethod
+    def of_draws(cls, draws: np.ndarray) -> "Uncertainty":
+        """Return that of a vector, with a draw in each row."""
+        return cls(np.asarray, draws.mean(axis=0), np.empty((0, 0)), draws=draws)
 
     def as_normal(self) -> "Uncertainty":
         """Return the normal approximation of a posterior, to which the delta method applies."""
@@ -120,12 +133,12 @@ class Uncertainty:
             root = np.column_stack([self._slope(quantity, direction, value).ravel() for direction in self.root.T])
             if extra is not None:
                 root = np.hstack([root, np.linalg.qr(extra.T, mode="r").T])
-            return Uncertainty(lambda vector: vector.reshape(value.shape), value.ravel(), root, self.df)
+            return replace(self, unpack=lambda vector: vector.reshape(value.shape), vector=value.ravel(), root=root)
         values = self._sampled(quantity)
         draws = values.reshape(len(values), -1)
         with np.errstate(invalid="ignore"):
             mean = draws.mean(axis=0)
-        return Uncertainty(lambda vector: vector.reshape(values.shape[1:]), mean, self.root, draws=draws)
+        return replace(self, unpack=lambda vector: vector.reshape(values.shape[1:]), vector=mean, draws=draws)
 
     def columns(self, quantity: Quantity, ci_prob: float, floor: Any = -np.inf, extra: Any = 0.0) -> Columns:
         """Return a quantity's estimate, standard error and interval.
@@ -163,13 +176,14 @@ class Uncertainty:
         beyond = np.minimum((values > 0).sum(axis=0), (values <= 0).sum(axis=0))
         return 2 * np.fmax(normal, special.betaincinv(beyond, len(values) - beyond + 1, 0.01))
 
-    def describe(self, ci_prob: float, has_p_values: bool = False) -> str:
-        """Return a table's note on its intervals."""
+    def describe(self, ci_prob: float, has_p_values: bool = False) -> list[str]:
+        """Return a table's notes: any doubts, and what its intervals are."""
         if self.draws is None:
             note = f"Intervals: {100 * ci_prob:g}%, delta method{describe_reference(self.df)}"
-            return note + ", each on its own" * has_p_values
+            return [*self.doubts, note + ", each on its own" * has_p_values]
         note = f"Intervals: {100 * ci_prob:g}% equal-tailed, about the posterior median"
-        return note + ". A p-value is that of a normal law, unless the draws show a heavier tail" * has_p_values
+        tests = ". A p-value is that of a normal law, unless the draws show a heavier tail"
+        return [*self.doubts, note + tests * has_p_values]
 
 
 def adjusted(p_values: np.ndarray, method: str) -> np.ndarray:
@@ -255,8 +269,11 @@ def derive(
 
     try:
         labels = entries(next(uncertainty.each_draw(), uncertainty.centre)).index
-    except KeyError as error:
-        raise ValueError(f"The function reads {error}. The variables are {listing(layout.dims, 20)}.") from error
+    except (KeyError, IndexError) as error:
+        raise ValueError(
+            f"The function fails with {error!r}. It gets the variables {listing(layout.dims, 20)} as plain arrays, "
+            'whose entries are read by position, as in v["beta"][1].'
+        ) from error
     if isinstance(result, Fit):
         uncertainty = _with_own_noise(result, uncertainty, quantity)
     with np.errstate(invalid="ignore"):
@@ -268,6 +285,4 @@ def derive(
             where = "at or near the estimate" if derived.draws is None else "in some draws"
             report("left out", f"{listing(labels[is_undefined])} is not a finite number {where}, and is left empty.")
     columns = {name: np.where(is_undefined, np.nan, values) for name, values in columns.items()}
-    notes = result._record["notes"] if isinstance(result, Fit) else attrs_of(result).get("notes", "").splitlines()
-    doubts = [note for note in notes if note.startswith(NOTE_PREFIX)]
-    return summary_table(columns, labels, [derived.describe(ci_prob), *doubts, *as_notes(findings)])
+    return summary_table(columns, labels, [*derived.describe(ci_prob), *as_notes(findings)])

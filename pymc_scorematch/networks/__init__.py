@@ -1,0 +1,1 @@
+"""What is read from a fitted network: its edges, the evidence for them, and how central each response is."""

@@ -1,0 +1,202 @@
+"""`Network`: the evidence for each edge, and the centralities that follow from it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_scorematch.compat import from_groups
+from pymc_scorematch.covariance.sandwich import Settings, chosen_meat
+from pymc_scorematch.design.rows import Rows
+from pymc_scorematch.display import Summary, summary_table
+from pymc_scorematch.engine.problem import Expansion, Problem
+from pymc_scorematch.errors import as_notes, check_count, gathered, listing, report
+from pymc_scorematch.labels import Layout
+from pymc_scorematch.networks.spike_and_slab import Quadratic, Selection, gibbs
+from pymc_scorematch.networks.table import describe_values, edge_row
+from pymc_scorematch.posterior.uncertainty import Uncertainty
+from pymc_scorematch.predictors.networks import Joined, pair_labels, sds_of
+
+VERDICTS = ("present", "absent", "undecided")
+# Jeffreys' strong evidence, as a Bayes factor.
+STRONG = 10
+_CHAINS = 8
+# The chains agree if no inclusion has a larger Monte Carlo error.
+_AGREED = 0.05
+_MEASURES = ("strength", "expected_influence")
+_SHOWN = 10
+
+
+def _centralities(weights: np.ndarray, size: int) -> np.ndarray:
+    """Turn edges on a last axis into each of the `_MEASURES` of each response, on two."""
+    ends = np.eye(size)[np.array(np.triu_indices(size, 1))].sum(axis=0)
+    return np.stack([np.abs(weights) @ ends, weights @ ends], axis=-2)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """The result of `Regression.select_edges`.
+
+    Centralities add up interactions, or for Gaussians partial correlations, or in a mixed network standardised
+    edges. With ``edges=``, their methods take `at`, which chooses a network as in `Regression.network`. The default
+    is that of the average row. With `versus`, which chooses another, they give the first one's excess over it.
+
+    Attributes
+    ----------
+    edges : DataFrame
+        The table of `Regression.network`, with each edge's `inclusion` probability, its `bayes_factor`, and its
+        `verdict`: ``"present"`` above a factor of 10, ``"absent"`` below 1 / 10, and else ``"undecided"``.
+    monte_carlo_error : float
+        The largest of any inclusion, from how far the chains differ.
+    """
+
+    edges: Summary
+    monte_carlo_error: float
+    # Of shape (chain, draw, pair, coefficient of edges).
+    _weights: np.ndarray = field(kw_only=True)
+    _regression: Any = field(kw_only=True)
+
+    def _shown(self) -> Summary:
+        counts = ", ".join(f"{(self.edges['verdict'] == verdict).sum()} {verdict}" for verdict in VERDICTS)
+        largest = self.edges["standardised" if "standardised" in self.edges else "estimate"].abs()
+        order = np.lexsort([-largest, -self.edges["inclusion"].round(3)])[:_SHOWN]
+        shown = self.edges.iloc[order][["estimate", "se", "inclusion", "bayes_factor", "verdict"]]
+        title, *notes = self.edges.attrs["notes"]
+        notes = [note for note in notes if not note.startswith(("Intervals", "p_adjusted"))]
+        return summary_table(shown, shown.index, [title, *notes, f"Edges: {counts}. The likeliest are"])
+
+    def __repr__(self) -> str:
+        return repr(self._shown())
+
+    def _repr_html_(self) -> str:
+        return self._shown()._repr_html_()
+
+    @property
+    def _rows(self) -> Rows:
+        return self._regression._rows
+
+    def _at(self, at: Mapping[str, Any] | None) -> np.ndarray:
+        rows = self._rows
+        if at is not None:
+            return self._weights @ edge_row(rows, at)
+        design = rows.covariates.others.get("edges", np.ones((len(rows.y), 1)))
+        return self._weights @ np.average(design, axis=0, weights=rows.weights)
+
+    def _table(self, quantity: Any, index: pd.Index, at: Any, versus: Any, ci_prob: float) -> Summary:
+        if versus is not None and at is None:
+            raise ValueError("versus chooses a network to set against that of at. Give both.")
+        values = quantity(self._at(at)) - (0 if versus is None else quantity(self._at(versus)))
+        draws = Uncertainty.of_draws(values.reshape(-1, len(index)))
+        title = self.edges.attrs["notes"][0]
+        if "standardised" in self.edges:
+            title = f"Standardised {title.lower()}"
+        where = describe_values(at) or " in the average row" * ("edges" in self._rows.others)
+        less = "" if versus is None else f", less those{describe_values(versus)}"
+        notes = [f"Sums of edges ({title.lower()}){where}{less}", *draws.describe(ci_prob)]
+        return summary_table(draws.columns(np.asarray, ci_prob), index, notes)
+
+    def centrality(
+        self, at: Mapping[str, Any] | None = None, versus: Mapping[str, Any] | None = None, *, ci_prob: float = 0.95
+    ) -> Summary:
+        """Return each response's `strength`, the sum of its absolute edges, and `expected_influence`, their sum."""
+        names = self._rows.responses
+        index = pd.MultiIndex.from_product([_MEASURES, names], names=["measure", "response"])
+        return self._table(lambda weights: _centralities(weights, len(names)), index, at, versus, ci_prob)
+
+    def centrality_differences(self, at: Mapping[str, Any] | None = None, *, ci_prob: float = 0.95) -> Summary:
+        """Return the difference in each centrality between each two responses. Each interval holds on its own."""
+        names = self._rows.responses
+        first, second = np.triu_indices(len(names), 1)
+
+        def differences(weights: np.ndarray) -> np.ndarray:
+            values = _centralities(weights, len(names))
+            return values[..., second] - values[..., first]
+
+        labels = [f"{b} - {a}" for a, b in combinations(names, 2)]
+        index = pd.MultiIndex.from_product([_MEASURES, labels], names=["measure", "contrast"])
+        return self._table(differences, index, at, None, ci_prob)
+
+    def global_strength(
+        self, at: Mapping[str, Any] | None = None, versus: Mapping[str, Any] | None = None, *, ci_prob: float = 0.95
+    ) -> Summary:
+        """Return the sum of all absolute edges."""
+        return self._table(
+            lambda weights: np.abs(weights).sum(axis=-1), pd.Index(["global_strength"]), at, versus, ci_prob
+        )
+
+    @property
+    def draws(self) -> Any:
+        """ArviZ's container, with a posterior of each `edge` and of the centralities. An absent edge is exactly 0."""
+        rows, weights = self._rows, self._at(None)
+        coords: dict[str, Any] = {"pair": pair_labels(rows.responses), "response": rows.responses}
+        coords |= {"edge_coef": rows.others["edges"].names} if "edges" in rows.others else {}
+        by_measure = np.moveaxis(_centralities(weights, len(rows.responses)), -2, 0)
+        values = {"edge": self._weights if "edge_coef" in coords else weights}
+        values |= dict(zip(_MEASURES, by_measure, strict=True)) | {"global_strength": np.abs(weights).sum(axis=-1)}
+        dims = {"edge": ("pair", "edge_coef")[: values["edge"].ndim - 2], "global_strength": ()}
+        layout = Layout(dims | dict.fromkeys(_MEASURES, ("response",)), coords)
+        chain, draw = map(range, weights.shape[:2])
+        return from_groups({"posterior": layout.dataset(values, chain=chain, draw=draw)})
+
+
+def _column_widths(rows: Rows) -> np.ndarray:
+    """Return a typical change in each column of `edges=`: its step if it has two values, and else two sds."""
+    design = rows.covariates.others.get("edges", np.ones((1, 1)))
+    is_flag = ((design == design.min(axis=0)) | (design == design.max(axis=0))).all(axis=0)
+    return np.where(
+        is_flag, np.where(np.ptp(design, axis=0) > 0, np.ptp(design, axis=0), 1), 2 * sds_of(design, rows.weights)
+    )
+
+
+def _evidence(table: Summary, found: Selection) -> tuple[dict[str, Any], float]:
+    """Return the columns that a selection adds to the table of edges, and the largest error of an inclusion."""
+    errors = found.present.std(axis=0, ddof=1) / np.sqrt(_CHAINS)
+    if errors.max() > _AGREED:
+        report(
+            "not mixed",
+            f"The chains disagree on {listing(table.index[errors > _AGREED])}: an inclusion is uncertain by up to "
+            f"{errors.max():.2f}. Raise draws=, centre the covariates of edges, or merge near twins.",
+        )
+    inclusion = found.present.mean(axis=0)
+    # Under a uniform prior on the share of edges, each has prior odds of 1.
+    with np.errstate(divide="ignore", over="ignore"):
+        factor = inclusion / found.absent.mean(axis=0)
+    verdict = np.select([factor > STRONG, factor < 1 / STRONG], VERDICTS[:2], VERDICTS[2]).tolist()
+    return {"inclusion": np.minimum(inclusion, 1), "bayes_factor": factor, "verdict": verdict}, float(errors.max())
+
+
+def selected(
+    regression: Any,
+    table: Summary,
+    at_estimate: tuple[Problem, Settings, np.ndarray, Expansion],
+    slab: float,
+    draws: int,
+    rng: np.random.Generator,
+) -> Network:
+    """Return the evidence for the edges in a table, from the family's own problem and its loss at the estimate."""
+    check_count("draws", draws, least=10)
+    if not (isinstance(slab, int | float | np.number) and 0 < slab < np.inf):
+        raise ValueError(f"slab must be a positive number, such as 0.25; got {slab!r}.")
+    family: Joined = regression._family
+    problem, settings, theta, loss = at_estimate
+    rows, edges = regression._rows, family.interaction_index.ravel()
+    standardisers = family.standardisers(rows, family.variables(theta))[:, None]
+    widths = _column_widths(rows)
+    sds = slab / (standardisers * widths)
+    bread = loss.hessian.copy()
+    bread[edges, edges] += sds.ravel() ** -2.0
+    own = np.setdiff1d(np.flatnonzero(~family.at_bound(theta)), edges)
+    likelihood = Quadratic.of(loss, chosen_meat(problem, settings, theta, bread), theta, own, edges, sds.ravel())
+    found = gibbs(likelihood, np.arange(len(edges)) % len(widths), draws, _CHAINS, rng)
+    with gathered() as findings:
+        columns, error = _evidence(table, found)
+    notes = [
+        f"Evidence: a slab of sd {slab:g}, a uniform share of edges, and the learning rate {1 / likelihood.rate:.3g}",
+        f"{_CHAINS} chains of {draws} draws {'dis' * bool(findings)}agree, to about {2 * error:.2f} in an inclusion",
+    ]
+    table = summary_table(table.assign(**columns), table.index, [*table.attrs["notes"], *notes, *as_notes(findings)])
+    weights = found.draws.reshape(_CHAINS, draws, *sds.shape) * sds * (standardisers if family.is_unitless else 1)
+    return Network(table, error, _weights=weights, _regression=regression)
