@@ -266,7 +266,7 @@ class Refitted:
 
 def posteriors(options, executor):
     """The rows tested are those of the highest k under 0.5, those that the model predicts worst, and the highest k."""
-    rows, draws = [], 50 if options.quick else 2000
+    rows, draws = [], 50 if options.quick else 10_000
     for model in harness.some(options, POSTERIORS):
         result = pms.loo(*sampled(model, model.data(), draws))
         ours, k = result[ELPD_NAMES["elpd_i"]].to_numpy(), result["pareto_k"].to_numpy()

@@ -98,11 +98,9 @@ class Trial:
         reg, fit = fitted(pd.DataFrame(y).add_prefix("y"), cluster=cluster if self.is_clustered else None)
         network = reg.select_edges(fit, rng)
         table = network.centrality().loc["strength"]
-        covered = ((table["ci_lower"] <= strength) & (strength <= table["ci_upper"])).mean()
+        covered = (table["ci_lower"] <= strength) & (strength <= table["ci_upper"])
         lasso = np.zeros(len(edges)) if self.is_clustered else edges_by_lasso(y.astype(float))
-        return pd.DataFrame(
-            {"real": edges != 0, "inclusion": network.edges["inclusion"], "lasso": lasso, "covered": covered}
-        )
+        return pd.DataFrame({"real": edges != 0, "inclusion": network.edges["inclusion"], "lasso": lasso}), covered
 
 
 def share_real(found, among):
@@ -114,15 +112,16 @@ def selection(options, executor):
     settings = [(300, False), (600, False), (2000, False), (1200, True)]
     for name, (count, is_clustered) in [(FOUR, settings[0])] if options.quick else product(POPULATIONS, settings):
         trial = Trial(name, count, is_clustered)
-        found = pd.concat(harness.replicate(trial, 1 if options.quick else DATA_SETS, executor, repr(trial)))
-        pooled += [found] * (not is_clustered)
+        found = harness.replicate(trial, 1 if options.quick else DATA_SETS, executor, repr(trial))
+        pooled += [] if is_clustered else found
         rows.append([name, f"{count:,}{' in clusters' * is_clustered}", *selection_cells(found, is_clustered)])
-    rows.append(["All without clusters", "", *selection_cells(pd.concat(pooled), False)])
+    rows.append(["All without clusters", "", *selection_cells(pooled, False)])
     header = ["Found", "False", "Lasso: found", "Lasso: false", "Real, under 0.1", "Real, over 0.9", "Strength covered"]
     return ["Population", "Rows", *header], rows
 
 
-def selection_cells(found, is_clustered):
+def selection_cells(trials, is_clustered):
+    found, covered = map(pd.concat, zip(*trials, strict=True))
     real, inclusion = found["real"], found["inclusion"]
 
     def rates(chosen):
@@ -130,7 +129,7 @@ def selection_cells(found, is_clustered):
 
     lasso = ("", "") if is_clustered else rates(found["lasso"].astype(bool))
     calibration = share_real(found, inclusion < 0.1), share_real(found, inclusion > 0.9)
-    return *rates(inclusion > 0.5), *lasso, *calibration, f"{found['covered'].mean():.2f}"
+    return *rates(inclusion > 0.5), *lasso, *calibration, f"{covered.mean():.2f}"
 
 
 def between_blocks(name, rows, seed):

@@ -13,10 +13,11 @@ from pymc_scorematch.covariance.sandwich import Settings, chosen_meat
 from pymc_scorematch.design.rows import Rows
 from pymc_scorematch.display import Summary, summary_table
 from pymc_scorematch.engine.problem import Expansion, Problem
-from pymc_scorematch.errors import as_notes, check_count, gathered, listing, report
+from pymc_scorematch.errors import DataError, as_notes, check_count, gathered, listing, report
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.networks.spike_and_slab import Quadratic, Selection, gibbs
 from pymc_scorematch.networks.table import describe_values, edge_row
+from pymc_scorematch.numerics.matrices import ROUNDING
 from pymc_scorematch.posterior.uncertainty import Uncertainty
 from pymc_scorematch.predictors.networks import Joined, pair_labels, sds_of
 
@@ -144,11 +145,18 @@ class Network:
 
 def _column_widths(rows: Rows) -> np.ndarray:
     """Return a typical change in each column of `edges=`: its step if it has two values, and else two sds."""
-    design = rows.covariates.others.get("edges", np.ones((1, 1)))
-    is_flag = ((design == design.min(axis=0)) | (design == design.max(axis=0))).all(axis=0)
-    return np.where(
-        is_flag, np.where(np.ptp(design, axis=0) > 0, np.ptp(design, axis=0), 1), 2 * sds_of(design, rows.weights)
+    design = rows.covariates.others.get("edges", np.ones((len(rows.y), 1)))
+    lowest, highest = design.min(axis=0), design.max(axis=0)
+    is_flag = ((design == lowest) | (design == highest)).all(axis=0)
+    widths = np.where(
+        is_flag, np.where(highest > lowest, highest - lowest, np.abs(highest)), 2 * sds_of(design, rows.weights)
     )
+    if (is_far := np.abs(np.average(design, 0, rows.weights)) > widths * (1 + ROUNDING)).any():
+        raise DataError(
+            f"In edges, {listing(np.array(rows.others['edges'].names)[is_far])} lies far from 0. The evidence for the "
+            "baseline network would concern rows that do not exist. Write center(x) for a number, or C(x) for codes."
+        )
+    return widths
 
 
 def _evidence(table: Summary, found: Selection) -> tuple[dict[str, Any], float]:
@@ -158,7 +166,7 @@ def _evidence(table: Summary, found: Selection) -> tuple[dict[str, Any], float]:
         report(
             "not mixed",
             f"The chains disagree on {listing(table.index[errors > _AGREED])}: an inclusion is uncertain by up to "
-            f"{errors.max():.2f}. Raise draws=, centre the covariates of edges, or merge near twins.",
+            f"{errors.max():.2f}. Raise draws=, or merge responses that are near twins.",
         )
     inclusion = found.present.mean(axis=0)
     # Under a uniform prior on the share of edges, each has prior odds of 1.

@@ -13,11 +13,10 @@ from pymc_scorematch.covariance.sandwich import LEAST_UNSPENT, quantile, tail
 from pymc_scorematch.design.matrix import Design
 from pymc_scorematch.design.rows import Rows
 from pymc_scorematch.display import Summary, summary_table
-from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.sources import LinearProblem
 from pymc_scorematch.errors import DataError, check_choice, listing, report, suggestion
 from pymc_scorematch.fitting.result import Fit, partial_correlations, source_of
-from pymc_scorematch.numerics.matrices import Spectrum, block
+from pymc_scorematch.networks.independence import independence_tests
 from pymc_scorematch.posterior.uncertainty import ADJUSTMENTS, Uncertainty, Variables, adjusted
 from pymc_scorematch.predictors.base import BaseFamily
 from pymc_scorematch.predictors.networks import Joined, pair_labels
@@ -26,8 +25,6 @@ from pymc_scorematch.predictors.networks import Joined, pair_labels
 _MOST_EXCESS = 1.4
 # The level at which a reader takes a pair for real.
 _LEVEL = 0.05
-
-_CELLS = 4_000_000
 
 
 def edge_design(rows: Rows, purpose: str) -> Design:
@@ -68,41 +65,6 @@ def as_network(family: BaseFamily) -> Joined:
             '"ordinal_graph" or "count_graph". For any other model, read the summary of its fit.'
         )
     return family
-
-
-def _influences_at_zero(problem: Problem, theta: np.ndarray, directions: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Return each row's slope along each direction, after so many `steps` back along it."""
-    found = np.zeros((len(problem.terms[0].y), len(steps)))
-    for rows, nodes in problem.row_expansions(0, theta):
-        for predictors, slopes, curvatures in nodes:
-            along = np.zeros((*slopes.shape, len(steps)))
-            for place, predictor in enumerate(predictors):
-                along[:, place] = predictor.design @ directions[predictor.index]
-            found[rows] += np.einsum("nae,nae->ne", along, slopes[:, :, None] - steps * (curvatures @ along))
-    return found
-
-
-def _score_tests(fit: Fit, family: Joined, contrasts: np.ndarray) -> np.ndarray:
-    """Return the p-value of each column c of `contrasts` against c'theta = 0, with its meat taken at that null.
-
-    A product of continuous responses has heavy tails. Its sandwich at the estimate is then too noisy for the far tail
-    that an adjustment needs. At the null the statistic is a sum over the root of its squares, which has light tails.
-    """
-    problem, settings, theta = source_of(fit)
-    free = np.flatnonzero(~problem.space.at_bound(theta))
-    contrasts, directions = problem.basis.pulled(contrasts), np.zeros(contrasts.shape)
-    directions[free] = Spectrum(block(problem.expand(0, theta).hessian, free)).solve(contrasts[free])
-    values = theta @ contrasts
-    steps = values / np.einsum("pe,pe->e", contrasts, directions)
-    spreads = []
-    for some in np.array_split(
-        np.arange(len(values)), min(len(values), 1 + len(values) * len(problem.terms[0].y) // _CELLS)
-    ):
-        influences = _influences_at_zero(problem, theta, directions[:, some], steps[some])
-        spreads.append(np.linalg.norm(settings.units.totals(problem, [influences]), axis=0))
-    # Each response's regression on the others uses up some of the rows.
-    spent = (len(theta) + family.interaction_index.size) / problem.terms[0].responses
-    return 2 * tail(fit.df, values / np.concatenate(spreads) * np.sqrt(max(1 - spent / problem.count_rows(), 0)))
 
 
 def _excess(family: BaseFamily, rows: Rows, df: float) -> np.ndarray:
@@ -165,11 +127,10 @@ def network_table(
     uncertainty = Uncertainty.of(result, family.layout, [name])
     columns = uncertainty.columns(quantity, ci_prob)
     *doubts, note = uncertainty.describe(ci_prob, has_p_values=True)
-    if is_at_null := isinstance(result, Fit) and not family.discrete and type(source_of(result)[0]) is LinearProblem:
-        contrasts = np.eye(len(family.start))[:, family.interaction_index]
-        contrasts = contrasts.reshape(len(contrasts), -1) if z is None else contrasts @ z
-        columns["p_value"] = _score_tests(result, family, contrasts).reshape(columns["se"].shape)
-        note += ". A p-value takes its variance where that pair is 0"
+    is_plain = isinstance(result, Fit) and not family.discrete and "edges" not in rows.others
+    if is_at_null := is_plain and type(source_of(result)[0]) is LinearProblem:
+        columns["p_value"] = independence_tests(result, family.interaction_index)
+        note += ". A p-value is from the pair's residuals given the rest"
     else:
         columns["p_value"] = uncertainty.p_values(quantity)
     columns["p_adjusted"] = adjusted(columns["p_value"], adjust)
