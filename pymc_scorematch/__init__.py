@@ -5,6 +5,8 @@ from pymc_scorematch.calibration.calibrate import calibrate
 from pymc_scorematch.densities.base import simulate
 from pymc_scorematch.densities.counts import Hurdle, ZeroInflated
 from pymc_scorematch.densities.custom import Density, Weighted
+from pymc_scorematch.densities.fields import Field
+from pymc_scorematch.diagnostics.dependence import dependence_test, plot_field
 from pymc_scorematch.diagnostics.network_plot import plot_centrality, plot_network
 from pymc_scorematch.diagnostics.plots import (
     plot_bootstrap,
@@ -23,6 +25,7 @@ from pymc_scorematch.errors import (
     Finding,
     ReliabilityWarning,
 )
+from pymc_scorematch.families.bernoulli import Bernoulli
 from pymc_scorematch.families.cmp import CMP
 from pymc_scorematch.families.cmp_mean import MeanCMP
 from pymc_scorematch.families.count_graph import CountGraph
@@ -35,6 +38,7 @@ from pymc_scorematch.fitting.fit_map import fit_map
 from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.formula.regression import Regression
+from pymc_scorematch.graphs import neighbours
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.losses.moves import DiscreteLoss, MovesLoss
 from pymc_scorematch.networks.evidence import Network
@@ -56,6 +60,7 @@ __version__ = "0.3.0"
 __all__ = [
     "CMP",
     "ApproximationWarning",
+    "Bernoulli",
     "Bootstrap",
     "BoundaryWarning",
     "Circle",
@@ -67,6 +72,7 @@ __all__ = [
     "Density",
     "DiscreteLoss",
     "Family",
+    "Field",
     "Finding",
     "Fit",
     "Hurdle",
@@ -97,13 +103,16 @@ __all__ = [
     "compare",
     "compare_uncertainty",
     "cross_validate",
+    "dependence_test",
     "derive",
     "dispersion_test",
     "fit_map",
     "loo",
+    "neighbours",
     "pit",
     "plot_bootstrap",
     "plot_centrality",
+    "plot_field",
     "plot_mean",
     "plot_network",
     "plot_pit",

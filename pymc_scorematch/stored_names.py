@@ -13,8 +13,10 @@ from typing import Any
 from pymc_scorematch.calibration.adjustment import Adjustment
 from pymc_scorematch.calibration.calibrated_model import Calibration
 from pymc_scorematch.compat import HiddenStarts
-from pymc_scorematch.covariance.units import Clusters
+from pymc_scorematch.covariance.neighbours import Neighbours
+from pymc_scorematch.covariance.units import Clusters, Units
 from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.densities.fields import Site
 from pymc_scorematch.display import Summary
 from pymc_scorematch.engine.space import Basis
 from pymc_scorematch.errors import ImproperDensityError, UnidentifiedError
@@ -24,6 +26,7 @@ from pymc_scorematch.families.negative_binomial import log_product, log_product_
 from pymc_scorematch.families.truncated_normal import normal_log_total
 from pymc_scorematch.fitting.groups import GroupFit
 from pymc_scorematch.fitting.hypotheses import FTest, HotellingTest
+from pymc_scorematch.graphs import Graph
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.robust import RobustLoss
 from pymc_scorematch.losses.zeros import LikelihoodLoss, ZeroApartLoss
@@ -45,6 +48,10 @@ _HELD = (
     Box,
     Calibration,
     Clusters,
+    Graph,
+    Neighbours,
+    Site,
+    Units,
     FTest,
     Flow,
     GroupFit,

@@ -29,6 +29,8 @@ from pymc_scorematch.supports.base import Responses
 from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.symbolic.structure import placeholder, unknowns
 
+ONE_LONG_ROW = "If this one row is a whole field, give each site a row of its own, and join them by pms.Field."
+
 
 class Marker(Op):
     """Passes on a term's value. Its other inputs are the term's tensors, and its `note` is the term without them.
@@ -246,11 +248,15 @@ def build_term(
         weights = as_tensor(frequencies, "weights") if isinstance(weights, Constant) else averaging_one(weights)
     copies = 1.0 * (frequencies > 0) if frequencies is not None and weight_type == "sampling" else frequencies
     density.support.warn_if_misdescribed(Responses.of(y, copies, what, columns), is_users=not density.is_regular)
-    density = density.near(y)
+    density, observed = density.near(y).observing(observed)
     trials = Trials(density, y)
     if trials.available:
         trials.check(loss)
-    chosen = choose_loss(loss, density, y, frequencies, trials.predictors, trials.has_pole)
+    try:
+        chosen = choose_loss(loss, density, y, frequencies, trials.predictors, trials.has_pole)
+    except DataError as error:
+        error.args = (f"{error} {ONE_LONG_ROW}",) if len(y) == 1 and y.size > 1 else error.args
+        raise
     chosen = chosen.fitted_to(y, frequencies, trials.predictors, trials.predictor_graphs)
     chosen = chosen.with_row_data([as_tensor(values, "the loss's data") for values in chosen.row_data])
     return Term(name, density, chosen, observed, weights, weight_type=weight_type)

@@ -15,8 +15,9 @@ from pymc_scorematch.calibration.notes import posterior_attrs, with_findings
 from pymc_scorematch.calibration.pooling import Averages, Pooling
 from pymc_scorematch.checks.standard_errors import check_covariance, check_estimate, check_group_sizes
 from pymc_scorematch.compat import start_at
+from pymc_scorematch.covariance.neighbours import dependence, dependence_in
 from pymc_scorematch.covariance.sandwich import Settings
-from pymc_scorematch.covariance.units import Clusters, Units
+from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.display import progress
 from pymc_scorematch.effects.roles import UNITS_PER_PARAMETER, Structure
 from pymc_scorematch.engine.model import Coordinates, ModelProblem
@@ -255,13 +256,12 @@ def find_calibration(
     if effects is not None:
         statement = replace(statement, effects=_names(effects), reference=None)
     problem = ModelProblem(model, initvals)
-    cluster = statement.units(statement.cluster if cluster is None else cluster)
+    cluster = statement.units(dependence_in(model, statement, cluster))
     settings = Settings(True, method, cov_type, Units.of(cluster, problem))
     with gathered() as findings:
         found = _by_route(model, problem, statement, settings, effects is not None, pilot)
     attrs = with_findings(found.calibration.attrs | dict(statement.attrs), [*problem.findings, *findings])
-    clusters = settings.units if type(settings.units) is Clusters else None
-    return found._replace(calibration=replace(found.calibration, attrs=attrs, clusters=clusters))
+    return found._replace(calibration=replace(found.calibration, attrs=attrs, units=settings.units))
 
 
 def _names(effects: Any) -> list[str]:
@@ -277,6 +277,7 @@ def calibrate(
     *,
     method: str = "curvature",
     cluster: Any = None,
+    neighbours: Any = None,
     cov_type: str = "HC0",
     effects: Sequence[str] | None = None,
     initvals: Mapping[Any, Any] | None = None,
@@ -294,7 +295,7 @@ def calibrate(
     method : {"curvature", "magnitude"}
         ``"magnitude"`` multiplies the loss by one rate, and is right only on average over the parameters.
         ``"curvature"`` also stretches the parameters about the estimate, and is right for each of them.
-    cluster, cov_type, initvals
+    cluster, neighbours, cov_type, initvals
         As in `fit_map`.
     effects : list of str, optional
         The free variables that are latent effects, such as the `z` of ``sd * z``; ``[]`` means none. They share one
@@ -310,7 +311,7 @@ def calibrate(
     """
     check_choice("method", method, ["curvature", "magnitude"])
     model = pm.modelcontext(model)
-    statement = statement_of(model)
+    statement, cluster = statement_of(model), dependence(cluster, neighbours)
     with statement.checking(True):
         model = statement.completed or model
         found = find_calibration(

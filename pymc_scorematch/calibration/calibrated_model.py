@@ -15,7 +15,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.calibration.adjustment import Adjustment
 from pymc_scorematch.compat import is_ifelse
-from pymc_scorematch.covariance.units import Clusters
+from pymc_scorematch.covariance.neighbours import Neighbours
+from pymc_scorematch.covariance.units import ROWS, Clusters, Units
 from pymc_scorematch.engine.model import Coordinates
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.space import Basis
@@ -51,7 +52,7 @@ class Calibration:
 
     `reference` is the model that was calibrated, if that is another one: it has the same terms under simpler priors,
     and the model that is sampled has a variable or a Deterministic of the name of each of its free variables.
-    `clusters` are the independent units, unless those are the rows.
+    `units` are those that the calibration took to be independent.
     """
 
     adjustment: Adjustment
@@ -62,7 +63,7 @@ class Calibration:
     box: tuple[Any, Any] = (-np.inf, np.inf)
     sources: Sequence[Any] = ()
     reference: pm.Model | None = None
-    clusters: Clusters | None = None
+    units: Units = ROWS
 
     @classmethod
     def of(cls, model: pm.Model, problem: Problem, adjustment: Adjustment, attrs: dict[str, Any]) -> "Calibration":
@@ -115,8 +116,10 @@ class Calibration:
     def stored(self) -> xr.Dataset:
         """Return what a posterior keeps in its `constant_data`, so that `loo` can rebuild the calibrated terms."""
         arrays = self.constants() | self.limits | {"variables": np.array(list(self.start))}
-        if self.clusters is not None:
-            arrays |= {"clusters": np.concatenate(self.clusters.codes), "labels": self.clusters.names}
+        if type(self.units) is Clusters:
+            arrays |= {"clusters": np.concatenate(self.units.codes), "labels": self.units.names}
+        if isinstance(self.units, Neighbours):
+            arrays |= {"neighbours": np.array(self.units.graph.nonzero())}
         names = {PREFIX + name: values for name, values in arrays.items()}
         return xr.Dataset({name: ([f"{name}_dim_{i}" for i in range(x.ndim)], x) for name, x in names.items()})
 

@@ -24,8 +24,7 @@ def describe_terms(terms: Sequence[TermData]) -> list[str]:
 def describe_meat(settings: Settings) -> str:
     """Say which covariance was used."""
     name = "HC3 by its average factor" if settings.cov_type == "HC3" and settings.roles else settings.cov_type
-    clusters = settings.units.cluster_count
-    return f"{name}, {clusters} clusters" if clusters else name
+    return ", ".join(filter(None, [name, settings.units.describe()]))
 
 
 def describe_calibration(method: str | None, rates: Sequence[float] | np.ndarray) -> str:

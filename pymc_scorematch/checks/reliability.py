@@ -322,8 +322,10 @@ def _remedy(term: TermData, density: BaseDensity) -> str:
 def check_description(term: TermData, density: BaseDensity) -> None:
     """Report the first reason, if any, why a density with numeric parameters does not describe a term's data."""
     with np.errstate(all="ignore"):
-        sample = _Sample.of(term, density)
-        if term.loss.take(sample.rows).is_stale(term.y[sample.rows], sample.shares):
+        sample = _Sample.of(term, density.given_neighbours())
+        if objection := density.objection():
+            report("improper", objection)
+        elif term.loss.take(sample.rows).is_stale(term.y[sample.rows], sample.shares):
             report(
                 "stale",
                 f"The robust loss of {term.name!r} was centred on other data, and takes most of these responses for "

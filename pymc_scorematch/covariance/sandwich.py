@@ -14,6 +14,7 @@ from pymc_scorematch.covariance.units import ROWS, Units
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import ConvergenceError, DataError, UnidentifiedError, check_choice
 from pymc_scorematch.numerics.matrices import Spectrum, block, positive_part, relative_spectrum
+from pymc_scorematch.term import ONE_LONG_ROW
 
 # However many parameters a network has, its priors leave at least this share of the rows to measure the meat.
 LEAST_UNSPENT = 0.25
@@ -105,6 +106,8 @@ def check_counts(problem: Problem, units: Units = ROWS) -> None:
         remedy = f" A network can instead be identified by proper priors{loss}, with 30 clusters or more if it has any."
     elif problem.terms[0].y.ndim == 2 and rows <= parameters == problem.spent_rows:
         remedy = ' The family "truncated_normal" needs only more rows than responses, if fitted with use_prior=False.'
+    if rows == 1 and problem.terms[0].responses > 1:
+        remedy = f" {ONE_LONG_ROW}"
     if rows <= problem.spent_rows:
         raise UnidentifiedError(
             f"The loss has {parameters} parameters but only {rows:g} rows; it needs more than {problem.spent_rows}. "

@@ -36,7 +36,7 @@ class Units:
         if cluster is None:
             return ROWS
         if isinstance(cluster, Units):
-            return cluster
+            return cluster.checked(problem)
         names = [term.name for term in problem.terms]
         if not isinstance(cluster, Mapping):
             cluster = dict.fromkeys(names, cluster)
@@ -49,6 +49,25 @@ class Units:
         return Clusters(
             tuple(by_term), 1.0 * (np.bincount(codes, weights, len(labels)) > 0), labels=list(map(str, labels))
         )
+
+    def checked(self, problem: Problem) -> "Units":
+        """Return these units, unless they cannot be those of a problem."""
+        return self
+
+    def describe(self) -> str:
+        """Say what they are, unless they are plain rows."""
+        return f"{self.cluster_count} clusters" if self.cluster_count else ""
+
+    def check_independent(self, what: str) -> None:
+        """Refuse some work that parts the units, if they may depend on each other."""
+
+    def with_dependents(self, values: np.ndarray) -> np.ndarray:
+        """Add to each unit's values those of the units that depend on it."""
+        return values
+
+    def variances(self, values: np.ndarray, copies: np.ndarray) -> np.ndarray:
+        """Return the variance of the sum of each column, from the totals over each unit's copies, which sum to 0."""
+        return (values[copies > 0] ** 2 / copies[copies > 0, None]).sum(axis=0)
 
     @property
     def cluster_count(self) -> int | None:
@@ -109,11 +128,15 @@ class Units:
         used = problem.in_loss
         axes = np.zeros((len(theta), len(used)))
         axes[used] = Spectrum(block(bread, used)).whitener()
-        repeats, back = self.repeats(problem), np.linalg.inv(axes[used])
-        moves = (some.moves * np.sqrt(repeats[some.units])[:, None] for some in self.moves(problem, theta, axes))
+        spread, back = self._jackknifed(problem, self.moves(problem, theta, axes), len(used)), np.linalg.inv(axes[used])
         total = np.zeros_like(bread)
-        total[np.ix_(used, used)] = back.T @ sum(each.T @ each for each in moves) @ back
+        total[np.ix_(used, used)] = back.T @ spread @ back
         return self.corrected(problem, total)
+
+    def _jackknifed(self, problem: Problem, moves: Iterator[Moves], size: int) -> np.ndarray:
+        """Return the sum of the outer products of the units' moves, which have some size."""
+        repeats = self.repeats(problem)
+        return sum((some.moves.T @ (repeats[some.units, None] * some.moves) for some in moves), np.zeros((size, size)))
 
     def moves(self, problem: Problem, theta: np.ndarray, axes: np.ndarray) -> Iterator[Moves]:
         """Yield how far the estimate moves without each unit, along `axes` on which the curvature is the identity."""

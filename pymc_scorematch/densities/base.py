@@ -47,6 +47,8 @@ class BaseDensity(ABC):
     default_loss: ClassVar[str | None] = None
     # What to say of an estimate on the edge of a parameter's range.
     edge_advice: ClassVar[str | None] = None
+    # The matrix of the rows that it joins, if it is a field.
+    graph: ClassVar[Any] = None
 
     def __init__(self, params: Sequence[TensorVariable], support: Support) -> None:
         if not isinstance(support, Support):
@@ -149,6 +151,23 @@ class BaseDensity(ABC):
             wanted = "several responses, of shape (n, d)" if self.multivariate else "one response, of shape (n,)"
             raise DataError(f"{type(self).__name__} describes {wanted}, but observed has {dimension or 1} column(s).")
         return self
+
+    def observing(self, y: TensorVariable) -> tuple["BaseDensity", TensorVariable]:
+        """Return the density that a term has for the responses y, and the tensor that is to hold them."""
+        return self, y
+
+    @property
+    def responses_read(self) -> list[TensorVariable]:
+        """Those of its tensors that hold the responses of other rows."""
+        return []
+
+    def given_neighbours(self) -> "BaseDensity":
+        """Return a density of independent rows: this one, or for a field that of each site given the others."""
+        return self
+
+    def objection(self) -> str | None:
+        """Say why the density at numeric parameters has no finite total, if that is known without its law."""
+        return None
 
     def _values(self) -> list[np.ndarray]:
         symbolic = unknowns(self.params)

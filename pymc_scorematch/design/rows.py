@@ -14,6 +14,7 @@ from pymc_scorematch.design import frames
 from pymc_scorematch.design.matrix import FEW, Design, undefined
 from pymc_scorematch.design.syntax import one_sided, split_groups, two_sided
 from pymc_scorematch.errors import ConvergenceError, DataError, listing, report, suggestion
+from pymc_scorematch.graphs import Graph
 
 # Rows that have been read: their columns, the values of the extras, and their index.
 Table = tuple[pd.DataFrame, dict[str, np.ndarray], pd.Index]
@@ -159,6 +160,7 @@ class Rows:
         self.n_blank = int(np.count_nonzero(blank))
         counted = ~blank & (_weighted(table[1], rows) if prune else np.ones(rows, dtype=bool))
         kept, (self.frame, values, self.index) = self._learn(table, missing, counted, dropna, response)
+        self.kept = kept
         self.n_dropped = int(np.count_nonzero(counted) - len(self.frame))
         self.weights, self.cluster = values.pop("weights", None), values.pop("cluster", None)
         if self.weights is not None:
@@ -184,6 +186,10 @@ class Rows:
         self.responses = response.names
         self._with_weightless = None if counted.all() else (table, kept | ~counted)
         self.pruned = not counted.all() or any(design.aliases for design in self.designs)
+
+    def places_in(self, graph: Graph, what: str) -> np.ndarray:
+        """Return the node of each row in a graph of the data's rows."""
+        return graph.places(self.index, self.kept, what)
 
     def _read(self, data: Any, response: Design) -> tuple[Table, dict[str, np.ndarray]]:
         """Return the columns in use with the extras' values, and where each has gaps."""

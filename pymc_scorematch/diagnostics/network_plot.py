@@ -19,6 +19,7 @@ _SIGNS: dict[int, dict[str, Any]] = {
     -1: {"color": "#d6604d", "linestyle": (0, (2.5, 1))},
 }
 _UNDECIDED: dict[str, Any] = {"color": "0.6", "linestyle": (0, (1, 2)), "linewidth": 1.0}
+_BY_ITEM = 'Give each item its group, as in {"sleep": "body", "worry": "mood"}.'
 _WIDEST = 7.0
 # In points: the outer radius of the ring about an item, and its width.
 _RING, _RING_WIDTH = 15, 4
@@ -136,7 +137,7 @@ def _draw_lines(
     for _, edge in table[table["verdict"] == "undecided"].iterrows() if "verdict" in table else ():
         # Most pairs of a large network are undecided, and only the likelier ones should catch the eye.
         ends = np.transpose([positions[edge["first"]], positions[edge["second"]]])
-        ax.plot(*ends, alpha=edge["inclusion"], **_UNDECIDED)
+        ax.plot(*ends, alpha=0.2 + 0.8 * edge["inclusion"], **_UNDECIDED)
     for first, second, estimate in zip(shown["first"], shown["second"], shown["estimate"], strict=True):
         share = abs(estimate) / largest
         ends = np.transpose([positions[first], positions[second]])
@@ -177,7 +178,7 @@ def _colours(groups: Mapping[str, Any], names: Sequence[str]) -> dict[Any, Any]:
     from matplotlib import colormaps
 
     if unknown := [name for name in groups if name not in names]:
-        raise ValueError(f"groups gives the group of each response, and {listing(map(repr, unknown))} is none.")
+        raise ValueError(f"groups names {listing(map(repr, unknown))}, which the network lacks. {_BY_ITEM}")
     kinds = list(dict.fromkeys(groups.values()))
     palette = colormaps["Set3"]
     if len(kinds) > palette.N:
@@ -237,6 +238,8 @@ def plot_network(
     names = list(dict.fromkeys(name for each in tables for name in (*each["first"], *each["second"])))
     chosen = (each["verdict"] == "present" if "verdict" in each else each["p_adjusted"] <= alpha for each in tables)
     shown = [each[rows].sort_values("estimate", key=np.abs) for each, rows in zip(tables, chosen, strict=True)]
+    if not isinstance(groups, Mapping | pd.Series | None):
+        raise TypeError(f"groups must be a dict. {_BY_ITEM}")
     groups = {} if groups is None else dict(groups)
     colours = _colours(groups, names)
     rings = predictability["estimate"] if isinstance(predictability, pd.DataFrame) else predictability
@@ -260,7 +263,10 @@ def plot_network(
     for each, heading, whole, lines in zip(axes, headings, tables, shown, strict=True):
         _draw_lines(each, whole, lines, positions, largest)
         _draw_items(each, labels, positions, {name: colours[group] for name, group in groups.items()}, rings)
-        each.set_title(f"{heading}\n{_heading(whole, lines, alpha)}", parse_math=False)
+        each.set_title(
+            f"{heading}\n{_heading(whole, lines, alpha)}{'; rings show predictability' * (rings is not None)}",
+            parse_math=False,
+        )
     # The panels share one scale, and so one legend.
     _legend(axes[-1], largest, any("verdict" in each for each in tables), colours)
     if has_key:

@@ -77,11 +77,12 @@ class FittedTerm(NamedTuple):
         for coordinate, column in enumerate(y.reshape(len(y), -1).T):
             yield column, self.density.conditional_law(y, coordinate)
 
-    def pit(self, rng: np.random.Generator) -> np.ndarray:
+    def pit(self, rng: np.random.Generator | None) -> np.ndarray:
+        """Without a generator, a count gets the middle of its range."""
         counts, values = self.counts, []
         for y, law in self.columns():
             below, above = np.repeat(law.cdf(np.array([y - isinstance(law, DiscreteLaw), y])), counts, axis=1)
-            values.append(below + rng.random(len(below)) * (above - below))
+            values.append(below + (0.5 if rng is None else rng.random(len(below))) * (above - below))
         return np.column_stack(values).reshape(-1, *self.data.y.shape[1:])
 
 

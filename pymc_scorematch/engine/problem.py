@@ -157,8 +157,15 @@ class Problem(Transient):
         return other
 
     def with_terms(self, terms: Sequence[TermData]) -> Self:
-        """Return the problem for other responses or weights in the same rows."""
+        """Return the problem for other losses or weights in the same rows."""
         return self._with(terms=tuple(terms))
+
+    def with_responses(self, responses: Sequence[np.ndarray]) -> Self:
+        """Return the problem for other responses, one array for each term."""
+        terms = tuple(replace(term, y=y) for term, y in zip(self.terms, responses, strict=True))
+        return self._with(
+            terms=terms, sources=tuple(s.with_responses(t.y) for s, t in zip(self.sources, terms, strict=True))
+        )
 
     def with_frequencies(self, frequencies: Sequence[np.ndarray]) -> Self:
         """Return the problem with other weights, one array for each term."""
@@ -244,11 +251,15 @@ class Problem(Transient):
 
         return in_order(run, len(blocks)) if self._is_threaded(term) else map(run, range(len(blocks)))
 
+    def pieces(
+        self, term: int, theta: np.ndarray, surrogate: bool = False
+    ) -> Iterator[tuple[Rows, int, Sequence[Piece]]]:
+        """Yield each block's rows, their number, and its pieces with their predictors."""
+        return self._each_block(lambda *block: block, term, theta, surrogate, 1)
+
     def designs(self, term: int, theta: np.ndarray) -> Iterator[tuple[Rows, int, list[Predictor]]]:
         """Yield each block's rows, their number, and all its predictors."""
-        return self._each_block(
-            lambda r, n, pieces: (r, n, [p for each in pieces for p in each.predictors]), term, theta, False, 1
-        )
+        return ((r, n, [p for each in pieces for p in each.predictors]) for r, n, pieces in self.pieces(term, theta))
 
     def gram(self, theta: np.ndarray) -> np.ndarray:
         """Return the sum of J'J over all predictors."""
@@ -277,19 +288,12 @@ class Problem(Transient):
 
     def pointwise_after(self, term: int, theta: np.ndarray, moves: np.ndarray, codes: np.ndarray) -> np.ndarray:
         """Return each row's loss at theta plus the move that its code picks. Its source must be `linear_for` it."""
-
-        def moved(piece: Piece, steps: np.ndarray) -> list[np.ndarray]:
-            shifts = [(dense(each.design) * steps[:, each.index]).sum(axis=1) for each in piece.predictors]
-            data = len(piece.inputs) - len(shifts)
-            return [*piece.inputs[:data], *map(np.add, piece.inputs[data:], shifts)]
-
-        def work(rows: Rows, count: int, pieces: Sequence[Piece]) -> tuple[Rows, Any]:
-            steps = moves[codes[rows]]
-            return rows, sum(piece.kernel(moved(piece, steps), 0, count)[0] for piece in pieces)
-
         rho = np.zeros(len(codes))
-        for rows, values in self._each_block(work, term, theta, False, 1):
-            rho[rows] = values
+        for rows, count, pieces in self.pieces(term, theta):
+            steps = moves[codes[rows]]
+            for piece in pieces:
+                shifts = [(dense(each.design) * steps[:, each.index]).sum(axis=1) for each in piece.predictors]
+                rho[rows] += piece.shifted(shifts, 0, count)[0]
         return rho
 
     def value(self, term: int, theta: np.ndarray, surrogate: bool = False) -> float:
@@ -351,11 +355,8 @@ class Problem(Transient):
         """
 
         def expansion(piece: Piece, count: int) -> tuple[Any, ...]:
-            size, outputs = len(piece.predictors), piece.kernel(piece.inputs, 2, count)
-            curvatures = np.empty((count, size, size))
-            for (a, b), second in zip(piece.kernel.pairs, outputs[1 + size :], strict=True):
-                curvatures[:, a, b] = curvatures[:, b, a] = second
-            return piece.predictors, np.column_stack(outputs[1 : 1 + size]), curvatures
+            outputs = piece.kernel(piece.inputs, 2, count)
+            return piece.predictors, np.column_stack(outputs[1 : 1 + len(piece.predictors)]), piece.curvatures(outputs)
 
         return self._each_block(lambda r, n, pieces: (r, [expansion(p, n) for p in pieces]), term, theta, False, 2)
 

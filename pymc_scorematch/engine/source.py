@@ -83,6 +83,19 @@ class Piece(NamedTuple):
     inputs: Sequence[np.ndarray]
     predictors: Sequence[Predictor]
 
+    def shifted(self, shifts: Sequence[np.ndarray], order: int, rows: int) -> list[np.ndarray]:
+        """Return the kernel's outputs after each predictor has moved by one of the shifts."""
+        data = len(self.inputs) - len(shifts)
+        return self.kernel([*self.inputs[:data], *map(np.add, self.inputs[data:], shifts)], order, rows)
+
+    def curvatures(self, outputs: Sequence[np.ndarray]) -> np.ndarray:
+        """Arrange the second derivatives among the kernel's outputs, in the shape (rows, predictors, predictors)."""
+        size = len(self.predictors)
+        found = np.empty((len(outputs[0]), size, size))
+        for (a, b), second in zip(self.kernel.pairs, outputs[1 + size :], strict=True):
+            found[:, a, b] = found[:, b, a] = second
+        return found
+
 
 def slopes_of(pieces: Sequence[Piece], outputs: Sequence[Sequence[np.ndarray]]) -> list[tuple[Predictor, np.ndarray]]:
     """Pair each predictor with the loss's derivative in it, from what the pieces' kernels gave."""
@@ -137,6 +150,10 @@ class Source(ABC):
     def is_nonlinear(self) -> bool:
         """Whether some predictor has second derivatives."""
         return False
+
+    def with_responses(self, y: np.ndarray) -> "Source":
+        """Return the source for other responses, which matter to it if rows read those of other rows."""
+        return self
 
     def linear_for(self, term: TermData, loss: Loss) -> bool:
         """Say whether the kernels give a loss of the term's rows, from predictors that are linear in theta."""

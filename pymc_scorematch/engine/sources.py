@@ -277,6 +277,12 @@ class GraphSource(Source):
     def density(self, theta: np.ndarray) -> BaseDensity:
         return self.graphs.density.with_tensors(self.graphs.tensors(*self.data)(theta))
 
+    def with_responses(self, y: np.ndarray) -> Source:
+        holders = shared_inputs(self.graphs.density.responses_read)
+        pairs = zip(self.graphs.shared, self.data, strict=True)
+        data = [y.astype(old.dtype).reshape(old.shape) if variable in holders else old for variable, old in pairs]
+        return GraphSource(self.graphs, data) if holders else self
+
     @property
     def splits(self) -> bool:
         return all(form.splits for form in self.graphs.forms.values())

@@ -11,16 +11,14 @@ from pytensor.tensor import TensorVariable
 from scipy import special
 
 from pymc_scorematch.arrays import as_floats, as_tensor
-from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.custom import Density
 from pymc_scorematch.densities.networks import Tilted, as_coupling, pull
 from pymc_scorematch.design.nodes import KINDS, NodeRows
 from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.engine.kernels import Recipe
-from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.sources import Node
-from pymc_scorematch.errors import DataError, ImproperDensityError, check_choice, describe_rows, report
+from pymc_scorematch.errors import DataError, ImproperDensityError, check_choice, describe_rows
 from pymc_scorematch.families.count_graph import CountGraph
 from pymc_scorematch.families.ordinal_graph import NEVER, OrdinalGraphFamily
 from pymc_scorematch.families.truncated_normal import NormalLaw
@@ -88,13 +86,16 @@ class MixedGraph(BaseDensity):
         threshold = as_tensor(np.zeros((len(nodes), 2)) if threshold is None else threshold, "threshold")
         if threshold.ndim != 2 or threshold.type.shape[0] != len(nodes) or threshold.type.shape[1] is None:
             raise DataError(f"threshold must have the shape ({len(nodes)}, levels); it has {threshold.type.shape}.")
+        coupling = as_coupling(interaction)
+        if coupling.type.shape[-1] not in (None, len(nodes)):
+            raise DataError(f"There are {len(nodes)} nodes, and interaction has shape {coupling.type.shape}.")
         self._levels = threshold.type.shape[1]
         self._origin = np.where(self._is_count, 0, as_floats(origin, "origin"))
         upper = self._origin + self._levels - 1 if upper is None else as_floats(upper, "upper")
         bounds = np.where(self._is_normal, -np.inf, self._origin), np.where(self._is_ordinal, upper, np.inf)
         support = MixedBox(*bounds, ~self._is_normal, np.where(self._is_normal, as_floats(unit, "unit"), 1))
         others = [as_tensor(value, name) for name, value in {"nu": nu, "root": root, "precision": precision}.items()]
-        super().__init__([as_tensor(linear, "linear"), as_coupling(interaction), *others, threshold], support)
+        super().__init__([as_tensor(linear, "linear"), coupling, *others, threshold], support)
 
     def bind(self, dimension: int | None) -> BaseDensity:
         if dimension not in (None, len(self._origin)):
@@ -252,12 +253,6 @@ class MixedGraphFamily(OrdinalGraphFamily):
         }
         kinds = {"intercept": pm.Normal, "root": pm.Normal}
         return {name: partial(kinds.get(name, pm.HalfNormal), sigma=sds[name][at]) for name, at in self._among.items()}
-
-    def check_estimate(self, problem: Problem, theta: np.ndarray, units: Units) -> None:
-        density = self._base(self.variables(theta), self._rows.covariates, None, None)
-        assert isinstance(density, MixedGraph)
-        if objection := density.objection():
-            report("improper", objection)
 
     def _own(self, name: str, j: int, rows: int) -> Predictor:
         return Predictor(np.ones((rows, 1)), self._indices[name][[self._among[name][:j].sum()]])

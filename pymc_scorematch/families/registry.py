@@ -10,6 +10,7 @@ _NAMES = (
     "cmp_mean",
     "negative_binomial",
     "poisson",
+    "bernoulli",
     "truncated_normal",
     "count_graph",
     "ordinal_graph",

@@ -11,6 +11,7 @@ import pymc as pm
 from pymc_scorematch.calibration.calibrated_model import calibration_of
 from pymc_scorematch.checks.reliability import check_description
 from pymc_scorematch.checks.standard_errors import check_covariance, check_estimate
+from pymc_scorematch.covariance.neighbours import dependence, dependence_in
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.display import progress
@@ -90,6 +91,7 @@ def fit_map(
     calibration: str | None = "curvature",
     cov_type: str = "HC0",
     cluster: Any = None,
+    neighbours: Any = None,
     initvals: Mapping[Any, Any] | None = None,
     progressbar: bool = True,
 ) -> Fit:
@@ -111,6 +113,8 @@ def fit_map(
         freedom; with d responses, on n - 2 p / d. Use it with few rows or clusters.
     cluster : array of labels, or dict of them by term, optional
         Rows with the same label may be dependent. The model of a `Regression` brings its own.
+    neighbours : graph, optional
+        Rows that it joins may be dependent, as in `Regression`. A `Field` brings its own.
     initvals : dict, optional
         Starting values by name, on the scale that the user wrote.
     progressbar : bool
@@ -135,7 +139,7 @@ def fit_map(
             "Sum them out, fix them, or use sample."
         )
     problem = ModelProblem(model, initvals)
-    cluster = statement.cluster if cluster is None else cluster
+    cluster = dependence_in(model, statement, dependence(cluster, neighbours))
     settings = Settings(use_prior, calibration, cov_type, Units.of(cluster, problem))
     if problem.hierarchy and use_prior and calibration is not None:
         raise UnidentifiedError(

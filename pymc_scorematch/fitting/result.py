@@ -82,13 +82,16 @@ def strongest_edges(record: Mapping[str, Any]) -> Summary | None:
         root = np.transpose([partial_correlations(tau + 1e-20j * move).imag * 1e20 for move in moves])
     else:
         return None
-    shown = np.argsort(-np.abs(estimate))[:_SHOWN]
-    se = np.linalg.norm(root[shown], axis=1)
+    # The edges of a mixed network are in different units.
+    se, is_mixed = np.linalg.norm(root, axis=1), "nodes" in record["attrs"]
+    shown = np.argsort(-np.abs(estimate) / (se if is_mixed else 1))[:_SHOWN]
+    se = se[shown]
     margin = quantile(record.get("df", np.inf), 0.975) * se
     estimate = estimate[shown]
     notes = [
         *record["notes"],
-        f"The {_SHOWN} largest of {len(pairs)} {what}, with 95% intervals that are each on their own",
+        f"The {_SHOWN} {'clearest' if is_mixed else 'largest'} of {len(pairs)} {what}, with 95% intervals that are "
+        "each on their own",
         "Regression.network tests all pairs, and summary() lists every parameter",
     ]
     columns = {"estimate": estimate, "se": se, "ci_lower": estimate - margin, "ci_upper": estimate + margin}

@@ -24,6 +24,7 @@ from pymc_scorematch.networks.table import as_network, network_table
 from pymc_scorematch.numerics.threads import quiet_blas
 from pymc_scorematch.posterior.uncertainty import Uncertainty, doubts_of, joint_test
 from pymc_scorematch.predictors.base import BaseFamily
+from pymc_scorematch.predictors.fields import FieldFamily
 from pymc_scorematch.predictors.groups import Grouped
 from pymc_scorematch.predictors.networks import GraphFamily
 from pymc_scorematch.resampling.refitting import refitter_of
@@ -66,6 +67,8 @@ class Interpretation(ABC):
         check_count("draws", 1 if draws is None else draws)
         source = self._source_of(result)
         rows, family, grouped = source._rows, source._family, source._grouped
+        if isinstance(family, FieldFamily) and new_data is not None:
+            raise ValueError("New rows have no neighbours in this field. Predict its own sites, or use means.")
         uncertainty = Uncertainty.of(result, source._layout, (grouped or family).free, draws)
         frame, values, index = rows.to_predict(new_data, offset, averaged)
         common = family, rows, frame, values, index, uncertainty, np.random.default_rng(seed)
@@ -332,7 +335,9 @@ class Interpretation(ABC):
         Network
         """
         if not isinstance(fit, Fit):
-            raise TypeError("select_edges takes the result of fit, not a posterior.")
+            raise TypeError(
+                f"select_edges takes the result of fit, not a posterior or a table; got {type(fit).__name__}."
+            )
         source = self._source_of(fit)
         with quiet_blas(len(as_network(source._family).start)):
             at_estimate = source._at_estimate(fit)

@@ -22,6 +22,7 @@ from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.posterior.predictive import as_responses, draw_from_each
 from pymc_scorematch.posterior.uncertainty import Columns, Quantity, Uncertainty, Variables
 from pymc_scorematch.predictors.base import BaseFamily
+from pymc_scorematch.predictors.fields import FieldFamily
 from pymc_scorematch.predictors.univariate import Maker, Univariate
 
 MONTE_CARLO_DRAWS = 1000
@@ -42,7 +43,8 @@ def _log_chance_of_zero(make: Maker, predictors: list[Any], upper: np.ndarray) -
 
 
 def _zero(family: Any, covariates: Covariates, variables: Variables) -> np.ndarray:
-    if family.size_bias is None and family.make.family.prototype.has_normaliser and not covariates.lower.any():
+    is_plain = isinstance(family, Univariate) and family.size_bias is None
+    if is_plain and family.make.family.prototype.has_normaliser and not covariates.lower.any():
         log_chance = _log_chance_of_zero(family.make, family.predictors(variables, covariates), covariates.upper)
         if not np.isnan(log_chance).any():
             return np.exp(np.minimum(log_chance, 0))
@@ -271,6 +273,8 @@ class Predictions:
         return columns | {end: np.clip(columns[end], lower, upper) for end in _ENDS}
 
     def table(self, columns: Columns, index: pd.Index, notes: list[str]) -> Summary:
+        if isinstance(self.family, FieldFamily):
+            notes = [notes[0], "Each site is given its neighbours' observed responses", *notes[1:]]
         if self.several:
             entries = index.to_frame().to_numpy(dtype=object)
             rows = [(*entry, response) for entry in entries for response in self.rows.responses]

@@ -13,6 +13,7 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import as_floats, check_weight_type
+from pymc_scorematch.covariance.neighbours import Neighbours
 from pymc_scorematch.covariance.sandwich import Settings, check_counts
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.design.frames import copied, snapshot
@@ -28,6 +29,7 @@ from pymc_scorematch.fitting.groups import fit_groups
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.formula.interpretation import Interpretation
 from pymc_scorematch.formula.request import UNSTATED, Request, prepared
+from pymc_scorematch.graphs import Graph
 from pymc_scorematch.labels import Layout, flatten
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.numerics.threads import quiet_blas
@@ -35,14 +37,27 @@ from pymc_scorematch.posterior.sampling import sample
 from pymc_scorematch.posterior.uncertainty import attrs_of
 from pymc_scorematch.predictors.completion import Completer
 from pymc_scorematch.predictors.declaration import Family
+from pymc_scorematch.predictors.fields import FieldFamily
 from pymc_scorematch.predictors.groups import Grouped
+from pymc_scorematch.predictors.networks import Joined
 from pymc_scorematch.predictors.priors import by_variable
 from pymc_scorematch.predictors.univariate import ZERO_MODELS
 from pymc_scorematch.symbolic.structure import unknowns
 from pymc_scorematch.term import Statement, Term, build_term, model_terms
 
 # A result belongs to a regression if they agree in these.
-_IDENTITY = ("formula", "family", "fingerprint", "offset", "formulas", "dispersion", "edges", "nodes", *ZERO_MODELS)
+_IDENTITY = (
+    "formula",
+    "family",
+    "fingerprint",
+    "offset",
+    "formulas",
+    "dispersion",
+    "edges",
+    "nodes",
+    "field",
+    *ZERO_MODELS,
+)
 _MADE_OF_OTHERS = (
     'With missing="integrate", a prior that is made of other variables, such as a horseshoe, needs sample and the '
     "default loss."
@@ -64,6 +79,17 @@ def _in_order(initvals: Mapping[str, Any], layout: Layout) -> dict[str, np.ndarr
     return arrays
 
 
+def _check_with_graph(cluster: Any, has_frequencies: bool, missing: str) -> None:
+    if cluster is not None:
+        raise ValueError("cluster and a graph both say which rows are dependent. Join the clusters in the graph.")
+    if has_frequencies:
+        raise ValueError(
+            "A node of a graph is one row, so rows can have no frequencies. Repeat them, each with a node."
+        )
+    if missing != "raise":
+        raise ValueError('missing="integrate" takes the rows to be independent. With a graph use dropna=True.')
+
+
 def _variables_of(term: Term) -> set[str]:
     return {rv.name for rv in unknowns(term.tensors)}
 
@@ -80,8 +106,9 @@ class Regression(Interpretation):
         group terms, such as ``(1 | g)``, ``(1 + x | g)`` and ``(1 | a/b)``, with the variables `sd_g` and `effect_g`.
     data : pandas.DataFrame, polars.DataFrame or dict of columns
     family : str or Family
-        For one count ``"cmp"``, ``"cmp_mean"``, ``"negative_binomial"`` or ``"poisson"``; for one or several
-        numbers ``"truncated_normal"``; for networks ``"count_graph"``, ``"ordinal_graph"`` or ``"mixed_graph"``.
+        For one count ``"cmp"``, ``"cmp_mean"``, ``"negative_binomial"`` or ``"poisson"``; for 0 and 1
+        ``"bernoulli"``; for one or several numbers ``"truncated_normal"``; for networks ``"count_graph"``,
+        ``"ordinal_graph"`` or ``"mixed_graph"``.
     dispersion : str, optional
         A formula such as ``"~ group"`` for the log of nu, alpha or sigma. Its coefficients are `gamma`.
     formulas : dict, optional
@@ -123,6 +150,12 @@ class Regression(Interpretation):
     nodes : dict, optional
         For ``"mixed_graph"``, the kind of some responses: ``"ordinal"``, ``"normal"`` or ``"count"``. The others are
         judged by their values, and the summary says how.
+    neighbours : sparse or dense matrix, DataFrame, or a graph of networkx or libpysal, optional
+        Rows that it joins may be dependent. It changes the covariance alone. A matrix is in the order of the data's
+        rows, before any is dropped, and labels are matched to their index. `neighbours` makes one from points.
+    field : the same, optional
+        Joins the responses of neighbours, as `Field` does, and stands for `neighbours` unless that is given. It adds
+        the variable `coupling`, and for counts `root`. The coefficients are then effects given the neighbours.
 
     Attributes
     ----------
@@ -158,6 +191,8 @@ class Regression(Interpretation):
         missing: str = "raise",
         context: Mapping[str, Any] | None = None,
         nodes: Mapping[str, str] | None = None,
+        neighbours: Any = None,
+        field: Any = None,
     ) -> None:
         sides = {"dispersion": dispersion, "zero_inflation": zero_inflation, "hurdle": hurdle, "edges": edges}
         request = Request(family, sides, formulas, missing, nodes)
@@ -168,6 +203,16 @@ class Regression(Interpretation):
         extras = {"offset": offset, "lower": lower, "upper": upper, "weights": weights, "cluster": cluster}
         data, extras = snapshot(data), {key: copied(value) for key, value in extras.items()}
         context = {name: copied(value) for name, value in (context or {}).items()}
+        graphs = {
+            key: Graph.of(given, key)
+            for key, given in (("neighbours", neighbours), ("field", field))
+            if given is not None
+        }
+        if graphs:
+            _check_with_graph(cluster, weights is not None and weight_type != "sampling", missing)
+        if field is not None:
+            request.check_for_field(log_weight, loss)
+            loss = loss or "efficient"
         self._plain = log_weight is None and not (isinstance(loss, Loss) and loss.has_user_function)
         with gathered() as self._findings:
             self._rows = rows = request.reader(
@@ -179,10 +224,14 @@ class Regression(Interpretation):
         self._options = {**extras, **sides, "family": family, "formulas": None if formulas is None else dict(formulas)}
         self._options.update(log_weight=log_weight, loss=loss, weight_type=weight_type, dropna=dropna, context=context)
         self._options.update(missing=missing, nodes=None if nodes is None else dict(nodes))
+        self._options.update(graphs)
         self.loss = self._loss.with_row_data([])
+        self._weights = rows.weights
+        self._dependence: Any = rows.cluster
+        joined = self._join(graphs)
         self._grouped = Grouped(self._family, rows) if rows.groups else None
         self._layout = (self._grouped or self._family).layout
-        self._attrs = {"formula": formula, "family": request.name, "fingerprint": rows.fingerprint()}
+        self._attrs = {"formula": formula, "family": request.name, "fingerprint": rows.fingerprint(), **joined}
         written = "; ".join(f"{name} {text}" for name, text in sorted((formulas or {}).items())) or None
         for key, value in {**sides, "formulas": written, "offset": offset, "cluster": cluster}.items():
             if isinstance(value, str):
@@ -196,6 +245,29 @@ class Regression(Interpretation):
         if rows.gaps is not None:
             self._attrs["integrated"] = f"{rows.gaps.sum()} missing items in {rows.gaps.any(axis=1).sum()} rows"
         self._completions: dict[bool, tuple[Completer, Completed]] = {}
+
+    def _join(self, graphs: Mapping[str, Graph]) -> dict[str, str]:
+        """Match any graphs to the rows, make a field of the family, and return what a summary says of it."""
+        rows = self._rows
+        places = {key: rows.places_in(graph, key) for key, graph in graphs.items()}
+        matrices = {key: graph.among(places[key]) for key, graph in graphs.items()}
+        if matrices:
+            self._dependence = Neighbours(sum(list(matrices.values())[1:], next(iter(matrices.values()))))
+        if "field" not in graphs:
+            return {}
+        if rows.groups or isinstance(self._family, Joined):
+            raise ValueError("field joins rows of one response without group terms. Pass the graph as neighbours=.")
+        matrix = matrices["field"]
+        if not matrix.nnz:
+            raise DataError("field joins no two rows, so there is no coupling to estimate. Use a longer distance.")
+        self._family, self._description = FieldFamily(self._family, rows, matrix), f"Field of {self._description}"
+        note = f"{matrix.nnz // 2} pairs of neighbours; coefficients are effects given the neighbours"
+        # A site's density given only some of its neighbours is not the model's.
+        is_cut = np.diff(matrix.indptr) < np.diff(graphs["field"].matrix.indptr)[places["field"]]
+        if is_cut.any():
+            self._weights = ~is_cut * (1.0 if rows.weights is None else rows.weights)
+            note += f". {is_cut.sum()} sites beside missing ones serve only as neighbours"
+        return {"field": note}
 
     def __repr__(self) -> str:
         return f"Regression({self._attrs['formula']!r}, family={self._attrs['family']!r}, {len(self._rows.y)} rows)"
@@ -217,7 +289,7 @@ class Regression(Interpretation):
     @property
     def _term(self) -> TermData:
         known = {"weight_type": self._options["weight_type"], "findings": tuple(self._findings)}
-        return TermData(self._name, self._description, self._loss, self._rows.y, self._rows.weights, **known)
+        return TermData(self._name, self._description, self._loss, self._rows.y, self._weights, **known)
 
     def _completion(self, use_prior: bool) -> tuple[Completer, Completed]:
         """Return what completes the rows that lack items, and its solution."""
@@ -290,7 +362,7 @@ class Regression(Interpretation):
     def _checks(self) -> Statement:
         """What holds for any model of these rows."""
         known = {"checking": self._checking, "check_estimate": self._check_estimate}
-        return Statement(self._attrs, cluster=self._rows.cluster, **known)  # type: ignore[arg-type]
+        return Statement(self._attrs, cluster=self._dependence, **known)  # type: ignore[arg-type]
 
     def _statement(self, model: pm.Model) -> Statement:
         """Return what is known of a model that has this regression's term. The user may have changed the rest."""
@@ -315,21 +387,20 @@ class Regression(Interpretation):
         observed = layout.dataset({self._name: np.where(rows.gaps, np.nan, rows.y)})
         return replace(statement, completed=own, units=self._units_of_completions, observed=observed)
 
-    def _with_cluster(self, cluster: Any) -> "Regression":
-        """Return this regression with other clusters, whose missing labels may cost it further rows."""
-        if cluster is None or (isinstance(cluster, str) and cluster == self._attrs.get("cluster")):
-            return self
-        return self._again(Regression, cluster)
+    def _with_cluster(self, cluster: Any, neighbours: Any = None) -> "Regression":
+        """Return this regression with other neighbours, or clusters, whose missing labels may cost it further rows."""
+        is_same = cluster is None or (isinstance(cluster, str) and cluster == self._attrs.get("cluster"))
+        return self if is_same and neighbours is None else self._again(Regression, cluster, neighbours)
 
-    def _again(self, kind: type["Regression"], cluster: Any) -> "Regression":
+    def _again(self, kind: type["Regression"], cluster: Any, neighbours: Any = None) -> "Regression":
         options: dict[str, Any] = {**self._options, "priors": self._priors}
-        options |= {} if cluster is None else {"cluster": cluster}
+        options |= {} if cluster is None and neighbours is None else {"cluster": cluster, "neighbours": neighbours}
         return kind(self._attrs["formula"], self._data, **options)
 
     def _model_problem(self, initvals: Mapping[str, Any]) -> ModelProblem:
         """The default prior of a variable such as alpha lies on its inverse, which is then the free variable."""
-        starts = dict(initvals)
-        for name in initvals:
+        starts = {**self._family.guess, **initvals}
+        for name in list(starts):
             if f"inverse_{name}" in self._own_model.named_vars:
                 starts[f"inverse_{name}"] = 1 / starts.pop(name)
         return ModelProblem(self._own_model, starts)
@@ -364,7 +435,7 @@ class Regression(Interpretation):
         rows, family = self._rows, self._family
         if family.has_edges and all(name in variables for name in family.free):
             problem = family.problem(rows.covariates, self._term)
-            units = Units.of(rows.cluster if cluster is None else cluster, problem)
+            units = Units.of(self._dependence if cluster is None else cluster, problem)
             family.check_estimate(problem, flatten(variables, family.free), units)
 
     def fit(
@@ -374,6 +445,7 @@ class Regression(Interpretation):
         calibration: str | None = "curvature",
         cov_type: str | None = None,
         cluster: Any = None,
+        neighbours: Any = None,
         initvals: Mapping[str, Any] | None = None,
         progressbar: bool = True,
     ) -> Fit:
@@ -386,7 +458,7 @@ class Regression(Interpretation):
         One varying intercept is integrated out, and its groups are the clusters unless larger ones are given.
         `cov_type` is then ``"HC3"`` by default, and otherwise ``"HC0"``.
         """
-        regression = self._with_cluster(cluster)
+        regression = self._with_cluster(cluster, neighbours)
         initvals = _in_order({} if initvals is None else initvals, regression._layout)
         use_prior = self._priors is not None if use_prior is None else use_prior
         fitting = partial(regression._fit, use_prior, calibration, cov_type, initvals, progressbar)
@@ -414,8 +486,9 @@ class Regression(Interpretation):
     ) -> Fit:
         try:
             problem = self._problem(use_prior, initvals)
-            cluster, fitter = self._rows.cluster, cast(Any, fit_problem)
+            cluster, fitter = self._dependence, cast(Any, fit_problem)
             if self._grouped:
+                Units.of(cluster, problem).check_independent("With a group term, fit")
                 cluster = self._grouped.effects[0].of_rows if cluster is None else cluster
                 cov_type, fitter = cov_type or "HC3", fit_groups
             settings = Settings(use_prior, calibration, cov_type or "HC0", Units.of(cluster, problem))
@@ -424,12 +497,12 @@ class Regression(Interpretation):
             self._explain_failure(error, use_prior)
             raise
 
-    def sample(self, draws: int = 1000, *, cluster: Any = None, **kwargs: Any) -> Any:
+    def sample(self, draws: int = 1000, *, cluster: Any = None, neighbours: Any = None, **kwargs: Any) -> Any:
         """Sample the calibrated posterior, by `sample` on `model`. Here `cluster` may be a column's name."""
-        regression = self._with_cluster(cluster)
+        regression = self._with_cluster(cluster, neighbours)
         if regression._rows.gaps is not None and kwargs.get("calibration", "curvature") is None:
             raise ValueError('missing="integrate" acts through the calibration. Leave out calibration=None.')
-        return sample(draws, cluster=regression._rows.cluster, model=regression._own_model, **kwargs)
+        return sample(draws, cluster=regression._dependence, model=regression._own_model, **kwargs)
 
     def _units_of_completions(self, cluster: Any) -> Units:
         effects, reference = self._effects

@@ -38,7 +38,7 @@ def _has_edges(family: Family) -> bool:
 
 
 def _is_one_count(family: Family) -> bool:
-    return bool(family.links) and family.discrete
+    return bool(family.links) and family.discrete and (family.is_users or np.isinf(family.support.diameter))
 
 
 class Request:
@@ -107,6 +107,13 @@ class Request:
                 f"{zeros[0]} is for the families of one count ({families_that(_is_one_count)}), and {self.name!r} is "
                 "not one of them."
             )
+
+    def check_for_field(self, log_weight: Any, loss: Loss | str | None) -> None:
+        """Refuse what a field cannot have."""
+        if log_weight is not None or set(self.formulas) & set(ZERO_MODELS):
+            raise ValueError("field takes no log_weight, and no model of the zeros. Pass the graph as neighbours=.")
+        if loss == "likelihood" or getattr(loss, "is_likelihood", False):
+            raise ValueError("A field has no likelihood within reach. Leave out the loss.")
 
     def bounds(self, lower: Any, upper: Any) -> tuple[Any, Any]:
         """Put the family's own bounds in the place of those not given. A user's `Family` has no other default."""

@@ -6,7 +6,9 @@ set of `Chains`: along the moves of any support, or one coordinate of a box at a
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import ceil
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -42,7 +44,7 @@ _SIZES = (np.exp(1) - 0.5) ** -np.arange(22.0)
 def proposals(support: Support, steps: Sequence[Step], shape: tuple[int, ...]) -> Proposals:
     """Return the moves of some steps as a function of responses of this shape, with any number of rows."""
     y = response_placeholder(shape[1] if len(shape) == 2 else None)
-    (move,) = support.all_moves(y, steps)
+    (move,) = Support.all_moves(support, y, steps) if support.has_whole_steps else support.all_moves(y, steps)
     rows = pt.zeros((move.target.shape[0], y.shape[0]))
     return Program([[y]], [move.target, pt.switch(move.inside, rows + move.log_jacobian, -np.inf)])
 
@@ -91,6 +93,8 @@ class MoveChains(Chains):
     """
 
     first_run = 12
+    # Marks the rows that may move in the next step.
+    _movable: Any = True
 
     def __init__(self, logp: LogDensity, support: Support, shape: tuple[int, ...], rng: np.random.Generator) -> None:
         copies, rows, *rest = shape
@@ -112,6 +116,7 @@ class MoveChains(Chains):
         height = self._logp(target)
         log_ratio = height + log_jacobians[chosen].reshape(shape) - self._height
         accepted = np.isfinite(height) & (log_ratio > np.log(rng.random(shape))) & (rng.random(shape) < _TAKEN)
+        accepted &= self._movable
         self.y[accepted] = target[accepted]
         self._height[accepted] = height[accepted]
         return accepted.mean()
@@ -129,6 +134,36 @@ class MoveChains(Chains):
     @property
     def features(self) -> np.ndarray:
         return np.dstack([self.y, self._height])
+
+
+class FieldChains(MoveChains):
+    """Moves the sites of one colour at a time, since those are independent given the rest.
+
+    `local(fields, targets)` is each site's log density at its target. A chain starts with one response at all sites, so
+    a field with two distant modes shows as chains that do not mix.
+    """
+
+    def __init__(
+        self,
+        local: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        colours: np.ndarray,
+        examples: Callable[[np.random.Generator], np.ndarray],
+        support: Support,
+        shape: tuple[int, ...],
+        rng: np.random.Generator,
+    ) -> None:
+        pool = examples(rng).astype(float)
+        self._local, self._colours, self._is_discrete, self._rng = local, colours, support.discrete, rng
+        self._choices = [proposals(support, [size], shape[1:]) for size in _sizes(support, pool)]
+        self.y = np.repeat(rng.choice(pool, shape[0])[:, None], shape[1], axis=1)
+
+    def _step(self, propose: Proposals) -> float:
+        moved = 0.0
+        for colour in range(self._colours.max() + 1):
+            self._logp, self._movable = partial(self._local, self.y), self._colours == colour
+            self._height = self._logp(self.y)
+            moved += super()._step(propose)
+        return moved
 
 
 def _sizes(support: Support, starts: np.ndarray) -> Sequence[Step]:

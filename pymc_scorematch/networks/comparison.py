@@ -193,6 +193,7 @@ def equal_networks(
     """Return the test. It needs no fit, but its table can show a fit's `interaction`."""
     (term,) = problem.terms
     names = chosen_columns(columns, edge_design(rows, "compare_networks").columns, "edges")
+    units.check_independent("compare_networks")
     if family.size_bias is not None:
         raise ValueError(
             "compare_networks cannot allow for log_weight. Test the coefficients of edges one by one, by network(fit)."

@@ -64,7 +64,9 @@ class Network:
         counts = ", ".join(f"{(self.edges['verdict'] == verdict).sum()} {verdict}" for verdict in VERDICTS)
         largest = self.edges["standardised" if "standardised" in self.edges else "estimate"].abs()
         order = np.lexsort([-largest, -self.edges["inclusion"].round(3)])[:_SHOWN]
-        shown = self.edges.iloc[order][["estimate", "se", "inclusion", "bayes_factor", "verdict"]]
+        shown = self.edges.iloc[order].filter(
+            ["estimate", "se", "standardised", "inclusion", "bayes_factor", "verdict"]
+        )
         title, *notes = self.edges.attrs["notes"]
         notes = [note for note in notes if not note.startswith(("Intervals", "p_adjusted"))]
         return summary_table(shown, shown.index, [title, *notes, f"Edges: {counts}. The likeliest are"])

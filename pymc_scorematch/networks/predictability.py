@@ -40,6 +40,7 @@ def predictability_table(
     """Return the table of `Regression.predictability`."""
     check_count("folds", folds, least=2)
     problem, units = fitted.problem, fitted.units
+    units.check_independent("predictability")
     (term,), (codes,) = problem.terms, units.of_rows(problem)
     # A gap could only be filled from the rest of its row, which would give away the response that is predicted.
     is_whole = np.ones(len(rows.y), dtype=bool) if rows.gaps is None else ~rows.gaps.any(axis=1)

@@ -16,6 +16,7 @@ from pymc_scorematch.calibration.notes import posterior_attrs, with_findings
 from pymc_scorematch.checks.reliability import check_description
 from pymc_scorematch.checks.standard_errors import MUCH
 from pymc_scorematch.compat import get_group, has_group, set_group
+from pymc_scorematch.covariance.neighbours import dependence
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.engine.model import Coordinates, ModelProblem, term_data
 from pymc_scorematch.engine.problem import Problem
@@ -217,6 +218,7 @@ def sample(
     *,
     calibration: str | None = "curvature",
     cluster: Any = None,
+    neighbours: Any = None,
     cov_type: str = "HC0",
     effects: Sequence[str] | None = None,
     sampler: str = "nuts",
@@ -235,7 +237,7 @@ def sample(
     draws : int
     calibration : {"curvature", "magnitude", None}
         See `calibrate`. None samples the Potential as it stands, whose intervals do not cover.
-    cluster, cov_type
+    cluster, neighbours, cov_type
         As in `fit_map`.
     effects : list of str, optional
         As in `calibrate`.
@@ -266,11 +268,12 @@ def sample(
     model = pm.modelcontext(model)
     for term in model_terms(model):
         term.data()
-    carried = calibration_of(model)
+    carried, cluster = calibration_of(model), dependence(cluster, neighbours)
     is_asked = cluster is not None or cov_type != "HC0" or effects is not None
     if is_asked and (calibration is None or carried is not None):
         raise ValueError(
-            "cluster, cov_type and effects act through the calibration. Pass them where the model is calibrated."
+            "neighbours, cluster, cov_type and effects act through the calibration. Pass them where the model is "
+            "calibrated."
         )
     if independence and calibration is None and carried is None:
         raise ValueError(f"The independence sampler needs a calibration, and this is None. {USE_NUTS}")

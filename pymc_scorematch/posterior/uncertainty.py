@@ -16,7 +16,7 @@ import xarray as xr
 from scipy import special
 
 from pymc_scorematch.arrays import as_floats
-from pymc_scorematch.compat import get_group
+from pymc_scorematch.compat import get_group, has_group
 from pymc_scorematch.covariance.sandwich import describe_reference, quantile, tail
 from pymc_scorematch.display import Summary, summary_table
 from pymc_scorematch.errors import NOTE_PREFIX, as_notes, gathered, interval_tails, listing, report
@@ -34,6 +34,10 @@ ADJUSTMENTS = {"holm": "Holm's method", "fdr": "Benjamini and Hochberg's false d
 
 def attrs_of(result: Any) -> dict[str, Any]:
     """Return what `Regression` recorded in a fit or a posterior."""
+    if not (isinstance(result, Fit) or has_group(result, "posterior")):
+        raise TypeError(
+            f"Expected the result of fit, or that of sample with a posterior group; got {type(result).__name__}."
+        )
     return result._record["attrs"] if isinstance(result, Fit) else get_group(result, "posterior").attrs
 
 

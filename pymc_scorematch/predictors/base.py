@@ -98,6 +98,11 @@ class BaseFamily(Space, ABC):
         """The free variables that the model has under the default priors, if they make up theta as they are."""
         return self.free
 
+    @property
+    def guess(self) -> dict[str, np.ndarray]:
+        """Values from which a fit through the PyMC model should start, where the priors' centre will not do."""
+        return {}
+
     def coefficients(self, rows: Rows) -> Iterator[tuple[str, str, dict[str, list[int]]]]:
         """Yield each formula's variable, its name, and the places of each term along the variable's last axis.
 

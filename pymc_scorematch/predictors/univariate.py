@@ -16,7 +16,7 @@ from scipy import optimize, sparse, special
 from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.compat import ParameterValueError
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.densities.counts import Hurdle, MeanCounts, ZeroInflated, ZeroModel
+from pymc_scorematch.densities.counts import CountDensity, Hurdle, MeanCounts, ZeroInflated, ZeroModel
 from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.engine.kernels import Recipe
 from pymc_scorematch.engine.sources import Node
@@ -264,7 +264,7 @@ class Univariate(BaseFamily):
         self._start_from(scaled_guess(family, covariates, y, beta, values), rows)
 
     def check_estimable(self, rows: Rows, use_prior: bool) -> None:
-        if self.discrete and not self.make.family.is_users:
+        if not self.make.family.is_users and isinstance(self.make.family.prototype, CountDensity):
             check_offset(rows.covariates, rows.y, is_log_mean=isinstance(self.make.family.prototype, MeanCounts))
         y = self._informative(rows)[1] if self.make.zeros is Hurdle else rows.y
         if not use_prior and len(self.make.family.links) > 1 and len(y) > len(self.start) and y.min() == y.max():

@@ -3,13 +3,14 @@
 from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pymc_scorematch.covariance.neighbours import Neighbours
 from pymc_scorematch.densities.base import warn_if_approximate
 from pymc_scorematch.display import Summary, summary_table
 from pymc_scorematch.errors import ConvergenceError, DataError, check_choice, check_count, interval_tails, report
@@ -83,7 +84,7 @@ def _replicate(fitted: Refitter, kind: str, seed: np.random.SeedSequence) -> np.
     rng = np.random.default_rng(seed)
     if kind == "parametric":
         pairs = zip(fitted.problem.terms, fitted.new_laws(rng), strict=True)
-        problem = fitted.problem.with_terms([replace(term, y=law.draw(rng, (len(term.y),))) for term, law in pairs])
+        problem = fitted.problem.with_responses([law.draw(rng, (len(term.y),)) for term, law in pairs])
         units = fitted.units
     else:
         problem, units = fitted.units.resampled(fitted.problem, rng)
@@ -106,6 +107,8 @@ def _check_parametric(fitted: Refitter) -> None:
             "The parametric bootstrap draws all responses independently, but for any group effects, so it ignores "
             'clusters and shared rows. Use kind="rows".',
         )
+    if isinstance(fitted.units, Neighbours) and fitted.problem.density(0, fitted.theta).graph is None:
+        fitted.units.check_independent("Without a field, the parametric bootstrap")
     for law in fitted.laws:
         warn_if_approximate(law)
 
@@ -143,6 +146,8 @@ def bootstrap(
     fitted = refitter_of(fit, "The bootstrap")
     if kind == "parametric":
         _check_parametric(fitted)
+    else:
+        fitted.units.check_independent("Resampling")
     task = partial(_replicate, fitted, kind)
     results = run_all(task, spawn_seeds(random_seed, replicates), executor, "Bootstrap", progressbar)
     failures = {index: result for index, result in enumerate(results) if isinstance(result, str)}

@@ -97,6 +97,8 @@ def cross_validate(
     score = score or ("log" if any(fitted.group_count for fitted in models.values()) else "loss")
     check_comparable(models, score)
     fitted = next(iter(models.values()))
+    for each in models.values():
+        each.units.check_independent("Cross-validation")
     problem = fitted.problem
     units = fitted.units.of_rows(problem)
     count = len(fitted.units.repeats(problem))

@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy import special
+from scipy import sparse, special
 
 from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.calibration.calibrated_model import PREFIX, calibration_of, stretched_terms
 from pymc_scorematch.compat import get_group, has_group, smoothed_log_weights
+from pymc_scorematch.covariance.neighbours import Neighbours
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.problem import Problem
@@ -183,6 +184,11 @@ class OfPosterior(Result):
             ends = np.cumsum([len(term.y) for term in problem.terms])[:-1]
             by_term = np.split(numbers["labels"][numbers["clusters"]], ends)
             self.units = Units.of(dict(zip((term.name for term in problem.terms), by_term, strict=True)), problem)
+        if "neighbours" in numbers:
+            size = len(problem.terms[0].y)
+            self.units = Neighbours(
+                sparse.csr_array((np.ones(numbers["neighbours"].shape[1]), tuple(numbers["neighbours"])), (size, size))
+            )
         self.draws = self._posterior.sizes["chain"] * self._posterior.sizes["draw"]
         if self.draws < _LEAST_DRAWS:
             raise ValueError(f"{self.draws} draws are too few to reweight. Use {_LEAST_DRAWS} at the very least.")
@@ -224,7 +230,7 @@ class OfPosterior(Result):
         )
         rate = (1 if losses[0] is None else np.mean(calibrated / rates)) * unweighted[used] / counted[used]
         found, powers = np.zeros((3, len(copies))), -rate[:, None] * scores
-        log_weights, found[2, used] = smoothed_log_weights(ratios[used])
+        log_weights, found[2, used] = smoothed_log_weights(self.units.with_dependents(ratios)[used])
         found[0, used] = (np.log(self.draws) - special.logsumexp(powers, axis=1)) / rate
         found[1, used] = -special.logsumexp(powers + log_weights, axis=1) / rate
         return HeldOut(*found)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_scorematch.covariance.neighbours import Neighbours
 from pymc_scorematch.covariance.units import Clusters, whole_frequencies
 from pymc_scorematch.display import Summary
 from pymc_scorematch.errors import as_notes, describe_rows, gathered, listing, report
@@ -51,6 +52,8 @@ def _check(result: Result, found: HeldOut, name: str) -> None:
 def _describe_units(result: Result) -> list[str]:
     units, problem = result.units, result.problem
     notes = [f"Held out: each of {units.count(problem):g} {units.noun} in turn"]
+    if isinstance(units, Neighbours):
+        notes[0] += ", each with its neighbours"
     if result.group_count:
         notes[0] += ", with the effects of held-out groups integrated out"
     if any(term.sampling is not None for term in problem.terms):

@@ -42,7 +42,7 @@ class Refitter(Transient):
         return estimate(problem, replace(self.settings, units=units), self.theta).theta
 
     def moves(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the Newton step that the estimate takes without each unit, and each unit's leverage.
+        """Return the Newton step that the estimate takes without each unit and its dependents, and its leverage.
 
         Estimates on a bound stay there, as do the scales of any effects.
         """
@@ -60,7 +60,7 @@ class Refitter(Transient):
         moves, leverages = np.zeros((count, len(theta))), np.zeros(count)
         for some in self.units.moves(problem, theta, axes) if len(free) else ():
             moves[some.units], leverages[some.units] = some.moves @ axes.T, some.leverages
-        return moves, leverages
+        return self.units.with_dependents(moves), leverages
 
     @cached_property
     def laws(self) -> list[Law]:

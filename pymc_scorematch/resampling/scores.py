@@ -142,8 +142,8 @@ def ranking(totals: Mapping[str, np.ndarray], model: Scored, notes: list[str]) -
 
     def mean_and_se(total: np.ndarray) -> tuple[float, float]:
         mean = total.sum() / sizes.sum()
-        squares = (total - mean * sizes)[copies > 0] ** 2 / copies[copies > 0]
-        return mean, np.sqrt(squares.sum() * copies.sum() / (copies.sum() - 1)) / sizes.sum()
+        (variance,) = model.units.variances((total - mean * sizes)[:, None], copies)
+        return mean, np.sqrt(variance * copies.sum() / (copies.sum() - 1)) / sizes.sum()
 
     names = sorted(totals, key=lambda name: totals[name].sum())
     rows = np.array([[*mean_and_se(totals[name]), *mean_and_se(totals[name] - totals[names[0]])] for name in names])

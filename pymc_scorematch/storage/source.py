@@ -16,6 +16,7 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 
+from pymc_scorematch.covariance.neighbours import Neighbours
 from pymc_scorematch.covariance.sandwich import Roles, Settings
 from pymc_scorematch.covariance.units import ROWS, Clusters
 from pymc_scorematch.engine.model import ModelProblem, ModelSpace, Reports
@@ -72,7 +73,8 @@ def unpack(packed: bytes) -> tuple[Problem, Settings]:
     with gathered(quietly=True):
         stored = cloudpickle.loads(packed)
         given = stored["settings"]
-        units = Clusters(**given["clusters"]) if given["clusters"] else ROWS
+        kept = given["clusters"]
+        units = ROWS if not kept else Neighbours(**kept) if "graph" in kept else Clusters(**kept)
         roles = Roles(**given["roles"]) if given["roles"] else None
         settings = Settings(given["use_prior"], given["calibration"], given["cov_type"], units, roles)
         origin = stored["regression"] if "regression" in stored else ModelOrigin(stored["model"], stored["data"])

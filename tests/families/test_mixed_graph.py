@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import pymc_scorematch as pms
 from pymc_scorematch.errors import ImproperDensityError, gathered
@@ -136,3 +136,16 @@ def test_the_other_networks_point_here(family):
         pms.Regression("a + b + c ~ 1", DATA, family)
     with pytest.raises(ValueError, match="mixed_graph"):
         pms.Regression("a + b ~ 1", DATA, family, nodes={"b": "count"})
+
+
+@pytest.mark.parametrize("correlation", [0.05, 0.3, 0.7, 0.9, 0.99])
+def test_a_pair_is_tested_by_each_nodes_own_fit_however_strong_the_edge(correlation):
+    y = np.random.default_rng(0).multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], 500)
+    mixed, products = regression(pd.DataFrame(y, columns=["a", "b"]), "a + b ~ 1", {}), 1
+    for column, unit in zip(y.T, mixed._rows.support.units, strict=True):
+        moves = unit * np.outer([1, -1], mixed.loss.steps).ravel()
+        changes = np.stack(np.broadcast_arrays(moves, -np.outer(column, moves) - moves**2 / 2), axis=-1)
+        alone = optimize.minimize(lambda theta, each=changes: np.logaddexp(0, each @ theta).sum(), [0, 1]).x
+        products = products * (special.expit(changes @ alone) @ moves)
+    expected = np.sqrt(1 - 3 / 500) * abs(products.sum()) / np.linalg.norm(products)
+    assert stats.norm.isf(mixed.network(mixed.fit())["p_value"].item() / 2) == pytest.approx(expected, rel=0.01)

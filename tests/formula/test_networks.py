@@ -318,9 +318,11 @@ def test_a_barely_significant_pair_among_few_rows_is_called_doubtful():
     y[:, 1] += 0.34 * y[:, 0]
     y[:, 3] += y[:, 2]
     reg = regression(pd.DataFrame(y, columns=Network(8).names), Network(8).formula, "truncated_normal", lower=None)
+    # A size bias, even a flat one, leaves only the plain test.
+    plain = regression(reg._data, Network(8).formula, "truncated_normal", lower=None, log_weight=lambda y: 0 * y[:, 0])
     with finds("doubtful pairs", naming="y0:y1"):
-        reg.network(reg.fit())
-    assert list(reg.network(reg.fit(cov_type="HC3")).query("p_adjusted < 0.05").index) == ["y2:y3"]
+        plain.network(plain.fit())
+    assert list(reg.network(reg.fit()).query("p_adjusted < 0.05").index) == ["y2:y3"]
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_scorematch as pms
-from tests.invariants.models import CLASHES, KINDS, NEAR, OPTIONS, PerKind
+from tests.invariants.models import CLASHES, KINDS, NEAR, OPTIONS, PerData, PerKind, chain
 
 # More options at once would make a failure slow to shrink, and a refusal likely.
 MOST_OPTIONS = 6
@@ -92,6 +92,7 @@ class Case:
 
     def _arguments(self, part):
         given = {key: value for name in self.options for key, value in getattr(OPTIONS[name], part).items()}
+        given = {key: value.value(self.data) if isinstance(value, PerData) else value for key, value in given.items()}
         return {key: value.value(self.kind) if isinstance(value, PerKind) else value for key, value in given.items()}
 
     @property
@@ -133,6 +134,7 @@ class Case:
     def calibration(self):
         """The arguments by which `sample` and `fit_map` describe `regression.model` as `fit` does the regression."""
         given = {key: value for key, value in self.without("start").settings.items() if key != "use_prior"}
+        given |= {"neighbours": chain(self.fitted_rows)} if self.has("neighbours") else {}
         return given | ({"cluster": self.fitted_rows["c"].to_numpy()} if self.has("clusters") else {})
 
     def by_hand(self, predictor=None):
@@ -150,6 +152,9 @@ class Case:
             else:
                 spread = self.kind.spread and pm.HalfFlat(self.kind.spread)
             density = self.kind.density(eta, spread)
+            if isinstance(density, pms.MixedGraph):
+                # By hand the moves of a normal node have the unit that the user gives them.
+                vars(density)["support"] = self.without("named nodes").regression._rows.support
             if self.has("lower bound", "upper bound"):
                 bounds = zip(("lower", "upper"), density.support.limits(), strict=True)
                 density = density.between(*(data[side].iloc[0] if side in given else own for side, own in bounds))
@@ -168,14 +173,30 @@ class Case:
 
 
 # What `Case.by_hand` leaves out.
-NOT_BY_HAND = ("group term", "edges", "root", "context", "missing items", "many missing items", "horseshoe")
+NOT_BY_HAND = (
+    "named nodes",
+    "field",
+    "group term",
+    "edges",
+    "root",
+    "context",
+    "missing items",
+    "many missing items",
+    "horseshoe",
+)
 
 
 def _covariates(options, rng):
     rows = 32 if "few rows" in options else 240
     standard = rng.lognormal(0, 0.7, rows) - 1.3 if "skewed" in options else rng.normal(size=rows)
     group = np.arange(rows) // 4 if "few rows" in options else np.arange(rows) // 8
-    columns = {"x": standard, "f": np.resize(["u", "v"], rows), "z": rng.normal(size=rows), "g": group}
+    columns = {
+        "x": standard,
+        "f": np.resize(["u", "v"], rows),
+        "z": rng.normal(size=rows),
+        "g": group,
+        "t": np.arange(rows),
+    }
     columns |= {"c": group // 2 if "group term" in options else np.arange(rows) // 2, "o": rng.normal(0, 0.2, rows)}
     # A few frequencies are large, as in a table of counts.
     columns |= {"w": rng.choice([1, 2, 3, 20], rows, p=[0.5, 0.3, 0.17, 0.03]), "s": rng.uniform(50, 150, rows)}

@@ -56,6 +56,18 @@ class PerKind:
     value: Callable
 
 
+@dataclass(frozen=True)
+class PerData:
+    """A value that is a function of the data frame."""
+
+    value: Callable
+
+
+def chain(data):
+    """Join the rows that follow each other in time, wherever they stand in the frame."""
+    return pms.neighbours(data["t"], 1)
+
+
 # Stands for a start near the estimate. From far away, whether a search arrives is a matter of its last digits.
 NEAR = object()
 
@@ -65,6 +77,8 @@ OPTIONS = {
     "frequencies": Option("weights", {"weights": "w", "weight_type": "frequency"}),
     "sampling weights": Option("weights", {"weights": "s", "weight_type": "sampling"}),
     "clusters": Option("units", {"cluster": "c"}, moves="covariance"),
+    "neighbours": Option("units", {"neighbours": PerData(chain)}, moves="covariance"),
+    "field": Option("units", {"field": PerData(chain)}),
     "group term": Option("groups", term="(1 | g)"),
     **{
         name: Option("covariance", fit={"cov_type": name}, moves="covariance", otherwise={"cov_type": "HC0"})
@@ -108,6 +122,8 @@ CLASHES = {
     for firsts, seconds in [
         (["group term"], ["sampling weights", "priors", "priors by name", "priors, one rate", "priors, no rate"]),
         (["size bias", "length bias"], ["likelihood", "missing items", "many missing items"]),
+        (["neighbours", "field"], ["frequencies", "group term", "missing items", "many missing items"]),
+        (["field"], ["likelihood", "size bias", "length bias", "zero inflation", "hurdle"]),
         (["start"], ["missing items", "many missing items"]),
         (["zero inflation", "hurdle"], ["lower bound", "length bias"]),
     ]
@@ -117,9 +133,9 @@ CLASHES = {
 ANY = {
     *("efficient", "robust", "moves", "own loss", "frequencies", "sampling weights", "clusters", "HC1", "HC3"),
     *("size bias", "offset", "context", "priors", "priors, one rate", "priors, no rate", "priors unused", "start"),
-    *("priors by name", "dropped rows", "sharp", "diffuse", "millions", "skewed", "few rows"),
+    *("neighbours", "priors by name", "dropped rows", "sharp", "diffuse", "millions", "skewed", "few rows"),
 }
-ONE_ON_A_BOX = ANY | {"paper", "group term", "lower bound", "upper bound"}
+ONE_ON_A_BOX = ANY | {"field", "paper", "group term", "lower bound", "upper bound"}
 COUNT = ONE_ON_A_BOX | {"likelihood", "zero inflation", "hurdle", "length bias"}
 TWO_PARAMETERS = {"dispersion", "formula for a parameter"}
 CURVED = ANY | {"rounded"}
@@ -308,6 +324,14 @@ KINDS = {
     "cmp_mean": count_kind("cmp_mean", pms.MeanCMP, "nu"),
     "negative_binomial": count_kind("negative_binomial", pms.NegativeBinomial, "alpha"),
     "poisson": count_kind("poisson", lambda eta, spread: pms.Poisson(eta)),
+    "bernoulli": Kind(
+        "bernoulli",
+        ANY | {"field", "paper", "group term", "likelihood"},
+        lambda rng, eta, precision: rng.logistic(size=eta.shape) < eta,
+        lambda eta, spread: pms.Bernoulli(eta),
+        levels=(-1, 1),
+        is_discrete=True,
+    ),
     "truncated_normal": Kind(
         "truncated_normal",
         ONE_ON_A_BOX | TWO_PARAMETERS | {"likelihood", "length bias", "rounded"},

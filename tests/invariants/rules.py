@@ -1,4 +1,4 @@
-"""The ten rules. Each holds for any model and needs no known answer. It takes a case, a verb and a generator."""
+"""The rules. Each holds for any model and needs no known answer. It takes a case, a verb and a generator."""
 
 import ast
 import inspect
@@ -9,6 +9,7 @@ from dataclasses import replace
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import ParameterValueError
@@ -19,7 +20,7 @@ from pymc_scorematch.fitting.result import source_of
 from pymc_scorematch.symbolic.program import program_of
 from tests.invariants.crossings import NOT_BY_HAND, make_case
 from tests.invariants.graphs import PREDICTORS, SIZE, random_graph
-from tests.invariants.models import OPTIONS, PerKind
+from tests.invariants.models import OPTIONS, PerKind, chain
 from tests.invariants.outcomes import OF_SINGLE_ERRORS, TOLERANCE, Broken, are_identical, assert_alike, attempt, gist
 from tests.invariants.verbs import PRIORS, VERBS, fit_of_model, predict
 
@@ -57,7 +58,7 @@ def shrunk(pattern, factor):
 
 
 def a_frequency_is_so_many_rows(case, verb, rng):
-    plain = case.without("frequencies", "sampling weights")
+    plain = case.without("frequencies", "sampling weights", "neighbours", "field")
     table = replace(plain, options=(*plain.options, "frequencies"))
     rows = plain.data.loc[plain.data.index.repeat(plain.data["w"])].reset_index(drop=True)
     assert_same(table, replace(plain, data=rows), verb)
@@ -71,6 +72,17 @@ def order_and_blocks_change_nothing(case, verb, rng):
         with shrunk(BLOCKS, 256):
             second = outcome(replace(case, data=by_response if rng.random() < 0.5 else shuffled), verb)
     assert_alike(first, second, tolerance(case, first), not case.has("many missing items"))
+
+
+def renumbering_the_sites_changes_nothing(case, verb, rng):
+    key = "field" if case.has("field") else "neighbours"
+    case = case.without("clusters", "frequencies", "group term", "missing items", "many missing items", "start")
+    case = replace(case, options=tuple(dict.fromkeys([*case.options, key])))
+    # The rows get labels and a new order, and the graph the same labels in another order.
+    data = case.data.set_axis([f"site {row}" for row in case.data.index])
+    table = pd.DataFrame(chain(data).toarray(), data.index, data.index).sample(frac=1, random_state=rng)
+    other = replace(case, data=data.sample(frac=1, random_state=rng), model_changes=((key, table),))
+    assert_same(case, other, verb)
 
 
 def last_digits_change_nothing(case, verb, rng):
@@ -320,6 +332,7 @@ EXACT = [name for name, verb in VERBS.items() if verb.is_exact]
 RULES = {
     a_frequency_is_so_many_rows: EXACT,
     order_and_blocks_change_nothing: EXACT,
+    renumbering_the_sites_changes_nothing: ["fit", "wald_test", "compare"],
     last_digits_change_nothing: EXACT,
     units_move_only_what_they_should: [name for name in EXACT if not VERBS[name].has_coefficients],
     options_are_honoured_or_refused: list(VERBS),
