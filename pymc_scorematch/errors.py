@@ -138,7 +138,7 @@ def check_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:
     """Refuse a value that is not among an argument's choices."""
     options = list(choices)
     if not any(value is option or (isinstance(value, str) and value == option) for option in options):
-        raise ValueError(f"{argument} must be one of {listing(map(repr, options))}; got {value!r}.")
+        raise ValueError(f"{argument} must be one of {listing(map(repr, options), 20)}; got {value!r}.")
 
 
 def check_count(argument: str, value: Any, least: int = 1) -> None:

@@ -47,7 +47,11 @@ def neighbours(points: Any, distance: float = 1) -> sparse.csr_array:
 
 
 def _matrix_and_labels(given: Any, what: str) -> tuple[Any, list[Any] | None]:
-    if isinstance(given, pd.DataFrame):
+    if isinstance(given, str | dict):
+        raise TypeError(
+            f"{what} must be a graph: a square matrix, as from pms.neighbours, or one of networkx or libpysal."
+        )
+    if isinstance(given, pd.DataFrame) and given.shape[0] == given.shape[1]:
         if set(given.index) != set(given.columns):
             raise DataError(f"{what} is a table, whose rows and columns must have the same labels.")
         return as_floats(given[given.index], what), list(given.index)

@@ -15,7 +15,7 @@ import pymc as pm
 from scipy import sparse
 
 from pymc_scorematch.covariance.jackknife import Moves
-from pymc_scorematch.covariance.units import ROWS, Units
+from pymc_scorematch.covariance.units import FEW_UNITS, ROWS, Units
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import DataError
 from pymc_scorematch.graphs import Graph
@@ -49,15 +49,30 @@ class Neighbours(Units):
                 )
         if len(problem.row_sets()) > 1:
             raise DataError("With neighbours, all terms must describe the same rows. Give them the same dims.")
+        if self._neighbourhood > max(_MOST_SHARE * self.graph.shape[0], FEW_UNITS):
+            raise DataError(
+                f"Each of the {self.graph.shape[0]} rows has about {self._neighbourhood - 1:.0f} neighbours. That "
+                "leaves too few independent ones for a standard error. Use a shorter distance, in the points' units."
+            )
         return self
 
+    @property
+    def _neighbourhood(self) -> float:
+        """How many rows a row and its neighbours are, on average."""
+        return 1 + self.graph.nnz / self.graph.shape[0]
+
+    def degrees_of_freedom(self, problem: Problem, parameters: int) -> float:
+        """Neighbourhoods count as clusters do."""
+        as_clusters = max(round(problem.count_rows() / self._neighbourhood) - 1.0, 1.0)
+        return min(as_clusters, super().degrees_of_freedom(problem, parameters))
+
     def describe(self) -> str:
-        return f"rows with {self.graph.nnz / self.graph.shape[0]:.3g} neighbours on average"
+        return f"rows with {self._neighbourhood - 1:.3g} neighbours on average"
 
     def check_independent(self, what: str) -> None:
         raise ValueError(
-            f"{what} takes the rows to be independent, and these have neighbours. The fit's own standard errors allow "
-            "for those, as does compare. For a field there is also the parametric bootstrap."
+            f"{what} takes the rows to be independent, and these have neighbours. Use what allows for those: sample, "
+            "compare, a fit without group terms, or for a field the parametric bootstrap."
         )
 
     @cached_property

@@ -81,7 +81,9 @@ class Site(BaseDensity):
 
     def _paired(self, first: TensorVariable, second: TensorVariable) -> TensorVariable:
         if self._pair is not None:
-            return self._pair(first, second)
+            if not isinstance(paired := self._pair(first, second), TensorVariable):
+                raise TypeError("pair(a, b) must return a PyTensor tensor. For a == b write pt.eq(a, b).")
+            return paired
         if isinstance(self.support, Circle):
             return pt.cos(first - second)
         centre = 0 if self.centre is None else self.centre

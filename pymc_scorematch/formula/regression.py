@@ -261,7 +261,7 @@ class Regression(Interpretation):
         if not matrix.nnz:
             raise DataError("field joins no two rows, so there is no coupling to estimate. Use a longer distance.")
         self._family, self._description = FieldFamily(self._family, rows, matrix), f"Field of {self._description}"
-        note = f"{matrix.nnz // 2} pairs of neighbours; coefficients are effects given the neighbours"
+        note = self._family.describe()
         # A site's density given only some of its neighbours is not the model's.
         is_cut = np.diff(matrix.indptr) < np.diff(graphs["field"].matrix.indptr)[places["field"]]
         if is_cut.any():

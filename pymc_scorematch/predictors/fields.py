@@ -29,10 +29,19 @@ class FieldFamily(BaseFamily):
         self.discrete, self.is_regular = family.discrete, family.is_regular
         support = family.density(rows.covariates.take(slice(1)), family.variables(family.start)).support
         self._own = ["root"] * is_count(support) + ["coupling"]
+        self._is_centred = support.has_mean and rows.y.ndim == 1
         if taken := set(self._own) & set(family.layout.dims):
             raise ValueError(f"A field needs the name {taken.pop()!r} for itself. Rename that parameter of the family.")
         super().__init__(rows, None, family.layout.dims | dict.fromkeys(self._own, ()), family.layout.coords)
         self._set_box(self.layout.labels(self.free), [family.reported(family.start), np.zeros(len(self._own))])
+
+    def describe(self) -> str:
+        """Say what the coefficients mean."""
+        statistic = np.sqrt(self._y) if "root" in self._own else self._y
+        centre = f", and the intercept holds where those are at c = {statistic.mean():.4g}" * self._is_centred
+        return (
+            f"{self._graph.matrix.nnz // 2} pairs of neighbours. Coefficients are effects given the neighbours{centre}"
+        )
 
     @property
     def guess(self) -> dict[str, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pymc_scorematch.arrays import as_tensor
+from pymc_scorematch.covariance.neighbours import Neighbours
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.display import Summary, summary_table
 from pymc_scorematch.engine.problem import Problem
@@ -18,6 +19,8 @@ from pymc_scorematch.symbolic.program import evaluate
 
 NO_GAPS = "A row that lacks items has no loss by which to compare models. Fit them with dropna=True."
 _REMEDIES = {
+    "neighbours": "Give all the same graph, as neighbours= or as field=.",
+    "weights": "Give all the same. In a field, the sites beside missing ones have no weight.",
     "rows": "Give all the same responses, in the same order.",
     "losses": 'Pass one fit\'s entry of fit.losses as loss= to all, or for one response pass score="log".',
     "clusters": "Give all the same. A group term makes a fit's groups its clusters, so pass those as cluster=.",
@@ -84,6 +87,8 @@ def _traits(model: Scored, score: str, models: Mapping[str, Scored]) -> dict[str
             b for s, term in zip(supports, problem.terms, strict=True) for b in s.values(term.y.shape)
         ]
         traits["supports"] += [repr(s) for s in supports if not s.tensors]
+    pairs = model.units.graph.nonzero() if isinstance(model.units, Neighbours) else [np.zeros(0, dtype=int)] * 2
+    traits["neighbours"] = [np.sort(np.ravel_multi_index(pairs, [len(problem.terms[0].y)] * 2))]
     return traits | {"clusters": model.units.of_rows(problem)}
 
 

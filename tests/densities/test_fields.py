@@ -195,3 +195,17 @@ def test_a_field_as_one_long_row_is_pointed_to_field():
             lambda y, c: c * (y[:, 1:] * y[:, :-1]).sum(axis=1) - (y**2).sum(axis=1), pm.Flat("c"), support=pms.Reals()
         )
         pms.score_matching("y", density, observed=DATA[["x"]].head(12).T, loss="efficient")
+
+
+def test_only_models_with_the_same_neighbours_are_compared():
+    plain = pms.Regression("y ~ x", DATA, "bernoulli")
+    assert pms.compare({"plain": plain.fit(neighbours=GRAPH), "field": field().fit()}).index[0] == "field"
+    with pytest.raises(ValueError, match="different neighbours"):
+        pms.compare({"with": plain.fit(neighbours=GRAPH), "without": plain.fit()})
+
+
+def test_wide_neighbourhoods_cost_degrees_of_freedom_and_are_at_last_refused():
+    plain = pms.Regression("y ~ x", DATA, "bernoulli")
+    assert plain.fit(neighbours=pms.neighbours(np.arange(400) // 25, 0), cov_type="HC3").df == 15
+    with pytest.raises(pms.DataError, match="shorter distance"):
+        plain.fit(neighbours=pms.neighbours(POINTS, 10))
