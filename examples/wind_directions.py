@@ -12,7 +12,6 @@ on a circle. Calm days have no direction, and are left out.
 import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
@@ -62,41 +61,28 @@ print(fit.summary()[["estimate", "se"]].round(2), end="\n\n")
 # A von Mises density would have ``cos2`` and ``sin2`` at 0 all year. Both
 # coefficients of ``cos2`` lie over four standard errors from that.
 #
-# The fit beside the data
-# -----------------------
-# The bars count the days of a season by the direction that the wind came from.
-# The curve is the fitted density, averaged over those days. Only this picture
-# needs the normaliser, which a sum over a grid supplies.
+# The mean direction
+# ------------------
+# It comes from a sum over the circle, as do the residuals and the log density
+# by which ``compare`` sets this model against a von Mises one.
 
-degrees = np.arange(361)
-angles = np.radians(degrees)
-betas = ["beta", "beta_east", "beta_cos2", "beta_sin2"]
-intercepts, slopes = np.transpose([fit.params[name] for name in betas])
-seasons = {"December to February": [12, 1, 2], "June to August": [6, 7, 8]}
-
-figure, axes = plt.subplots(
-    2, figsize=(5.6, 8), subplot_kw={"polar": True}, layout="constrained"
+means = reg.means(fit, at={"winter": [1, -1]})
+print(
+    np.degrees(means[["estimate", "ci_lower", "ci_upper"]]).round(), end="\n\n"
 )
-for ax, (season, months) in zip(axes, seasons.items(), strict=True):
-    days = wind[wind["month"].isin(months)]
-    params = intercepts + np.outer(days["winter"], slopes)
-    density = np.exp(logp(angles[:, None], *params.T))
-    density = (density / density[1:].sum(axis=0)).mean(axis=1)
-    print(f"{season}: the mode is at {density.argmax()} degrees.")
+pms.plot_mean(reg, fit, "winter").figure.savefig("wind_directions.png")
 
-    sector = (days["wind_dir"] + 15) // 30 % 12
-    counts = np.bincount(sector.astype(int), minlength=12)
-    ax.bar(angles[:-1:30], counts, np.radians(28), color="0.8")
-    ax.plot(angles, 30 * len(days) * density, color="C3")
-    ax.set(title=season, theta_direction=-1, theta_offset=np.pi / 2)
-    ax.set_xticks(angles[:-1:90], list("NESW"))
-    ax.set(ylim=(0, 42), yticks=[10, 20, 30, 40])
-figure.savefig("wind_directions.png")
+plain = pms.Regression(
+    "direction ~ winter",
+    wind,
+    "von_mises",
+    dispersion="~ winter",
+    cluster="week",
+)
+print(pms.compare({"two harmonics": fit, "von Mises": plain.fit()}))
 
 # %%
 # Answer
 # ------
-# In winter the wind comes mostly from the west-north-west, with its mode at
-# 292 degrees and a wide spread. In summer it comes from the south, where the
-# sea is, with its mode at 177 degrees. The summer wind is much steadier, and
-# even steadier than the fitted curve allows.
+# In midwinter the wind comes on average from the west-north-west, at 287
+# degrees. In midsummer it comes from the south, where the sea is, at 181.

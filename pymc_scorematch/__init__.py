@@ -29,11 +29,14 @@ from pymc_scorematch.families.bernoulli import Bernoulli
 from pymc_scorematch.families.cmp import CMP
 from pymc_scorematch.families.cmp_mean import MeanCMP
 from pymc_scorematch.families.count_graph import CountGraph
+from pymc_scorematch.families.dirichlet import Dirichlet
 from pymc_scorematch.families.mixed_graph import MixedGraph
 from pymc_scorematch.families.negative_binomial import NegativeBinomial
 from pymc_scorematch.families.ordinal_graph import OrdinalGraph
 from pymc_scorematch.families.poisson import Poisson
 from pymc_scorematch.families.truncated_normal import TruncatedMvNormal, TruncatedNormal
+from pymc_scorematch.families.von_mises import VonMises
+from pymc_scorematch.families.von_mises_fisher import VonMisesFisher
 from pymc_scorematch.fitting.fit_map import fit_map
 from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.fitting.result import Fit
@@ -70,6 +73,7 @@ __all__ = [
     "CountGraph",
     "DataError",
     "Density",
+    "Dirichlet",
     "DiscreteLoss",
     "Family",
     "Field",
@@ -95,6 +99,8 @@ __all__ = [
     "Support",
     "TruncatedMvNormal",
     "TruncatedNormal",
+    "VonMises",
+    "VonMisesFisher",
     "WaldTest",
     "Weighted",
     "ZeroInflated",

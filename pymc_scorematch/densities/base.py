@@ -15,10 +15,12 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.arrays import LARGEST_COUNT, as_floats
 from pymc_scorematch.errors import ApproximationWarning, DataError, listing, report
 from pymc_scorematch.laws.base import DiscreteLaw, Law, LogDensity, UnivariateLaw
+from pymc_scorematch.laws.curved import AngleLaw, resultants
 from pymc_scorematch.laws.general import Quadrature, Table, enumerate_box, tabulate
 from pymc_scorematch.laws.markov import Change, CoordinateChains, MarkovLaw, MoveChains
 from pymc_scorematch.supports.base import Move, Support
 from pymc_scorematch.supports.box import Box, Integers, Interval, as_box
+from pymc_scorematch.supports.shapes import Circle
 from pymc_scorematch.symbolic.derivatives import gradient, own_derivative
 from pymc_scorematch.symbolic.program import Program, evaluate
 from pymc_scorematch.symbolic.structure import unknowns
@@ -239,7 +241,13 @@ class BaseDensity(ABC):
         lower, upper = (bound[:, coordinate] for bound in self.box.limits(y.shape))
         return self._univariate_law(lambda values: logp(np.where(chosen, values[:, None], y)), lower, upper)
 
+    def resultant(self) -> np.ndarray:
+        """Return each row's mean of exp(i y), for one angle and numeric parameters."""
+        return resultants(self.numeric_logp(None), (self.response_shape()[0] or (1,))[0])
+
     def _single_law(self) -> UnivariateLaw:
+        if isinstance(self.support, Circle) and self.response_shape()[1] is None:
+            return AngleLaw(self.numeric_logp(None), self.resultant())
         as_box(self.support)
         law = self.law()
         if not isinstance(law, UnivariateLaw):
@@ -258,13 +266,19 @@ class BaseDensity(ABC):
         return self._by_row(self._single_law().moments()[1])
 
     def log_probability(self, y: np.ndarray) -> np.ndarray:
-        """Return each row's normalised log density or mass at y, for one response and numeric parameters."""
+        """Return each row's normalised log density or mass at y, for numeric parameters.
+
+        It needs a `log_normaliser`, or else one response on a box or a circle.
+        """
         if self.has_normaliser:
             (total,) = evaluate([self.log_normaliser()])
         else:
-            limits = self.box.limits(self.response_shape()[0] or (1,))
-            total = self._univariate_law(self.numeric_logp(None), *limits).log_total
-        return self.numeric_logp(None)(y) - total
+            box = Interval(-np.pi, np.pi) if isinstance(self.support, Circle) else self.box
+            total = self._univariate_law(
+                self.numeric_logp(None), *box.limits(self.response_shape()[0] or (1,))
+            ).log_total
+        y = y if isinstance(self.support, Box) else evaluate([self.support.canonical(pt.constant(y))])[0]
+        return self.numeric_logp(y.shape[1] if y.ndim == 2 else None)(y) - total
 
     def cdf(self, y: Any) -> Any:
         """Return P(Y <= y), for one response and numeric parameters. The last axis of y runs over rows."""

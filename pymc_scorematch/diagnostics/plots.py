@@ -150,14 +150,17 @@ def plot_mean(
         held = {name: value for name, value in held.items() if name in regression._rows.covariate_names}
     table = pd.DataFrame(predicted := regression.predict(result, rows, ci_prob=ci_prob, **options))
     notes = getattr(predicted, "attrs", {}).get("notes", ())
-    responses, curves = regression._rows.responses, list(product(*listed.values()))
+    kind, curves = options.get("kind", "mean"), list(product(*listed.values()))
+    responses = [kind] if kind in regression._family.parameters else regression._rows.responses
     rows = rows.iloc[: len(rows) // len(curves)]
     values = table[["estimate", "ci_lower", "ci_upper"]].to_numpy().reshape(len(curves), len(rows), len(responses), 3)
     ax = _axes(ax)
     x = rows[column].to_numpy() if smooth else np.arange(len(rows))
     places = list(np.ndindex(len(curves), len(responses)))
     for number, (curve, response) in enumerate(places):
-        mean, lower, upper = values[curve, :, response].T
+        mean, lower, upper = found = values[curve, :, response].T
+        if regression._family.is_angle_valued and kind in ("mean", "direction"):
+            mean, lower, upper = found + np.unwrap(mean) - mean
         label = [*[responses[response]] * (len(responses) > 1), *_spelt(dict(zip(listed, curves[curve], strict=True)))]
         # The intervals of one level stand side by side.
         across = x if smooth else x + _DODGE * (number - (len(places) - 1) / 2) / len(places)

@@ -11,7 +11,7 @@ from scipy import special
 
 from pymc_scorematch.compat import get_group
 from pymc_scorematch.covariance.units import whole_frequencies
-from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.densities.base import BaseDensity, warn_if_approximate
 from pymc_scorematch.densities.counts import ZeroModel
 from pymc_scorematch.engine.model import term_data
 from pymc_scorematch.engine.source import TermData
@@ -21,14 +21,18 @@ from pymc_scorematch.families.registry import FAMILIES
 from pymc_scorematch.fitting.hypotheses import WaldTest
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.laws.base import DiscreteLaw, UnivariateLaw
+from pymc_scorematch.laws.curved import SampleLaw
 from pymc_scorematch.posterior.predictive import central_density, sampled_model
 from pymc_scorematch.posterior.uncertainty import attrs_of, joint_test, layout_of
 from pymc_scorematch.predictors.declaration import reciprocal
+from pymc_scorematch.supports.shapes import Region, Simplex, Sphere
 from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.term import model_terms
 
 # A normal law that lies so many sds above 0 loses nothing by being cut off there.
 _FAR_FROM_ZERO = 8
+# So many draws give a probability to about 0.025.
+_DRAWS = 400
 _ONE_ALPHA = (
     "A negative binomial is Poisson at an infinite alpha, so the test needs a single alpha or 1 / alpha, and not a log "
     "or a formula. Fit it with one alpha; or test that alpha is the same in all rows with fit.wald_test."
@@ -72,8 +76,14 @@ class FittedTerm(NamedTuple):
         return whole_frequencies(self.data.copies, "This diagnostic")
 
     def columns(self) -> Iterator[tuple[np.ndarray, UnivariateLaw]]:
-        """Yield each response with its fitted law, given the other responses if there are any."""
+        """Yield each response with its fitted law: given the others, or without a box its margin, from draws."""
         y = self.data.y
+        if isinstance(self.density.support, Sphere | Simplex | Region) and y.ndim == 2:
+            law = self.density.given_neighbours().law()
+            warn_if_approximate(law)
+            draws = law.stream(np.random.default_rng(0), _DRAWS * len(y) // law.rows).reshape(_DRAWS, *y.shape)
+            yield from zip(y.T, map(SampleLaw, np.moveaxis(draws, 2, 0)), strict=True)
+            return
         for coordinate, column in enumerate(y.reshape(len(y), -1).T):
             yield column, self.density.conditional_law(y, coordinate)
 
@@ -90,7 +100,10 @@ def pit(fit: Any, *, model: Any = None, term: str | None = None, random_seed: An
     """Return probability integral transform (PIT) values, which are uniform if the model is right.
 
     A count y gets a uniform draw between F(y - 1) and F(y). With several responses, each is set against
-    its distribution given the others. A row of frequency w gives w values. A row with a sampling weight
+    its distribution given the others; shares and directions against their margins, which come from draws. For an
+    angle the circle is cut opposite the mean direction.
+
+    A row of frequency w gives w values. A row with a sampling weight
     gives one, so those values are uniform only when counted by their weights, as `plot_pit` does. A group's rows share
     one draw of its effect given those rows, which keeps the values uniform and independent in small groups.
 

@@ -63,7 +63,6 @@ class Interpretation(ABC):
         named: Collection[str] = (),
     ) -> Predictions:
         """Return some rows to predict. Unless `groups` says otherwise, groups whose columns are `named` are seen."""
-        check_choice("kind", kind, KINDS)
         check_count("draws", 1 if draws is None else draws)
         source = self._source_of(result)
         rows, family, grouped = source._rows, source._family, source._grouped
@@ -107,11 +106,13 @@ class Interpretation(ABC):
         result : Fit, InferenceData or DataTree
         new_data : frame, optional
             Read with the levels and the statistics of the fitted rows.
-        kind : {"mean", "linear", "draws", "zero", "extra_zero", "conditional"}
+        kind : {"mean", "linear", "draws", "zero", "extra_zero", "conditional", "direction"} or a parameter
             The mean of the recorded response (after truncation and size bias), the linear predictor with its
             offset, or new responses. Draws from a `Fit` hold the parameters at the estimate; pass
             ``fit.to_arviz()`` to include their uncertainty. For counts, also the probability of any zero; the zero
             model's own probability; and the mean of the other counts, which behind a hurdle are all positive.
+            An angle's mean is its mean direction, and ``"direction"`` is a mean vector scaled to length 1. Any
+            parameter after the first can be named, as in ``"kappa"``.
         groups : {"seen", "new", "seen_or_new", "average", "typical"} or dict, optional
             With group terms: each row's own effect (the default, which refuses an unseen label); a new group,
             whose interval includes the spread of the effects; the first where it is known and else the second;
@@ -131,10 +132,10 @@ class Interpretation(ABC):
             `estimate`, `se`, `ci_lower` and `ci_upper` for each row and response: by the delta method from a
             fit, and from a posterior its median and quantiles. Draws have shape (draws, n) or (draws, n, d).
         """
-        check_choice("kind", kind, [*KINDS, "draws"])
-        expected = kind if kind in KINDS else "mean"
+        check_choice("kind", kind, [*KINDS, *self._family.parameters, "draws"])
+        expected = "mean" if kind == "draws" else kind
         predictions = self._predictions(result, new_data, offset, draws, random_seed, groups, kind=expected)
-        return predictions.mean(ci_prob) if kind in KINDS else predictions.draws(draws or 1000, progressbar)
+        return predictions.draws(draws or 1000, progressbar) if kind == "draws" else predictions.mean(ci_prob)
 
     def marginal_effects(
         self,

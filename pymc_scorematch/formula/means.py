@@ -14,7 +14,7 @@ import pandas as pd
 from pymc_scorematch.design.rows import Rows, chosen_columns
 from pymc_scorematch.display import Summary
 from pymc_scorematch.errors import check_choice
-from pymc_scorematch.formula.prediction import KINDS, MOST_LEVELS, Predictions
+from pymc_scorematch.formula.prediction import MOST_LEVELS, Predictions
 from pymc_scorematch.posterior.uncertainty import ADJUSTMENTS, Uncertainty, Variables, adjusted
 
 # The values that each column is set to.
@@ -81,7 +81,7 @@ def means_table(predictions: Predictions, grid: Grid, ci_prob: float) -> Summary
     means = _averages(cells)
     lower, upper = np.stack([cell.outer_bounds() for cell in cells], axis=1)
     columns = predictions.bounded(means, np.asarray, ci_prob, lower, upper)
-    title = f"{KINDS[predictions.kind].noun.capitalize()}, averaged over {len(predictions.frame)} rows"
+    title = f"{predictions.expectation.noun.capitalize()}, averaged over {len(predictions.frame)} rows"
     notes = [title, *means.describe(ci_prob), *predictions.weight_notes(), *predictions.far_notes(columns["estimate"])]
     return cells[0].table(columns, _index(grid), notes)
 
@@ -97,6 +97,8 @@ def contrasts_table(
     if len(levels) == 1:
         raise ValueError(f"A contrast needs two values of {column!r}. List more in at, or leave {column!r} out of it.")
     is_ratio = scale == "ratio"
+    if is_ratio and predictions.are_angles:
+        raise ValueError('A ratio of angles has no meaning. Use scale="difference".')
     if is_ratio and predictions.kind == "linear":
         raise ValueError('A ratio of linear predictors has no meaning. For a rate ratio, leave out kind="linear".')
     cells = _cells(predictions, grid)
@@ -107,7 +109,12 @@ def contrasts_table(
 
     def compared(values: np.ndarray) -> np.ndarray:
         by_level = values.reshape(len(levels), -1)
-        return by_level[second] / by_level[first] if is_ratio else by_level[second] - by_level[first]
+        return by_level[second] / by_level[first] if is_ratio else by_level[second] - by_level[first] - turns
+
+    # A difference of angles goes the short way round.
+    turns = 0.0
+    if predictions.are_angles:
+        turns = 2 * np.pi * np.round(compared(means.centre) / (2 * np.pi))
 
     columns = means.columns(compared, ci_prob, floor=0 if is_ratio else -np.inf)
     columns["p_value"] = means.p_values((lambda values: np.log(compared(values))) if is_ratio else compared)
@@ -115,7 +122,7 @@ def contrasts_table(
     labels = [f"{levels[b]} {'/' if is_ratio else '-'} {levels[a]}" for a, b in zip(first, second, strict=True)]
     apart = [name for name, values in others if len(values) > 1] + ["response"] * predictions.several
     notes = [
-        f"{scale.capitalize()}s between levels of {column} in the {KINDS[predictions.kind].noun}, averaged over "
+        f"{scale.capitalize()}s between levels of {column} in the {predictions.expectation.noun}, averaged over "
         f"{len(predictions.frame)} rows",
         *means.describe(ci_prob, has_p_values=True),
         f"p_adjusted: over {len(labels)} contrast{'s' * (len(labels) > 1)}, by {ADJUSTMENTS[adjust]}"

@@ -16,12 +16,22 @@ from pymc_scorematch.design.factors import step_ends, why_no_slope
 from pymc_scorematch.design.rows import Covariates, Rows, chosen_columns
 from pymc_scorematch.display import Summary, summary_table
 from pymc_scorematch.engine.kernels import Recipe, kernel
-from pymc_scorematch.errors import ApproximationWarning, DataError, as_notes, describe_rows, gathered, report
+from pymc_scorematch.errors import (
+    ApproximationWarning,
+    DataError,
+    as_notes,
+    check_choice,
+    describe_rows,
+    gathered,
+    report,
+)
 from pymc_scorematch.families.cmp import CMP
+from pymc_scorematch.laws.curved import within_half_a_turn
 from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.posterior.predictive import as_responses, draw_from_each
 from pymc_scorematch.posterior.uncertainty import Columns, Quantity, Uncertainty, Variables
 from pymc_scorematch.predictors.base import BaseFamily
+from pymc_scorematch.predictors.declaration import LINKS
 from pymc_scorematch.predictors.fields import FieldFamily
 from pymc_scorematch.predictors.univariate import Maker, Univariate
 
@@ -78,6 +88,8 @@ def _conditional(family: Any, covariates: Covariates, variables: Variables) -> n
 
 
 def _mean(family: BaseFamily, covariates: Covariates, variables: Variables) -> np.ndarray:
+    if family.is_angle_valued:
+        return family.density(covariates, variables).resultant()
     if not isinstance(family, Univariate) or family.size_bias is not None:
         return family.density(covariates, variables).mean()
     share = special.expit(-family.predictors(variables, covariates)[-1]) if family.make.zeros else 1
@@ -94,6 +106,7 @@ class Kind(NamedTuple):
 
 KINDS = {
     "mean": Kind("mean response", _mean),
+    "direction": Kind("mean direction", _mean),
     "linear": Kind("linear predictor", lambda family, covariates, variables: family.linear(variables, covariates)),
     "zero": Kind("probability of a zero", _zero, True),
     "extra_zero": Kind("probability of a zero from the zero model", _extra_zero, True),
@@ -101,9 +114,13 @@ KINDS = {
 }
 
 
-def check_kind(kind: str, family: BaseFamily) -> None:
-    """Refuse an expectation that a family does not have."""
-    if kind not in ("mean", "linear") and not family.discrete:
+def kind_of(kind: str, family: BaseFamily) -> Kind:
+    """Return an expectation or a parameter by its name, or refuse one that a family does not have."""
+    check_choice("kind", kind, [*KINDS, *family.parameters])
+    if kind not in KINDS:
+        slot = family.parameters[kind]
+        return Kind(kind, lambda family, covariates, variables: slot.value(variables, covariates), slot.link == "logit")
+    if kind not in ("mean", "direction", "linear") and not family.discrete:
         raise ValueError(f'kind="{kind}" is for counts, and this response is continuous. Use kind="mean".')
     has_zero_model = isinstance(family, Univariate) and family.make.zeros is not None
     if (kind == "extra_zero" and not has_zero_model) or (kind == "conditional" and not isinstance(family, Univariate)):
@@ -111,6 +128,7 @@ def check_kind(kind: str, family: BaseFamily) -> None:
             f'kind="{kind}" needs zero_inflation= or hurdle=, and this regression has neither. kind="zero" gives the '
             "probability of any zero."
         )
+    return KINDS["direction" if kind == "mean" and family.is_angle_valued else kind]
 
 
 def _without_repeats(sets: Sequence[Covariates], wanted: int) -> tuple[np.ndarray, np.ndarray]:
@@ -135,7 +153,8 @@ def _beyond(start: Covariates, end: Covariates) -> Covariates:
 
 def _change(contrast: Contrast, variables: Variables) -> np.ndarray:
     _, after, before, size = contrast
-    return (after(variables) - before(variables)) / size
+    later, earlier = after(variables), before(variables)
+    return (np.angle(later / earlier) if np.iscomplexobj(later) else later - earlier) / size
 
 
 def _on_logit_scale(chance: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -162,11 +181,33 @@ class Predictions:
     simulations: int = field(default=MONTE_CARLO_DRAWS, kw_only=True)
 
     def __post_init__(self) -> None:
-        check_kind(self.kind, self.family)
+        is_unit = self.several and np.allclose(np.linalg.norm(self.rows.y, axis=1), 1, atol=0.02)
+        if self.expectation is KINDS["direction"] and not (self.family.is_angle_valued or is_unit):
+            raise ValueError('kind="direction" is for angles, and for vectors of length 1. Use kind="mean".')
+
+    @cached_property
+    def expectation(self) -> Kind:
+        return kind_of(self.kind, self.family)
 
     @property
     def several(self) -> bool:
-        return len(self.rows.responses) > 1
+        """Whether each row has several values, as it has responses. A parameter has one."""
+        return len(self.rows.responses) > 1 and self.kind in KINDS
+
+    @property
+    def are_angles(self) -> bool:
+        """Whether the values are angles. Each row's mean is then that of exp(i y), so that rows can be averaged."""
+        return self.family.is_angle_valued and self.expectation is KINDS["direction"]
+
+    def _finished(self, mean: Quantity) -> Quantity:
+        """Turn a mean into its direction, if that is wanted. An angle goes on from its estimate without a break."""
+        if self.expectation is not KINDS["direction"]:
+            return mean
+        if not self.are_angles:
+            return lambda variables: (vectors := mean(variables)) / np.linalg.norm(vectors, axis=-1, keepdims=True)
+        # Data between 0 and 2 pi get estimates in that turn.
+        centre = within_half_a_turn(np.angle(mean(self.uncertainty.centre)), np.pi * (self.rows.y.max() > np.pi))
+        return lambda variables: within_half_a_turn(np.angle(mean(variables)), centre)
 
     @property
     def _is_joint(self) -> bool:
@@ -175,7 +216,7 @@ class Predictions:
 
     @property
     def _is_simulated(self) -> bool:
-        return self._is_joint and not (self.family.enumerable and self.kind == "mean")
+        return self._is_joint and not (self.family.enumerable and self.kind != "zero")
 
     @property
     def summarised(self) -> Uncertainty:
@@ -219,7 +260,7 @@ class Predictions:
         """One set of draws, reweighted, gives means that are smooth in the parameters and covariates."""
         anchor = self.family.density(covariates, self.uncertainty.centre)
         if not anchor.support.has_mean:
-            raise ValueError('Angles have no ordinary mean. Predict kind="linear" or kind="draws".')
+            raise ValueError('Several angles have no mean here. Predict kind="linear" or kind="draws".')
         draws = anchor.law().stream(self.rng, self.simulations)
         flat = draws.reshape(-1, draws.shape[-1])
         again = np.tile(np.arange(draws.shape[1]), len(draws))
@@ -236,8 +277,8 @@ class Predictions:
         return [partial(mean, each) for each in (covariates, *nearby)]
 
     def _exact_mean(self, covariates: Covariates, variables: Variables) -> np.ndarray:
-        shape = (len(covariates.x), *self.rows.y.shape[1:])
-        return np.broadcast_to(KINDS[self.kind].of_rows(self.family, covariates, variables), shape)
+        shape = (len(covariates.x), *self.rows.y.shape[1:][: self.several])
+        return np.broadcast_to(self.expectation.of_rows(self.family, covariates, variables), shape)
 
     def _own_variance(self, by_row: Quantity) -> np.ndarray | float:
         """Return what a fit's group effects add to the variance of each row's value."""
@@ -245,12 +286,16 @@ class Predictions:
 
     def _own_root(self, by_row: Quantity) -> np.ndarray:
         """Return a root of what they add to the variance of the rows' average, with a line for each response."""
-        return np.zeros((len(self.rows.responses), 0))
+        return np.zeros((len(self.rows.responses) if self.several else 1, 0))
 
     def average(self, by_row: Quantity | None = None) -> tuple[Quantity, np.ndarray]:
         """Return the average over the rows of their means, or of another quantity, and its `_own_root`."""
-        by_row, shares = by_row or self._means(self._covariates)[0], self._shares
-        return lambda variables: shares @ by_row(variables), self._own_root(by_row)
+        chosen, shares = by_row or self._means(self._covariates)[0], self._shares
+
+        def average(variables: Variables) -> np.ndarray:
+            return shares @ chosen(variables)
+
+        return average if by_row else self._finished(average), self._own_root(chosen)
 
     def outer_bounds(self) -> np.ndarray:
         """Return the lowest and the highest value that any row's response can take, for each response."""
@@ -261,7 +306,9 @@ class Predictions:
         self, uncertainty: Uncertainty, mean: Quantity, ci_prob: float, lower: Any, upper: Any, extra: Any = 0.0
     ) -> Columns:
         """Summarise means by intervals that stay within their range, given the bounds of the response."""
-        if self.kind == "linear" or KINDS[self.kind].is_chance:
+        if self.kind not in KINDS and not self.expectation.is_chance:
+            return uncertainty.columns(mean, ci_prob, LINKS[self.family.parameters[self.kind].link].range[0], extra)
+        if self.kind == "linear" or self.expectation.is_chance:
             columns = uncertainty.columns(mean, ci_prob, extra=extra)
             if self.kind == "linear" or uncertainty.draws is not None:
                 return columns
@@ -299,17 +346,16 @@ class Predictions:
     def mean(self, ci_prob: float) -> Summary:
         self.warn_if_simulated()
         covariates, uncertainty = self._covariates, self.summarised
-        (mean,) = self._means(covariates)
+        mean = self._finished(*self._means(covariates))
         columns = self.bounded(uncertainty, mean, ci_prob, covariates.lower, covariates.upper, self._own_variance(mean))
-        notes = [KINDS[self.kind].noun.capitalize(), *uncertainty.describe(ci_prob)]
+        notes = [self.expectation.noun.capitalize(), *uncertainty.describe(ci_prob)]
         index = self.index.to_flat_index() if self.several else self.index
         return self.table(columns, index, notes + self.far_notes(columns["estimate"]))
 
     def far_notes(self, means: np.ndarray) -> list[str]:
         """Report means that lie far outside the responses, and return that as a table's note."""
         y = self.rows.y
-        far = far_outside(means, y)
-        if self.kind == "linear" or KINDS[self.kind].is_chance or not far.any():
+        if self.expectation not in (KINDS["mean"], KINDS["conditional"]) or not (far := far_outside(means, y)).any():
             return []
         caution = (
             f"The prediction lies far outside all observed responses ({y.min():g} to {y.max():g}) in "
@@ -337,7 +383,7 @@ class Predictions:
     def _slope(self, name: str) -> Contrast:
         low, high = step_ends(self.rows.frame[name], self.frame[name].to_numpy(dtype=float))
         ends = [self._changed(name, at) for at in (low, high)]
-        after, before = self._means(_beyond(*ends), _beyond(*ends[::-1]))
+        after, before = map(self._by_row, self._means(_beyond(*ends), _beyond(*ends[::-1])))
         size = (2 * _STRETCH + 1) * (high - low)
         return name, after, before, size[:, None] if self.several else size
 
@@ -366,7 +412,11 @@ class Predictions:
 
     def _mean_at(self, name: str, level: Any) -> Quantity:
         column = pd.Series(level, self.frame.index, self.rows.frame[name].dtype)
-        return self._means(self._changed(name, column))[0]
+        return self._by_row(*self._means(self._changed(name, column)))
+
+    def _by_row(self, mean: Quantity) -> Quantity:
+        """Angles are left as they are, since `_change` finds the turn between two."""
+        return mean if self.are_angles else self._finished(mean)
 
     def marginal_effects(self, columns: str | Sequence[str] | None, ci_prob: float) -> Summary:
         names = chosen_columns(columns, self.rows.covariate_names, "this regression")
@@ -388,7 +438,7 @@ class Predictions:
         averages, own = zip(*(self.average(partial(_change, contrast)) for contrast in contrasts), strict=True)
         effects = self.summarised.carried(lambda at: np.array([each(at) for each in averages]), np.vstack(own))
         notes = [
-            f"Average change in the {KINDS[self.kind].noun}, per unit of a column or against its first level",
+            f"Average change in the {self.expectation.noun}, per unit of a column or against its first level",
             *effects.describe(ci_prob),
             *self.weight_notes(),
         ]

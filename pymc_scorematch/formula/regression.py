@@ -107,10 +107,11 @@ class Regression(Interpretation):
     data : pandas.DataFrame, polars.DataFrame or dict of columns
     family : str or Family
         For one count ``"cmp"``, ``"cmp_mean"``, ``"negative_binomial"`` or ``"poisson"``; for 0 and 1
-        ``"bernoulli"``; for one or several numbers ``"truncated_normal"``; for networks ``"count_graph"``,
+        ``"bernoulli"``; for shares ``"dirichlet"``; for an angle ``"von_mises"``; for directions
+        ``"von_mises_fisher"``; for one or several numbers ``"truncated_normal"``; for networks ``"count_graph"``,
         ``"ordinal_graph"`` or ``"mixed_graph"``.
     dispersion : str, optional
-        A formula such as ``"~ group"`` for the log of nu, alpha or sigma. Its coefficients are `gamma`.
+        A formula such as ``"~ group"`` for the log of nu, alpha, sigma, phi or kappa, with the coefficients `gamma`.
     formulas : dict, optional
         Formulas for the parameters after the first. ``{"shape": "~ z"}`` has the coefficients `beta_shape`.
         For ``"count_graph"``, ``{"root": "~ 1"}`` adds the `root` of `CountGraph`, with the coefficients `beta_root`.
@@ -156,6 +157,8 @@ class Regression(Interpretation):
     field : the same, optional
         Joins the responses of neighbours, as `Field` does, and stands for `neighbours` unless that is given. It adds
         the variable `coupling`, and for counts `root`. The coefficients are then effects given the neighbours.
+    detection_limit : float, optional
+        For shares, the value that stands in for a 0. By default that is half the smallest positive share.
 
     Attributes
     ----------
@@ -193,6 +196,7 @@ class Regression(Interpretation):
         nodes: Mapping[str, str] | None = None,
         neighbours: Any = None,
         field: Any = None,
+        detection_limit: float | None = None,
     ) -> None:
         sides = {"dispersion": dispersion, "zero_inflation": zero_inflation, "hurdle": hurdle, "edges": edges}
         request = Request(family, sides, formulas, missing, nodes)
@@ -218,13 +222,14 @@ class Regression(Interpretation):
             self._rows = rows = request.reader(
                 formula, request.formulas, data, extras, dropna, context, self._prunes, weight_type
             )
+            zeros = request.replace_zeros(rows, detection_limit)
             with quiet_blas():
                 self._family, self._loss, self._description = prepared(request, rows, log_weight, loss, self._plain)
         self._data, self._priors, self.n_dropped = data, priors, rows.n_dropped
         self._options = {**extras, **sides, "family": family, "formulas": None if formulas is None else dict(formulas)}
         self._options.update(log_weight=log_weight, loss=loss, weight_type=weight_type, dropna=dropna, context=context)
         self._options.update(missing=missing, nodes=None if nodes is None else dict(nodes))
-        self._options.update(graphs)
+        self._options.update(graphs, detection_limit=detection_limit)
         self.loss = self._loss.with_row_data([])
         self._weights = rows.weights
         self._dependence: Any = rows.cluster
@@ -238,6 +243,8 @@ class Regression(Interpretation):
                 self._attrs[key] = value
         if isinstance(rows, NodeRows):
             self._attrs["nodes"] = rows.verdict
+        if zeros:
+            self._attrs["zeros"] = zeros
         if self.n_dropped:
             self._attrs["dropped"] = f"{self.n_dropped} row{'s' * (self.n_dropped > 1)} with missing values"
         if rows.n_blank:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pytensor.tensor import TensorVariable
 
+from pymc_scorematch.arrays import residue
 from pymc_scorematch.design.nodes import NodeRows
 from pymc_scorematch.design.rows import Rows
 from pymc_scorematch.errors import DataError, check_choice
@@ -22,6 +23,7 @@ from pymc_scorematch.predictors.general import General
 from pymc_scorematch.predictors.univariate import ZERO_MODELS, Univariate
 from pymc_scorematch.supports.base import Responses, Support
 from pymc_scorematch.supports.box import Box, Integers, Interval, as_box
+from pymc_scorematch.supports.shapes import SINGLE, Simplex
 
 _TRIAL_ROWS = 500
 
@@ -62,7 +64,7 @@ class Request:
             check_choice("family, unless it is a Family,", family, FAMILIES)
             family = FAMILIES[family]
         self.declared = family
-        self._is_box = not family.is_users or isinstance(family.support, Box)
+        self._is_box = not family.links or isinstance(family.support, Box)
         several = family.several or BaseFamily
         check_choice("missing", missing, ["raise", "integrate"])
         reader = several.reader if missing == "raise" else several.incomplete_reader
@@ -95,8 +97,10 @@ class Request:
             if family.is_users or len(family.links) > 2:
                 raise ValueError('Name the parameter of a Family that has a formula, as in formulas={"shape": "~ x"}.')
             if len(family.links) == 1:
-                others = families_that(lambda other: len(other.links) == 2 and other.discrete == family.discrete)
-                raise ValueError(f"{self.name!r} has no dispersion. Use one of {others}.")
+                others = families_that(
+                    lambda other: len(other.links) == 2 and type(other.support) is type(family.support)
+                )
+                raise ValueError(f"{self.name!r} has no dispersion." + f" Use one of {others}." * bool(others))
             if f"beta_{family.names[1]}" in given:
                 raise ValueError(f"dispersion and formulas both give {family.names[1]} a formula. Leave one out.")
         zeros = [key for key in ZERO_MODELS if key in given]
@@ -140,21 +144,43 @@ class Request:
             return self.declared.support
         return rows.support or (Integers if self.declared.discrete else Interval)(*rows.covariates.bounds())
 
+    def replace_zeros(self, rows: Rows, limit: float | None) -> str | None:
+        """Put a detection limit in the place of shares of 0, and say what stands in for them, if there are any."""
+        if self._is_box or not isinstance(self.declared.support, Simplex):
+            if limit is not None:
+                raise ValueError('detection_limit stands in for shares of 0, as in "dirichlet". Leave it out.')
+            return None
+        if limit is not None and not (isinstance(limit, float | np.floating) and 0 < limit < 1 / rows.y[0].size):
+            raise ValueError(
+                f"detection_limit must be a share that is above 0 and small, such as 0.001; got {limit!r}."
+            )
+        self.declared.support.check(rows.y, f"The response {' + '.join(rows.responses)!r}")
+        is_zero = rows.y <= residue(rows.y, SINGLE)
+        if not is_zero.any():
+            return None
+        count = np.sum(is_zero.any(axis=1) * (1 if rows.copies is None else rows.copies))
+        if limit is None:
+            return f"{rows.y[~is_zero].min() / 2:.3g}, half the smallest share, stands in for those of {count:g} rows"
+        # The other shares make room, and keep their ratios.
+        rows.y = np.where(is_zero, limit, rows.y * (1 - limit * is_zero.sum(axis=1, keepdims=True)))
+        return f"the detection limit {limit:g} stands in for those of {count:g} rows"
+
     def family(self, rows: Rows, size_bias: SizeBias | None) -> BaseFamily:
         """Check the responses, and return the family for these rows."""
         family = self.declared
         several = rows.y.ndim == 2
-        is_general = family.is_users and (several or not self._is_box)
-        if is_general and (rows.groups or set(self.formulas) & set(ZERO_MODELS)):
-            raise ValueError(
-                "Group terms and models of the zeros need a single response on Reals, Interval or Integers. Pass "
-                "cluster=, or write the model in PyMC."
-            )
+        is_general = (family.is_users and several) or not self._is_box
+        if is_general and set(self.formulas) & set(ZERO_MODELS):
+            raise ValueError("Models of the zeros need a single response on Integers. Write the model in PyMC.")
+        if family.general and several != family.support.multivariate:
+            wanted = 'several columns, as in "a + b + c ~ x"' if family.support.multivariate else "one column"
+            raise ValueError(f"The family {self.name!r} needs a response of {wanted}.")
         if not (is_general or (family.several if several else family.links)):
+            for_one = families_that(lambda other: other.links and not other.support.multivariate)
+            for_several = families_that(lambda other: other.several or other.support.multivariate)
             raise ValueError(
                 f"The family {self.name!r} is not for {'several responses' if several else 'one response'}. For one "
-                f'there are {families_that(lambda other: other.links)}; for several, as in "y1 + y2 ~ x", '
-                f"{families_that(lambda other: other.several)}. Binary or ordinal items take "
+                f'there are {for_one}; for several, as in "y1 + y2 ~ x", {for_several}. Binary or ordinal items take '
                 '"ordinal_graph".'
             )
         if (
@@ -177,7 +203,7 @@ class Request:
             raise
         support.warn_if_misdescribed(Responses.of(rows.y, rows.copies, what, rows.responses), not family.is_regular)
         if is_general:
-            return General(family, rows, size_bias)
+            return (family.general or General)(family, rows, size_bias)
         build: Any = family.several if several else partial(Univariate, family)
         return build(rows, size_bias)
 

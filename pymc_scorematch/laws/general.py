@@ -176,7 +176,9 @@ class Quadrature(UnivariateLaw):
         values = self._logp(y)
         # Rounding can put y on a bound, where a density may have a pole.
         values = np.where(np.isfinite(values) | ((y > self._lower) & (y < self._upper)), values, -np.inf)
-        return values + np.select(self._kinds, [log_expit(u) + log_expit(-u), u, -u], 0.0)
+        return values + np.select(
+            self._kinds, [np.log(self._upper - self._lower) + log_expit(u) + log_expit(-u), u, -u], 0.0
+        )
 
     def _locate(self) -> None:
         distances = 2.0 ** np.arange(-40, 64)

@@ -72,7 +72,7 @@ class LikelihoodLoss(Loss):
     """Minus the exact log likelihood, for the densities that know their normaliser."""
 
     inflated: bool = field(default=False, compare=False, repr=False)
-    bounded = False
+    bounded = discrete = False
     is_likelihood = True
 
     @property
@@ -84,4 +84,4 @@ class LikelihoodLoss(Loss):
         return LikelihoodLoss()
 
     def _by_coordinate(self, density: BaseDensity, y: TensorVariable) -> TensorVariable:
-        return density.log_normaliser() - density.logp(y)
+        return density.log_normaliser() - density.logp(density.support.canonical(y))

@@ -62,8 +62,12 @@ class BaseFamily(Space, ABC):
     discrete: bool
     # Whether the density declares that its assumptions need no check.
     is_regular = True
-    # Whether several responses have so few states that their means are exact.
+    # Whether the means of several responses are exact, as they are if there are few states.
     enumerable = False
+    # Whether the responses are angles, whose mean is a direction.
+    is_angle_valued = False
+    # The scale of the prior of a group sd.
+    effect_scale: Any = 1.0
     # Whether `edges=` can give the interactions a formula.
     has_edges = False
     # The parameters of several responses to which `formulas=` can give one.
@@ -97,6 +101,11 @@ class BaseFamily(Space, ABC):
     def coordinates(self) -> list[str] | None:
         """The free variables that the model has under the default priors, if they make up theta as they are."""
         return self.free
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """The slot of each parameter after the first, by its name."""
+        return {}
 
     @property
     def guess(self) -> dict[str, np.ndarray]:

@@ -102,6 +102,8 @@ class Family(Transient):
     hurdle_advice: str | None = None
     # Builds the predictors of several responses.
     several: type[BaseFamily] | None = None
+    # Builds those of a support that is no box, if `General` will not do as it stands.
+    general: Any = None
 
     def __init__(self, make: Callable[..., BaseDensity], **links: str) -> None:
         if not callable(make) or not links:
@@ -162,7 +164,7 @@ class Family(Transient):
     @property
     def is_regular(self) -> bool:
         """Whether the density's assumptions need no check."""
-        if self.is_users:
+        if self.is_users or self.general:
             return False
         return (not self.links or self.prototype.is_regular) and (self.several is None or self.several.is_regular)
 

@@ -27,6 +27,7 @@ class FieldFamily(BaseFamily):
     def __init__(self, family: BaseFamily, rows: Rows, graph: sparse.csr_array) -> None:
         self._family, self._graph, self._y = family, Graph(graph, None), rows.y
         self.discrete, self.is_regular = family.discrete, family.is_regular
+        self.is_angle_valued = family.is_angle_valued
         support = family.density(rows.covariates.take(slice(1)), family.variables(family.start)).support
         self._own = ["root"] * is_count(support) + ["coupling"]
         self._is_centred = support.has_mean and rows.y.ndim == 1
@@ -45,7 +46,14 @@ class FieldFamily(BaseFamily):
 
     @property
     def guess(self) -> dict[str, np.ndarray]:
-        return self._family.variables(self._family.start) if self._family.has_nodes else {}
+        return self._family.variables(self._family.start) if self._family.has_nodes else self._family.guess
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        return self._family.parameters
+
+    def linear(self, variables: Mapping[str, Any], covariates: Covariates) -> Any:
+        return self._family.linear(variables, covariates)
 
     def check_estimable(self, rows: Rows, use_prior: bool) -> None:
         self._family.check_estimable(rows, use_prior)

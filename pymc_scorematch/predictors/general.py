@@ -1,4 +1,4 @@
-"""A user's family of several responses, or on a support that is no box. Its fits go through the PyMC model."""
+"""A family on a support that is no box, or a user's one of several responses. Its fits go through the PyMC model."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -13,8 +13,10 @@ from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.engine.sources import Node
 from pymc_scorematch.predictors.base import BaseFamily, SizeBias
-from pymc_scorematch.predictors.declaration import LINKS, Family
+from pymc_scorematch.predictors.declaration import LINKS, Family, Guess
+from pymc_scorematch.predictors.guesses import constant_coefficients
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior
+from pymc_scorematch.predictors.univariate import Slot, slots_of
 from pymc_scorematch.supports.box import Box
 
 
@@ -23,42 +25,58 @@ class General(BaseFamily):
 
     is_regular = False
     has_nodes = False
+    # Whether the density of several responses has its own `mean`.
+    has_exact_means = False
 
     def __init__(self, family: Family, rows: Rows, size_bias: SizeBias | None) -> None:
         self._family, self._y = family, rows.y
-        self.discrete = family.discrete
-        dims = {"beta": ("response", "coef")[-rows.y.ndim :]}
-        coords = {"response": rows.responses} if rows.y.ndim == 2 else {}
-        for name in family.names[1:]:
-            key = f"beta_{name}"
-            if key in rows.others:
-                dims[key] = (f"{name}_coef",)
-                coords[f"{name}_coef"] = rows.others[key].names
-            else:
-                dims[name] = ()
-        if len(dims) < len(family.links):
-            raise ValueError(f"The regression needs the name 'beta' for itself. Rename that parameter of {family!r}.")
-        super().__init__(rows, size_bias, dims, coords)
-        starts = [
-            np.zeros(self.layout.shape(name)) if dims[name] else np.array(LINKS[link].neutral)
-            for name, (_, link) in zip(dims, family.links, strict=True)
-        ]
-        self._set_box(self.layout.labels(self.free), starts)
+        self.discrete, self.enumerable = family.discrete, self.has_exact_means and size_bias is None
+        self.is_angle_valued = not family.support.has_mean
+        self.slots, axes = slots_of(family, rows.others), self._axes(rows)
+        dims = {slot.variable: (slot.dim,) if slot.dim else () for slot in self.slots} | {"beta": (*axes, "coef")}
+        coords = {slot.dim: rows.others[slot.formula].names for slot in self.slots if slot.dim and slot.formula}
+        super().__init__(rows, size_bias, dims, General._axes(self, rows) | axes | coords)
+        self._guess = guess = self._guessed(rows.covariates, rows.y)
+        start = [np.zeros(self.layout.shape("beta")) if guess is None else guess.beta]
+        for place, slot in enumerate(self.slots[1:]):
+            link = LINKS[slot.link]
+            value = link.neutral if guess is None else guess.others[place].value
+            start.append(
+                constant_coefficients(slot.design(rows.covariates), link.forward(value))
+                if slot.dim
+                else np.array(value)
+            )
+        self._set_box(self.layout.labels(self.free), start)
+
+    def _axes(self, rows: Rows) -> dict[str, list[str]]:
+        """Return the dimension of `beta` before that of its coefficients, if it has one, with its labels."""
+        return {"response": rows.responses} if rows.y.ndim == 2 else {}
+
+    def _guessed(self, covariates: Covariates, y: np.ndarray) -> Guess | None:
+        """Return a start and the priors' scales, if the family knows what its parameters mean."""
+        return None
+
+    @property
+    def guess(self) -> dict[str, np.ndarray]:
+        return {} if self._guess is None else self.variables(self.start)
+
+    @property
+    def parameters(self) -> dict[str, Slot]:
+        return dict(zip(self._family.names[1:], self.slots[1:], strict=True))
 
     def _base(self, variables: Mapping[str, Any], covariates: Covariates, lower: Any, upper: Any) -> BaseDensity:
-        (_, first), *others = self._family.links
-        values = [LINKS[first].inverse(self.linear(variables, covariates))]
-        for name, link in others:
-            key = f"beta_{name}"
-            has_formula = key in covariates.others
-            values.append(
-                LINKS[link].inverse(covariates.others[key] @ variables[key]) if has_formula else variables[name]
-            )
+        first, *others = self.slots
+        values = [
+            first.parameter(self.linear(variables, covariates)),
+            *(s.value(variables, covariates) for s in others),
+        ]
         density = self._family.density([pt.atleast_1d(as_tensor(value, "a parameter")) for value in values])
         density = density.bind(self._y.shape[1] if self._y.ndim == 2 else None)
         return density.between(lower, upper) if isinstance(density.support, Box) else density.near(self._y)
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
+        if self._guess is not None:
+            return self._guessed_priors(rows.covariates, self._guess)
         # A parameter may be a location, or like a concentration grow as the inverse of the responses' variance.
         size = max(np.sqrt(np.mean(rows.y**2, axis=0)).max(), 1.0)
         variance = rows.y.var(axis=0).min() or 1.0
@@ -73,6 +91,14 @@ class General(BaseFamily):
             name: coefficient_prior(designs[name], spreads[link], 0.0) if self.layout.dims[name] else singles[link]
             for name, (_, link) in zip(self.free, self._family.links, strict=True)
         }
+
+    def _guessed_priors(self, covariates: Covariates, guess: Guess) -> dict[str, Prior]:
+        """Each further parameter of a built-in family is a concentration."""
+        priors = {"beta": coefficient_prior(covariates.x, guess.scale, guess.level, guess.centre)}
+        for slot, (_, scale, centre) in zip(self.slots[1:], guess.others, strict=True):
+            by_formula = slot.dim and coefficient_prior(slot.design(covariates), 1.5, 1.0, np.log(centre))
+            priors[slot.variable] = by_formula or partial(pm.HalfCauchy, beta=2 * scale)
+        return priors
 
     def nodes(self, covariates: Covariates, y: np.ndarray) -> list[Node]:
         raise NotImplementedError("This family has no linear predictor for each response given the others.")

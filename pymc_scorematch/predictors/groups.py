@@ -147,7 +147,6 @@ class Grouped:
     """`layout` holds the variables of the family and of the `effects`, and `free` those that predictions read."""
 
     def __init__(self, family: BaseFamily, rows: Rows) -> None:
-        assert isinstance(family, Univariate)
         self.family = family
         self._rows = rows
         self.effects = list[Effects]()
@@ -175,6 +174,8 @@ class Grouped:
     def problem(self, term: TermData, nodes: Callable[..., Sequence[Node]], use_prior: bool) -> GroupProblem:
         """Return the problem of one varying intercept, or say that anything else is for `sample`."""
         first, *others = self.effects
+        if not isinstance(self.family, Univariate):
+            raise ValueError("fit integrates out the effects only for a response on a box. Use sample.")
         if others or not first.is_intercept:
             raise ValueError(
                 "fit integrates out one varying intercept, as in (1 | g), and this formula has "

@@ -144,6 +144,11 @@ class Slot(NamedTuple):
             return LINKS[self.link].inverse(predictor)
         return reciprocal(predictor) if self.inverted else predictor
 
+    def value(self, variables: Mapping[str, Any], covariates: Covariates) -> Any:
+        """Return a parameter after the first."""
+        variable = variables[self.variable]
+        return variable if self.dim is None else self.parameter(self.design(covariates) @ variable)
+
     def design(self, covariates: Covariates) -> np.ndarray:
         if self.formula is not None:
             return covariates.others[self.formula]
@@ -169,7 +174,8 @@ class Maker:
         return density if self.zeros is None else self.zeros(density, values[-1])
 
 
-def _slots(family: Family, formulas: Mapping[str, Any]) -> list[Slot]:
+def slots_of(family: Family, formulas: Mapping[str, Any]) -> list[Slot]:
+    """Return the slot of each parameter, and of any model of the zeros."""
     (_, first), *others = family.links
     slots = [Slot("beta", first, "coef")]
     for name, link in others:
@@ -196,7 +202,7 @@ class Univariate(BaseFamily):
     """A `Family` with the formulas that `rows` holds."""
 
     def __init__(self, family: Family, rows: Rows, size_bias: SizeBias | None) -> None:
-        self.slots = _slots(family, rows.others)
+        self.slots = slots_of(family, rows.others)
         zeros = ZERO_MODELS.get(self.slots[-1].formula or "")
         self.make = Maker(family, tuple(self.slots), zeros, uuid4().hex if family.is_users else None)
         self.discrete = family.discrete
@@ -296,6 +302,10 @@ class Univariate(BaseFamily):
                 # The least count behind a hurdle is 1, and the zeros have no say.
                 positive = (y > 0)[:, None]
                 refuse_separation(design * positive, -1.0 * (y == 1), y, labels, frame)
+
+    @property
+    def parameters(self) -> dict[str, Slot]:
+        return dict(zip(self.make.family.names[1:], self.slots[1:], strict=False))
 
     @property
     def coordinates(self) -> list[str]:

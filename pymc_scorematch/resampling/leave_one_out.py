@@ -71,7 +71,7 @@ def loo(result: Any, model: Any = None, *, draws: int | None = None) -> Any:
     Parameters
     ----------
     result : Fit, InferenceData or DataTree
-        Of one response for each term. For networks and other supports use `compare`.
+        For networks, and your own densities of several columns, use `compare`.
     model : pm.Model or Regression, optional
         That of a posterior.
     draws : int, optional

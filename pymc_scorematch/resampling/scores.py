@@ -15,6 +15,7 @@ from pymc_scorematch.errors import check_choice
 from pymc_scorematch.fitting.estimate import IncompleteProblem
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.supports.box import Box
+from pymc_scorematch.supports.shapes import Circle
 from pymc_scorematch.symbolic.program import evaluate
 
 NO_GAPS = "A row that lacks items has no loss by which to compare models. Fit them with dropna=True."
@@ -40,10 +41,13 @@ class Scored(Protocol):
 def lacking_normaliser(model: Scored) -> str | None:
     """Say why a model has no normalised log density, if it has none."""
     for index, term in enumerate(model.problem.terms):
+        density = model.problem.density(index, model.theta)
+        if density.has_normaliser:
+            continue
         if term.responses > 1:
             return "It has several responses, whose normaliser is out of reach."
-        if not isinstance(support := model.problem.density(index, model.theta).support, Box):
-            return f"Its normaliser over {support!r} is out of reach."
+        if not isinstance(density.support, Box | Circle):
+            return f"Its normaliser over {density.support!r} is out of reach."
     return None
 
 

@@ -18,7 +18,7 @@ from pymc_scorematch.supports.base import Flow, Move, Responses, Spread, Step, S
 from pymc_scorematch.supports.box import Box, Reals
 
 # What arithmetic in single precision can do to an entry.
-_SINGLE = 5e-7
+SINGLE = 5e-7
 # What rounding to two decimals can do to an entry.
 _ROUNDING = 0.00501
 _LONGEST_TURN = 2.0
@@ -132,11 +132,11 @@ class Simplex(Flow):
 
     def near(self, y: np.ndarray) -> Self:
         other = super().near(y)
-        other._zero = residue(y, _SINGLE)
+        other._zero = residue(y, SINGLE)
         return other
 
     def contains(self, y: TensorVariable) -> TensorVariable:
-        return (y > -_SINGLE).all(axis=-1) & (abs(y.sum(axis=-1) - 1) <= _ROUNDING * y.type.shape[-1])
+        return (y > -SINGLE).all(axis=-1) & (abs(y.sum(axis=-1) - 1) <= _ROUNDING * y.type.shape[-1])
 
     def canonical(self, y: TensorVariable) -> TensorVariable:
         positive = pt.maximum(y, pt.switch(y > np.float64(self._zero), y, 1.0).min() / 2)
@@ -153,7 +153,7 @@ class Simplex(Flow):
         return Move(target.dimshuffle(0, 2, 1), can_leave=False, log_jacobian=log_jacobian)
 
     def _sizes(self, spread: Spread, j: int) -> np.ndarray:
-        y = np.maximum(spread.y, spread.y[spread.y > residue(spread.y, _SINGLE)].min() / 2)
+        y = np.maximum(spread.y, spread.y[spread.y > residue(spread.y, SINGLE)].min() / 2)
         others = np.delete(y, j, axis=1)
         # A move of part j shifts its log odds, and keeps the ratios of the others.
         return spread.sizes(np.log(np.column_stack([y[:, j] / others.sum(axis=1), others[:, 1:] / others[:, :1]])))
@@ -166,13 +166,13 @@ class Simplex(Flow):
 
     def _faults(self, y: np.ndarray) -> dict[str, np.ndarray]:
         return {
-            "negative, as no share is,": y <= -_SINGLE,
+            "negative, as no share is,": y <= -SINGLE,
             "in percentages (divide them by 100)": self.holds(y / 100),
             "not a set of shares that sum to 1 (add the remainder, or divide each row by its sum)": ~self.holds(y),
         }
 
     def warn_if_misdescribed(self, responses: Responses, is_users: bool = False) -> None:
-        has_zero = (responses.y <= residue(responses.y, _SINGLE)).any(axis=1) & (responses.copies > 0)
+        has_zero = (responses.y <= residue(responses.y, SINGLE)).any(axis=1) & (responses.copies > 0)
         if responses.count(has_zero) > _MANY_ZEROS * responses.count():
             report(
                 "zero shares",

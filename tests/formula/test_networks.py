@@ -312,7 +312,7 @@ def test_a_gaussian_network_needs_more_rows_than_responses_not_than_parameters()
         regression(data[:12], Network(12).formula, "truncated_normal", lower=None).fit()
 
 
-@pytest.mark.filterwarnings("ignore:.*rests in effect")
+@pytest.mark.filterwarnings("ignore:.*(rests in effect|so much leverage)")
 def test_a_barely_significant_pair_among_few_rows_is_called_doubtful():
     noise = np.random.default_rng(0).standard_normal((80, 8))
     y = np.linalg.qr(noise - noise.mean(axis=0))[0]

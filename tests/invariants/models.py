@@ -88,6 +88,7 @@ OPTIONS = {
     "formula for a parameter": Option("side", {"formulas": PerKind(lambda kind: {kind.spread or "nu": "~ f"})}),
     "root": Option("root", {"formulas": {"root": "~ 1"}}),
     "named nodes": Option("nodes", {"nodes": {"d": "normal"}}),
+    "detection limit": Option("zeros", {"detection_limit": 0.003}, moves=None),
     "edges": Option("edges", {"edges": "~ f"}),
     "zero inflation": Option("zeros", {"zero_inflation": "~ 1"}),
     "hurdle": Option("zeros", {"hurdle": "~ f"}),
@@ -148,14 +149,14 @@ class Kind:
     """A family or a support, with the options that it `takes`.
 
     `draw(rng, eta, precision)` gives responses at the linear predictors eta, whose intercepts lie between the `levels`.
-    A precision of 1 is ordinary. `density(eta, spread)` is the same model by hand, and `spread` names its second
-    parameter if it has one.
+    A precision of 1 is ordinary. `density(eta, spread)` is the same model by hand, unless the family's predictor is
+    not eta. `spread` names its second parameter if it has one.
     """
 
     family: str | pms.Family
     takes: set
     draw: Callable
-    density: Callable
+    density: Callable | None
     spread: str | None = None
     responses: str = "y"
     levels: tuple = (0.5, 2.0)
@@ -414,6 +415,32 @@ KINDS = {
         CURVED,
         draw_shares,
         lambda eta, spread: dirichlet(pt.exp(eta)),
+        responses="a + b + d",
+        levels=(0, 2.5),
+    ),
+    "von_mises": Kind(
+        "von_mises",
+        CURVED | TWO_PARAMETERS | {"paper", "likelihood", "field"},
+        lambda rng, eta, precision: rng.vonmises(eta, 5 * precision),
+        None,
+        "kappa",
+        levels=(-np.pi, np.pi),
+        log_weight=by_cosine,
+    ),
+    "von_mises_fisher": Kind(
+        "von_mises_fisher",
+        CURVED | {"likelihood"},
+        draw_directions,
+        lambda eta, spread: pms.VonMisesFisher(eta),
+        responses="a + b + d",
+        levels=(-2, 2),
+    ),
+    "dirichlet": Kind(
+        "dirichlet",
+        CURVED | {"likelihood", "dispersion", "detection limit"},
+        draw_shares,
+        None,
+        "phi",
         responses="a + b + d",
         levels=(0, 2.5),
     ),

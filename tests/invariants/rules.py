@@ -114,6 +114,8 @@ def units_move_only_what_they_should(case, verb, rng):
     shift = case.data["x"].std() * 10.0 ** rng.integers(0, 5)
     # The linear predictor of an item leaves out its thresholds, which take up a shift.
     shift *= not ("items" in case.name and verb is VERBS["linear predictor"])
+    # The intercept of "von_mises" stands outside its link, and cannot take up a shift.
+    shift *= case.name != "von_mises"
     data, new = (frame.assign(x=factor * (frame["x"] + shift)) for frame in (case.data, case.new))
     if case.name != "angles":
         first, second = outcome(case, verb), outcome(replace(case, data=data, new=new), verb)
@@ -126,7 +128,7 @@ def units_move_only_what_they_should(case, verb, rng):
         turned = data.assign(y=np.angle(np.exp(1j * y)) if rng.random() < 0.5 else y % (2 * np.pi))
         rescaled = attempt(lambda: _slope(replace(case, data=turned)) * [factor, abs(factor)])
         assert_alike(attempt(_slope, replace(case)), rescaled, but=OF_SINGLE_ERRORS)
-    if case.name == "directions" and not case.has("own loss", "offset"):
+    if case.name in ("directions", "von_mises_fisher") and not case.has("own loss", "offset"):
         rotation = stats.special_ortho_group.rvs(3, random_state=rng)
         rotated = case.data.copy()
         unit = case.data[case.responses] / np.linalg.norm(case.data[case.responses], axis=1, keepdims=True)
@@ -193,7 +195,10 @@ def _potential(model, point):
 
 
 def the_calibrated_density_is_the_plain_one(case, verb, rng):
-    name = rng.choice(list(PREDICTORS))
+    # With gaps, the calibrated model has a row for each completion.
+    case = case.without("missing items", "many missing items")
+    case = replace(case, data=case.data.dropna(subset=case.responses))
+    name = rng.choice([each for each, predictor in PREDICTORS.items() if case.kind.density or not predictor])
     case = case.without(*NOT_BY_HAND) if PREDICTORS[name] else case.without("group term", "horseshoe")
     model = attempt(lambda: case.by_hand(PREDICTORS[name]) if PREDICTORS[name] else case.regression.model).result
     # This refuses, as a pilot run would compile, whatever has no minimum of its own.
@@ -268,6 +273,8 @@ def the_formula_its_model_and_one_by_hand_agree(case, verb, rng):
         start = {rv.name: estimates[rv.name].to_numpy() for rv in variables if rv.name in estimates}
         found = attempt(lambda: _slopes(fit_of_model(replace(case), initvals=start), case))
     assert_alike(formula, found, warnings_too=False)
+    if case.kind.density is None:
+        return
     case = case.without(*NOT_BY_HAND, *PRIORS)
     # By hand, a loss is tuned to the spread about the density's parameters, which a log link bends.
     if case.name in ("gamma", "shares"):
@@ -309,8 +316,9 @@ def _following(case, message):
 
 
 def advice_can_be_followed_and_helps(case, verb, rng):
-    by_hand = attempt(_fit_by_hand, case.without(*NOT_BY_HAND))
-    _check_arguments_exist(by_hand, pms.score_matching, pms.fit_map, pms.sample, pms.Density, pms.ContinuousLoss)
+    if case.kind.density:
+        by_hand = attempt(_fit_by_hand, case.without(*NOT_BY_HAND))
+        _check_arguments_exist(by_hand, pms.score_matching, pms.fit_map, pms.sample, pms.Density, pms.ContinuousLoss)
     found = outcome(case, verb)
     calls = pms.Regression, pms.Regression.fit, pms.sample, verb.function, pms.ContinuousLoss
     _check_arguments_exist(found, *calls)

@@ -167,7 +167,7 @@ def on_evidence(method):
 
 def plain_density(case):
     """Return the density of some rows at numbers, for the kinds whose density makes no variables of its own."""
-    if "network" in case.name or "items" in case.name:
+    if "network" in case.name or "items" in case.name or not case.kind.density:
         return None
     size = len(case.responses)
     return case.kind.density(np.full((3, size) if size > 1 else 3, 0.5), 1.5)
