@@ -170,7 +170,8 @@ def gaussian_trial(coupling, seed):
 
     def precision(share):
         weights = 1 - share * values
-        return 400 / (weights @ (rotated - ones * (weights * ones) @ rotated / (weights @ ones**2)) ** 2)
+        mean = (weights * ones) @ rotated / (weights @ ones**2)
+        return 400 / (weights @ (rotated - mean * ones) ** 2)
 
     def deviance(share):
         return -np.log(1 - share * values).sum() - 400 * np.log(precision(share))

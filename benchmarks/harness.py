@@ -4,6 +4,8 @@ import argparse
 import multiprocessing
 import os
 import re
+import subprocess
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -72,6 +74,13 @@ def table(header, rows):
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
+def source():
+    """Return the line under a table, which names the study and the commit that made it."""
+    git = ["git", "log", "-1", "--format=%h", "--abbrev=7"]
+    commit = subprocess.run(git, cwd=ROOT, check=True, capture_output=True, text=True).stdout.strip()
+    return f"*From `benchmarks/{Path(sys.argv[0]).name}` at commit {commit}.*"
+
+
 def publish(options, page, name, text):
     """Print a table, and with --write put it between its two markers in a page of the manual.
 
@@ -84,7 +93,7 @@ def publish(options, page, name, text):
     if options.write and not options.quick:
         path = ROOT / "docs" / page
         pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-        content, found = pattern.subn(lambda match: f"{match[1]}{text}\n{match[2]}", path.read_text())
+        content, found = pattern.subn(lambda match: f"{match[1]}{text}\n\n{source()}\n{match[2]}", path.read_text())
         if not found:
             raise ValueError(f"docs/{page} has no marker <!-- {name} -->.")
         path.write_text(content)

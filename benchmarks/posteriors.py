@@ -113,13 +113,6 @@ def counts(rounds, shrink):
     return pairs | {"cold": [cold]}
 
 
-def groups(rounds, shrink):
-    data, options = dataset("lme4", "grouseticks"), lengths(shrink)
-    data = data if shrink == 1 else data[::8]
-    plain = cost("peer", peer, TICKS, data, ["BROOD", "LOCATION"], **options)
-    return {"ticks": [(cost("ticks", own, TICKS + " + (1 | BROOD) + (1 | LOCATION)", data, **options), plain)]}
-
-
 def network(rounds, shrink):
     """PyMC has no likelihood for these, so an effective draw is set against a fit. There is one chain, for time."""
     import pymc_scorematch as pms

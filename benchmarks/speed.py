@@ -3,10 +3,12 @@
 import json
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
+import pymc as pm
 
-from benchmarks import harness, timings
+from benchmarks import corners, harness, posteriors, timings
 
 ROUNDS = 3
 # For each job: a row's key, the work, what it is set against, and the unit of the work's own figure.
@@ -20,9 +22,7 @@ ROWS = {
     ],
     "large": [
         ("paper", '`"cmp"`, the paper\'s loss', "glum", "s"),
-        ("efficient", '`"cmp"`, `"efficient"`', "glum", "s"),
         ("robust", '`"cmp"`, `"robust"`', "glum", "s"),
-        ("cmp_mean", '`"cmp_mean"`', "glum", "s"),
         ("family", "CMP as a user's `Family`", "glum", "s"),
         ("vast counts", "Mean count 500,000", "mean count 1.4", "s"),
         ("ten million", "n = 10,000,000", "n = 1,000,000", "s"),
@@ -34,7 +34,6 @@ ROWS = {
         ("priors 6", "The same by `Regression(priors={})`", "Poisson GLM", "s"),
         ("hand 50", "`fit_map`, 100,000 rows by 50 columns", "Poisson GLM", "s"),
         ("priors 50", "The same by `Regression(priors={})`", "Poisson GLM", "s"),
-        ("ising", "`fit_map`, an Ising `Density` of 25 items and 2,400 rows", "25 logistic regressions", "s"),
     ],
     "counts": [
         ("nuts 1000", "NUTS, 1,000 rows", "the peer", "ms"),
@@ -43,7 +42,9 @@ ROWS = {
         ("independence 4000", "Independence, 4,000 rows", "the peer", "ms"),
         ("cold", "Independence, the README's model, a whole run from an empty cache", "the peer's whole run", "s"),
     ],
-    "groups": [("ticks", "NUTS, grouseticks with two groupings", "the peer with the same effects", "ms")],
+    "corners": [(key, work, neighbour, "s") for key, (work, neighbour, _) in corners.CORNERS.items()],
+    "sampled": [(key, work, neighbour, "s") for key, (work, neighbour, _) in corners.SAMPLED.items()],
+    "shares": [("shares", "Peak memory for 500 rows of 40 shares, by `from_dist(pm.Dirichlet)`", "1 GB", "MB")],
     "network": [
         ("binary", "NUTS, 25 binary items", "one fit", "ms"),
         ("ordinal", "NUTS, 25 items of six levels", "one fit", "ms"),
@@ -54,6 +55,18 @@ ROWS = {
         ("coefficients", "200 coefficients, n = 100,000", "100 coefficients", "s"),
     ],
 }
+JOBS = {
+    **{job.__name__: job for job in (timings.small, timings.large, timings.memory, timings.hand, timings.wide)},
+    "counts": posteriors.counts,
+    "network": posteriors.network,
+    "corners": partial(corners.timed, corners.CORNERS),
+    "sampled": partial(corners.timed, corners.SAMPLED),
+    "shares": corners.many_shares,
+}
+
+
+def run(job, rounds, shrink):
+    return {"version": pm.__version__, "pairs": JOBS[job](rounds, shrink)}
 
 
 def cell(pairs, unit):
@@ -67,19 +80,23 @@ def cell(pairs, unit):
 
 
 def in_own_process(python, job):
-    command = [python, "-m", "benchmarks.timings", job, str(ROUNDS)]
-    run = subprocess.run(command, cwd=harness.ROOT, check=True, stdout=subprocess.PIPE)
-    return json.loads(run.stdout.splitlines()[-1])
+    command = [python, "-m", "benchmarks.speed", "--job", job]
+    process = subprocess.run(command, cwd=harness.ROOT, check=True, stdout=subprocess.PIPE)
+    return json.loads(process.stdout.splitlines()[-1])
 
 
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--pythons", nargs="+", default=[sys.executable], help="an interpreter for each PyMC")
     parser.add_argument("--only", nargs="+", choices=ROWS, default=ROWS, help="run some jobs")
+    parser.add_argument("--job", choices=ROWS, help="run one job in this process, and print its figures as JSON")
     options = parser.parse_args()
+    if options.job:
+        print(json.dumps(run(options.job, ROUNDS, 1)))
+        return
     for job in options.only:
         if options.quick:
-            results = [timings.run(job, rounds=1, shrink=200)]
+            results = [run(job, rounds=1, shrink=200)]
         else:
             results = [in_own_process(python, job) for python in options.pythons]
         rows = [

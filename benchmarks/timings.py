@@ -21,7 +21,6 @@ import pytensor.tensor as pt
 
 import pymc_scorematch as pms
 from benchmarks.cold_start import first_fits
-from benchmarks.posteriors import counts, groups, network
 from benchmarks.settings import PRINTED_ESTIMATES, publications, publications_design
 
 FORMULA = "y ~ fem + mar + scale(kid5) + scale(phd) + scale(ment)"
@@ -105,9 +104,7 @@ def large(rounds, shrink):
     wide = with_levels(data[: len(data) // 5], 500 // shrink)
     kinds = {
         "paper": {},
-        "efficient": {"loss": "efficient"},
         "robust": {"loss": "robust"},
-        "cmp_mean": {"family": "cmp_mean"},
         "family": {"family": pms.Family(users_cmp, log_lam="identity", nu="log")},
     }
     for options in kinds.values():
@@ -137,7 +134,7 @@ def _by_hand(x, y):
         return pms.fit_map(progressbar=False).summary()
 
 
-def _ising(y):
+def ising(y):
     items = y.shape[1]
     with pm.Model():
         field, pairs = pm.Normal("field", 0, 2.5, shape=items), pm.Normal("pair", shape=items * (items - 1) // 2)
@@ -153,10 +150,7 @@ def hand(rounds, shrink):
     def poisson(x, y):
         return sm.GLM(y, x, sm.families.Poisson()).fit(cov_type="HC0").bse
 
-    def logits(y):
-        return [sm.Logit(y[:, j], sm.add_constant(np.delete(y, j, 1))).fit(disp=0).bse for j in range(y.shape[1])]
-
-    pairs, rng = defaultdict(list), np.random.default_rng(0)
+    pairs = defaultdict(list)
     for rows, columns in ((1_000_000 // shrink, 6), (100_000 // shrink, 50)):
         options = _wide_problem("coefficients", columns, rows)
         x, y = sm.add_constant(options["data"].drop(columns="y").to_numpy()), options["data"]["y"].to_numpy()
@@ -165,8 +159,6 @@ def hand(rounds, shrink):
             peer = seconds(poisson, x, y)
             pairs[f"hand {columns}"].append((seconds(_by_hand, x, y), peer))
             pairs[f"priors {columns}"].append((seconds(fit, **options, priors={}), peer))
-    items = 1.0 * (rng.normal(size=(2400, 25 if shrink == 1 else 5)) + rng.normal(0, 0.6, (2400, 1)) > 0)
-    pairs["ising"].append((seconds(_ising, items), seconds(logits, items)))
     return pairs
 
 
@@ -201,15 +193,3 @@ def wide(rounds, shrink):
         fit(**problems[1])
         pairs[kind] = [[seconds(fit, **problem) for problem in problems] for _ in range(rounds)]
     return pairs
-
-
-JOBS = {job.__name__: job for job in (small, large, memory, hand, wide, counts, groups, network)}
-
-
-def run(job, rounds, shrink):
-    return {"version": pm.__version__, "pairs": JOBS[job](rounds, shrink)}
-
-
-if __name__ == "__main__":
-    job, rounds = sys.argv[1:]
-    print(json.dumps(run(job, int(rounds), 1)))

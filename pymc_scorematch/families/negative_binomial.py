@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from numpy.polynomial import Polynomial
 from pytensor.tensor import TensorVariable
@@ -22,7 +23,8 @@ from pymc_scorematch.symbolic.jets import jet_value
 
 _SHIFT = 8
 _BY_PRODUCT = 2
-_MANY = 100
+# Repeats are sought among so many entries, if kappa changes in under this share of them.
+_MANY, _FEW_KAPPAS = 100, 0.1
 
 
 class NegativeBinomial(MeanCounts):
@@ -128,13 +130,15 @@ def log_product(kappa: np.ndarray, count: np.ndarray) -> np.ndarray:
 
 def log_product_from(kappa: np.ndarray, start: np.ndarray, count: np.ndarray) -> np.ndarray:
     """Return the same over `count` values of j from `start` on, without the loss of digits in a difference."""
-    if start.ndim == 1 and len(start) > _MANY and np.ptp(count) == 0:
-        # A loss asks for one step at many counts, most of which repeat, and for one kappa or a batch of a few.
+    if start.ndim == 1 and len(start) > _MANY:
+        # A loss asks for a few steps at many counts, most of which repeat, and for one kappa or a batch of a few.
         is_new = np.append(True, kappa[1:] != kappa[:-1])
-        starts, places = np.unique(start, return_inverse=True) if is_new.mean() < 0.1 else (start, 0)
-        if is_new.sum() * len(starts) < len(start):
-            grid = [axis.ravel() for axis in np.meshgrid(kappa[is_new], starts, count[0], indexing="ij")]
-            return _log_product_from(*grid).take((is_new.cumsum() - 1) * len(starts) + places, axis=1)
+        if is_new.mean() < _FEW_KAPPAS:
+            (at_start, starts), (at_count, counts) = (pd.factorize(x, use_na_sentinel=False) for x in (start, count))
+            if is_new.sum() * len(starts) * len(counts) < len(start):
+                grid = np.meshgrid(kappa[is_new], starts, counts, indexing="ij")
+                jet = _log_product_from(*map(np.ravel, grid)).reshape(3, *grid[0].shape)
+                return jet[:, is_new.cumsum() - 1, at_start, at_count]
     return _log_product_from(kappa, start, count)
 
 

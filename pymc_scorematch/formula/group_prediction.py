@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -31,6 +30,8 @@ _OTHER_CHOICES = 'Pass groups="new", "average" or "typical"; "seen_or_new" keeps
 _NODES, _WEIGHTS = special.roots_hermitenorm(21)
 # The variable that moves each row's effect by so many of its own sds, for the delta method.
 _NOISE, _STEP = "own noise", 1e-3
+# More would gain no time, and a density that is tabulated needs memory for each.
+_DRAWS_AT_ONCE = 10_000
 
 
 def choose(groups: str | Mapping[str, str] | None, effects: Sequence[Effects], defaults: Sequence[str]) -> list[str]:
@@ -155,16 +156,25 @@ class GroupPredictions(Predictions):
         return super().table(columns, index, [notes[0], *(each.note() for each in self._placed), *notes[1:]])
 
     def draws(self, count: int, progressbar: bool) -> np.ndarray:
-        covariates = self._covariates
-        draws = self.uncertainty.draws
+        covariates, rows = self._covariates, len(self.frame)
 
-        def density(variables: Variables) -> Any:
+        def shift(variables: Variables) -> Any:
             if self.fit is not None:
                 name = self.effects[0].effect
-                variables = variables | {name: self.rng.normal(variables[name], self.fit._own_sd(name))}
-            shift = sum(each.shift(variables, covariates, self.rng) for each in self._placed)
-            return self.family.density(covariates, variables | {SHIFT: shift})
+                variables = variables | {name: self.rng.normal(variables[name], own_sd)}
+            return sum(each.shift(variables, covariates, self.rng) for each in self._placed)
 
-        sets = repeat(self.uncertainty.centre, count) if draws is None else self.uncertainty.each_draw()
-        total = count if draws is None else len(draws)
-        return draw_from_each(map(density, sets), total, len(self.frame), self.rng, progressbar)
+        own_sd = 0 if self.fit is None else self.fit._own_sd(self.effects[0].effect)
+        if (draws := self.uncertainty.draws) is not None:
+            densities = (
+                self.family.density(covariates, at | {SHIFT: shift(at)}) for at in self.uncertainty.each_draw()
+            )
+            return draw_from_each(densities, len(draws), rows, self.rng, progressbar)
+        # Only the effects change between a fit's draws, so one density serves many copies of the rows.
+        blocks = -(-count * rows // _DRAWS_AT_ONCE)
+        centre, copies = self.uncertainty.centre, -(-count // min(blocks, count))
+        again, blocks = covariates.take(np.tile(np.arange(rows), copies)), -(-count // copies)
+        shifts = (np.concatenate([shift(centre) for _ in range(copies)]) for _ in range(blocks))
+        densities = (self.family.density(again, centre | {SHIFT: each}) for each in shifts)
+        drawn = draw_from_each(densities, blocks, copies * rows, self.rng, progressbar)
+        return drawn.reshape(-1, rows, *drawn.shape[2:])[:count]

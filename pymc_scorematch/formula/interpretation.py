@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.design.rows import Rows
-from pymc_scorematch.display import Summary, summary_table
+from pymc_scorematch.display import Summary, progress, summary_table
 from pymc_scorematch.engine.problem import Expansion, Problem
 from pymc_scorematch.errors import check_choice, check_count, gathered
 from pymc_scorematch.fitting.result import Fit, source_of
@@ -135,7 +135,10 @@ class Interpretation(ABC):
         check_choice("kind", kind, [*KINDS, *self._family.parameters, "draws"])
         expected = "mean" if kind == "draws" else kind
         predictions = self._predictions(result, new_data, offset, draws, random_seed, groups, kind=expected)
-        return predictions.draws(draws or 1000, progressbar) if kind == "draws" else predictions.mean(ci_prob)
+        if kind == "draws":
+            return predictions.draws(draws or 1000, progressbar)
+        with progress("Predicting", None, progressbar):
+            return predictions.mean(ci_prob)
 
     def marginal_effects(
         self,
@@ -149,6 +152,7 @@ class Interpretation(ABC):
         offset: Any = None,
         draws: int | None = None,
         random_seed: Any = None,
+        progressbar: bool = True,
     ) -> Summary:
         """Return the average effect of each covariate on the mean response, in the data's own units.
 
@@ -159,7 +163,8 @@ class Interpretation(ABC):
         With any other `kind` of `predict` but ``"draws"``, the effects are on that in the place of the mean.
         """
         predictions = self._predictions(result, new_data, offset, draws, random_seed, groups, averaged=True, kind=kind)
-        return predictions.marginal_effects(columns, ci_prob)
+        with progress("Averaging", None, progressbar):
+            return predictions.marginal_effects(columns, ci_prob)
 
     def means(
         self,
@@ -174,6 +179,7 @@ class Interpretation(ABC):
         offset: Any = None,
         draws: int | None = None,
         random_seed: Any = None,
+        progressbar: bool = True,
     ) -> Summary:
         """Return the prediction averaged over the rows, after setting some columns to the same value in all of them.
 
@@ -184,7 +190,7 @@ class Interpretation(ABC):
             Columns that are set to each of their levels in turn.
         at : dict, optional
             A value, or a list of values, for each further column. ``{"log_days": 0}`` sets an offset of that name.
-        kind, new_data, groups, ci_prob, offset, draws, random_seed
+        kind, new_data, groups, ci_prob, offset, draws, random_seed, progressbar
             As in `marginal_effects`. A grouping that `by` or `at` names has its own effect at each level.
 
         Returns
@@ -201,7 +207,8 @@ class Interpretation(ABC):
         """
         grid = grid_of(self._source_of(result)._rows, by, at)
         predictions = self._predictions(result, new_data, offset, draws, random_seed, groups, True, kind, grid)
-        return means_table(predictions, grid, ci_prob)
+        with progress("Averaging", None, progressbar):
+            return means_table(predictions, grid, ci_prob)
 
     def contrasts(
         self,
@@ -220,6 +227,7 @@ class Interpretation(ABC):
         offset: Any = None,
         draws: int | None = None,
         random_seed: Any = None,
+        progressbar: bool = True,
     ) -> Summary:
         """Compare the `means` at the levels of one column.
 
@@ -236,7 +244,7 @@ class Interpretation(ABC):
             A fit's interval for a ratio is symmetric in the log, and its p-value tests the log against 0.
         adjust : {"holm", "fdr"}
             Whether `p_adjusted` controls the chance of any false finding, or their expected share.
-        kind, new_data, groups, ci_prob, offset, draws, random_seed
+        kind, new_data, groups, ci_prob, offset, draws, random_seed, progressbar
             As in `means`.
 
         Returns
@@ -258,7 +266,8 @@ class Interpretation(ABC):
             raise ValueError(f"{column!r} is the column to compare, so by can name only others.")
         grid = grid_of(self._source_of(result)._rows, [column, *others], at)
         predictions = self._predictions(result, new_data, offset, draws, random_seed, groups, True, kind, grid)
-        return contrasts_table(predictions, grid, between, scale, adjust, ci_prob)
+        with progress("Averaging", None, progressbar):
+            return contrasts_table(predictions, grid, between, scale, adjust, ci_prob)
 
     def wald_test_terms(self, fit: Any) -> Summary:
         """Test that all the coefficients of a term are 0, for each term of each formula.

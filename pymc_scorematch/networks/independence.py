@@ -2,8 +2,9 @@
 
 A product of continuous responses has heavy tails, so its sandwich is too noisy for an adjustment over many pairs. Here
 each node is fitted again without the other, on its own loss. Its residual is that loss's slope in its field.
-Under the null their residuals a and b are independent with mean 0, and z = sum(a b) / sqrt(sum(a^2 b^2))
-has light tails. This is Shah and Peters' generalised covariance measure.
+Under the null their residuals a and b are independent with mean 0, and z = sum(a b) / sqrt(sum(a^2 b^2)) is Shah and
+Peters' generalised covariance measure. If both are skewed, a sample often lacks the rare large products, and that
+denominator is too small. So it is never taken below n mean(a^2) mean(b^2), which does not rest on those products.
 """
 
 from collections.abc import Iterator
@@ -93,12 +94,16 @@ def independence_tests(fit: Fit, edges: np.ndarray) -> np.ndarray:
     problem, settings, _ = source_of(fit)
     problem, theta = problem.in_basis(Basis()), fit._record["theta"]
     (term,), spent = problem.terms, 0.0
-    products = np.ones((len(term.y), len(edges)))
+    products, mean_squares = np.ones((len(term.y), len(edges))), np.ones(len(edges))
     for response in range(term.responses):
         node = _Node(problem, theta, response, edges)
         pairs = np.flatnonzero(np.isin(edges, node.own))
-        products[:, pairs] *= np.column_stack(list(node.residuals(edges[pairs])))
+        residuals = np.column_stack(list(node.residuals(edges[pairs])))
+        products[:, pairs] *= residuals
+        mean_squares[pairs] *= np.average(residuals**2, axis=0, weights=term.frequencies)
         # Each node's regression on the others uses up some of the rows.
         spent += len(node.own) / term.responses
-    z = term.frequencies @ products / np.linalg.norm(settings.units.totals(problem, [products]), axis=0)
+    sandwich = (settings.units.totals(problem, [products]) ** 2).sum(axis=0)
+    if_independent = mean_squares * (term.frequencies**2 / np.maximum(term.copies, term.copies == 0)).sum()
+    z = term.frequencies @ products / np.sqrt(np.maximum(sandwich, if_independent))
     return 2 * tail(fit.df, z * np.sqrt(max(1 - spent / problem.count_rows(), 0)))

@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_scorematch.covariance.neighbours import Neighbours
 from pymc_scorematch.covariance.units import Clusters, whole_frequencies
-from pymc_scorematch.display import Summary
+from pymc_scorematch.display import Summary, progress
 from pymc_scorematch.errors import as_notes, describe_rows, gathered, listing, report
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.resampling.held_out import HeldOut, OfFit, OfPosterior, Result
@@ -61,7 +61,7 @@ def _describe_units(result: Result) -> list[str]:
     return notes
 
 
-def loo(result: Any, model: Any = None, *, draws: int | None = None) -> Any:
+def loo(result: Any, model: Any = None, *, draws: int | None = None, progressbar: bool = True) -> Any:
     """Return the expected log density of new data, by leaving out each independent unit in turn.
 
     The density is the normalised one, whatever loss was fitted, so ``az.compare`` can set the result beside that of
@@ -76,6 +76,7 @@ def loo(result: Any, model: Any = None, *, draws: int | None = None) -> Any:
         That of a posterior.
     draws : int, optional
         From a posterior, how many draws of each chain to use. Your own density needs a sum or a quadrature in each.
+    progressbar : bool
 
     Returns
     -------
@@ -92,7 +93,8 @@ def loo(result: Any, model: Any = None, *, draws: int | None = None) -> Any:
     models = {"The model": read}
     check_comparable(models, "log")
     copies = whole_frequencies(read.units.repeats(read.problem), "loo")
-    found = read.held_out(scoring_losses(read, models, "log"), rates_of(read.problem, "log"))
+    with progress("Leaving out", None, progressbar):
+        found = read.held_out(scoring_losses(read, models, "log"), rates_of(read.problem, "log"))
     with gathered() as findings:
         _check(read, found, "The model")
     dim, labels = ("cluster", read.units.names) if isinstance(read.units, Clusters) else ("row", np.arange(len(copies)))
@@ -101,7 +103,9 @@ def loo(result: Any, model: Any = None, *, draws: int | None = None) -> Any:
     return elpd_data(-outside, -inside, k, read.good_k, read.draws, [*notes, *as_notes(findings)])
 
 
-def compare(results: Mapping[str, Any], *, score: str | None = None, draws: int | None = None) -> Summary:
+def compare(
+    results: Mapping[str, Any], *, score: str | None = None, draws: int | None = None, progressbar: bool = True
+) -> Summary:
     """Rank models by their loss on each independent unit when it is left out, without refits.
 
     The models must have the same rows, weights and clusters. Units are held out as in `loo`.
@@ -115,6 +119,7 @@ def compare(results: Mapping[str, Any], *, score: str | None = None, draws: int 
         ``"loss"``, which all must share, and which is no log likelihood.
     draws : int, optional
         As in `loo`.
+    progressbar : bool
 
     Returns
     -------
@@ -132,7 +137,7 @@ def compare(results: Mapping[str, Any], *, score: str | None = None, draws: int 
     score = score or ("loss" if any(map(lacking_normaliser, models.values())) else "log")
     check_comparable(models, score)
     totals = {}
-    with gathered() as findings:
+    with gathered() as findings, progress("Leaving out", None, progressbar):
         for name, model in models.items():
             losses = scoring_losses(model, models, score)
             found = model.held_out(losses, rates_of(model.problem, score))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph import Constant, graph_inputs, graph_replace
+from pytensor.graph import graph_replace
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor import TensorVariable
@@ -123,8 +123,9 @@ class Function(Transient):
         return Program([self._inputs, [self._theta], [directions]], [batch])
 
     @cached_property
-    def _largest_constant(self) -> int:
-        return max((np.size(v.data) for v in graph_inputs([self._output]) if isinstance(v, Constant)), default=1)
+    def _sizes(self) -> dict[tuple[Any, ...], int]:
+        """For data of some shapes, the size of the largest array that one direction needs."""
+        return {}
 
     @property
     def has_derivative(self) -> bool:
@@ -149,13 +150,17 @@ class Function(Transient):
         if value is None or self._tangents is None:
             function = self._values(*data)
             value = function(theta)[0]
-        along = None if self._tangents is None else self._tangents(*data)(theta)
-        size = max(np.size(value), self._largest_constant // 16, *(np.size(each) // 16 for each in data), len(theta))
-        for batch in _batches(directions, size):
-            if along is None:
+        if self._tangents is None:
+            for batch in _batches(directions, np.size(value)):
                 yield np.array([_difference(lambda at: function(at)[0], theta, direction) for direction in batch])
-            else:
-                yield np.broadcast_to(along(batch)[0], (len(batch), *np.shape(value)))
+            return
+        along, shapes = self._tangents(*data)(theta), tuple(map(np.shape, data))
+        if shapes not in self._sizes:
+            sizes = [np.size(value), len(theta)]
+            along(np.ones((1, len(theta))), sizes=sizes)
+            self._sizes[shapes] = max(sizes)
+        for batch in _batches(directions, self._sizes[shapes]):
+            yield np.broadcast_to(along(batch)[0], (len(batch), *np.shape(value)))
 
     def jacobian(self, data: Sequence[Any], theta: np.ndarray, directions: Any) -> np.ndarray:
         """Return the Jacobian of the flattened output times the directions."""
@@ -181,7 +186,7 @@ class Function(Transient):
 
 def _batches(directions: Any, size: int) -> Iterator[np.ndarray]:
     """Yield the columns as dense rows, as many at a time as keep arrays of `size` for each of them small."""
-    count = int(np.clip(_CELLS // size, 1, 256))
+    count = int(np.clip(_CELLS // max(size, 1), 1, 256))
     for start in range(0, directions.shape[1], count):
         batch = directions[:, start : start + count].T
         yield np.ascontiguousarray(batch.toarray() if sparse.issparse(batch) else batch)

@@ -6,7 +6,7 @@ Loops run in Python, because PyTensor's own versions compile, and share buffers 
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from itertools import islice
 from operator import itemgetter
 from typing import Any
@@ -29,6 +29,8 @@ from pymc_scorematch.numerics.factorials import log_gamma
 
 # An operation that compiles a graph of its own keeps one set of buffers for all callers.
 _COMPILED = threading.RLock()
+# An array of fewer entries stays in the processor's cache.
+_SMALL = 20_000
 
 
 def sigmoid_from_exp(exp: np.ndarray) -> np.ndarray:
@@ -196,14 +198,26 @@ def batched(node: Apply, function_of: Callable[[Apply], Callable[..., Any]]) -> 
         return core
 
     def run(*values: np.ndarray) -> Any:
-        shape = np.broadcast_shapes(*(value.shape[:axes] for value in values))
-        arrays = [np.broadcast_to(value, shape + value.shape[axes:]) for value in values]
+        whole = np.broadcast_shapes(*(value.shape[:axes] for value in values))
+        distinct = [_without_repeats(value, axes) for value in values]
+        shape = np.broadcast_shapes(*(value.shape[:axes] for value in distinct))
+        arrays = [np.broadcast_to(value, shape + value.shape[axes:]) for value in distinct]
         found = [core(*(array[(*at, ...)] for array in arrays)) for at in np.ndindex(shape)]
         parts = zip(*found, strict=True) if len(node.outputs) > 1 else [found]
         stacked = [np.reshape(part, shape + np.shape(part[0])) for part in parts]
+        stacked = [np.broadcast_to(part, whole + part.shape[axes:]) for part in stacked]
         return stacked if len(node.outputs) > 1 else stacked[0]
 
     return run
+
+
+def _without_repeats(value: np.ndarray, axes: int) -> np.ndarray:
+    """Cut each leading axis along which a value is constant to one entry. PyTensor repeats a shape for every row."""
+    for axis in range(axes):
+        first = value[(slice(None),) * axis + (slice(1),)]
+        if value.shape[axis] > 1 and (value == first).all():
+            value = first
+    return value
 
 
 def _solver(node: Apply, function_of: Callable[[Apply], Callable[..., Any]]) -> Callable[..., Any]:
@@ -268,3 +282,27 @@ def scanned(info: Any, step: Callable[..., list[Any]]) -> Callable[..., list[Any
         return [*buffers, *map(np.array, collected), *states]
 
     return run
+
+
+@cache
+def sum_of_products(axes: tuple[int, ...] | None) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """Return the function that sums a product over some axes, without holding the product if that is large."""
+
+    def run(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        if left.ndim != right.ndim or max(left.size, right.size) < _SMALL:
+            return np.add.reduce(left * right, axis=axes)
+        left = _unbroadcast(left, right.shape)
+        right = _unbroadcast(right, left.shape)
+        labels = list(range(left.ndim))
+        kept = [] if axes is None else [label for label in labels if label not in axes]
+        # Where each factor has an axis that the other lacks, this is a product of matrices.
+        is_outer = np.broadcast(left, right).size > 2 * max(left.size, right.size)
+        return np.einsum(left, labels, right, labels, kept, optimize=is_outer)
+
+    return run
+
+
+def _unbroadcast(value: np.ndarray, other: tuple[int, ...]) -> np.ndarray:
+    """Undo a broadcast along the axes on which another shape would repeat it."""
+    is_repeated = (step == 0 and size > 1 for step, size in zip(value.strides, other, strict=True))
+    return value[tuple(slice(1) if repeated else slice(None) for repeated in is_repeated)]

@@ -33,9 +33,17 @@ from pytensor.graph import Apply, Constant, Op, Variable, ancestors
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Sum
 
 from pymc_scorematch.compat import is_ifelse, is_scan
-from pymc_scorematch.symbolic.operations import batched, implementation, scanned, sigmoid_from_exp, softplus_from_exp
+from pymc_scorematch.symbolic.operations import (
+    batched,
+    implementation,
+    scanned,
+    sigmoid_from_exp,
+    softplus_from_exp,
+    sum_of_products,
+)
 from pymc_scorematch.symbolic.structure import (
     is_fill,
     labelled_like,
@@ -126,17 +134,20 @@ class Tape:
         """Run the first stage. That returns the next one, and the last returns the outputs."""
         return self._run(0, self._values, given)
 
-    def _run(self, stage: int, held: list[Any], given: Sequence[Any]) -> Any:
+    def _run(self, stage: int, held: list[Any], given: Sequence[Any], sizes: list[int] | None = None) -> Any:
+        """Run one stage, and add to any `sizes` that of each array that it makes."""
         values = held.copy()
         for slot, value in zip(self.inputs[stage], given, strict=True):
             values[slot] = np.asarray(value) if isinstance(value, float | int | list) else value
         with np.errstate(all="ignore"):
             for function, read, target, spent in self._steps[stage]:
                 values[target] = function(*read(values))
+                if sizes is not None and getattr(values[target], "base", ()) is None:
+                    sizes.append(values[target].size)
                 for slot in spent:
                     values[slot] = None
         if stage + 1 < len(self._steps):
-            return lambda *later: self._run(stage + 1, values, later)
+            return lambda *later, sizes=None: self._run(stage + 1, values, later, sizes)
         return [values[slot] for slot in self._outputs]
 
 
@@ -157,9 +168,13 @@ class Arithmetic:
     def __init__(self, tape: Tape) -> None:
         self._tape, self._products = tape, dict[int, _Product]()
         self._tame: set[int] = set()
+        # The two slots of which a slot is the product.
+        self._halves: dict[int, list[int]] = {}
 
     def write(self, node: Apply, sources: Sequence[int]) -> int | None:
         """Return the slot of a node's result, or None if the node is not arithmetic in double precision."""
+        if isinstance(node.op, Sum) and node.outputs[0].dtype == "float64" and sources[0] in self._halves:
+            return self._tape.apply(sum_of_products(node.op.axis), *self._halves[sources[0]])
         tape, kind = self._tape, type(node.op.scalar_op) if isinstance(node.op, Elemwise) else None
         is_mask = kind is scalar.Cast and node.inputs[0].dtype == "bool"
         if not (kind in _KNOWN or is_mask) or node.outputs[0].dtype != "float64" or all(map(tape.is_constant, sources)):
@@ -195,7 +210,12 @@ class Arithmetic:
         return self._products.get(slot) or _Product(1.0, (slot,))
 
     def _multiplied(self, slots: Sequence[int]) -> int:
-        return reduce(lambda left, right: self._tape.apply(operator.mul, *sorted((left, right))), slots)
+        product = slots[0]
+        for slot in slots[1:]:
+            halves = sorted((product, slot))
+            product = self._tape.apply(operator.mul, *halves)
+            self._halves[product] = halves
+        return product
 
     def _slot(self, product: _Product) -> int:
         """Multiply each stage's factors there. Those that read most inputs come first, being the most shared."""

@@ -4,6 +4,7 @@ They act only between a term's tensors and its loss, and never on the predictors
 for any values of the tensors, so a sampler may go anywhere, and PyMC may edit the predictors afterwards.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -19,6 +20,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 
 from pymc_scorematch.compat import CheckParameterValue, is_ifelse
+from pymc_scorematch.symbolic.jets import Jet
 from pymc_scorematch.symbolic.program import Program, evaluate, with_lazy_branches
 from pymc_scorematch.symbolic.structure import on_inputs, readers, rebuild, stabilised, substitute
 
@@ -100,12 +102,29 @@ def _with_fewer_logs(loss: TensorVariable) -> TensorVariable:
     return pt.add(*addends, *logs, len(halves) * np.log(2)).astype(loss.dtype)
 
 
+def _with_fewer_calls(loss: TensorVariable) -> TensorVariable:
+    """Stack the moves' calls of one NumPy function into a single call, since most of a call's time is overhead."""
+    jets = [node for node in toposort([loss]) if isinstance(node.op, Jet)]
+    behind = readers([loss], [output for node in jets for output in node.outputs])
+    alike = defaultdict(list)
+    for node in jets:
+        if behind.isdisjoint(node.inputs):
+            alike[node.op, node.outputs[0].type].append(node)
+    swaps = dict[Variable, Variable]()
+    for (op, _), nodes in alike.items():
+        if len(nodes) > 1:
+            stacked = op(*(pt.stack(inputs) for inputs in zip(*(node.inputs for node in nodes), strict=True)))
+            for place, node in enumerate(nodes):
+                swaps |= {old: new[place] for old, new in zip(node.outputs, stacked, strict=True)}
+    return substitute([loss], swaps)[0]
+
+
 def with_shortcuts(loss: TensorVariable, tensors: Sequence[TensorVariable]) -> TensorVariable:
     """Return a graph of the same loss per row, on the same `tensors`."""
     stand_ins = {tensor: tensor.type() for tensor in tensors if _variable_inputs(tensor)}
     back = {stand_in: tensor for tensor, stand_in in stand_ins.items()}
     (graph,) = substitute([loss], stand_ins)
-    return substitute([_with_constants_folded(_with_fewer_logs(graph))], back)[0]
+    return substitute([_with_constants_folded(_with_fewer_calls(_with_fewer_logs(graph)))], back)[0]
 
 
 def _without_check(node: Apply, inputs: list[Any]) -> list[Variable]:

@@ -109,6 +109,10 @@ class Case:
         with warnings.catch_warnings(action="ignore"):
             return {"beta": 0.95 * self.without("start").fit.params["beta"].to_numpy()}
 
+    def slopes(self, table):
+        """Return the labels of the slopes in x that a table has. Log ratios have none for the first response."""
+        return [label for label in self.truth if label.endswith("x]") and label in table.index]
+
     def has(self, *options):
         return any(option in self.options for option in options)
 

@@ -241,7 +241,7 @@ def the_interpreter_agrees_with_pytensor(case, verb, rng):
 
 
 def _slopes(table, case):
-    return table.loc[[label for label in case.truth if label.endswith("x]")]]
+    return table.loc[case.slopes(table)]
 
 
 def _fit_by_hand(case, estimates=None):

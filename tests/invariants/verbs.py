@@ -44,7 +44,7 @@ AXES = {"ax": PerKind(lambda kind: plt.subplots()[1])}
 THREADS = {"executor": PerKind(lambda kind: ThreadPoolExecutor(1))}
 BETA = {"var_names": "beta"}
 TERM, MODEL = {"term": "y"}, {"model": None}
-OVER_ROWS = {"new_data": None, "offset": [1.0, 2.0, 3.0], "draws": 100, **SEED}
+OVER_ROWS = {"new_data": None, "offset": [1.0, 2.0, 3.0], "draws": 100, **SEED, **BAR}
 CHECKS = pms.pit, pms.quantile_residuals, pms.dispersion_test, pms.plot_pit, pms.plot_residuals, pms.plot_rootogram
 PRIORS = ("priors", "priors by name", "priors, one rate", "priors, no rate")
 
@@ -147,7 +147,7 @@ def replicates(case, **keywords):
 
 
 def slope_test(case, **keywords):
-    return case.fit.wald_test({label: 0 for label in case.truth if label.endswith("x]")}, **keywords)
+    return case.fit.wald_test(dict.fromkeys(case.slopes(case.fit.summary()), 0), **keywords)
 
 
 def edges(case, **keywords):
@@ -358,11 +358,11 @@ VERBS = {
         accepts={"score": "log"},
         ignores=("HC1", "HC3"),
     ),
-    "loo": Verb(pms.loo, on_fit(pms.loo), ignores=("HC1", "HC3"), is_exact=True, has_coefficients=False),
+    "loo": Verb(pms.loo, on_fit(pms.loo), keeps=BAR, ignores=("HC1", "HC3"), is_exact=True, has_coefficients=False),
     "compare": Verb(
         pms.compare,
         lambda case, **keywords: pms.compare({"only": case.fit}, **keywords),
-        accepts={"score": "loss"},
+        accepts={"score": "loss", **BAR},
         ignores=("HC1", "HC3"),
         is_exact=True,
         has_coefficients=False,

@@ -95,14 +95,17 @@ def test_gaussian_centralities_add_up_partial_correlations():
     assert (abs(table["estimate"] - [0.4, 0.8, 0.8, 0.8, 0.4]) < 3 * table["se"]).all()
 
 
-def test_a_gaussian_pair_is_tested_by_the_product_of_its_residuals():
+@pytest.mark.parametrize("pair", ["a:b", "a:e", "b:e"])
+def test_a_gaussian_pair_is_tested_by_the_product_of_its_residuals(pair):
     data = gaussians(300)[0]
     data = (data / data.std()) ** 2
     regression = pms.Regression(f"{FORMULA} ~ 1", data, "truncated_normal", lower=None)
-    x = np.column_stack([np.ones(300), data[["b", "c", "d"]]])
-    products = (data[["a", "e"]] - x @ np.linalg.lstsq(x, data[["a", "e"]])[0]).prod(axis=1)
-    expected = np.sqrt(1 - 6 / 300) * abs(products.sum()) / np.linalg.norm(products)
-    assert stats.norm.isf(regression.network(regression.fit()).loc["a:e", "p_value"] / 2) == pytest.approx(expected)
+    x, y = np.column_stack([np.ones(300), data.drop(columns=pair.split(":"))]), data[pair.split(":")]
+    residuals = y - x @ np.linalg.lstsq(x, y)[0]
+    products = residuals.prod(axis=1)
+    variance = max((products**2).sum(), 300 * (residuals**2).mean().prod())
+    expected = np.sqrt((1 - 6 / 300) / variance) * abs(products.sum())
+    assert stats.norm.isf(regression.network(regression.fit()).loc[pair, "p_value"] / 2) == pytest.approx(expected)
 
 
 def test_predictability_is_the_share_of_variance_that_the_others_explain():

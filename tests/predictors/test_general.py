@@ -68,8 +68,8 @@ def test_angles_near_the_cut_with_a_formula_for_the_concentration():
     regression = pms.Regression("angle ~ x", DATA, VON_MISES, formulas={"kappa": "~ x"})
     fit = regression.fit()
     assert_near(fit, [3, 0.8, 1.5, 0.4])
-    with pytest.raises(ValueError, match="draws"):
-        regression.predict(fit)
+    at_zero = regression.predict(fit, pd.DataFrame({"x": [0.0]}))["estimate"].item()
+    assert np.exp(1j * at_zero) == pytest.approx(np.exp(1j * fit.params["beta"].to_numpy()[0]))
     with pytest.warns(pms.ApproximationWarning):
         draws = regression.predict(fit, pd.DataFrame({"x": [0.0]}), kind="draws", random_seed=0)
     assert stats.circmean(draws) == pytest.approx(3, abs=0.15)
@@ -98,10 +98,9 @@ def test_the_moves_serve_the_built_in_gaussians():
         assert (abs(moves.loc[exact.index, "estimate"] - exact["estimate"]) <= exact["se"] + 1e-9).all()
 
 
-@pytest.mark.parametrize(("formula", "options"), [("angle ~ x", {"lower": 0}), ("angle ~ (1 | g)", {})])
-def test_what_needs_a_box_is_refused(formula, options):
-    with pytest.raises(ValueError, match=r"box|Group terms"):
-        pms.Regression(formula, DATA.assign(g=np.arange(400) % 20), VON_MISES, **options)
+def test_what_needs_a_box_is_refused():
+    with pytest.raises(ValueError, match="box"):
+        pms.Regression("angle ~ x", DATA, VON_MISES, lower=0)
 
 
 @pytest.mark.slow
