@@ -18,6 +18,8 @@ from pymc_scorematch.graphs import Graph
 
 # Rows that have been read: their columns, the values of the extras, and their index.
 Table = tuple[pd.DataFrame, dict[str, np.ndarray], pd.Index]
+# Beside so many observations a default prior counts for little, so a table of more is taken row by row.
+_MOST_REPEATED = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -288,6 +290,13 @@ class Rows:
         )
         check_finite(offset, "offset")
         return Covariates(x, dict(zip(self.others, others, strict=True)), offset, lower, upper)
+
+    def repeated(self) -> tuple[Covariates, np.ndarray]:
+        """Return the covariates and responses with each row as often as its frequency, for guesses and priors."""
+        if self.copies is None or self.copies.sum() > _MOST_REPEATED:
+            return self.covariates, self.y
+        again = np.repeat(np.arange(len(self.y)), np.ceil(self.copies).astype(int))
+        return self.covariates.take(again), self.y[again]
 
     def assemble(self, frame: pd.DataFrame, values: Mapping[str, np.ndarray]) -> Covariates:
         """Return the covariates of rows that have been read."""

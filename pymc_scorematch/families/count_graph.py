@@ -110,7 +110,7 @@ class CountGraphFamily(NodeFamily):
             # A root r shifts log lambda by about r / (2 sqrt(y)), and must be free to undo the other counts' pull.
             roots = np.sqrt(1 + np.average(rows.y, axis=0, weights=rows.weights))
             size = np.hypot(2 * self._scales * roots, self._scales.max() * np.linalg.norm(roots))
-            priors["beta_root"] = coefficient_prior(rows.covariates.others["beta_root"], size[:, None], 0.0)
+            priors["beta_root"] = coefficient_prior(rows.repeated()[0].others["beta_root"], size[:, None], 0.0)
         return {name: priors[name] for name in self.free}
 
     def check_estimate(self, problem: Problem, theta: np.ndarray, units: Units) -> None:

@@ -353,7 +353,7 @@ class OrdinalGraphFamily(GraphFamily):
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
         mean, unit, _ = self._scales(rows)
-        x = rows.covariates.x[:, self._columns]
+        x = rows.repeated()[0].x[:, self._columns]
         # Levels count from the lowest, so an item's own parameters must be free to undo the average pull of the
         # other items, and its thresholds that of the covariates and the offset too.
         pull = (self._pair_sd(rows)[self._positions] ** 2 * (self._positions >= 0)) @ mean**2

@@ -168,7 +168,8 @@ class MvNormalFamily(Joined):
         super().__init__(rows, size_bias, dims, dict.fromkeys(square, names))
         self.free = ["beta", "tau"]
         self._positions = pair_positions(len(names), diagonal=True)
-        beta, _, residuals = least_squares(rows.covariates, np.asarray, rows.y)
+        covariates, y = rows.repeated()
+        beta, _, residuals = least_squares(covariates, np.asarray, y)
         self._sd = np.where(residuals.std(axis=0) > 0, residuals.std(axis=0), 1.0)
         upper = np.triu_indices(len(names))
         labels = self.layout.labels(["beta"]) + [f"tau[{names[j]}, {names[k]}]" for j, k in zip(*upper, strict=True)]
@@ -218,10 +219,11 @@ class MvNormalFamily(Joined):
             sd = pm.HalfNormal.dist(5 * self._sd)
             return pm.LKJCholeskyCov(name, n=len(self._sd), eta=1, sd_dist=sd, compute_corr=False)
 
-        shifted = rows.y - rows.covariates.offset
+        covariates, y = rows.repeated()
+        shifted = y - covariates.offset
         spread = 5 * shifted.std(axis=0)[:, None]
         centre = shifted.mean(axis=0)[:, None]
-        return {"beta": coefficient_prior(rows.covariates.x, spread, 0.0, centre), "chol": cholesky}
+        return {"beta": coefficient_prior(covariates.x, spread, 0.0, centre), "chol": cholesky}
 
     def create_variables(self, rows: Rows, priors: Mapping[str, Any]) -> dict[str, TensorVariable]:
         variables = create_variables(self._default_priors(rows), priors, {**self.layout.dims, "chol": ()})

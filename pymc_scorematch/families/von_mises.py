@@ -98,7 +98,7 @@ class VonMisesFamily(General):
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
         """The intercept's prior holds it within one turn. The slopes' are not widened for it, as it is outside atan."""
-        x, start = rows.covariates.x, self.variables(self.start)["beta"]
+        x, start = rows.repeated()[0].x, self.variables(self.start)["beta"]
         sds = np.where(self._is_intercept, np.pi / 2, 1 / np.where(x.std(axis=0) > 0, x.std(axis=0), 1))
         return super()._default_priors(rows) | {"beta": partial(pm.Normal, mu=self._is_intercept * start, sigma=sds)}
 

@@ -36,7 +36,7 @@ class General(BaseFamily):
         dims = {slot.variable: (slot.dim,) if slot.dim else () for slot in self.slots} | {"beta": (*axes, "coef")}
         coords = {slot.dim: rows.others[slot.formula].names for slot in self.slots if slot.dim and slot.formula}
         super().__init__(rows, size_bias, dims, General._axes(self, rows) | axes | coords)
-        self._guess = guess = self._guessed(rows.covariates, rows.y)
+        self._guess = guess = self._guessed(*rows.repeated())
         start = [np.zeros(self.layout.shape("beta")) if guess is None else guess.beta]
         for place, slot in enumerate(self.slots[1:]):
             link = LINKS[slot.link]
@@ -75,18 +75,19 @@ class General(BaseFamily):
         return density.between(lower, upper) if isinstance(density.support, Box) else density.near(self._y)
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
+        covariates, y = rows.repeated()
         if self._guess is not None:
-            return self._guessed_priors(rows.covariates, self._guess)
+            return self._guessed_priors(covariates, self._guess)
         # A parameter may be a location, or like a concentration grow as the inverse of the responses' variance.
-        size = max(np.sqrt(np.mean(rows.y**2, axis=0)).max(), 1.0)
-        variance = rows.y.var(axis=0).min() or 1.0
+        size = max(np.sqrt(np.mean(y**2, axis=0)).max(), 1.0)
+        variance = y.var(axis=0).min() or 1.0
         spreads = {"identity": 5 * size * max(1, 1 / variance), "log": 5 + abs(np.log(variance)), "logit": 2.5}
         singles = {
             "identity": partial(pm.Normal, sigma=spreads["identity"]),
             "log": partial(pm.HalfCauchy, beta=max(np.sqrt(variance), 1.0)),
             "logit": partial(pm.Uniform, lower=0, upper=1),
         }
-        designs = {"beta": rows.covariates.x, **rows.covariates.others}
+        designs = {"beta": covariates.x, **covariates.others}
         return {
             name: coefficient_prior(designs[name], spreads[link], 0.0) if self.layout.dims[name] else singles[link]
             for name, (_, link) in zip(self.free, self._family.links, strict=True)

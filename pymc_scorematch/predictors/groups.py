@@ -162,10 +162,10 @@ class Grouped:
         # The check waits until here, so that a stored regression with such a term still opens and predicts.
         for each in self.effects:
             each.check_coding(rows)
-        covariates, spread = rows.covariates, self.family.effect_scale
+        covariates, spread = rows.repeated()[0], self.family.effect_scale
         defaults = {each.sd: each.default_prior(covariates, spread) for each in self.effects}
         variables = create_variables(self.family._default_priors(rows) | defaults, priors, self.layout.dims)
-        shifts = [each.shift(each.create(variables[each.sd]), each.codes, covariates) for each in self.effects]
+        shifts = [each.shift(each.create(variables[each.sd]), each.codes, rows.covariates) for each in self.effects]
         return variables | {SHIFT: sum(shifts[1:], shifts[0])}
 
     def _density(self, variables: Mapping[str, Any], shift: Any = 0.0, rows: Any = slice(None)) -> BaseDensity:

@@ -211,12 +211,12 @@ class NodeFamily(GraphFamily):
         more_dims: Mapping[str, tuple[str, ...]] = {},
         more_coords: Mapping[str, Sequence[str]] = {},
     ) -> None:
-        covariates, (_, *others) = rows.covariates, self.margin.links
+        (covariates, responses), (_, *others) = rows.repeated(), self.margin.links
         dims = {"beta": ("response", "coef"), **{name: ("response",) for name, _ in others}, **more_dims}
         super().__init__(rows, size_bias, dims, more_coords, covariates.x)
         guess = self.margin.guess or partial(plain_guess, self.margin)
         self._guesses = [
-            guess(replace(covariates, offset=for_response(covariates.offset, j)), y) for j, y in enumerate(rows.y.T)
+            guess(replace(covariates, offset=for_response(covariates.offset, j)), y) for j, y in enumerate(responses.T)
         ]
         start = {name: np.zeros(self.layout.shape(name)) for name in self.free}
         start["beta"] = np.array([each.beta for each in self._guesses])
@@ -257,7 +257,7 @@ class NodeFamily(GraphFamily):
             ..., None
         ]
         # The intercept must be free to undo the other responses' pull.
-        priors = {"beta": coefficient_prior(rows.covariates.x, scale, level + 1, centre)}
+        priors = {"beta": coefficient_prior(rows.repeated()[0].x, scale, level + 1, centre)}
         for place, (name, link) in enumerate(self.margin.links[1:]):
             priors[name] = single_prior(link, *self._levels(place)[:2])
         return priors | {"interaction": self._interaction_prior(rows)}

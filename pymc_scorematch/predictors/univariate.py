@@ -221,7 +221,8 @@ class Univariate(BaseFamily):
 
     def _informative(self, rows: Rows) -> tuple[Covariates, np.ndarray]:
         """Return the rows from which to guess the parameters of the base density."""
-        return (rows.covariates.take(rows.y > 0), rows.y[rows.y > 0]) if self.make.zeros else (rows.covariates, rows.y)
+        covariates, y = rows.repeated()
+        return (covariates.take(y > 0), y[y > 0]) if self.make.zeros else (covariates, y)
 
     def _start_from(self, guess: Guess, rows: Rows) -> None:
         self._guess, start = guess, [guess.beta]
@@ -375,12 +376,12 @@ class Univariate(BaseFamily):
         return self._guess.scale / 2.5
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
-        guess = self._guess
-        priors = {"beta": coefficient_prior(rows.covariates.x, guess.scale, guess.level, guess.centre)}
+        guess, (covariates, _) = self._guess, rows.repeated()
+        priors = {"beta": coefficient_prior(covariates.x, guess.scale, guess.level, guess.centre)}
         for slot, (value, scale, centre) in zip(self.slots[1:], guess.others, strict=False):
             if slot.dim is not None:
                 spread = scale if slot.link == "identity" else 1.5
-                prior = coefficient_prior(slot.design(rows.covariates), spread, 0.0, LINKS[slot.link].forward(centre))
+                prior = coefficient_prior(slot.design(covariates), spread, 0.0, LINKS[slot.link].forward(centre))
             else:
                 prior = (
                     partial(_inverse_half_normal, sigma=scale)
@@ -389,7 +390,7 @@ class Univariate(BaseFamily):
                 )
             priors[slot.variable] = prior
         for level in self._zero_level:
-            priors["delta"] = coefficient_prior(self.slots[-1].design(rows.covariates), 1.5, 0.0, level)
+            priors["delta"] = coefficient_prior(self.slots[-1].design(covariates), 1.5, 0.0, level)
         return priors
 
     def nodes(self, covariates: Covariates, y: np.ndarray) -> list[Node]:
