@@ -71,11 +71,24 @@ def _is_better(new: np.ndarray, old: np.ndarray) -> bool:
 def search_levels(
     loss: Callable[[np.ndarray], np.ndarray], links: Sequence[str], levels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Move each predictor's level in turn, in large steps. Return the levels and their losses per row."""
+    """Move each predictor's level in turn, in large steps. Return the levels and their losses per row.
+
+    Both orders are tried, since a location that moves before its scale is right can leave the data for a plateau.
+    """
+    places = list(range(len(links)))
+    orders = [places, places[::-1]] if len(places) > 1 else [places]
+    found = [_search_in_order(loss, links, levels, order) for order in orders]
+    return min(found, key=lambda each: np.nan_to_num(each[1].sum(), nan=np.inf))
+
+
+def _search_in_order(
+    loss: Callable[[np.ndarray], np.ndarray], links: Sequence[str], levels: np.ndarray, order: Sequence[int]
+) -> tuple[np.ndarray, np.ndarray]:
     best = loss(levels)
     for _ in range(4):
         before = levels
-        for index, link in enumerate(links):
+        for index in order:
+            link = links[index]
             # Where nothing is defined yet, short steps cannot find the way.
             jumps = [] if np.isfinite(best).all() else [sign * 2.0**power for power in range(1, 6) for sign in (1, -1)]
             for step in _DECADES if link == "identity" else [*jumps, 1.0, -1.0]:

@@ -7,6 +7,14 @@ from tests.invariants.trials import Trial, one_round
 # Each of these reaches a guard that no other test does.
 RARE = [
     Trial("units_move_only_what_they_should", "angles", ("millions",), "fit", 914567),
+    Trial("units_move_only_what_they_should", "logistic", ("lower bound", "own loss", "sharp"), "fit", 80849),
+    Trial(
+        "a_frequency_is_so_many_rows",
+        "cmp_mean",
+        ("few rows", "paper", "priors, no rate", "zero inflation"),
+        "dispersion_test",
+        428849,
+    ),
     Trial(
         "units_move_only_what_they_should",
         "ordinal items",
