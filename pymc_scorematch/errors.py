@@ -18,11 +18,29 @@ NOTE_PREFIX = "Warning: "
 
 
 class DataError(ValueError):
-    """The data cannot be used as given. The message names the rows or columns."""
+    """The data cannot be used as given. The message names the rows or columns.
+
+    Examples
+    --------
+    >>> pms.Regression("y ~ 1", pd.DataFrame({"y": [2, 0, -1]}), "cmp").fit()
+    Traceback (most recent call last):
+        ...
+    pymc_scorematch.DataError: The response 'y' is negative, ... in 1 row (position 2); ...
+    """
 
 
 class ConvergenceError(RuntimeError):
-    """No finite, unique minimum was found. The message names the parameters."""
+    """No finite, unique minimum was found. The message names the parameters.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"y": [0, 0, 0, 1, 1, 1], "x": range(6)})  # perfect separation
+    >>> try:
+    ...     pms.Regression("y ~ x", data, "bernoulli").fit()
+    ... except pms.ConvergenceError as error:
+    ...     print(error)
+    No finite estimate exists for beta[Intercept], beta[x]: the covariates separate ...
+    """
 
     # Where a search that failed had got to, and the positions of the parameters that it could not identify.
     reached: Any = None
@@ -42,27 +60,66 @@ class ImproperDensityError(ValueError):
 
 
 class BoundaryWarning(UserWarning):
-    """An estimate lies on the edge of its range, or responses pile up on the edge of their support."""
+    """An estimate lies on the edge of its range, or responses pile up on the edge of their support.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"y": [2, 3, 4] * 20})  # less dispersed than Poisson
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     fit = pms.Regression("y ~ 1", data, "negative_binomial").fit()
+    >>> print(caught[0].category.__name__, caught[0].message.kind)
+    BoundaryWarning edge
+    """
 
 
 class ReliabilityWarning(UserWarning):
-    """A result was returned, but there is a stated reason to doubt it."""
+    """A result was returned, but there is a stated reason to doubt it.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"y": [1, 2, 3, 4] * 15, "x": [*range(59), 1000]})
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     fit = pms.Regression("y ~ x", data, "poisson").fit()
+    >>> print(caught[0].category.__name__, caught[0].message.kind)
+    ReliabilityWarning leverage
+    """
 
 
 class ApproximationWarning(UserWarning):
-    """A result comes from a Markov chain or a Monte Carlo average, not from an exact method."""
+    """A result comes from a Markov chain or a Monte Carlo average, not from an exact method.
+
+    Examples
+    --------
+    >>> density = pms.Density(lambda y: -(y**4).sum(axis=1), support=pms.Reals(), dimension=2)
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     draws = pms.simulate(density, size=10, random_seed=1)
+    >>> print(caught[0].category.__name__, caught[0].message.kind)
+    ApproximationWarning approximate
+    """
 
 
 @dataclass(frozen=True)
 class Finding:
     """A reason to doubt a result.
 
-    Attributes
+    Parameters
     ----------
     kind : str
         What was found, such as ``"edge"`` or ``"leverage"``. Programs can rely on it, while the wording may change.
     message : str
         The cause and the remedy, as the warning gave them.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> data = pd.DataFrame({"y": [2, 3, 4] * 20})  # less dispersed than Poisson
+    >>> with warnings.catch_warnings(action="ignore"):
+    ...     fit = pms.Regression("y ~ 1", data, "negative_binomial").fit()
+    >>> print([finding.kind for finding in fit.findings])
+    ['edge']
     """
 
     kind: str

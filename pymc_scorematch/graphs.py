@@ -20,7 +20,7 @@ def neighbours(points: Any, distance: float = 1) -> sparse.csr_array:
     points : array or DataFrame, shape (n,) or (n, k)
         Each row's time, or its coordinates. Rows at one place are neighbours too.
     distance : float
-        Euclidean, and included. On a grid 1 gives four neighbours, and 1.5 gives eight.
+        The greatest Euclidean distance between neighbours. On a unit grid 1 gives four neighbours, and 1.5 gives eight.
 
     Returns
     -------
@@ -29,9 +29,10 @@ def neighbours(points: Any, distance: float = 1) -> sparse.csr_array:
 
     Examples
     --------
-    ::
-
-        grid = pms.neighbours(plots[["row", "col"]], 1)
+    >>> print(pms.neighbours([2001, 2002, 2004], distance=2).toarray())
+    [[0. 1. 0.]
+     [1. 0. 1.]
+     [0. 1. 0.]]
     """
     points = as_floats(points, "points")
     if points.ndim not in (1, 2) or not len(points):

@@ -275,6 +275,12 @@ def pointwise_loss(density: BaseDensity, observed: Any, loss: Loss | str | None 
     Returns
     -------
     tensor of shape (n,)
+
+    Examples
+    --------
+    >>> loss = pms.pointwise_loss(pms.Poisson(np.log(2)), [0, 1, 5], "likelihood")
+    >>> print(loss.eval(mode="FAST_COMPILE").round(3))  # minus the log probabilities
+    [2.    1.307 3.322]
     """
     return build_term("observed", density, observed, loss, None, None).pointwise()
 
@@ -302,8 +308,9 @@ def score_matching(
     loss : None, "efficient", "robust", "moves", "paper", "likelihood", DiscreteLoss, ContinuousLoss or MovesLoss
         ``"efficient"`` is nearly as precise as maximum likelihood. ``"robust"`` gives up a little of that
         to limit the pull of any one response. Both are chosen from the data, and `Fit.losses` holds the
-        choice. ``"moves"`` takes no derivative in y, so it allows kinks and any support. None is ``"paper"`` on a
-        box, ``"moves"`` on any other support, and ``"efficient"`` for a density that says so.
+        choice. ``"moves"`` takes no derivative in y, so it allows kinks and any support. ``"paper"`` is the
+        loss of Xu et al. None takes the density's own default if it has one; otherwise it is ``"paper"`` on `Reals`,
+        `Interval` and `Integers`, and ``"moves"`` on other supports.
     learning_rate : float
         The Potential is ``-learning_rate * loss``. Calibration replaces the rate, and keeps only the
         ratios between terms that share a parameter.
@@ -313,7 +320,7 @@ def score_matching(
         that stands for three in the population; such weights are rescaled to average 1. Weights of no stated
         type are frequencies, and bring a warning unless they are whole numbers.
     dims : str or sequence of str, optional
-        The dimensions of `observed`. Terms with the same first dimension describe the same units.
+        The dimensions of `observed`. Terms with the same first dimension describe the same subjects, row by row.
     model : pm.Model, optional
 
     Returns
@@ -325,6 +332,19 @@ def score_matching(
     ------
     DataError
         For missing values, rows outside the support, and shapes that do not match.
+
+    References
+    ----------
+    Xu, Scealy, Wood and Zou (2022), "Generalized Score Matching for Regression", arXiv:2203.09864.
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> with pm.Model():
+    ...     density = pms.MeanCMP(pm.Normal("log_mu"), nu=pm.HalfNormal("nu"))
+    ...     term = pms.score_matching("art", density, observed=students["art"])
+    ...     print(pms.fit_map().summary()["estimate"].round(2).to_dict())
+    {'log_mu': 0.52, 'nu': 0.22}
     """
     model = pm.modelcontext(model)
     if isinstance(learning_rate, Variable) or np.ndim(learning_rate) or not 0 < learning_rate < np.inf:

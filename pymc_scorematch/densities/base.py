@@ -258,11 +258,31 @@ class BaseDensity(ABC):
         return values.reshape(np.broadcast_shapes(self.response_shape()[0], np.shape(y)))[()]
 
     def mean(self) -> Any:
-        """Return each row's mean, for one response and numeric parameters."""
+        """Return each row's mean, for one response and numeric parameters.
+
+        Returns
+        -------
+        float, or array of shape (n,)
+
+        Examples
+        --------
+        >>> print(pms.CMP(np.log([2, 5]), nu=1).mean().round(3))  # Poisson
+        [2. 5.]
+        """
         return self._by_row(self._single_law().moments()[0])
 
     def variance(self) -> Any:
-        """Return each row's variance, for one response and numeric parameters."""
+        """Return each row's variance, for one response and numeric parameters.
+
+        Returns
+        -------
+        float, or array of shape (n,)
+
+        Examples
+        --------
+        >>> print(pms.NegativeBinomial(np.log(4), alpha=2).variance().round(3))  # 4 + 4**2 / 2
+        12.0
+        """
         return self._by_row(self._single_law().moments()[1])
 
     def log_probability(self, y: np.ndarray) -> np.ndarray:
@@ -281,11 +301,41 @@ class BaseDensity(ABC):
         return self.numeric_logp(y.shape[1] if y.ndim == 2 else None)(y) - total
 
     def cdf(self, y: Any) -> Any:
-        """Return P(Y <= y), for one response and numeric parameters. The last axis of y runs over rows."""
+        """Return P(Y <= y), for one response and numeric parameters.
+
+        Parameters
+        ----------
+        y : float or array
+            If the parameters differ by row, its last axis runs over the rows.
+
+        Returns
+        -------
+        float or array
+
+        Examples
+        --------
+        >>> print(pms.TruncatedNormal(0, 1, lower=0).cdf([1, 1.96]).round(3))
+        [0.683 0.95 ]
+        """
         return self._by_row(self._single_law().cdf(as_floats(y, "y")), y)
 
     def pmf(self, y: Any) -> Any:
-        """Return P(Y = y), for one count and numeric parameters. The last axis of y runs over rows."""
+        """Return P(Y = y), for one count and numeric parameters.
+
+        Parameters
+        ----------
+        y : float or array
+            If the parameters differ by row, its last axis runs over the rows.
+
+        Returns
+        -------
+        float or array
+
+        Examples
+        --------
+        >>> print(pms.CMP(np.log(0.5), nu=0).pmf([0, 1, 2]).round(3))  # geometric
+        [0.5   0.25  0.125]
+        """
         law = self._single_law()
         if not isinstance(law, DiscreteLaw):
             raise ValueError("A continuous density has no pmf. Use cdf.")
@@ -306,10 +356,10 @@ def warn_if_approximate(law: Law) -> None:
 def simulate(density: BaseDensity, *, size: int | tuple[int, ...] | None = None, random_seed: Any = None) -> np.ndarray:
     """Draw from a density whose parameters are numbers.
 
-    Draws are exact for `CMP`, the truncated Gaussians, an `OrdinalGraph` of up to 65,536 states and
-    other small boxes of integers. Any other single response on a box is drawn by inverting its distribution
-    function, computed to 1e-8. Other multivariate densities, and all on a support that is no box, use
-    Markov chains. They give an `ApproximationWarning`, and a `ReliabilityWarning` if the chains have not mixed.
+    Draws are exact for `CMP`, the truncated Gaussians, `Dirichlet`, the von Mises densities, an `OrdinalGraph` of up
+    to 65,536 states and other small sets of `Integers`. Any other single response on `Reals`, `Interval` or `Integers`
+    is drawn by inverting its distribution function, computed to 1e-8. The rest use Markov chains. They give an
+    `ApproximationWarning`, and a `ReliabilityWarning` if the chains have not mixed.
 
     Parameters
     ----------
@@ -323,6 +373,12 @@ def simulate(density: BaseDensity, *, size: int | tuple[int, ...] | None = None,
     -------
     numpy.ndarray
         Of int64 for counts, otherwise float64.
+
+    Examples
+    --------
+    >>> draws = pms.simulate(pms.MeanCMP(np.log([2, 5]), nu=1.5), size=(100_000, 2), random_seed=1)
+    >>> print(draws.shape, draws.mean(axis=0).round(1))
+    (100000, 2) [2. 5.]
     """
     if not isinstance(density, BaseDensity):
         raise TypeError(f"simulate takes a density such as CMP(log_lam, nu); got {type(density).__name__}.")

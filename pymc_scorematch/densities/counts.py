@@ -217,6 +217,17 @@ class ZeroInflated(ZeroModel):
         The counts, with ``lower=0``.
     logit_p : tensor or array, shape () or (n,)
         The logit of :math:`\pi`, the chance of an extra zero. PyMC's `psi` is :math:`1 - \pi`.
+
+    References
+    ----------
+    Lambert (1992), "Zero-Inflated Poisson Regression, with an Application to Defects in Manufacturing",
+    Technometrics 34.
+
+    Examples
+    --------
+    >>> counts = pms.ZeroInflated(pms.Poisson(np.log(2)), logit_p=0)
+    >>> print(counts.pmf(0).round(3), counts.mean().round(3))  # P(0) = 1/2 + exp(-2) / 2
+    0.568 1.0
     """
 
     @property
@@ -238,6 +249,16 @@ class Hurdle(ZeroModel):
         The counts before their zeros are cut off, with ``lower=0``.
     logit_p : tensor or array, shape () or (n,)
         The logit of :math:`\pi`, the chance of any zero. PyMC's `psi` is :math:`1 - \pi`.
+
+    References
+    ----------
+    Mullahy (1986), "Specification and Testing of Some Modified Count Data Models", Journal of Econometrics 33.
+
+    Examples
+    --------
+    >>> counts = pms.Hurdle(pms.Poisson(np.log(2)), logit_p=0)
+    >>> print(counts.pmf(0).round(3), counts.mean().round(3))  # the mean is 1 / (1 - exp(-2))
+    0.5 1.157
     """
 
     @property

@@ -48,13 +48,19 @@ class Density(BaseDensity):
     ----------
     logp : callable
         ``logp(y, *params)`` in PyTensor operations. y has shape (n,) or (n, d), and the result (n,).
-        Row i of the result may read only row i of y. A kink in y needs ``loss="moves"``.
+        Row i of the result may read only row i of y. If it is not differentiable in y, use ``loss="moves"``.
     *params : tensors or arrays
         Passed on to `logp`, which may also close over model variables.
     support : Support
         Where the density is positive, such as ``Reals()``, ``Integers()``, ``Circle()`` or ``Simplex()``.
     dimension : int, optional
         The number of responses d, for `simulate` when the parameters' shapes do not reveal it.
+
+    Examples
+    --------
+    >>> quartic = pms.Density(lambda y, a: -a * y**4, 1.0, support=pms.Reals())
+    >>> print(quartic.variance().round(3))  # Gamma(3/4) / Gamma(1/4)
+    0.338
     """
 
     def __init__(
@@ -80,6 +86,16 @@ class Density(BaseDensity):
         support : Support, optional
             A part of the distribution's support, to truncate it. By default the whole of a continuous
             support, or the integers from 0.
+
+        Returns
+        -------
+        Density
+
+        Examples
+        --------
+        >>> tail = pms.Density.from_dist(pm.Exponential.dist(2.0), pms.Interval(lower=3))
+        >>> print(tail.mean().round(3))  # 3 + 1/2
+        3.5
         """
         if not isinstance(dist, Variable) or not hasattr(getattr(dist.owner, "op", None), "ndim_supp"):
             raise TypeError("from_dist takes the result of .dist(...), as in pm.Gamma.dist(alpha, beta).")
@@ -180,6 +196,12 @@ class Weighted(BaseDensity):
     log_weight : callable
         The log of the chance that a row with response y is recorded, up to a constant, as a PyTensor
         function of shape (n,). ``pt.log`` gives length-biased sampling.
+
+    Examples
+    --------
+    >>> size_biased = pms.Weighted(pms.Poisson(np.log(2), lower=1), pt.log)
+    >>> print(size_biased.mean().round(3))  # 1 + Poisson(2)
+    3.0
     """
 
     def __init__(self, base: BaseDensity, log_weight: Callable[..., TensorVariable]) -> None:

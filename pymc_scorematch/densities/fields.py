@@ -116,28 +116,45 @@ class Site(BaseDensity):
 
 
 class Field(Site):
-    r"""Rows that are joined to their neighbours in a graph.
+    r"""A Markov random field: each row depends on its neighbours in a graph.
 
     .. math:: \log p(y) = \sum_i f(y_i) + \text{coupling} \sum_{i<j} w_{ij}\, \text{pair}(y_i, y_j)
 
-    Each row's loss is that of its density given its neighbours. Fits and posteriors take the graph as their
-    `neighbours`, and `simulate` draws whole fields.
+    Each row's loss is that of its density given its neighbours. Standard errors and posteriors allow for
+    dependence between neighbours, and `simulate` draws whole fields.
 
     Parameters
     ----------
     base : density
-        The f of each row, on any support.
+        Its log density is f. It may have any support.
     W : sparse or dense matrix, or a graph of networkx or libpysal
         Symmetric, with a node for each row. A graph's nodes must be labelled 0, 1, 2 and so on.
     coupling : float or tensor
     pair : callable, optional
         A symmetric PyTensor function of two responses and nothing else, such as ``pt.eq`` for a Potts model. It
         broadcasts, and sums over the last axis of several columns. The default is (s(a) - c)(s(b) - c), where s is
-        the response, or for counts its root. For angles and directions it is the cosine between them.
+        the response, or for counts its square root. For angles and directions, pair is the cosine between them.
     root : float or tensor
-        For counts, the coefficient of a further term sqrt(y). Without it the coupling also bends each count's margin.
+        For counts, the coefficient of a further term sqrt(y). Without it, the coupling must account for the shape of
+        each count's marginal distribution as well as for the dependence.
     centre : float, optional
         The c of the default pair. By default it is the mean of s in the data, or 0 in `simulate`.
+
+    References
+    ----------
+    Besag (1974), "Spatial Interaction and the Statistical Analysis of Lattice Systems", JRSS B 36.
+
+    Examples
+    --------
+    The autologistic model, on a 20 by 20 grid:
+
+    >>> W = pms.neighbours(np.argwhere(np.ones((20, 20))))
+    >>> y = np.arange(400) % 19 < 9  # diagonal stripes
+    >>> with pm.Model():
+    ...     field = pms.Field(pms.Bernoulli(pm.Flat("logit")), W, pm.Flat("coupling"))
+    ...     term = pms.score_matching("y", field, observed=y)
+    ...     print(pms.fit_map().summary()["estimate"].round(2).to_dict())
+    {'logit': -0.26, 'coupling': 2.88}
     """
 
     default_loss: ClassVar = "efficient"

@@ -15,11 +15,18 @@ from pymc_scorematch.supports.box import Integers
 
 
 class Bernoulli(BaseDensity):
-    r"""A response of 0 or 1, with :math:`\log p(y) = y \cdot \text{logit}`. Its default loss is minus its likelihood.
+    r"""A response of 0 or 1, with :math:`\log p(y) = y \cdot \text{logit}`.
+
+    Its default loss equals the negative log likelihood.
 
     Parameters
     ----------
     logit : tensor or array, shape () or (n,)
+
+    Examples
+    --------
+    >>> print(pms.Bernoulli(np.log([1, 3])).mean().round(3))
+    [0.5  0.75]
     """
 
     signature: ClassVar = {"logit": 0}

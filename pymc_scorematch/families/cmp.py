@@ -34,6 +34,17 @@ class CMP(CountDensity):
         The dispersion: 0 is geometric, 1 is Poisson, and above 1 is less dispersed than Poisson.
     lower, upper : int, array or pm.Data, optional
         The least and greatest count that can be seen. ``lower=1`` gives zero-truncated counts.
+
+    References
+    ----------
+    Shmueli, Minka, Kadane, Borle and Boatwright (2005), "A Useful Distribution for Fitting Discrete Data: Revival of
+    the Conway-Maxwell-Poisson Distribution", JRSS C 54.
+
+    Examples
+    --------
+    >>> counts = pms.CMP(np.log(4), nu=[0.5, 1, 2])
+    >>> print(counts.mean().round(2), counts.variance().round(2))
+    [16.51  4.    1.73] [31.98  4.    1.02]
     """
 
     signature: ClassVar = {"log_lam": 0, "nu": 0}

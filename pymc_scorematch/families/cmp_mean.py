@@ -116,6 +116,17 @@ class MeanCMP(MeanCounts):
         The dispersion: 0 is geometric, 1 is Poisson, and above 1 is less dispersed than Poisson.
     lower, upper : int, array or pm.Data, optional
         The least and greatest count that can be seen.
+
+    References
+    ----------
+    Huang (2017), "Mean-Parametrized Conway-Maxwell-Poisson Regression Models for Dispersed Counts", Statistical
+    Modelling 17.
+
+    Examples
+    --------
+    >>> counts = pms.MeanCMP(np.log(4), nu=[0, 1, 2])
+    >>> print(counts.mean().round(2), counts.variance().round(2))
+    [4. 4. 4.] [20.    4.    2.13]
     """
 
     signature: ClassVar = {"log_mu": 0, "nu": 0}

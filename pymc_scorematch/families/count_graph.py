@@ -41,8 +41,24 @@ class CountGraph(NodeGraph):
     interaction : tensor or array, shape (d, d) or (n, d, d)
         Only the entries above the diagonal are read. A zero makes two counts independent given the rest.
     root : tensor or array, shape (), (d,) or (n, d)
-        The coefficient r. Without it, the interactions stand in for it wherever a count does not follow a CMP, and
-        so join counts that are independent. With it, the default loss is ``"efficient"``.
+        The coefficient r. Without it, counts that are independent but not CMP can show spurious interactions.
+        With it, the default loss is ``"efficient"``.
+
+    References
+    ----------
+    Inouye, Ravikumar and Dhillon (2016), "Square Root Graphical Models: Multivariate Generalizations of Univariate
+    Exponential Families that Permit Positive Dependencies", ICML.
+
+    Examples
+    --------
+    Two independent Poisson counts have no interaction:
+
+    >>> counts = np.random.default_rng(1).poisson(3, size=(5000, 2))
+    >>> with pm.Model():
+    ...     pair = pms.CountGraph(pm.Flat("log_lam", shape=2), 1, pm.Flat("theta") * np.ones((2, 2)))
+    ...     term = pms.score_matching("y", pair, observed=counts)
+    ...     print(pms.fit_map().summary().loc["theta", "p_value"] > 0.05)
+    True
     """
 
     node = cmp.CMP

@@ -28,6 +28,12 @@ class Dirichlet(BaseDensity):
     ----------
     alpha : tensor or array, shape (d,) or (n, d)
         The mean shares times the precision.
+
+    Examples
+    --------
+    >>> shares = pms.simulate(pms.Dirichlet([2, 3, 5]), size=10_000, random_seed=1)
+    >>> print(shares.mean(axis=0).round(1))
+    [0.2 0.3 0.5]
     """
 
     signature: ClassVar = {"alpha": 0}
@@ -49,7 +55,17 @@ class Dirichlet(BaseDensity):
         return alpha
 
     def mean(self) -> np.ndarray:
-        """Return each row's mean shares."""
+        """Return each row's mean shares.
+
+        Returns
+        -------
+        array of shape (d,) or (n, d)
+
+        Examples
+        --------
+        >>> print(pms.Dirichlet([2, 3, 5]).mean())
+        [0.2 0.3 0.5]
+        """
         alpha = self._alpha()
         return alpha / alpha.sum(axis=-1, keepdims=True)
 

@@ -58,7 +58,25 @@ class MixedGraph(BaseDensity):
     upper : float or array of shape (d,), optional
         An ordinal node's highest value, if it has fewer levels than `threshold` has columns.
     unit : float or array of shape (d,)
-        The shortest move of a normal node in the loss. It should not exceed that node's sd given the others.
+        The smallest shift at which the loss compares a normal node's density. Keep it at or below that node's sd
+        given the others.
+
+    References
+    ----------
+    Yang, Baker, Ravikumar, Allen and Liu (2014), "Mixed Graphical Models via Exponential Families", AISTATS.
+
+    Examples
+    --------
+    Whether a student is married, and the prestige of the department:
+
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> y = np.column_stack([students["mar"] == "Married", students["phd"]])
+    >>> with pm.Model():
+    ...     theta = pm.Flat("theta") * np.ones((2, 2))
+    ...     pair = pms.MixedGraph(["ordinal", "normal"], pm.Flat("linear", shape=2), theta, unit=0.5)
+    ...     term = pms.score_matching("y", pair, observed=y)
+    ...     print(pms.fit_map().summary().loc["theta", ["estimate", "se"]].round(2).to_dict())
+    {'estimate': -0.16, 'se': 0.07}
     """
 
     signature: ClassVar = {"linear": 0, "interaction": 1, "nu": 0, "root": 0, "precision": 0}

@@ -37,9 +37,14 @@ class NegativeBinomial(MeanCounts):
     log_mu : tensor or array, shape () or (n,)
         The log of the mean before truncation.
     alpha : tensor or array, shape () or (n,)
-        Infinity is Poisson. Write it as ``1 / kappa`` for a fit that can end there, at ``kappa = 0``.
+        Infinity is Poisson. Write it as ``1 / kappa`` so that a fit can reach that limit, at ``kappa = 0``.
     lower, upper : int, array or pm.Data, optional
         The least and greatest count that can be seen.
+
+    Examples
+    --------
+    >>> print(pms.NegativeBinomial(np.log(4), alpha=[1, 4, np.inf]).variance().round(3))
+    [20.  8.  4.]
     """
 
     # The density holds 1 / alpha, in which it is smooth at the Poisson end.

@@ -60,6 +60,19 @@ class OrdinalGraph(BaseDensity):
         Each item's lowest value. The formula counts :math:`y_j` from it.
     upper : int or array of shape (d,), optional
         Each item's highest value, if some have fewer levels than `threshold` has columns.
+
+    References
+    ----------
+    Marsman, van den Bergh and Haslbeck (2025), "Bayesian Analysis of the Ordinal Markov Random Field",
+    Psychometrika 90.
+
+    Examples
+    --------
+    Two binary items with an odds ratio of 2, so that P(1, 1) = 2/5:
+
+    >>> ising = pms.OrdinalGraph(np.zeros((2, 2)), [[0, np.log(2)], [0, 0]])
+    >>> print(pms.simulate(ising, size=10_000, random_seed=1).all(axis=1).mean().round(1))
+    0.4
     """
 
     signature: ClassVar = {"interaction": 1}

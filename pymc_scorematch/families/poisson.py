@@ -23,6 +23,11 @@ class Poisson(MeanCounts):
         The log of the mean before truncation.
     lower, upper : int, array or pm.Data, optional
         The least and greatest count that can be seen.
+
+    Examples
+    --------
+    >>> print(pms.Poisson(np.log(2), lower=1).mean().round(3))  # zero-truncated: 2 / (1 - exp(-2))
+    2.313
     """
 
     signature: ClassVar = {"log_mu": 0}

@@ -38,6 +38,11 @@ class TruncatedNormal(BaseDensity):
         The mean and standard deviation before truncation.
     lower, upper : float, array or pm.Data, optional
         The bounds; None means no bound.
+
+    Examples
+    --------
+    >>> print(pms.TruncatedNormal(0, 1, lower=0).mean().round(3))  # half-normal: sqrt(2 / pi)
+    0.798
     """
 
     signature: ClassVar = {"mu": 0, "sigma": 0}
@@ -59,7 +64,7 @@ class TruncatedNormal(BaseDensity):
 
 
 class TruncatedMvNormal(BaseDensity):
-    r"""A Gaussian on a box, with :math:`\log p(y) = -(y - \mu)^\top \tau (y - \mu) / 2`.
+    r"""A truncated multivariate Gaussian, with :math:`\log p(y) = -(y - \mu)^\top \tau (y - \mu) / 2`.
 
     Parameters
     ----------
@@ -69,6 +74,16 @@ class TruncatedMvNormal(BaseDensity):
         The precision matrix before truncation: the inverse of the covariance.
     lower, upper : float, array or pm.Data, optional
         A number, or shape (d,), (n, 1) or (n, d). None or an infinity means no bound.
+
+    References
+    ----------
+    Yu, Drton and Shojaie (2019), "Generalized Score Matching for Non-Negative Data", JMLR 20.
+
+    Examples
+    --------
+    >>> quadrant = pms.TruncatedMvNormal(np.zeros(2), np.eye(2), lower=0)
+    >>> print(pms.simulate(quadrant, size=10_000, random_seed=1).mean(axis=0).round(1))  # sqrt(2 / pi)
+    [0.8 0.8]
     """
 
     signature: ClassVar = {"mu": 0, "tau": 1}

@@ -35,6 +35,12 @@ class VonMises(BaseDensity):
     ----------
     mu, kappa : tensor or array, shape () or (n,)
         The mean direction, and the concentration.
+
+    Examples
+    --------
+    >>> angles = pms.simulate(pms.VonMises(mu=3, kappa=5), size=10_000, random_seed=1)
+    >>> print(np.angle(np.exp(1j * angles).mean()).round(1))  # the circular mean
+    3.0
     """
 
     signature: ClassVar = {"mu": 0, "kappa": 0}

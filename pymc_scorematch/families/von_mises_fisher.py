@@ -30,6 +30,12 @@ class VonMisesFisher(BaseDensity):
     ----------
     natural : tensor or array, shape (d,) or (n, d)
         The vector :math:`\eta`: the concentration kappa times the mean direction.
+
+    Examples
+    --------
+    >>> directions = pms.simulate(pms.VonMisesFisher([0, 0, 10]), size=10_000, random_seed=1)
+    >>> print(directions.shape, directions[:, 2].mean().round(1))
+    (10000, 3) 0.9
     """
 
     signature: ClassVar = {"natural": 0}
@@ -55,7 +61,17 @@ class VonMisesFisher(BaseDensity):
         return natural / kappa[:, None], kappa
 
     def mean(self) -> np.ndarray:
-        """Return each row's mean vector, which points in its direction and is shorter than 1."""
+        """Return each row's mean vector, which points in the mean direction and is shorter than 1.
+
+        Returns
+        -------
+        array of shape (d,) or (n, d)
+
+        Examples
+        --------
+        >>> print(pms.VonMisesFisher([0, 0, 2]).mean().round(3))  # coth(2) - 1/2
+        [0.    0.    0.537]
+        """
         direction, kappa = self._by_rows()
         half = direction.shape[1] / 2
         lengths = special.ive(half, kappa) / special.ive(half - 1, kappa)

@@ -29,7 +29,7 @@ class ContinuousLoss(Loss):
     Parameters
     ----------
     weight : {"squared", "bounded"} or callable
-        ``"squared"`` is the paper's: the squared distance to the bound, or between two bounds
+        ``"squared"`` is that of Xu et al.: the squared distance to the bound, or between two bounds
         ``((y - lower) * (upper - y) / (upper - lower)) ** 2``. ``"bounded"`` has a factor
         ``1 - exp(-distance / scale)`` for each bound; it is more precise, but invalid where the score
         grows without limit at a bound. Both are 1 on the whole line. A function takes y and returns h in
@@ -39,6 +39,22 @@ class ContinuousLoss(Loss):
     standardize : bool
         For ``"bounded"``: multiply each coordinate's h by its squared scale, so that the estimate does not
         depend on the units of one response against another.
+
+    References
+    ----------
+    Hyvarinen (2005), "Estimation of Non-Normalized Statistical Models by Score Matching", JMLR 6.
+
+    Yu, Drton and Shojaie (2019), "Generalized Score Matching for Non-Negative Data", JMLR 20.
+
+    Xu, Scealy, Wood and Zou (2022), "Generalized Score Matching for Regression", arXiv:2203.09864.
+
+    Examples
+    --------
+    Without bounds, a standard normal has the loss :math:`y^2 - 2`:
+
+    >>> normal = pms.TruncatedNormal(0, 1, lower=None)
+    >>> print(pms.pointwise_loss(normal, [0.0, 1.0, 3.0], pms.ContinuousLoss()).eval(mode="FAST_COMPILE"))
+    [-2. -1.  7.]
     """
 
     weight: str | Callable[[TensorVariable], TensorVariable] = "squared"

@@ -15,7 +15,7 @@ from pymc_scorematch.supports.base import Step
 
 @dataclass(frozen=True, repr=False)
 class MovesLoss(Loss):
-    r"""A loss on the ratios of the density at each row and at its images under some moves.
+    r"""A loss on the ratios of the density at each row and at its images under some moves, such as shifts.
 
     With f the unnormalised log density, and J the Jacobian of a move T, let
 
@@ -30,6 +30,17 @@ class MovesLoss(Loss):
         :math:`(1 + e^{-r})^{-2}`, which is bounded, so that outliers have a limited pull.
     steps : sequence of float
         The sizes of the moves. ``loss="moves"`` chooses them from the data, with a direction for each.
+    kinked : bool
+        Whether the loss may lack a derivative in the parameters. It is set from the density, so leave it out.
+
+    Examples
+    --------
+    A Laplace density, which has no derivative at 0:
+
+    >>> laplace = pms.Density(lambda y: -abs(y), support=pms.Reals())
+    >>> loss = pms.pointwise_loss(laplace, [0.0, 3.0], pms.MovesLoss("log", steps=[1.0]))
+    >>> print(loss.eval(mode="FAST_COMPILE").round(3))  # the first is 2 log(1 + 1/e)
+    [0.627 1.627]
     """
 
     rule: str = "log"
@@ -87,16 +98,30 @@ class DiscreteLoss(MovesLoss):
     A neighbour outside the support has probability 0, which gives a = 1 or b = 0. The loss is the
     sum over j and k of the rule below.
 
-    In the terms of `MovesLoss`, the step up has :math:`q = 1 - a` and the step down :math:`q = b`. So the two
-    penalties of the Brier rule add up to :math:`(1 - a)^2 + b^2`, which is the paper's rule plus 1.
+    The Brier rule of `MovesLoss`, summed over the steps up and down, is :math:`(1 - a)^2 + b^2`: that below plus 1.
 
     Parameters
     ----------
     rule : {"brier", "log"}
-        ``"brier"`` is the paper's :math:`a^2 + b^2 - 2a`: bounded, so outliers have a limited pull.
+        ``"brier"`` is :math:`a^2 + b^2 - 2a`, from Xu et al.: bounded, so outliers have a limited pull.
         ``"log"`` is :math:`-\log a - \log(1 - b)`: convex for exponential families, and more precise.
     steps : sequence of int
         The distances k at which neighbours are compared.
+    kinked : bool
+        Internal; leave it out.
+
+    References
+    ----------
+    Xu, Scealy, Wood and Zou (2022), "Generalized Score Matching for Regression", arXiv:2203.09864.
+
+    Dawid, Lauritzen and Parry (2012), "Proper local scoring rules on discrete sample spaces", Annals of Statistics 40.
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> reg = pms.Regression("art ~ ment", students, "cmp_mean", loss=pms.DiscreteLoss("log", steps=(1, 2, 4)))
+    >>> print(reg.fit().summary()["estimate"].round(2).to_dict())
+    {'beta[Intercept]': 0.23, 'beta[ment]': 0.03, 'nu': 0.33}
     """
 
     rule: str = "brier"

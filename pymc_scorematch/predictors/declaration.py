@@ -74,7 +74,7 @@ class Family(Transient):
     ----------
     make : callable
         Takes the parameters by name, as tensors with one value or one for each row, and returns a density.
-        The density's support is the family's; `lower` and `upper` of `Regression` can narrow a box.
+        The density's support is the family's; `lower` and `upper` of `Regression` can truncate an interval.
         With d responses, as in ``"a + b + c ~ x"``, the first parameter has shape (n, d).
     **links : {"identity", "log", "logit"}
         One for each parameter. The first parameter follows the main formula, with coefficients `beta`.
@@ -83,9 +83,12 @@ class Family(Transient):
 
     Examples
     --------
+    >>> geyser = pd.read_csv("examples/data/faithful.csv")
     >>> def gamma(mu, shape):
     ...     return pms.Density.from_dist(pm.Gamma.dist(shape, shape / mu))
-    >>> pms.Regression("y ~ x", data, pms.Family(gamma, mu="log", shape="log"))
+    >>> reg = pms.Regression("waiting ~ eruptions", geyser, pms.Family(gamma, mu="log", shape="log"))
+    >>> print(reg.fit().summary().loc["beta[eruptions]", "estimate"].round(2))
+    0.16
     """
 
     make: Callable[..., BaseDensity]

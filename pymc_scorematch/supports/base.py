@@ -104,18 +104,27 @@ class Spread:
 class Move(NamedTuple):
     """An invertible map, applied to every row of y.
 
-    Attributes
+    Parameters
     ----------
     target : tensor
         Where the map takes y.
     inside : tensor, optional
         Marks the rows that stay in the support. By default all do.
     can_leave : bool
-        False promises that all do.
+        Pass False only if no row can leave the support.
     step : int, optional
         For counts: the move stands for y + step e_j in each coordinate j alone, and `inside` is shaped like y.
     log_jacobian : tensor or float
-        The log of the factor by which the map stretches volume at each row.
+        The log of the absolute Jacobian determinant of the map, at each row.
+
+    Examples
+    --------
+    Doubling and halving a positive response:
+
+    >>> y = pt.vector("y")
+    >>> moves = [pms.Move(y * factor, log_jacobian=np.log(factor)) for factor in (2, 0.5)]
+    >>> print(moves[0].target.eval({y: [1, 3]}, mode="FAST_COMPILE"))
+    [2. 6.]
     """
 
     target: TensorVariable
@@ -126,7 +135,9 @@ class Move(NamedTuple):
 
 
 class Support(ABC):
-    """A set of responses. A subclass says which rows it `contains`, and what its `moves` are.
+    """The set of possible responses. To define your own, subclass it and write `contains` and `moves`.
+
+    A move is an invertible map, such as a shift. The loss compares the density at each row and at its image.
 
     Attributes
     ----------
@@ -136,6 +147,19 @@ class Support(ABC):
         The largest size of a move that can stay inside.
     examples : array, optional
         Some rows that it contains, from which `simulate` starts. By default it searches for some about the origin.
+
+    Examples
+    --------
+    >>> class Hours(pms.Support):
+    ...     discrete, diameter = True, 11
+    ...     def contains(self, y):
+    ...         return (y >= 0) & (y < 24) & pt.eq(y, pt.floor(y))
+    ...     def moves(self, y, size):
+    ...         return [pms.Move((y + size) % 24), pms.Move((y - size) % 24)]
+    >>> night = pms.Density(lambda y: pt.cos(np.pi * y / 12), support=Hours())
+    >>> loss = pms.pointwise_loss(night, [0, 12], pms.DiscreteLoss("log", steps=[6]))
+    >>> print(loss.eval(mode="FAST_COMPILE").round(2))  # 2 log(1 + 1/e) and 2 log(1 + e)
+    [0.63 2.63]
     """
 
     discrete: bool = False
@@ -149,11 +173,43 @@ class Support(ABC):
 
     @abstractmethod
     def contains(self, y: TensorVariable) -> TensorVariable:
-        """Return a mask of the rows of y that lie in the support, or of the entries if each does so on its own."""
+        """Say which responses lie in the support.
+
+        Parameters
+        ----------
+        y : tensor, shape (n,) or (n, d)
+
+        Returns
+        -------
+        tensor of bool
+            One for each row, or for each entry if the columns are constrained separately.
+
+        Examples
+        --------
+        >>> print(pms.Interval(0, 1).contains(pt.constant([0.5, 2.0])).eval(mode="FAST_COMPILE"))
+        [ True False]
+        """
 
     @abstractmethod
     def moves(self, y: TensorVariable, size: Step) -> Iterable[Move]:
-        """Return the moves of one size, among which is each one's inverse."""
+        """Return the moves of one size. The inverse of each must be among them.
+
+        Parameters
+        ----------
+        y : tensor, shape (n,) or (n, d)
+        size : int or float
+            How far to move: one of the `steps` of the loss.
+
+        Returns
+        -------
+        iterable of Move
+
+        Examples
+        --------
+        >>> moves = pms.Integers().moves(pt.constant([5.0]), 2)
+        >>> print([move.target.eval(mode="FAST_COMPILE").item() for move in moves])
+        [7.0, 3.0]
+        """
 
     def all_moves(self, y: TensorVariable, steps: Sequence[Step]) -> list[Move]:
         """Return the moves of some steps as one, stacked on a first axis, unless each has a `step`."""

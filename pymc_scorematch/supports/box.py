@@ -282,18 +282,29 @@ def as_box(support: Support) -> Box:
 
 
 class Interval(Box):
-    """A half-line, an interval or a box of real numbers.
+    """A half-line, an interval or, for several responses, a product of intervals.
 
     Parameters
     ----------
     lower, upper : float, array or pm.Data, optional
         None or an infinity means no bound. For one response, a number or shape (n,). For d responses,
         a number or shape (d,), (n, 1) or (n, d). A bound may not depend on a parameter.
+
+    Examples
+    --------
+    >>> print(pms.Density(lambda y: pt.log(y), support=pms.Interval(0, 1)).mean().round(3))  # Beta(2, 1)
+    0.667
     """
 
 
 class Reals(Box):
-    """The whole real line, in each coordinate."""
+    """The whole real line, in each coordinate.
+
+    Examples
+    --------
+    >>> print(pms.Density(lambda y: -y**2 / 8, support=pms.Reals()).variance().round(3))
+    4.0
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -309,6 +320,12 @@ class Integers(Box):
     ----------
     lower, upper : int, array or pm.Data, optional
         Shaped as for `Interval`. None or an infinity means no bound.
+
+    Examples
+    --------
+    >>> die = pms.Density(lambda y: 0 * y, support=pms.Integers(1, 6))
+    >>> print(die.mean().round(3))
+    3.5
     """
 
     discrete = True

@@ -29,7 +29,16 @@ _MANY_ZEROS = 0.05
 class Circle(Flow):
     """Angles in radians, of shape (n,), or (n, d) for a torus.
 
-    Any turn will do for the data, such as 0 to 2 pi. The density sees them, and draws them, between -pi and pi.
+    The data may use any range, such as 0 to 2 pi. They are wrapped to between -pi and pi, where draws lie too.
+
+    Examples
+    --------
+    >>> angles = pms.simulate(pms.VonMises(0, kappa=2), size=5000, random_seed=1)
+    >>> with pm.Model():
+    ...     density = pms.Density(lambda y, k: k * pt.cos(y), pm.Flat("kappa"), support=pms.Circle())
+    ...     term = pms.score_matching("y", density, observed=angles)
+    ...     print(pms.fit_map().summary()["estimate"].round().to_dict())
+    {'kappa': 2.0}
     """
 
     diameter = np.pi
@@ -73,7 +82,17 @@ class Circle(Flow):
 
 
 class Sphere(Flow):
-    """Directions: rows of length 1, of shape (n, d). Lengths that rounding has changed are set to 1."""
+    """Directions: rows of length 1, of shape (n, d). Rows that are off by rounding are rescaled to length 1.
+
+    Examples
+    --------
+    >>> directions = pms.simulate(pms.VonMisesFisher([0, 0, 2]), size=2000, random_seed=1)
+    >>> with pm.Model():
+    ...     density = pms.Density(lambda y, k: k * y[:, 2], pm.Flat("kappa"), support=pms.Sphere())
+    ...     term = pms.score_matching("y", density, observed=directions)
+    ...     print(pms.fit_map().summary()["estimate"].round().to_dict())
+    {'kappa': 2.0}
+    """
 
     diameter = np.pi
     multivariate = True
@@ -122,8 +141,17 @@ class Sphere(Flow):
 class Simplex(Flow):
     """Shares of a whole: rows that sum to 1, of shape (n, d).
 
-    Sums that rounding has changed are set to 1, and a share of 0 counts as half the smallest positive one. A share
-    that a subtraction has left in the place of 0 is 0.
+    Rows that are off by rounding are rescaled to sum to 1. A share of 0, or within floating-point error of 0, is
+    replaced by half the smallest positive share.
+
+    Examples
+    --------
+    >>> shares = pms.simulate(pms.Dirichlet([2, 2, 2]), size=2000, random_seed=1)
+    >>> with pm.Model():
+    ...     density = pms.Density(lambda y, a: (a - 1) * pt.log(y).sum(axis=1), pm.Flat("a"), support=pms.Simplex())
+    ...     term = pms.score_matching("y", density, observed=shares)
+    ...     print(pms.fit_map().summary()["estimate"].round().to_dict())
+    {'a': 2.0}
     """
 
     multivariate = True
@@ -220,6 +248,19 @@ class Region(Flow):
         with any number of points. For one response d is 1.
     examples : array of shape (m, d), optional
         Points inside, from which `simulate` starts. By default it searches for some about the origin.
+
+    Examples
+    --------
+    A standard normal, seen only inside a disc:
+
+    >>> def in_disc(y):
+    ...     return (y**2).sum(axis=1) < 4
+    >>> points = np.random.default_rng(1).normal(size=(3000, 2))
+    >>> with pm.Model():
+    ...     density = pms.Density(lambda y, t: -t * (y**2).sum(axis=1) / 2, pm.Flat("tau"), support=pms.Region(in_disc))
+    ...     term = pms.score_matching("y", density, observed=points[in_disc(points)])
+    ...     print(pms.fit_map().summary()["estimate"].round().to_dict())
+    {'tau': 1.0}
     """
 
     def __init__(self, contains: Callable[[np.ndarray], Any], examples: Any = None) -> None:
@@ -261,6 +302,20 @@ class Columns(Flow):
     ----------
     *supports : Reals, Interval, Integers or Circle
         Their bounds must be the same in all rows.
+
+    Examples
+    --------
+    A binary response, and a normal one whose mean it shifts by 2:
+
+    >>> rng = np.random.default_rng(1)
+    >>> group = rng.integers(2, size=2000)
+    >>> def logp(y, shift):
+    ...     return -((y[:, 1] - shift * y[:, 0]) ** 2) / 2
+    >>> with pm.Model():
+    ...     density = pms.Density(logp, pm.Flat("shift"), support=pms.Columns(pms.Integers(0, 1), pms.Reals()))
+    ...     term = pms.score_matching("y", density, observed=np.column_stack([group, rng.normal(2 * group)]))
+    ...     print(pms.fit_map().summary()["estimate"].round().to_dict())
+    {'shift': 2.0}
     """
 
     multivariate = True
