@@ -284,7 +284,7 @@ def calibrate(
     random_seed: Any = None,
     progressbar: bool = True,
 ) -> pm.Model:
-    """Return a copy of a model whose posterior has the spread of the sandwich.
+    """Return a copy of a model whose posterior covariance matches the sandwich covariance.
 
     Only score-matching terms change. Priors and ordinary observed variables keep their weight.
 
@@ -293,21 +293,37 @@ def calibrate(
     model : pm.Model, optional
         It is left untouched.
     method : {"curvature", "magnitude"}
-        ``"magnitude"`` multiplies the loss by one rate, and is right only on average over the parameters.
-        ``"curvature"`` also stretches the parameters about the estimate, and is right for each of them.
+        ``"magnitude"`` multiplies the loss by one learning rate, so posterior variances are right only on average.
+        ``"curvature"`` also rescales the parameters about the estimate, so that each variance is right.
     cluster, neighbours, cov_type, initvals
         As in `fit_map`.
     effects : list of str, optional
         The free variables that are latent effects, such as the `z` of ``sd * z``; ``[]`` means none. They share one
-        pooled rate, and the other parameters are calibrated one by one. By default they are guessed.
+        learning rate, and only the other parameters are rescaled. By default they are inferred from the model.
     random_seed, progressbar
-        For the pilot run, which a model needs when the loss alone does not identify it (group effects).
+        For the short pilot chain, which a model needs when the loss alone does not identify it (group effects).
 
     Returns
     -------
     pm.Model
-        An ordinary model, for any sampler, that starts at the estimate. It holds its own copy of the data, and says
-        that it is stale if they change, or if `pm.do` or `pm.observe` replaces a Deterministic that a term reads.
+        An ordinary model, for any sampler, that starts at the estimate. It holds its own copy of the data, and reports
+        that its calibration is out of date if they change, or if `pm.do` or `pm.observe` replaces a Deterministic that
+        a term reads.
+
+    References
+    ----------
+    Ribatet, Cooley and Davison (2012), "Bayesian Inference from Composite Likelihoods, with an Application to Spatial
+    Extremes", Statistica Sinica 22.
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> with pm.Model() as model:
+    ...     density = pms.MeanCMP(pm.Normal("log_mu", 0, 2), nu=pm.HalfNormal("nu", 2))
+    ...     term = pms.score_matching("art", density, observed=students["art"], loss="efficient")
+    >>> calibrated = pms.calibrate(model)  # for pm.sample, or any other sampler
+    >>> [rv.name for rv in calibrated.free_RVs]
+    ['log_mu', 'nu']
     """
     check_choice("method", method, ["curvature", "magnitude"])
     model = pm.modelcontext(model)

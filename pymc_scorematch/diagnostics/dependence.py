@@ -26,10 +26,11 @@ def dependence_test(
 ) -> WaldTest:
     """Test that the residuals of neighbours are uncorrelated, as by Moran's I.
 
-    A residual is the row's `pit`, without the random part that a count would have.
+    A residual is the row's `pit`, which for a count is the midpoint of its range rather than a random draw.
 
-    A small p-value calls for `neighbours=` or `field=`. In a fitted field, the pairs that it joins are left out, since
-    their residuals are correlated even if it is right. So there pass a graph that reaches further.
+    A small p-value calls for `neighbours=` or `field=`. If the fit has a field, the pairs that it joins are left out,
+    since their residuals are correlated even under the right model. Then pass a graph that also joins more distant
+    rows.
 
     Parameters
     ----------
@@ -38,6 +39,21 @@ def dependence_test(
         As in `Regression`.
     model, term, random_seed
         As in `pit`.
+
+    Returns
+    -------
+    WaldTest
+
+    References
+    ----------
+    Moran (1950), "Notes on continuous stochastic phenomena", Biometrika 37.
+
+    Examples
+    --------
+    >>> wind = pd.read_csv("examples/data/wind.csv")
+    >>> fit = pms.Regression("wind_speed ~ 1", wind, "truncated_normal").fit()
+    >>> pms.dependence_test(fit, pms.neighbours(wind.index))  # consecutive days
+    Wald test of no correlation between neighbours' residuals, which is 0.076: chi2(1) = 2.052, p = 0.152
     """
     rng, regression = np.random.default_rng(random_seed), _regression(result, model)
     fitted, graph = FittedTerm.of(result, model, term, rng), Graph.of(neighbours, "neighbours")
@@ -63,7 +79,7 @@ def dependence_test(
 def plot_field(
     result: Any, points: Any, *, model: Any = None, term: str | None = None, draws: int = 3, random_seed: Any = None
 ) -> np.ndarray:
-    """Draw the responses on a map, and beside them some whole sets of draws from the fit, on one scale of colours.
+    """Map the responses beside data sets simulated from the fit, on one colour scale.
 
     Parameters
     ----------
@@ -73,10 +89,18 @@ def plot_field(
     model, term, random_seed
         As in `pit`.
     draws : int
+        How many data sets to simulate.
 
     Returns
     -------
     array of matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> wind = pd.read_csv("examples/data/wind.csv")
+    >>> fit = pms.Regression("wind_speed ~ 1", wind, "truncated_normal").fit()
+    >>> [ax.get_title() for ax in pms.plot_field(fit, wind[["day", "month"]], draws=2)]
+    ['Observed', 'Draw 1', 'Draw 2']
     """
     import matplotlib.pyplot as plt
     from matplotlib.collections import PolyCollection

@@ -205,9 +205,8 @@ def plot_network(
     """Draw the pairs whose adjusted p-value is at most `alpha`, with widths in proportion to their estimates.
 
     Positive pairs are solid and blue, and negative ones dashed and red. A missing line is no evidence of a zero.
-    Of a `Network` it draws the edges that are present, and dots those that are undecided, the fainter the less likely.
-    There a missing line is evidence of absence.
-    Items with long names are numbered, and named in a key.
+    For a `Network`, it draws the edges judged present, and dotted lines for the undecided, fainter where inclusion is
+    less probable. There a missing line is evidence of absence. Items with long names are numbered, and named in a key.
 
     Parameters
     ----------
@@ -223,12 +222,20 @@ def plot_network(
     groups : dict, optional
         Each item's group, such as its subscale, by which it is coloured.
     predictability : DataFrame, optional
-        From `Regression.predictability`. It fills that share of a ring about each item.
+        From `Regression.predictability`. Each item's R squared is drawn as the filled part of a ring.
     ax : matplotlib.axes.Axes, or one for each table, optional
 
     Returns
     -------
     matplotlib.axes.Axes, or for several tables an array of them
+
+    Examples
+    --------
+    >>> items = pd.read_csv("examples/data/personality.csv").dropna()
+    >>> reg = pms.Regression("N1 + N2 + N3 ~ 1", items, "ordinal_graph")
+    >>> print(pms.plot_network(reg.network(reg.fit())).get_title())
+    Interaction
+    3 of 3 pairs with adjusted p ≤ 0.05
     """
     if not 0 < alpha <= 1:
         raise ValueError(f"alpha must lie above 0 and at most at 1, as in 0.05; got {alpha!r}.")
@@ -280,9 +287,21 @@ def plot_centrality(table: Network | pd.DataFrame, measure: str = "strength", *,
     Parameters
     ----------
     table : Network or DataFrame
-        Or the table of its `centrality`, for another network, difference or level of the intervals.
+        A table from `Network.centrality` lets you choose its `at`, `versus` and `ci_prob`.
     measure : {"strength", "expected_influence"}
     ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> items = pd.read_csv("examples/data/personality.csv").dropna()
+    >>> reg = pms.Regression("N1 + N2 + N3 ~ 1", items, "ordinal_graph")
+    >>> ax = pms.plot_centrality(reg.select_edges(reg.fit()))
+    >>> [label.get_text() for label in ax.get_yticklabels()]  # from the least central to the most
+    ['N3', 'N2', 'N1']
     """
     table = table.centrality() if isinstance(table, Network) else table
     if not isinstance(table, pd.DataFrame) or "measure" not in table.index.names:

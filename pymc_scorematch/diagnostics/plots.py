@@ -62,7 +62,26 @@ def plot_uncertainty(
     ci_prob: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a fit's sandwich intervals beside a posterior's medians and equal-tailed intervals."""
+    """Draw a fit's sandwich intervals beside a posterior's medians and equal-tailed intervals.
+
+    Parameters
+    ----------
+    fit, idata, var_names, ci_prob
+        As in `compare_uncertainty`.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> reg = pms.Regression("art ~ ment", students, "cmp_mean")
+    >>> idata = reg.sample(300, sampler="independence", random_seed=1, progressbar=False)
+    >>> pms.plot_uncertainty(reg.fit(), idata).get_legend_handles_labels()[1]
+    ['Sandwich', 'Posterior']
+    """
     posterior = get_group(idata, "posterior")
     names = shared_variables(fit, posterior, var_names)
     draws = np.concatenate(entry_draws(fit, posterior, names))
@@ -78,7 +97,26 @@ def plot_bootstrap(
     ci_prob: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw sandwich intervals beside bootstrap percentile intervals."""
+    """Draw sandwich intervals beside bootstrap percentile intervals.
+
+    Parameters
+    ----------
+    result : Bootstrap
+    var_names, ci_prob
+        As in `Fit.summary`.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> fit = pms.Regression("art ~ ment", students, "cmp_mean").fit()
+    >>> pms.plot_bootstrap(pms.bootstrap(fit, 20, random_seed=1)).get_legend_handles_labels()[1]
+    ['Sandwich', 'Bootstrap (parametric)']
+    """
     if not isinstance(result, Bootstrap):
         raise TypeError(f"plot_bootstrap takes the result of bootstrap(fit); got {type(result).__name__}.")
     tables: dict[str, Fit | Bootstrap] = {"Sandwich": result.fit, f"Bootstrap ({result.kind})": result}
@@ -135,10 +173,22 @@ def plot_mean(
         Values for other columns. A list gives a curve for each value. The rest are held at their median, or at their
         most common level, as the title says. Calls with the same `ax` and different values add lines.
     ci_prob : float
-    ax : matplotlib axes, optional
+    ax : matplotlib.axes.Axes, optional
     **options
         Passed to `Regression.predict`: `offset`, `groups`, `draws` or `random_seed`. The mean is averaged over
         any groups that `at` does not name.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> reg = pms.Regression("art ~ fem + ment", students, "cmp_mean")
+    >>> ax = pms.plot_mean(reg, reg.fit(), "ment", at={"fem": ["Men", "Women"]})
+    >>> [line.get_label() for line in ax.lines]
+    ['fem = Men', 'fem = Women']
     """
     if not isinstance(regression, Regression):
         raise TypeError('plot_mean takes the regression first, as in plot_mean(reg, reg.fit(), "x").')
@@ -206,7 +256,25 @@ def plot_pit(
 
     The band holds a whole uniform sample with probability `ci_prob` (the Kolmogorov band). It makes no
     allowance for the fitted parameters. With ``loss="efficient"`` that leaves it too wide, so crossing it
-    is clear evidence. The paper's losses are less precise, and can take a right model outside it.
+    is clear evidence. Estimates under ``loss="paper"`` are less precise, so a correct model may cross it.
+
+    Parameters
+    ----------
+    fit, model, term, random_seed
+        As in `pit`.
+    ci_prob : float
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> fit = pms.Regression("art ~ ment", students, "cmp_mean").fit()
+    >>> pms.plot_pit(fit, ci_prob=0.99, random_seed=1).get_legend_handles_labels()[1]
+    ['99% band']
     """
     interval_tails(ci_prob)
     rng = np.random.default_rng(random_seed)
@@ -236,6 +304,23 @@ def plot_residuals(
     """Draw `quantile_residuals` against the fitted means. 95% should lie between the dashed lines.
 
     If all rows have one mean, as without covariates, the residuals are drawn in the order of the rows.
+
+    Parameters
+    ----------
+    fit, model, term, random_seed
+        As in `pit`.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> fit = pms.Regression("art ~ ment", students, "cmp_mean").fit()
+    >>> pms.plot_residuals(fit, random_seed=1).get_xlabel()
+    'Fitted mean'
     """
     rng = np.random.default_rng(random_seed)
     fitted = FittedTerm.of(fit, model, term, rng)
@@ -268,7 +353,31 @@ def plot_rootogram(
     """Hang the observed frequencies of counts from the expected ones, on a square-root scale.
 
     A bar that ends below zero marks counts that are more common than the model expects. A wide range of
-    counts is binned. `response` picks a column of a multivariate response, and `random_seed` the draw of any effects.
+    counts is binned.
+
+    Parameters
+    ----------
+    fit, model, term, random_seed
+        As in `pit`.
+    response : int
+        The position of the response to draw, if there are several.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    References
+    ----------
+    Kleiber and Zeileis (2016), "Visualizing Count Data Regressions Using Rootograms", The American Statistician 70.
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> fit = pms.Regression("art ~ ment", students, "poisson").fit()
+    >>> zeros = pms.plot_rootogram(fit).patches[0]
+    >>> print(f"{zeros.get_y():.2f}")  # below 0: more zeros than a Poisson model expects
+    -3.06
     """
     data, density = FittedTerm.of(fit, model, term, np.random.default_rng(random_seed))
     if not density.support.discrete:

@@ -99,28 +99,41 @@ class FittedTerm(NamedTuple):
 def pit(fit: Any, *, model: Any = None, term: str | None = None, random_seed: Any = None) -> np.ndarray:
     """Return probability integral transform (PIT) values, which are uniform if the model is right.
 
-    A count y gets a uniform draw between F(y - 1) and F(y). With several responses, each is set against
-    its distribution given the others; shares and directions against their margins, which come from draws. For an
-    angle the circle is cut opposite the mean direction.
+    A count y gets a uniform draw between F(y - 1) and F(y). With several responses, F is each one's distribution given
+    the others; for shares and directions it is the simulated marginal distribution. For an angle the circle is cut
+    opposite the mean direction.
 
     A row of frequency w gives w values. A row with a sampling weight
-    gives one, so those values are uniform only when counted by their weights, as `plot_pit` does. A group's rows share
-    one draw of its effect given those rows, which keeps the values uniform and independent in small groups.
+    gives one, so those values are uniform only when counted by their weights, as `plot_pit` does. A group's effect is
+    drawn once from its conditional distribution given the data, which keeps the values uniform and independent in small
+    groups.
 
     Parameters
     ----------
     fit : Fit, InferenceData or DataTree
-        A posterior is taken at its centre, or at one of its draws if it may have effects.
+        A posterior is evaluated at its median, or at one random draw if the model may have latent effects.
     model : pm.Model or Regression, optional
-        That of a posterior.
+        The model that was sampled. Only a posterior needs it.
     term : str, optional
-        Needed if the model has several terms.
+        The name given to `score_matching`, if the model calls it more than once.
     random_seed : int or numpy.random.Generator, optional
 
     Returns
     -------
     numpy.ndarray
         Shaped like the response.
+
+    References
+    ----------
+    Dunn and Smyth (1996), "Randomized quantile residuals", Journal of Computational and Graphical Statistics 5.
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> fit = pms.Regression("art ~ ment", students, "cmp_mean").fit()
+    >>> values = pms.pit(fit, random_seed=1)
+    >>> print(np.quantile(values, [0.1, 0.5, 0.9]).round(1))
+    [0.1 0.5 0.9]
     """
     rng = np.random.default_rng(random_seed)
     return FittedTerm.of(fit, model, term, rng).pit(rng)
@@ -131,7 +144,29 @@ def as_normal(uniform: np.ndarray) -> np.ndarray:
 
 
 def quantile_residuals(fit: Any, *, model: Any = None, term: str | None = None, random_seed: Any = None) -> np.ndarray:
-    """Return `pit` on the normal scale: standard normal if the model is right, and capped at about 8."""
+    """Return `pit` on the normal scale: standard normal if the model is right, and capped at about 8.
+
+    Parameters
+    ----------
+    fit, model, term, random_seed
+        As in `pit`.
+
+    Returns
+    -------
+    numpy.ndarray
+        Shaped like the response.
+
+    References
+    ----------
+    Dunn and Smyth (1996), "Randomized quantile residuals", Journal of Computational and Graphical Statistics 5.
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> fit = pms.Regression("art ~ ment", students, "cmp_mean").fit()
+    >>> print(pms.quantile_residuals(fit, random_seed=1).std().round(1))
+    1.0
+    """
     return as_normal(pit(fit, model=model, term=term, random_seed=random_seed))
 
 
@@ -186,7 +221,7 @@ def dispersion_test(fit: Any, var_name: str | None = None, *, model: Any = None)
     """Test that counts have equal mean and variance in every row, as Poisson counts do.
 
     For CMP that is nu = 1, or with a dispersion formula that all of its coefficients are 0. For a negative binomial
-    it is 1 / alpha = 0, against overdispersion alone. The zeros of a zero model do not count as dispersion.
+    it is 1 / alpha = 0, against overdispersion alone. With zero inflation or a hurdle, only the count part is tested.
 
     Parameters
     ----------
@@ -195,7 +230,19 @@ def dispersion_test(fit: Any, var_name: str | None = None, *, model: Any = None)
     var_name : str, optional
         The variable that holds nu, alpha or 1 / alpha, if it is not named `nu` or `alpha`.
     model : pm.Model or Regression, optional
-        That of a posterior.
+        As in `pit`.
+
+    Returns
+    -------
+    WaldTest
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> fit = pms.Regression("art ~ ment", students, "cmp_mean").fit()
+    >>> test = pms.dispersion_test(fit)
+    >>> test.hypothesis, round(test.statistic), test.p_value < 0.001
+    ('nu = 1', 150, True)
     """
     if not isinstance(var_name, str | None):
         raise TypeError("var_name must be a variable's name. Pass a posterior's model by keyword, as model=.")

@@ -102,21 +102,21 @@ def fit_map(
     model : pm.Model, optional
         A model with at least one `score_matching` term.
     use_prior : bool
-        False gives the paper's estimator and standard errors. It leaves out the priors, though not their
-        supports, and any Potential that is not a term. Ordinary observed variables stay.
+        False gives the plain score-matching estimator. It ignores the priors, except for their supports, and any
+        Potential that is not from `score_matching`. Ordinary observed variables keep their likelihood.
     calibration : {"curvature", "magnitude", None}
-        How the loss is weighed against the priors; see `calibrate`. None takes the Potential as it
-        stands, and finds the point that ``pm.find_MAP`` looks for.
+        How the loss is weighed against the priors; see `calibrate`. None leaves the loss uncalibrated, and finds the
+        point that ``pm.find_MAP`` looks for.
     cov_type : {"HC0", "HC1", "HC3"}
-        HC1 multiplies the meat by n / (n - p), or with G clusters by G / (G - 1) * (n - 1) / (n - p).
-        HC3 is the one-step jackknife over rows or clusters, with t intervals on n - p or G - 1 degrees of
-        freedom; with d responses, on n - 2 p / d. Use it with few rows or clusters.
+        HC0 is the plain sandwich. With n rows and p parameters, HC1 multiplies it by n / (n - p), or with G clusters by
+        G / (G - 1) * (n - 1) / (n - p). HC3 is the one-step jackknife over rows or clusters, with t intervals on n - p
+        or G - 1 degrees of freedom; with d responses, on n - 2 p / d. Use it with few rows or clusters.
     cluster : array of labels, or dict of them by term, optional
-        Rows with the same label may be dependent. The model of a `Regression` brings its own.
+        Rows with the same label may be dependent. The model of a `Regression` uses its `cluster` by default.
     neighbours : graph, optional
-        Rows that it joins may be dependent, as in `Regression`. A `Field` brings its own.
+        Rows that it joins may be dependent, as in `Regression`. By default it is the graph of any `Field`.
     initvals : dict, optional
-        Starting values by name, on the scale that the user wrote.
+        Starting values by name, on the untransformed scale.
     progressbar : bool
 
     Returns
@@ -127,6 +127,24 @@ def fit_map(
     ------
     ConvergenceError
         If some parameters have no finite, unique estimate. The message names them.
+
+    References
+    ----------
+    Xu, Scealy, Wood and Zou (2022), "Generalized Score Matching for Regression", arXiv:2203.09864.
+
+    MacKinnon and White (1985), "Some heteroskedasticity-consistent covariance matrix estimators with improved finite
+    sample properties", Journal of Econometrics 29.
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> with pm.Model() as model:
+    ...     density = pms.MeanCMP(pm.Normal("log_mu", 0, 2), nu=pm.HalfNormal("nu", 2))
+    ...     term = pms.score_matching("art", density, observed=students["art"], loss="efficient")
+    >>> pms.fit_map(model).summary()[["estimate", "se"]].round(2)
+            estimate    se
+    log_mu      0.52  0.04
+    nu          0.22  0.06
     """
     model = pm.modelcontext(model)
     statement = statement_of(model)

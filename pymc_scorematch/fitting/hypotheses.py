@@ -21,7 +21,7 @@ Hypothesis = str | Sequence[str] | Mapping[str, float]
 
 @dataclass(frozen=True)
 class WaldTest:
-    """A chi-squared test.
+    """The result of a test. `reference` names the null distribution, which is usually chi-squared.
 
     Attributes
     ----------
@@ -31,6 +31,14 @@ class WaldTest:
     p_value : float
     estimates : DataFrame or None
         From `Fit.wald_test`, the `estimate`, `se`, `ci_lower` and `ci_upper` of each linear combination.
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> fit = pms.Regression("art ~ ment", students, "cmp_mean").fit()
+    >>> test = fit.wald_test("nu = 0.4")
+    >>> test.reference, round(test.statistic, 2), round(test.p_value, 3)
+    ('chi2(1)', 3.14, 0.076)
     """
 
     hypothesis: str

@@ -116,8 +116,15 @@ def _likelihood(problem: Problem, found: Estimate) -> dict[str, float] | None:
 class Fit:
     """Estimates with sandwich standard errors, from `fit_map` or `Regression.fit`.
 
-    A fit keeps the data that it was made from, and can be pickled. Its numbers are stored as plain
-    arrays, apart from the model's graphs, so they open even where those graphs cannot.
+    A fit keeps the data that it was made from, and can be pickled. Its estimates, summary and tests can be loaded even
+    under a version of PyMC that cannot load its model.
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> fit = pms.Regression("art ~ ment", students, "cmp_mean").fit()
+    >>> print(f"{fit.params.nu:.2f} ({fit.se.nu:.2f})")
+    0.30 (0.06)
     """
 
     def __init__(
@@ -238,7 +245,7 @@ class Fit:
 
     @property
     def params(self) -> xr.Dataset:
-        """The estimates of the free variables and the Deterministics, on the scale that the user wrote."""
+        """The estimates of the free variables and the Deterministics, on the untransformed scale."""
         return self._layout.dataset({name: value.copy() for name, value in self._record["values"].items()})
 
     @property
@@ -252,7 +259,26 @@ class Fit:
         return self.covariance(self._record["free"])
 
     def covariance(self, var_names: str | Sequence[str]) -> pd.DataFrame:
-        """Return the covariance of any variables, Deterministics included."""
+        """Return the covariance of any variables, Deterministics included.
+
+        Parameters
+        ----------
+        var_names : str or list of str
+
+        Returns
+        -------
+        DataFrame
+            Labelled as in `summary`.
+
+        Examples
+        --------
+        >>> students = pd.read_csv("examples/data/biochemists.csv")
+        >>> fit = pms.Regression("art ~ fem", students, "cmp_mean").fit()
+        >>> fit.covariance("beta").round(3)
+                            beta[Intercept]  beta[fem[T.Women]]
+        beta[Intercept]               0.002              -0.002
+        beta[fem[T.Women]]           -0.002               0.005
+        """
         names = self._layout.select(var_names)
         root, labels = self._root(names), self._layout.labels(names)
         matrix = root @ root.T
@@ -266,17 +292,17 @@ class Fit:
 
     @property
     def at_bound(self) -> tuple[str, ...]:
-        """The labels of the estimates that lie on the edge of their range."""
+        """The labels of the estimates that lie on the boundary of their range."""
         return self._record["at_bound"]
 
     @property
     def losses(self) -> dict[str, Loss]:
-        """Each term's loss with every choice made, ready to be passed back as ``loss=``."""
+        """Each term's loss with its defaults filled in, ready to be passed back as ``loss=``."""
         return {term.name: term.loss.with_row_data([]) for term in self._source[0].terms}
 
     @property
     def calibration(self) -> str | None:
-        """How the loss was weighed against the priors; None if it was taken as it stands, or alone."""
+        """How the loss was weighed against the priors; None if it was not calibrated, or was minimised alone."""
         return self._record["calibration"]
 
     @property
@@ -307,7 +333,7 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        """Twice the number of parameters less twice `log_likelihood`. A parameter on its edge counts."""
+        """Twice the number of parameters less twice `log_likelihood`. Parameters on a boundary are counted."""
         value, likelihood = self.log_likelihood, self._record["likelihood"]
         if likelihood["shortfall"] > _SHORTFALL:
             report(
@@ -318,10 +344,29 @@ class Fit:
         return likelihood["aic"]
 
     def summary(self, var_names: str | Sequence[str] | None = None, *, ci_prob: float = 0.95) -> Summary:
-        """Return a DataFrame of `estimate`, `se`, `z`, `p_value`, `ci_lower` and `ci_upper`.
+        """Return the table of estimates, which prints with notes on the loss, covariance and calibration.
 
-        `z` and `p_value` test against 0. Under HC3 the statistic follows Student's t, so the column `z` prints as
-        `t`. The table prints with its loss, covariance and calibration.
+        Parameters
+        ----------
+        var_names : str or list of str, optional
+            By default all variables.
+        ci_prob : float
+            The level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `se`, `z`, `p_value`, `ci_lower` and `ci_upper`. The tests are against 0. Under HC3 the
+            statistic follows Student's t, so the column `z` prints as `t`.
+
+        Examples
+        --------
+        >>> students = pd.read_csv("examples/data/biochemists.csv")
+        >>> fit = pms.Regression("art ~ ment", students, "cmp_mean").fit()
+        >>> fit.summary("beta", ci_prob=0.9)[["estimate", "ci_lower", "ci_upper"]].round(3)
+                         estimate  ci_lower  ci_upper
+        beta[Intercept]     0.247     0.166     0.329
+        beta[ment]          0.027     0.021     0.033
         """
         names = self._layout.select(self._record["dims"] if var_names is None else var_names)
         value, se = flatten(self._record["values"], names), self._se(names)
@@ -350,14 +395,26 @@ class Fit:
     def wald_test(self, hypothesis: Hypothesis, *, ci_prob: float = 0.95) -> WaldTest:
         """Test linear equations in the rows of `summary`, jointly, and estimate each one's linear combination.
 
-        If three or more equations rest on few clusters or rows, the p-value is that of Hotelling's T2.
+        With three or more equations and few clusters or rows, the reference distribution is Hotelling's T2.
 
         Parameters
         ----------
         hypothesis : str, list of str or dict
             Such as ``"nu = 1"``, ``"beta[a] = beta[b], nu = 1"`` or ``{"nu": 1}``.
         ci_prob : float
-            Of the intervals in the test's `estimates`, each of which holds on its own.
+            The level of the intervals in the test's `estimates`, which are not simultaneous.
+
+        Returns
+        -------
+        WaldTest
+
+        Examples
+        --------
+        >>> students = pd.read_csv("examples/data/biochemists.csv")
+        >>> fit = pms.Regression("art ~ fem + kid5", students, "cmp_mean").fit()
+        >>> test = fit.wald_test("beta[fem[T.Women]] = 0, beta[kid5] = 0")
+        >>> test.df, round(test.p_value, 3)
+        (2, 0.001)
         """
         names = list(self._record["dims"])
         labels = self._layout.labels(names)
@@ -408,7 +465,24 @@ class Fit:
     def to_arviz(self, draws: int = 1000, *, chains: int = 4, random_seed: Any = None) -> Any:
         """Return independent draws from the normal approximation, as ArviZ's container.
 
-        The approximation is cut off at the parameters' bounds, so every draw is a valid value.
+        The approximation is truncated at the parameters' bounds, so every draw is a valid value.
+
+        Parameters
+        ----------
+        draws, chains : int
+            The draws in each chain, and the number of chains.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        InferenceData or DataTree
+
+        Examples
+        --------
+        >>> students = pd.read_csv("examples/data/biochemists.csv")
+        >>> fit = pms.Regression("art ~ ment", students, "cmp_mean").fit()
+        >>> fit.to_arviz(500, random_seed=1).posterior["beta"].shape
+        (4, 500, 2)
         """
         check_count("draws", draws)
         check_count("chains", chains)

@@ -105,18 +105,20 @@ class Interpretation(ABC):
         ----------
         result : Fit, InferenceData or DataTree
         new_data : frame, optional
-            Read with the levels and the statistics of the fitted rows.
+            Factor levels and transforms such as ``scale(x)`` are those of the fitted rows.
         kind : {"mean", "linear", "draws", "zero", "extra_zero", "conditional", "direction"} or a parameter
             The mean of the recorded response (after truncation and size bias), the linear predictor with its
             offset, or new responses. Draws from a `Fit` hold the parameters at the estimate; pass
-            ``fit.to_arviz()`` to include their uncertainty. For counts, also the probability of any zero; the zero
-            model's own probability; and the mean of the other counts, which behind a hurdle are all positive.
-            An angle's mean is its mean direction, and ``"direction"`` is a mean vector scaled to length 1. Any
-            parameter after the first can be named, as in ``"kappa"``.
+            ``fit.to_arviz()`` to include their uncertainty. For counts, ``"zero"`` is the probability of a zero,
+            ``"extra_zero"`` that of the zero-inflation or hurdle part alone, and ``"conditional"`` the mean of the
+            count part, which with a hurdle is that of the positive counts. An angle's mean is its mean direction, and
+            ``"direction"`` is a mean vector scaled to length 1. Any parameter after the first can be named, as in
+            ``"kappa"``.
         groups : {"seen", "new", "seen_or_new", "average", "typical"} or dict, optional
-            With group terms: each row's own effect (the default, which refuses an unseen label); a new group,
-            whose interval includes the spread of the effects; the first where it is known and else the second;
-            the mean over all groups; or an effect of 0. A dict gives a choice for each grouping.
+            ``"seen"``, the default, uses the effect of each row's group, and refuses an unknown label. ``"new"``
+            predicts a new group, so the interval includes the variation between groups. ``"seen_or_new"`` does that
+            only for unknown labels. ``"average"`` is the mean over all groups, and ``"typical"`` sets the effect to 0.
+            A dict gives a choice for each grouping.
         ci_prob : float
         offset : column name or array, optional
             The new rows' offset, if it is not in the column that the regression names.
@@ -131,6 +133,15 @@ class Interpretation(ABC):
         DataFrame or numpy.ndarray
             `estimate`, `se`, `ci_lower` and `ci_upper` for each row and response: by the delta method from a
             fit, and from a posterior its median and quantiles. Draws have shape (draws, n) or (draws, n, d).
+
+        Examples
+        --------
+        >>> students = pd.read_csv("examples/data/biochemists.csv")
+        >>> reg = pms.Regression("art ~ fem + ment", students, "cmp_mean")
+        >>> reg.predict(reg.fit(), pd.DataFrame({"fem": "Women", "ment": [0, 20]}))[["estimate", "se"]].round(2)
+           estimate    se
+        0      1.20  0.07
+        1      2.01  0.13
         """
         check_choice("kind", kind, [*KINDS, *self._family.parameters, "draws"])
         expected = "mean" if kind == "draws" else kind
@@ -156,11 +167,30 @@ class Interpretation(ABC):
     ) -> Summary:
         """Return the average effect of each covariate on the mean response, in the data's own units.
 
-        A numeric column gets the mean's slope, through every term and formula that reads it. A factor, or
-        a column of 0 and 1, gets the change from its first level to each other one. `columns` picks some
-        covariates; the other arguments and the result are as in `predict`. Rows count by their weights,
-        and so do new rows that have the column which `weights` names. `groups` is ``"average"`` by default.
-        With any other `kind` of `predict` but ``"draws"``, the effects are on that in the place of the mean.
+        For a numeric column that is the derivative of the mean, through every term and formula in which it appears. For
+        a factor, or a column of 0 and 1, it is the change from the first level to each other one. The average uses the
+        `weights`, also in new rows that have their column.
+
+        Parameters
+        ----------
+        columns : str or list of str, optional
+            By default all covariates.
+        result, kind, new_data, groups, ci_prob, offset, draws, random_seed, progressbar
+            As in `predict`, but `groups` is ``"average"`` by default, and `kind` cannot be ``"draws"``.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `se`, `ci_lower` and `ci_upper` for each effect.
+
+        Examples
+        --------
+        >>> students = pd.read_csv("examples/data/biochemists.csv")
+        >>> reg = pms.Regression("art ~ fem + ment", students, "cmp_mean")
+        >>> reg.marginal_effects(reg.fit())[["estimate", "se"]].round(3)
+                          estimate     se
+        fem: Women - Men    -0.227  0.116
+        ment                 0.044  0.006
         """
         predictions = self._predictions(result, new_data, offset, draws, random_seed, groups, averaged=True, kind=kind)
         with progress("Averaging", None, progressbar):
@@ -191,7 +221,7 @@ class Interpretation(ABC):
         at : dict, optional
             A value, or a list of values, for each further column. ``{"log_days": 0}`` sets an offset of that name.
         kind, new_data, groups, ci_prob, offset, draws, random_seed, progressbar
-            As in `marginal_effects`. A grouping that `by` or `at` names has its own effect at each level.
+            As in `marginal_effects`. If `by` or `at` names a grouping factor, each group's own effect is used.
 
         Returns
         -------
@@ -201,9 +231,13 @@ class Interpretation(ABC):
 
         Examples
         --------
-        ::
-
-            reg.means(fit, by="arm", at={"age": [30, 60]})
+        >>> students = pd.read_csv("examples/data/biochemists.csv")
+        >>> reg = pms.Regression("art ~ fem + ment", students, "cmp_mean")
+        >>> reg.means(reg.fit(), by="fem", at={"ment": 10})[["estimate", "se"]].round(2)
+                    estimate    se
+        fem   ment
+        Men   10        1.78  0.08
+        Women 10        1.55  0.08
         """
         grid = grid_of(self._source_of(result)._rows, by, at)
         predictions = self._predictions(result, new_data, offset, draws, random_seed, groups, True, kind, grid)
@@ -243,7 +277,8 @@ class Interpretation(ABC):
         scale : {"difference", "ratio"}
             A fit's interval for a ratio is symmetric in the log, and its p-value tests the log against 0.
         adjust : {"holm", "fdr"}
-            Whether `p_adjusted` controls the chance of any false finding, or their expected share.
+            The adjustment in `p_adjusted`: Holm's for the familywise error rate, or Benjamini and Hochberg's for the
+            false discovery rate.
         kind, new_data, groups, ci_prob, offset, draws, random_seed, progressbar
             As in `means`.
 
@@ -253,11 +288,21 @@ class Interpretation(ABC):
             `estimate`, `se`, `ci_lower`, `ci_upper`, `p_value` and `p_adjusted`, in rows such as ``"b - a"`` or
             ``"b / a"``. The values of `by` and `at` are further levels of the index, and each is adjusted on its own.
 
+        References
+        ----------
+        Holm (1979), "A simple sequentially rejective multiple test procedure", Scandinavian Journal of Statistics 6.
+
+        Benjamini and Hochberg (1995), "Controlling the false discovery rate: a practical and powerful approach to
+        multiple testing", Journal of the Royal Statistical Society B 57.
+
         Examples
         --------
-        ::
-
-            reg.contrasts(fit, "arm", between="reference", scale="ratio")
+        >>> students = pd.read_csv("examples/data/biochemists.csv")
+        >>> reg = pms.Regression("art ~ fem + ment", students, "cmp_mean")
+        >>> reg.contrasts(reg.fit(), "fem", scale="ratio")[["estimate", "ci_lower", "ci_upper"]].round(2)
+                     estimate  ci_lower  ci_upper
+        contrast
+        Women / Men      0.87      0.76       1.0
         """
         others = [by] if isinstance(by, str) else list(by or ())
         if not isinstance(column, str):
@@ -285,6 +330,17 @@ class Interpretation(ABC):
         DataFrame
             `statistic`, `df`, `p_value` and the `reference` distribution, as `Fit.wald_test` gives them. A term of a
             further formula has that formula's name in front, as in ``"dispersion: arm"``.
+
+        Examples
+        --------
+        >>> students = pd.read_csv("examples/data/biochemists.csv")
+        >>> reg = pms.Regression("art ~ fem + C(kid5)", students, "cmp_mean")
+        >>> reg.wald_test_terms(reg.fit())[["df", "p_value"]].round(3)
+                   df  p_value
+        term
+        Intercept   1    0.000
+        fem         1    0.001
+        C(kid5)     3    0.003
         """
         source = self._source_of(fit)
         layout, tests = source._family.layout, {}
@@ -312,14 +368,25 @@ class Interpretation(ABC):
             Without it there is a row for each pair and coefficient of `edges`.
         ci_prob : float
         adjust : {"holm", "fdr"}
-            Whether `p_adjusted` controls the chance of any false pair, or their expected share.
+            As in `contrasts`.
 
         Returns
         -------
         DataFrame
             The responses `first` and `second`, then `estimate`, `se`, `ci_lower`, `ci_upper`, `p_value` and
-            `p_adjusted`. Each coefficient of `edges` is adjusted on its own. A mixed network also has each edge
-            `standardised`, per sd of both responses.
+            `p_adjusted`. Each coefficient of `edges` is adjusted on its own. A mixed network also has `standardised`:
+            the edge with both responses scaled to an sd of 1.
+
+        Examples
+        --------
+        >>> items = pd.read_csv("examples/data/personality.csv").dropna()
+        >>> reg = pms.Regression("N1 + N2 + N3 ~ 1", items, "ordinal_graph")
+        >>> reg.network(reg.fit())[["estimate", "se"]].round(2)
+               estimate    se
+        pair
+        N1:N2      0.48  0.03
+        N1:N3      0.20  0.02
+        N2:N3      0.17  0.02
         """
         source = self._source_of(result)
         return network_table(source._family, source._rows, result, at, ci_prob, adjust)
@@ -327,22 +394,39 @@ class Interpretation(ABC):
     def select_edges(self, fit: Fit, random_seed: Any = 0, *, slab: float = 0.25, draws: int = 400) -> Network:
         """Weigh the evidence that each edge is present, from one fit and without resampling.
 
-        Each edge is either 0 or normal, and the share that are not 0 has a uniform prior. That takes the place of any
-        prior that the fit has on the edges. Each coefficient of `edges` has a share of its own.
+        The edges get a spike-and-slab prior in place of any that the fit has: each is either 0 or normal, with a
+        uniform prior on the inclusion probability. Each coefficient of `edges` has its own inclusion probability.
 
         Parameters
         ----------
         fit : Fit
         random_seed : int or numpy.random.Generator
         slab : float
-            The prior sd of an edge that is present, per sd of both responses. The default is 1 for the log odds ratio
-            of two binary items, and 0.25 for a partial correlation. A wider slab favours absence.
+            The prior sd of an edge that is present, with both responses scaled to an sd of 1. The default amounts to 1
+            for the log odds ratio of two binary items, and 0.25 for a partial correlation. A wider slab favours
+            absence.
         draws : int
             In each of eight chains.
 
         Returns
         -------
         Network
+
+        References
+        ----------
+        George and McCulloch (1993), "Variable selection via Gibbs sampling", Journal of the American Statistical
+        Association 88.
+
+        Examples
+        --------
+        >>> items = pd.read_csv("examples/data/personality.csv").dropna()
+        >>> reg = pms.Regression("N1 + N2 + O1 ~ 1", items, "ordinal_graph")
+        >>> reg.select_edges(reg.fit()).edges[["verdict"]]
+                 verdict
+        pair
+        N1:N2    present
+        N1:O1  undecided
+        N2:O1  undecided
         """
         if not isinstance(fit, Fit):
             raise TypeError(
@@ -359,8 +443,9 @@ class Interpretation(ABC):
     def predictability(self, result: Any, *, folds: int = 10, ci_prob: float = 0.95, random_seed: Any = 0) -> Summary:
         """Return how much the other responses improve the prediction of each, in held-out rows.
 
-        That is an R squared: 1 less the squared error of a response's mean given the others, over that of least squares
-        on the covariates alone. It is below 0 where the others do harm. Clusters are held out whole.
+        That is an R squared, 1 - a / b: a is the squared error of a response's conditional mean given the others, and b
+        that of least squares on the covariates alone. It is negative if the other responses worsen the prediction.
+        Clusters are held out whole.
 
         Parameters
         ----------
@@ -374,6 +459,22 @@ class Interpretation(ABC):
         -------
         DataFrame
             `estimate`, `se`, `ci_lower` and `ci_upper`, by response.
+
+        References
+        ----------
+        Haslbeck and Waldorp (2018), "How well do network models predict observations? On the importance of
+        predictability in network models", Behavior Research Methods 50.
+
+        Examples
+        --------
+        >>> items = pd.read_csv("examples/data/personality.csv").dropna()
+        >>> reg = pms.Regression("N1 + N2 + N3 ~ 1", items, "ordinal_graph")
+        >>> reg.predictability(reg.fit(), folds=5)[["estimate"]].round(2)
+                  estimate
+        response
+        N1            0.55
+        N2            0.53
+        N3            0.36
         """
         source = self._source_of(result)
         family, rng = as_network(source._family), np.random.default_rng(random_seed)
@@ -390,7 +491,7 @@ class Interpretation(ABC):
     ) -> NetworkTest:
         """Test that no interaction changes with the covariates of `edges`, by permuting them.
 
-        The groups may differ in the items' own levels. Clusters are permuted whole, and a covariate that varies
+        The items' main effects may differ between the groups. Clusters are permuted whole, and a covariate that varies
         within them is permuted there too. The test does not use the priors.
 
         Parameters
@@ -405,8 +506,21 @@ class Interpretation(ABC):
         Returns
         -------
         WaldTest
-            Its `edges` is a table of each pair's `statistic`, `p_value` and `p_adjusted`, which controls the chance
-            of any false difference. If one coefficient is tested, the table has its `estimate` too.
+            Its `edges` is a table of each pair's `statistic`, `p_value` and `p_adjusted`, which controls the familywise
+            error rate. If one coefficient is tested, the table has its `estimate` too.
+
+        References
+        ----------
+        Westfall and Young (1993), "Resampling-Based Multiple Testing: Examples and Methods for p-Value Adjustment",
+        Wiley.
+
+        Examples
+        --------
+        >>> items = pd.read_csv("examples/data/personality.csv").dropna()
+        >>> reg = pms.Regression("N1 + N2 + N3 ~ C(gender)", items, "ordinal_graph", edges="~ C(gender)")
+        >>> test = reg.compare_networks(reg.fit(), permutations=199)
+        >>> test.df, round(test.statistic, 1)
+        (3, 4.2)
         """
         if not isinstance(fit, Fit):
             raise TypeError("compare_networks takes the result of fit, not a posterior.")

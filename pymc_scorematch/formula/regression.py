@@ -113,12 +113,12 @@ class Regression(Interpretation):
     dispersion : str, optional
         A formula such as ``"~ group"`` for the log of nu, alpha, sigma, phi or kappa, with the coefficients `gamma`.
     formulas : dict, optional
-        Formulas for the parameters after the first. ``{"shape": "~ z"}`` has the coefficients `beta_shape`.
+        Formulas for the family's other parameters, by name. ``{"shape": "~ z"}`` has the coefficients `beta_shape`.
         For ``"count_graph"``, ``{"root": "~ 1"}`` adds the `root` of `CountGraph`, with the coefficients `beta_root`.
     zero_inflation, hurdle : str, optional
         A formula for the logit of an extra zero, or of any zero, with the coefficients `delta`.
     edges : str, optional
-        A formula such as ``"~ group"`` for the interactions of those three networks.
+        A formula such as ``"~ group"`` for the interactions of a network family.
     lower, upper : float, column name or array, optional
         The bounds of the support. With several responses, a list may give one for each. None is no bound.
         A `Family` keeps its density's own support unless these are given.
@@ -134,8 +134,9 @@ class Regression(Interpretation):
     cluster : column name or array, optional
         Labels of dependent rows, for `fit` and `sample`.
     loss : None, "efficient", "robust", "moves", "paper", "likelihood", DiscreteLoss, ContinuousLoss or MovesLoss
-        None is the paper's loss for ``"cmp"``, ``"truncated_normal"`` and ``"count_graph"``. It is
-        ``"efficient"`` for the other families, with a model for the zeros, a root or a group term.
+        None is ``"paper"`` for ``"cmp"``, ``"truncated_normal"`` and ``"count_graph"``. It is
+        ``"efficient"`` for the other families, and for any model with `zero_inflation`, `hurdle`, a `root` formula or a
+        group term.
     priors : dict, optional
         By variable: a distribution such as ``pm.Normal.dist(0, 1)``, or a function ``(name, dims)`` that
         creates the variable. A distribution may also be given for a term or a coefficient, such as ``"arm"``,
@@ -149,23 +150,39 @@ class Regression(Interpretation):
     context : dict, optional
         Further functions and constants that the formulas may use.
     nodes : dict, optional
-        For ``"mixed_graph"``, the kind of some responses: ``"ordinal"``, ``"normal"`` or ``"count"``. The others are
-        judged by their values, and the summary says how.
+        For ``"mixed_graph"``, the kind of some responses: ``"ordinal"``, ``"normal"`` or ``"count"``. The others' kinds
+        are inferred from their values, and listed in the summary.
     neighbours : sparse or dense matrix, DataFrame, or a graph of networkx or libpysal, optional
         Rows that it joins may be dependent. It changes the covariance alone. A matrix is in the order of the data's
-        rows, before any is dropped, and labels are matched to their index. `neighbours` makes one from points.
-    field : the same, optional
-        Joins the responses of neighbours, as `Field` does, and stands for `neighbours` unless that is given. It adds
-        the variable `coupling`, and for counts `root`. The coefficients are then effects given the neighbours.
+        rows, before any is dropped, and labels are matched to their index. ``pms.neighbours`` makes one from
+        coordinates.
+    field : graph, as for `neighbours`, optional
+        Makes the responses a Markov random field on this graph, as `Field` does. It is also the default `neighbours`.
+        It adds the variable `coupling`, and for counts `root`. The coefficients are then effects given the neighbours.
     detection_limit : float, optional
         For shares, the value that stands in for a 0. By default that is half the smallest positive share.
 
     Attributes
     ----------
     loss : DiscreteLoss or ContinuousLoss
-        The loss, with every choice made.
+        The loss, with its defaults filled in.
     n_dropped : int
         How many rows `dropna` left out.
+
+    References
+    ----------
+    Xu, Scealy, Wood and Zou (2022), "Generalized Score Matching for Regression", arXiv:2203.09864.
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> reg = pms.Regression("art ~ fem + ment", students, "cmp_mean", loss="robust")
+    >>> reg.fit().summary()[["estimate", "se"]].round(3)
+                        estimate     se
+    beta[Intercept]        0.308  0.060
+    beta[fem[T.Women]]    -0.098  0.073
+    beta[ment]             0.024  0.003
+    nu                     0.375  0.060
     """
 
     _prunes = True
@@ -458,12 +475,31 @@ class Regression(Interpretation):
     ) -> Fit:
         """Return the estimates with sandwich standard errors.
 
-        By default this is the paper's estimator, which uses no prior, unless `priors` was given. The
-        arguments are those of `fit_map`, and `cluster` may be a column's name. `initvals` gives whole variables, as
-        in ``{"beta": [1.0, 0.5], "nu": 2}``: in the order of the summary, or as a Series by label.
-
         One varying intercept is integrated out, and its groups are the clusters unless larger ones are given.
-        `cov_type` is then ``"HC3"`` by default, and otherwise ``"HC0"``.
+
+        Parameters
+        ----------
+        use_prior : bool, optional
+            By default priors are used only if `priors` was given.
+        calibration, cov_type, cluster, neighbours, progressbar
+            As in `fit_map`, but `cluster` may be a column's name, and with a varying intercept `cov_type` is ``"HC3"``
+            by default.
+        initvals : dict, optional
+            Starting values of whole variables, as in ``{"beta": [1.0, 0.5], "nu": 2}``: in the order of the summary, or
+            as a Series by label.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> owls = pd.read_csv("examples/data/owls.csv")
+        >>> reg = pms.Regression("SiblingNegotiation ~ FoodTreatment", owls, "negative_binomial")
+        >>> reg.fit(cluster="Nest", cov_type="HC3").summary("beta")[["estimate", "se"]].round(2)
+                                         estimate    se
+        beta[Intercept]                      1.97  0.10
+        beta[FoodTreatment[T.Satiated]]     -0.24  0.16
         """
         regression = self._with_cluster(cluster, neighbours)
         initvals = _in_order({} if initvals is None else initvals, regression._layout)
@@ -505,7 +541,25 @@ class Regression(Interpretation):
             raise
 
     def sample(self, draws: int = 1000, *, cluster: Any = None, neighbours: Any = None, **kwargs: Any) -> Any:
-        """Sample the calibrated posterior, by `sample` on `model`. Here `cluster` may be a column's name."""
+        """Sample the calibrated generalized posterior.
+
+        Parameters
+        ----------
+        draws, cluster, neighbours, **kwargs
+            As in ``pms.sample``, but `cluster` may be a column's name.
+
+        Returns
+        -------
+        InferenceData or DataTree
+
+        Examples
+        --------
+        >>> students = pd.read_csv("examples/data/biochemists.csv")
+        >>> reg = pms.Regression("art ~ ment", students, "cmp_mean")
+        >>> idata = reg.sample(300, sampler="independence", random_seed=1, progressbar=False)
+        >>> print(f"{idata.posterior.nu.mean():.1f}")
+        0.3
+        """
         regression = self._with_cluster(cluster, neighbours)
         if regression._rows.gaps is not None and kwargs.get("calibration", "curvature") is None:
             raise ValueError('missing="integrate" acts through the calibration. Leave out calibration=None.')

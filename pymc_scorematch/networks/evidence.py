@@ -41,9 +41,8 @@ def _centralities(weights: np.ndarray, size: int) -> np.ndarray:
 class Network:
     """The result of `Regression.select_edges`.
 
-    Centralities add up interactions, or for Gaussians partial correlations, or in a mixed network standardised
-    edges. With ``edges=``, their methods take `at`, which chooses a network as in `Regression.network`. The default
-    is that of the average row. With `versus`, which chooses another, they give the first one's excess over it.
+    Centralities are sums of edges: of interactions, or for Gaussians of partial correlations, or in a mixed network of
+    standardised edges.
 
     Attributes
     ----------
@@ -51,7 +50,18 @@ class Network:
         The table of `Regression.network`, with each edge's `inclusion` probability, its `bayes_factor`, and its
         `verdict`: ``"present"`` above a factor of 10, ``"absent"`` below 1 / 10, and else ``"undecided"``.
     monte_carlo_error : float
-        The largest of any inclusion, from how far the chains differ.
+        The largest Monte Carlo standard error of an inclusion probability.
+
+    Examples
+    --------
+    >>> items = pd.read_csv("examples/data/personality.csv").dropna()
+    >>> reg = pms.Regression("N1 + N2 + N3 ~ 1", items, "ordinal_graph")
+    >>> reg.select_edges(reg.fit()).edges[["inclusion", "verdict"]].round(2)
+           inclusion  verdict
+    pair
+    N1:N2        1.0  present
+    N1:N3        1.0  present
+    N2:N3        1.0  present
     """
 
     edges: Summary
@@ -104,13 +114,62 @@ class Network:
     def centrality(
         self, at: Mapping[str, Any] | None = None, versus: Mapping[str, Any] | None = None, *, ci_prob: float = 0.95
     ) -> Summary:
-        """Return each response's `strength`, the sum of its absolute edges, and `expected_influence`, their sum."""
+        """Return each response's `strength`, the sum of its absolute edges, and `expected_influence`, their sum.
+
+        Parameters
+        ----------
+        at : dict, optional
+            With ``edges=``, the covariates' values, as in `Regression.network`. The default is the average row.
+        versus : dict, optional
+            Other such values. The result is then the difference, `at` minus `versus`.
+        ci_prob : float
+
+        Returns
+        -------
+        DataFrame
+            The posterior's `estimate`, `se`, `ci_lower` and `ci_upper`, by measure and response.
+
+        References
+        ----------
+        Robinaugh, Millner and McNally (2016), "Identifying highly influential nodes in the complicated grief network",
+        Journal of Abnormal Psychology 125.
+
+        Examples
+        --------
+        >>> items = pd.read_csv("examples/data/personality.csv").dropna()
+        >>> reg = pms.Regression("N1 + N3 + N4 ~ 1", items, "ordinal_graph")
+        >>> reg.select_edges(reg.fit()).centrality().loc["strength", ["estimate"]].round(1)
+                  estimate
+        response
+        N1             0.4
+        N3             0.5
+        N4             0.3
+        """
         names = self._rows.responses
         index = pd.MultiIndex.from_product([_MEASURES, names], names=["measure", "response"])
         return self._table(lambda weights: _centralities(weights, len(names)), index, at, versus, ci_prob)
 
     def centrality_differences(self, at: Mapping[str, Any] | None = None, *, ci_prob: float = 0.95) -> Summary:
-        """Return the difference in each centrality between each two responses. Each interval holds on its own."""
+        """Return the difference in each centrality for each pair of responses.
+
+        Parameters
+        ----------
+        at, ci_prob
+            As in `centrality`. The intervals are not simultaneous.
+
+        Returns
+        -------
+        DataFrame
+            As from `centrality`, by measure and pair.
+
+        Examples
+        --------
+        >>> items = pd.read_csv("examples/data/personality.csv").dropna()
+        >>> reg = pms.Regression("N1 + N3 + N4 ~ 1", items, "ordinal_graph")
+        >>> table = reg.select_edges(reg.fit()).centrality_differences()
+        >>> print(table.loc[("strength", "N4 - N3"), "estimate"].round(1))
+        -0.2
+        """
         names = self._rows.responses
         first, second = np.triu_indices(len(names), 1)
 
@@ -125,7 +184,26 @@ class Network:
     def global_strength(
         self, at: Mapping[str, Any] | None = None, versus: Mapping[str, Any] | None = None, *, ci_prob: float = 0.95
     ) -> Summary:
-        """Return the sum of all absolute edges."""
+        """Return the sum of all absolute edges.
+
+        Parameters
+        ----------
+        at, versus, ci_prob
+            As in `centrality`.
+
+        Returns
+        -------
+        DataFrame
+            As from `centrality`, in one row.
+
+        Examples
+        --------
+        >>> items = pd.read_csv("examples/data/personality.csv").dropna()
+        >>> reg = pms.Regression("N1 + N2 + N3 ~ 1", items, "ordinal_graph")
+        >>> reg.select_edges(reg.fit()).global_strength()[["estimate"]].round(1)
+                         estimate
+        global_strength       0.8
+        """
         return self._table(
             lambda weights: np.abs(weights).sum(axis=-1), pd.Index(["global_strength"]), at, versus, ci_prob
         )

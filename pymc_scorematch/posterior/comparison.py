@@ -86,8 +86,15 @@ def compare_uncertainty(
     -------
     DataFrame
         The columns of `Fit.summary`, those of ``az.summary``, and `sd_ratio`: the posterior sd over the
-        standard error. Calibration aims at a ratio of 1. An angle's draws are taken within half a turn of its
-        estimate.
+        standard error. Calibration aims at a ratio of 1. An angle's draws are wrapped to within pi of its estimate.
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> reg = pms.Regression("art ~ ment", students, "cmp_mean")
+    >>> idata = reg.sample(300, sampler="independence", random_seed=1, progressbar=False)
+    >>> print(pms.compare_uncertainty(reg.fit(), idata)["sd_ratio"].between(0.8, 1.2).all())
+    True
     """
     posterior = get_group(idata, "posterior")
     names = shared_variables(fit, posterior, var_names)

@@ -225,7 +225,7 @@ def sample_posterior_predictive(
     idata : InferenceData or DataTree
         From `sample`, any other sampler, or `Fit.to_arviz`.
     model : pm.Model or Regression, optional
-        Its present data decide the rows. Each row gets one draw, whatever its weight.
+        Responses are drawn for the rows that it now holds. Each row gets one draw, whatever its weight.
     draws : int, optional
         Use only this many draws of each chain. A user's density costs far more per draw than `CMP`.
     predictions : bool
@@ -240,6 +240,14 @@ def sample_posterior_predictive(
     -------
     InferenceData or DataTree
         All of `idata`, with `posterior_predictive` and `observed_data`, or with `predictions`.
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> reg = pms.Regression("art ~ ment", students, "cmp_mean")
+    >>> idata = pms.sample_posterior_predictive(reg.fit().to_arviz(25, random_seed=1), reg, random_seed=1)
+    >>> print(f"{(idata.posterior_predictive.art == 0).mean():.1f}")  # the predicted share of zeros
+    0.3
     """
     model, rng = model_of(model, idata), np.random.default_rng(random_seed)
     posterior = thin(get_group(idata, "posterior"), draws)
@@ -294,14 +302,14 @@ def sample_prior_predictive(
 ) -> Any:
     """Draw the variables from their priors, and responses for each term and each ordinary observed variable.
 
-    An unnormalised density may be no distribution under some priors. Such a draw stays in `prior`, and its responses
+    For some draws of the parameters, a density may be improper. Such a draw stays in `prior`, and its responses
     are NaN. A warning counts those draws, as does the response's attribute `improper_draws`.
 
     Parameters
     ----------
     draws : int
     model : pm.Model or Regression, optional
-        Its present data decide the rows. Each row gets one draw, whatever its weight.
+        As in `sample_posterior_predictive`.
     random_seed : int or numpy.random.Generator, optional
     progressbar : bool
 
@@ -309,6 +317,13 @@ def sample_prior_predictive(
     -------
     InferenceData or DataTree
         With `prior`, `prior_predictive` and `observed_data`.
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> reg = pms.Regression("art ~ fem", students, "poisson", priors={"beta": pm.Normal.dist(0, 1)})
+    >>> pms.sample_prior_predictive(20, reg, random_seed=1).prior_predictive["art"].shape
+    (1, 20, 915)
     """
     check_count("draws", draws)
     model, rng = model_of(model), np.random.default_rng(random_seed)

@@ -228,15 +228,15 @@ def sample(
     """Calibrate a model and sample its generalized posterior.
 
     This is `calibrate`, and then ``pm.sample``. Unless `kwargs` choose a sampler, it runs four chains of PyMC's NUTS
-    from the estimate with ``target_accept=0.9``. Where the posterior is nearly normal, the sandwich is their metric
-    and they tune for 150 steps. It warns if chains reach the plateau of a bounded loss, if the posterior's spread
-    is far from the sandwich's, or if the density at its centre does not describe the data.
+    from the estimate with ``target_accept=0.9``. Where the posterior is nearly normal, the sandwich covariance sets the
+    mass matrix, and tuning takes 150 steps. It warns if chains drift to where a bounded loss is flat, if posterior sds
+    are far from the sandwich standard errors, or if the fitted density does not describe the data.
 
     Parameters
     ----------
     draws : int
     calibration : {"curvature", "magnitude", None}
-        See `calibrate`. None samples the Potential as it stands, whose intervals do not cover.
+        See `calibrate`. None leaves the loss uncalibrated, so intervals do not have their nominal coverage.
     cluster, neighbours, cov_type
         As in `fit_map`.
     effects : list of str, optional
@@ -247,8 +247,8 @@ def sample(
         about 50 parameters. Where it cannot mix, it raises `ConvergenceError`. Of `kwargs` it takes `chains`,
         `random_seed`, `var_names`, `progressbar` and `tune`, the proposals in each of up to four rounds of tuning.
     model : pm.Model, optional
-        A model from `calibrate` is sampled with the calibration that it has. That of a `Regression` brings its
-        clusters and its effects, so this is the same as `Regression.sample`.
+        A model from `calibrate` is sampled with the calibration that it has. For the model of a `Regression`, this is
+        the same as `Regression.sample`.
     **kwargs
         Passed to ``pm.sample``. A `step` is made again for the calibrated model, with the same arguments.
         The first chain's `initvals` also start the calibration's fit.
@@ -261,6 +261,24 @@ def sample(
         names what was taken for latent effects. Terms enter `log_likelihood`, beside any observed variables, only
         if all have ``loss="likelihood"`` and a learning rate of 1, with ``calibration=None``.
         That makes an ordinary posterior.
+
+    References
+    ----------
+    Ribatet, Cooley and Davison (2012), "Bayesian Inference from Composite Likelihoods, with an Application to Spatial
+    Extremes", Statistica Sinica 22.
+
+    Matsubara, Knoblauch, Briol and Oates (2023), "Generalised Bayesian Inference for Discrete Intractable Likelihood",
+    arXiv:2206.08420.
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> with pm.Model() as model:
+    ...     density = pms.MeanCMP(pm.Normal("log_mu", 0, 2), nu=pm.HalfNormal("nu", 2))
+    ...     term = pms.score_matching("art", density, observed=students["art"], loss="efficient")
+    >>> idata = pms.sample(300, sampler="independence", model=model, random_seed=1, progressbar=False)
+    >>> print(f"{idata.posterior.log_mu.mean():.1f}")
+    0.5
     """
     check_choice("calibration", calibration, ["curvature", "magnitude", None])
     check_choice("sampler", sampler, ["nuts", "independence"])

@@ -256,9 +256,11 @@ def derive(
 
     Examples
     --------
-    The covariate at which a quadratic peaks::
-
-        pms.derive(fit, lambda v: {"peak": -v["beta"][1] / (2 * v["beta"][2])})
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> fit = pms.Regression("art ~ fem + ment", students, "cmp_mean").fit()
+    >>> pms.derive(fit, lambda v: {"percent_per_ment": 100 * np.expm1(v["beta"][2])})[["estimate", "se"]].round(2)
+                      estimate    se
+    percent_per_ment      2.63  0.36
     """
     layout = layout_of(result)
     uncertainty = Uncertainty.of(result, layout, list(layout.dims), draws)

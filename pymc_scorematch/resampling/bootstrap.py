@@ -30,7 +30,15 @@ class Bootstrap:
     failures : dict
         The reason why each failed replicate has no estimate, by its number.
     n_at_bound : int
-        How many replicates have an estimate on the edge of its range. They are kept.
+        How many replicates have an estimate on the boundary of its range. They are kept.
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> fit = pms.Regression("art ~ ment", students, "cmp_mean").fit()
+    >>> result = pms.bootstrap(fit, 20, random_seed=1)
+    >>> result.replicates["beta"].shape, result.n_failed
+    ((20, 2), 0)
     """
 
     fit: Fit
@@ -51,7 +59,26 @@ class Bootstrap:
         return len(self.failures)
 
     def summary(self, var_names: str | Sequence[str] | None = None, *, ci_prob: float = 0.95) -> Summary:
-        """Return a DataFrame of the fit's `estimate`, the replicates' sd `se`, and percentile intervals."""
+        """Return the estimates with bootstrap standard errors and percentile intervals.
+
+        Parameters
+        ----------
+        var_names, ci_prob
+            As in `Fit.summary`.
+
+        Returns
+        -------
+        DataFrame
+            The fit's `estimate`, the replicates' sd as `se`, `ci_lower` and `ci_upper`.
+
+        Examples
+        --------
+        >>> students = pd.read_csv("examples/data/biochemists.csv")
+        >>> fit = pms.Regression("art ~ ment", students, "cmp_mean").fit()
+        >>> ratio = pms.bootstrap(fit, 50, random_seed=1).summary()["se"] / fit.summary()["se"]
+        >>> print(ratio.between(0.5, 1.5).all())
+        True
+        """
         layout = self.fit._layout
         names = layout.select(self._values if var_names is None else var_names)
         absent = [name for name in names if name not in self._values]
@@ -122,7 +149,7 @@ def bootstrap(
     random_seed: Any = None,
     progressbar: bool = True,
 ) -> Bootstrap:
-    """Refit a model on many data sets like its own, with the same loss, priors and calibration.
+    """Refit a model on simulated or resampled data sets, with the same loss, priors and calibration.
 
     Parameters
     ----------
@@ -140,6 +167,19 @@ def bootstrap(
     -------
     Bootstrap
         Replicates that fail are counted, and bring a warning.
+
+    References
+    ----------
+    Efron and Tibshirani (1993), "An Introduction to the Bootstrap", Chapman and Hall.
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> fit = pms.Regression("art ~ ment", students, "cmp_mean").fit()
+    >>> result = pms.bootstrap(fit, 50, kind="rows", random_seed=1)  # use 1,000 in an analysis
+    >>> result.summary("nu")[["ci_lower", "ci_upper"]].round(1)
+        ci_lower  ci_upper
+    nu       0.2       0.4
     """
     check_choice("kind", kind, ["parametric", "rows"])
     check_count("replicates", replicates, least=2)

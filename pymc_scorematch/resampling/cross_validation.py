@@ -77,10 +77,10 @@ def cross_validate(
         By the models' names.
     folds : int
     score : {"loss", "log"}, optional
-        ``"loss"`` is the loss that was fitted, which with the support must be the same in all. ``"log"`` is
+        ``"loss"`` is the loss that was fitted, and needs the same loss and support in all models. ``"log"`` is
         minus the log probability or density, for one response. It compares any families and losses, and needs
         the normaliser: for your own density that is a sum or a quadrature in each row. The default is ``"loss"``,
-        and ``"log"`` if a fit has a group term: a held-out group is scored as a whole, over its unknown effect.
+        and ``"log"`` if a fit has a group term: a held-out group is scored as a whole, with its effect integrated out.
     executor, random_seed, progressbar
         As in `bootstrap`.
 
@@ -89,6 +89,15 @@ def cross_validate(
     DataFrame
         Best model first. `loss` is the mean held-out loss per row and `se` its standard error.
         `difference` is the excess over the best model, and `se_difference` comes from paired rows.
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> fits = {rhs: pms.Regression(f"art ~ {rhs}", students, "cmp_mean").fit() for rhs in ["fem", "fem + ment"]}
+    >>> pms.cross_validate(fits, folds=5, score="log", random_seed=1)[["loss"]].round(2)
+                loss
+    fem + ment  1.73
+    fem         1.76
     """
     if not isinstance(fits, Mapping) or not fits:
         raise TypeError('fits must be a dict of fits by name, as in {"small": fit, "large": other}.')

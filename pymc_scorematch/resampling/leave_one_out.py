@@ -62,18 +62,19 @@ def _describe_units(result: Result) -> list[str]:
 
 
 def loo(result: Any, model: Any = None, *, draws: int | None = None, progressbar: bool = True) -> Any:
-    """Return the expected log density of new data, by leaving out each independent unit in turn.
+    """Return the expected log density of new data, by leaving out each row or cluster in turn.
 
     The density is the normalised one, whatever loss was fitted, so ``az.compare`` can set the result beside that of
     any PyMC model of the same rows. Clusters are left out whole, as are a fit's groups. A posterior with effects and
-    without `cluster` leaves out rows, and so predicts a new row of a known group.
+    without `cluster` leaves out rows, and so predicts a new row of a known group. Nothing is refitted: a fit takes one
+    Newton step for each row or cluster, and a posterior uses Pareto-smoothed importance sampling.
 
     Parameters
     ----------
     result : Fit, InferenceData or DataTree
         For networks, and your own densities of several columns, use `compare`.
     model : pm.Model or Regression, optional
-        That of a posterior.
+        As in `pit`.
     draws : int, optional
         From a posterior, how many draws of each chain to use. Your own density needs a sum or a quadrature in each.
     progressbar : bool
@@ -81,8 +82,26 @@ def loo(result: Any, model: Any = None, *, draws: int | None = None, progressbar
     Returns
     -------
     arviz's ELPDData
-        With pointwise values. For a fit, `pareto_k` holds each unit's leverage. A warning names the units for which
-        that is too high.
+        With pointwise values. For a fit, `pareto_k` holds the leverage of each row or cluster. A warning names those
+        for which it is too high.
+
+    References
+    ----------
+    Vehtari, Gelman and Gabry (2017), "Practical Bayesian model evaluation using leave-one-out cross-validation and
+    WAIC", Statistics and Computing 27.
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> fit = pms.Regression("art ~ ment", students, "cmp_mean").fit()
+    >>> pms.loo(fit)
+               Estimate       SE
+    elpd_loo   -1579.08    ...
+    p_loo          4.23
+    <BLANKLINE>
+    Held out: each of 915 rows in turn
+    Method: one Newton step from the estimate
+    Largest leverage: 0.09
     """
     # ArviZ takes seconds to import.
     from pymc_scorematch.elpd import elpd_data
@@ -106,9 +125,9 @@ def loo(result: Any, model: Any = None, *, draws: int | None = None, progressbar
 def compare(
     results: Mapping[str, Any], *, score: str | None = None, draws: int | None = None, progressbar: bool = True
 ) -> Summary:
-    """Rank models by their loss on each independent unit when it is left out, without refits.
+    """Rank models by their loss on each row or cluster when it is left out, without refits.
 
-    The models must have the same rows, weights and clusters. Units are held out as in `loo`.
+    The models must have the same rows, weights and clusters. See `loo` for the method and its reference.
 
     Parameters
     ----------
@@ -125,6 +144,15 @@ def compare(
     -------
     DataFrame
         As from `cross_validate`: best model first, with `loss`, `se`, `difference` and `se_difference` per row.
+
+    Examples
+    --------
+    >>> students = pd.read_csv("examples/data/biochemists.csv")
+    >>> fits = {rhs: pms.Regression(f"art ~ {rhs}", students, "cmp_mean").fit() for rhs in ["fem", "fem + ment"]}
+    >>> pms.compare(fits)[["loss", "difference", "se_difference"]].round(3)
+                 loss  difference  se_difference
+    fem + ment  1.723       0.000           0.00
+    fem         1.762       0.038           0.01
     """
     if not isinstance(results, Mapping) or not results:
         raise TypeError('results must be a dict by name, as in {"small": fit, "large": (idata, model)}.')
