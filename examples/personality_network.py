@@ -37,7 +37,8 @@ print(f"{people[items].isna().any(axis=1).sum()} people skipped an item.")
 
 formula = " + ".join(items) + " ~ sex + scale(age)"
 pooled = pms.Regression(formula, people, "ordinal_graph", missing="integrate")
-edges = pooled.network(pooled.fit(progressbar=False))
+fit = pooled.fit(progressbar=False)
+edges = pooled.network(fit)
 
 same_trait = edges["first"].str[0] == edges["second"].str[0]
 found = edges["p_adjusted"] <= 0.05
@@ -60,6 +61,21 @@ figure.savefig("personality_network.png")
 # joins N1 and N2, which ask about anger and about irritation. Many negative
 # lines end at an item that is worded in reverse, such as A1, C4 or E2.
 #
+# Evidence and centrality
+# -----------------------
+# A pair without a line may be independent, or merely in doubt. ``select_edges``
+# tells these apart by a Bayes factor for each. An item's strength is the sum of
+# its absolute edges, and its interval includes the doubt about which they are.
+
+network = pooled.select_edges(fit, random_seed=1)
+print(network.edges["verdict"].value_counts().to_string(header=False))
+strength = network.centrality().loc["strength"].nlargest(3, "estimate")
+print(f"\n{strength[['estimate', 'ci_lower', 'ci_upper']].round(2)}")
+
+ax = pms.plot_centrality(network)
+ax.figure.savefig("personality_centrality.png")
+
+# %%
 # Women and men
 # -------------
 # ``edges="~ sex"`` gives each sex its own interactions. ``compare_networks``
@@ -92,4 +108,6 @@ figure.savefig("personality_by_sex.png")
 # p-value is 0.13, although that pair's own is 0.001.
 #
 # In the network for everyone, links gather within the traits. There 40 of 50
-# pairs are linked, against 40 of 250 between traits.
+# pairs are linked, against 40 of 250 between traits. The Bayes factors call
+# 103 edges present, and leave the other 197 undecided. The strongest item is
+# N1, on anger, at 1.25, but the next two are well within its interval.
