@@ -1,11 +1,18 @@
-"""The code in the README and the manual runs as written. `make manual` runs this file, and `make test` does not."""
+"""The code in the README, the manual and the docstrings runs as written. `make manual` runs this file, and `make test` does not."""
 
+import doctest
+import inspect
 import re
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
 import pytest
 
 import pymc_scorematch as pms
+from tests.reference import ENTRIES
 from tests.support import ROOT
 
 
@@ -41,3 +48,15 @@ def test_the_readme_prints_what_it_shows(capsys):
 )
 def test_the_manual_runs(page):
     assert run(page)["pms"] is pms
+
+
+# A method that several classes inherit is run once.
+DOCSTRINGS = {inspect.getdoc(entry): name for name, entry in reversed(ENTRIES.items())}
+
+
+@pytest.mark.parametrize("docstring", DOCSTRINGS, ids=DOCSTRINGS.values())
+def test_an_example_of_the_reference_prints_what_it_shows(docstring):
+    imported = {"np": np, "pd": pd, "pm": pm, "pms": pms, "pt": pt}
+    test = doctest.DocTestParser().get_doctest(docstring, imported, DOCSTRINGS[docstring], None, 0)
+    failed, attempted = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS).run(test)
+    assert attempted and not failed

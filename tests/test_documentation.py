@@ -1,8 +1,12 @@
 """The manual's lists are whole. `manual.py` runs its code, and `gallery.py` checks its examples."""
 
+import inspect
 import re
 
+import pytest
+
 import pymc_scorematch as pms
+from tests import reference
 from tests.gallery import EXAMPLES, faults
 from tests.support import ROOT
 
@@ -35,3 +39,11 @@ def test_the_gallery_lists_every_example():
 
 def test_the_reference_lists_exactly_the_public_names():
     assert sorted(re.findall(r"\.\. auto\w+:: (\w+)", (ROOT / "docs" / "api.rst").read_text())) == sorted(pms.__all__)
+
+
+@pytest.mark.parametrize("name", reference.ENTRIES)
+def test_an_entry_of_the_reference_is_whole(name):
+    assert reference.described_parameters(name) == reference.parameters(name)
+    assert ">>>" in (reference.section(name, "Examples") or "")
+    if not inspect.isclass(reference.ENTRIES[name]):
+        assert reference.section(name, "Returns")
