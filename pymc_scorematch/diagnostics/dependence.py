@@ -53,7 +53,7 @@ def dependence_test(
     >>> wind = pd.read_csv("examples/data/wind.csv")
     >>> fit = pms.Regression("wind_speed ~ 1", wind, "truncated_normal").fit()
     >>> pms.dependence_test(fit, pms.neighbours(wind.index))  # consecutive days
-    Wald test of no correlation between neighbours' residuals, which is 0.076: chi2(1) = 2.052, p = 0.152
+    Wald test of no correlation between neighbours' residuals (r = 0.076): chi2(1) = 2.052, p = 0.152
     """
     rng, regression = np.random.default_rng(random_seed), _regression(result, model)
     fitted, graph = FittedTerm.of(result, model, term, rng), Graph.of(neighbours, "neighbours")
@@ -72,7 +72,7 @@ def dependence_test(
         raise DataError("neighbours joins no two rows, beyond any that the field joins. Use a longer distance.")
     correlation = products.sum() / pairs.data.sum() / (residuals**2).sum(axis=1).mean()
     statistic = float(products.sum() ** 2 / (products @ products))
-    text = f"no correlation between neighbours' residuals, which is {correlation:.3f}"
+    text = f"no correlation between neighbours' residuals (r = {correlation:.3f})"
     return WaldTest(text, statistic, 1, float(special.chdtrc(1, statistic)))
 
 

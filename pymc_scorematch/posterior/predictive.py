@@ -107,8 +107,9 @@ def as_responses(draws: np.ndarray, discrete: bool) -> np.ndarray:
     if vast := int((draws > LARGEST_COUNT).sum()):
         report(
             "capped counts",
-            f"{vast} of {draws.size} predicted counts exceed 2^53 and were set to it. They come from draws with nu "
-            "near 0 and lambda above 1, where CMP explodes. Summarise by quantiles, or keep nu's prior away from 0.",
+            f"{vast} of {draws.size} predicted counts exceed 2^53 and were set to it. Some draws of the parameters "
+            "give a vast mean, as wide priors do, and CMP does with nu near 0 and lambda above 1. Summarise by "
+            "quantiles, or narrow the priors.",
         )
     return np.minimum(draws, LARGEST_COUNT).astype(np.int64)
 

@@ -118,7 +118,7 @@ def refuse_separation(
     elif counts.all():
         cause = "no count is 0"
     else:
-        cause = "the covariates separate the zeros from the positive counts"
+        cause = "the covariates separate the zeros from the other responses"
     levels = _levels_within(frame, rows)
     raise UnidentifiedError(
         f"No finite estimate exists for {listing(np.array(labels)[coefficients])}: {cause} in {describe_rows(rows)}"
