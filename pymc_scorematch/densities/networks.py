@@ -25,7 +25,8 @@ def as_coupling(interaction: Any) -> TensorVariable:
         )
     if len(set(interaction.type.shape[-2:]) - {None}) > 1:
         raise DataError(f"interaction must be square, but it has shape {interaction.type.shape}.")
-    index = pt.arange(interaction.shape[-1])
+    size = interaction.type.shape[-1]
+    index = pt.arange(interaction.shape[-1]) if size is None else np.arange(size)
     above = interaction * (index[:, None] < index)
     return above + pt.swapaxes(above, -1, -2)
 

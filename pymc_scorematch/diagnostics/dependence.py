@@ -8,17 +8,11 @@ from scipy import sparse, special
 
 from pymc_scorematch.arrays import as_floats
 from pymc_scorematch.densities.base import warn_if_approximate
+from pymc_scorematch.diagnostics.plots import regression_of
 from pymc_scorematch.diagnostics.residuals import FittedTerm
 from pymc_scorematch.errors import DataError, check_count
 from pymc_scorematch.fitting.hypotheses import WaldTest
-from pymc_scorematch.formula.regression import Regression
 from pymc_scorematch.graphs import Graph
-
-
-def _regression(result: Any, model: Any) -> Regression | None:
-    """Return the regression that knows which of its data's rows were fitted, if there is one."""
-    known = model if isinstance(model, Regression) else getattr(result, "_origin", None)
-    return known._source_of(result) if isinstance(known, Regression) else None
 
 
 def dependence_test(
@@ -55,7 +49,7 @@ def dependence_test(
     >>> pms.dependence_test(fit, pms.neighbours(wind.index))  # consecutive days
     Wald test of no correlation between neighbours' residuals (r = 0.076): chi2(1) = 2.052, p = 0.152
     """
-    rng, regression = np.random.default_rng(random_seed), _regression(result, model)
+    rng, regression = np.random.default_rng(random_seed), regression_of(result, model)
     fitted, graph = FittedTerm.of(result, model, term, rng), Graph.of(neighbours, "neighbours")
     matrix = graph.among(regression._rows.places_in(graph, "neighbours")) if regression else graph.plain("neighbours")
     if matrix.shape[0] != len(fitted.data.y) or fitted.counts.max() > 1:
@@ -106,7 +100,7 @@ def plot_field(
     from matplotlib.collections import PolyCollection
 
     check_count("draws", draws)
-    rng, regression = np.random.default_rng(random_seed), _regression(result, model)
+    rng, regression = np.random.default_rng(random_seed), regression_of(result, model)
     (data, density), points = FittedTerm.of(result, model, term, rng), as_floats(points, "points")
     points = points[regression._rows.kept] if regression and len(points) == len(regression._rows.kept) else points
     if points.shape != (len(data.y), 2) or data.y.ndim > 1:

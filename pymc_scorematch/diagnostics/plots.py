@@ -18,9 +18,11 @@ from pymc_scorematch.errors import interval_tails, suggestion
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.formula.means import listed_values
 from pymc_scorematch.formula.regression import Regression
+from pymc_scorematch.laws.curved import within_half_a_turn
 from pymc_scorematch.posterior.comparison import entry_draws, shared_variables
 from pymc_scorematch.posterior.uncertainty import layout_of
 from pymc_scorematch.resampling.bootstrap import Bootstrap
+from pymc_scorematch.supports.shapes import Circle
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -210,7 +212,8 @@ def plot_mean(
     for number, (curve, response) in enumerate(places):
         mean, lower, upper = found = values[curve, :, response].T
         if regression._family.is_angle_valued and kind in ("mean", "direction"):
-            mean, lower, upper = found + np.unwrap(mean) - mean
+            turns = np.unwrap(mean) - mean
+            mean, lower, upper = found + turns - turns[len(turns) // 2]
         label = [*[responses[response]] * (len(responses) > 1), *_spelt(dict(zip(listed, curves[curve], strict=True)))]
         # The intervals of one level stand side by side.
         across = x if smooth else x + _DODGE * (number - (len(places) - 1) / 2) / len(places)
@@ -229,9 +232,18 @@ def plot_mean(
     return ax
 
 
-def _key_responses(ax: Axes, fit: Any, lines: Sequence[Any], others: Sequence[Any] = (), **options: Any) -> None:
+def regression_of(result: Any, model: Any) -> Regression | None:
+    """Return the regression that a result came from, if there is one."""
+    known = model if isinstance(model, Regression) else getattr(result, "_origin", None)
+    return known._source_of(result) if isinstance(known, Regression) else None
+
+
+def _key_responses(
+    ax: Axes, fit: Any, model: Any, lines: Sequence[Any], others: Sequence[Any] = (), **options: Any
+) -> None:
     """Add a legend of `others`, and of one line for each response if their colours can tell them apart."""
-    names = [str(name) for name in layout_of(fit).coords.get("response", ())]
+    regression = regression_of(fit, model)
+    names = list(map(str, regression._rows.responses if regression else layout_of(fit).coords.get("response", ())))
     if len(names) != len(lines):
         names = [f"Response {index + 1}" for index in range(len(lines))]
     keyed = [(other, other.get_label()) for other in others]
@@ -294,7 +306,7 @@ def plot_pit(
         order = np.argsort(column)
         lines += ax.plot(np.cumsum(shares[order]) - shares[order] / 2, column[order], ".", markersize=2.5)
     ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="Uniform quantile", ylabel="PIT quantile")
-    _key_responses(ax, fit, lines, [band], loc="upper left")
+    _key_responses(ax, fit, model, lines, [band], loc="upper left")
     return ax
 
 
@@ -328,6 +340,8 @@ def plot_residuals(
     columns = residuals.reshape(len(residuals), -1).T
     ax = _axes(ax)
     means = [np.broadcast_to(law.moments()[0], len(y)) for y, law in fitted.columns()]
+    if isinstance(fitted.density.support, Circle):
+        means = [within_half_a_turn(each, np.angle(np.exp(1j * each).sum())) for each in means]
     is_constant = all(np.allclose(each, each[0], rtol=1e-9, atol=0) for each in means)
     style: dict[str, Any] = {"markersize": 4} if len(columns) < _COLOURS else {"markersize": 2, "color": "C0"}
     lines = []
@@ -337,7 +351,7 @@ def plot_residuals(
     for level, dashes in ((0, "-"), (-1.96, "--"), (1.96, "--")):
         ax.axhline(level, color="0.4", linestyle=dashes, linewidth=0.8)
     ax.set(xlabel="Row" if is_constant else "Fitted mean", ylabel="Quantile residual")
-    _key_responses(ax, fit, lines, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(columns), 4))
+    _key_responses(ax, fit, model, lines, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(columns), 4))
     return ax
 
 

@@ -15,7 +15,7 @@ from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.design.matrix import solve_roughly
 from pymc_scorematch.design.rows import Covariates, Rows
-from pymc_scorematch.errors import ImproperDensityError
+from pymc_scorematch.errors import ImproperDensityError, listing, report
 from pymc_scorematch.laws.base import Law
 from pymc_scorematch.laws.curved import DirectLaw, within_half_a_turn
 from pymc_scorematch.predictors.base import SHIFT, SizeBias
@@ -26,6 +26,8 @@ from pymc_scorematch.supports.shapes import Circle
 
 # The intercepts that are tried for a start.
 _TRIED = np.linspace(-np.pi, np.pi, 24, endpoint=False)
+# Beyond this sum of the terms, the direction is within 23 degrees of the one that no coefficient can reach.
+_FLAT = 5
 
 
 class VonMises(BaseDensity):
@@ -83,6 +85,20 @@ class VonMisesFamily(General):
         atan = pt.arctan if isinstance(beta, Variable) else np.arctan
         turn = self._is_intercept @ beta + 2 * atan((covariates.x * (1 - self._is_intercept)) @ beta)
         return turn + covariates.offset + variables.get(SHIFT, 0)
+
+    def check_link(self, rows: Rows, variables: Mapping[str, Any]) -> None:
+        x = rows.covariates.x * (1 - self._is_intercept)
+        is_flat = np.abs(x @ np.asarray(variables["beta"])) > _FLAT
+        weights = np.ones(len(x)) if rows.weights is None else rows.weights
+        is_doubtful = (weights * is_flat) @ (x != 0) > weights @ (x != 0) / 2
+        if is_doubtful.any():
+            report(
+                "flat link",
+                f"Most rows of {listing(np.array(rows.location.names)[is_doubtful])} point nearly opposite to the "
+                "intercept, where 2 atan is flat, so tests of the coefficients and the posterior mislead. Centre the "
+                "covariates. For levels that are so far apart, use the linear link of "
+                'Family(VonMises, mu="identity", kappa="log").',
+            )
 
     def _guessed(self, covariates: Covariates, y: np.ndarray) -> Guess:
         """Try intercepts around the circle. For each, tan(half the angle from it) is linear in the other terms."""

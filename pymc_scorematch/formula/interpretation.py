@@ -440,7 +440,9 @@ class Interpretation(ABC):
                 table = source.network(fit)
             return selected(source, table, at_estimate, slab, draws, np.random.default_rng(random_seed))
 
-    def predictability(self, result: Any, *, folds: int = 10, ci_prob: float = 0.95, random_seed: Any = 0) -> Summary:
+    def predictability(
+        self, result: Any, *, folds: int = 10, ci_prob: float = 0.95, random_seed: Any = 0, progressbar: bool = True
+    ) -> Summary:
         """Return how much the other responses improve the prediction of each, in held-out rows.
 
         That is an R squared, 1 - a / b: a is the squared error of a response's conditional mean given the others, and b
@@ -454,6 +456,7 @@ class Interpretation(ABC):
         folds : int
         ci_prob : float
         random_seed : int or numpy.random.Generator
+        progressbar : bool
 
         Returns
         -------
@@ -479,7 +482,7 @@ class Interpretation(ABC):
         source = self._source_of(result)
         family, rng = as_network(source._family), np.random.default_rng(random_seed)
         fitted = refitter_of(source._fit_like(result), "predictability")
-        with quiet_blas(len(family.start)):
+        with progress("Refitting", None, progressbar), quiet_blas(len(family.start)):
             return predictability_table(family, source._rows, fitted, folds, ci_prob, rng)
 
     def compare_networks(

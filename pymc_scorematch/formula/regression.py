@@ -457,7 +457,10 @@ class Regression(Interpretation):
 
     def _check_estimate(self, variables: Mapping[str, Any], cluster: Any) -> None:
         rows, family = self._rows, self._family
-        if family.has_edges and all(name in variables for name in family.free):
+        if not all(name in variables for name in family.free):
+            return
+        family.check_link(rows, variables)
+        if family.has_edges:
             problem = family.problem(rows.covariates, self._term)
             units = Units.of(self._dependence if cluster is None else cluster, problem)
             family.check_estimate(problem, flatten(variables, family.free), units)

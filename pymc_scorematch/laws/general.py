@@ -86,6 +86,7 @@ def check_table_size(points: float, rows: int) -> None:
 def tabulate(logp: LogDensity, lower: np.ndarray, upper: np.ndarray) -> Table:
     """Tabulate any log mass function over all counts that carry mass, between bounds of shape (rows,)."""
     distances = np.unique(np.round(2 ** np.arange(0, 50, 0.5)))
+    distances = distances[: 1 + np.searchsorted(distances, (upper - lower).max())]
     offsets = np.concatenate([-distances[::-1], [0], distances])[:, None]
     peak, height = find_peak(logp, np.clip(np.clip(0, lower, upper) + offsets, lower, upper), whole=True)
     ends = []

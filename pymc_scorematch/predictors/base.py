@@ -135,6 +135,9 @@ class BaseFamily(Space, ABC):
     def explain_failure(self, rows: Rows) -> None:
         """Raise an error that names why a fit has failed, if the family can find that out."""
 
+    def check_link(self, rows: Rows, variables: Mapping[str, Any]) -> None:
+        """Report coefficients that lie where the link no longer lets the data measure them."""
+
     def check_estimate(self, problem: Problem, theta: np.ndarray, units: Units) -> None:
         """Report the reasons to doubt an estimate that only this family knows, given its `problem`."""
 

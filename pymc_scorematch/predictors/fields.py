@@ -44,6 +44,9 @@ class FieldFamily(BaseFamily):
             f"{self._graph.matrix.nnz // 2} pairs of neighbours. Coefficients are effects given the neighbours{centre}"
         )
 
+    def check_link(self, rows: Rows, variables: Mapping[str, Any]) -> None:
+        self._family.check_link(rows, variables)
+
     @property
     def guess(self) -> dict[str, np.ndarray]:
         return self._family.variables(self._family.start) if self._family.has_nodes else self._family.guess

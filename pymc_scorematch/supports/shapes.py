@@ -69,7 +69,7 @@ class Circle(Flow):
         return self.canonical(y)
 
     def _faults(self, y: np.ndarray) -> dict[str, np.ndarray]:
-        fault = "more than two turns from 0, as degrees are (take np.radians of those, and wrap radians by % (2 * pi)),"
+        fault = "more than two turns from 0 (convert degrees or hours to radians, and wrap radians by % (2 * pi)),"
         return {fault: ~self.holds(y)}
 
     def warn_if_misdescribed(self, responses: Responses, is_users: bool = False) -> None:

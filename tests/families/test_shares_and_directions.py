@@ -1,3 +1,4 @@
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
@@ -150,3 +151,26 @@ def test_bad_requests_are_refused(formula, family, options, message):
 def test_a_users_density_between_two_bounds_is_normalised():
     density = pms.Density(lambda y: -(y**2) / 2, support=pms.Interval(-1, [2, 30]))
     np.testing.assert_allclose(density.log_probability(np.ones(2)), stats.truncnorm.logpdf(1, -1, [2, 30]))
+
+
+def test_opposite_levels_are_doubted_under_the_atan_and_fitted_by_the_advised_family():
+    data = pd.DataFrame({"south": np.repeat([0, 1], 500)})
+    data["y"] = np.random.default_rng(1).vonmises(0.5 + np.pi * data["south"], 2)
+    with finds("leverage"), finds("flat link", "south"):
+        pms.Regression("y ~ south", data, "von_mises").fit()
+    fit = pms.Regression("y ~ south", data, pms.Family(pms.VonMises, mu="identity", kappa="log")).fit()
+    estimate, se = fit.summary().loc["beta[south]", ["estimate", "se"]]
+    assert abs(abs(estimate) - np.pi) < 3 * se < 0.2
+
+
+def test_plots_keep_angles_in_one_piece_and_name_each_share():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(rng.dirichlet([3, 4, 5], 200), columns=list("abc")).assign(x=rng.uniform(-1, 1, 200))
+    data["y"] = rng.vonmises(2.5 + 2 * np.arctan(-data["x"]), 20)
+    angle = pms.Regression("y ~ x", data, "von_mises")
+    fit = angle.fit()
+    assert np.median(pms.plot_mean(angle, fit, "x").lines[0].get_ydata()) == pytest.approx(2.5, abs=0.1)
+    assert np.ptp(pms.plot_residuals(fit).lines[0].get_xdata()) == pytest.approx(np.pi, abs=0.2)
+    legend = pms.plot_pit(pms.Regression("a + b + c ~ 1", data, "dirichlet").fit()).get_legend()
+    assert [text.get_text() for text in legend.get_texts()][1:] == list("abc")
+    plt.close("all")

@@ -292,6 +292,7 @@ VERBS = {
         pms.Regression.predictability,
         lambda case, **keywords: case.regression.predictability(case.fit, **{"folds": 3} | keywords),
         changes={"folds": 4, **LEVEL, **SEED},
+        keeps={"progressbar": False},
         ignores=("HC1",),
     ),
     "compare_networks": Verb(

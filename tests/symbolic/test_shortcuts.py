@@ -7,8 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytensor.graph import ancestors
+from pytensor.graph.traversal import toposort
 
 import pymc_scorematch as pms
+from pymc_scorematch.symbolic.jets import Jet
 from pymc_scorematch.symbolic.program import program_of
 from pymc_scorematch.symbolic.shortcuts import at_many_points, with_shortcuts
 
@@ -84,3 +86,12 @@ def test_a_batch_gives_nan_only_for_the_point_without_a_value():
     root = pt.linalg.cholesky(pt.diag(THETA))
     function = at_many_points(THETA, pt.log(pt.diag(root)).sum(), np.ones((2, 3)))
     np.testing.assert_allclose(function(np.array([[4.0, 1, 1], [-1, 1, 1]])), [np.log(2), np.nan])
+
+
+def test_a_negative_binomials_moves_share_their_calls_without_changing_the_loss():
+    y = RNG.negative_binomial(5, 0.03, 400)
+    losses = both(pms.NegativeBinomial(4 + X @ THETA[:2], THETA[2]), y, "efficient")
+    calls = [sum(isinstance(node.op, Jet) for node in toposort([loss])) for loss in losses]
+    assert calls[1] < calls[0]
+    plain, quick = (program_of([THETA], with_gradient(loss)) for loss in losses)
+    np.testing.assert_allclose(np.hstack(quick(CENTRE)), np.hstack(plain(CENTRE)), rtol=1e-10, atol=1e-10)
