@@ -95,9 +95,10 @@ print(f"\n{ratios[columns].round(2)}")
 # Answer
 # ------
 # Women without schooling have borne 2.7 children on average, and those with
-# secondary schooling 1.9, at the same age and place. That is 0.7 times as many,
-# and the 95% interval ends at 0.8. Primary schooling alone makes no clear
-# difference. These are associations in a survey, and need not be effects.
+# secondary schooling 1.9, at the same age and place. That is 0.7 times as
+# many, and the 95% interval ends at 0.8. Primary schooling alone makes no
+# clear difference. These are associations in a survey, and need not be
+# effects.
 #
-# The counts are underdispersed, and the CMP model predicts them better than the
-# Poisson one, by about four standard errors.
+# The counts are underdispersed, and the CMP model predicts them better than
+# the Poisson one, by about four standard errors.

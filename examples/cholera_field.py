@@ -41,9 +41,9 @@ for name, each in {"independent": independent, "neighbours": overall}.items():
 # %%
 # A model of the dependence
 # -------------------------
-# With ``field=``, the log odds of a square rise by ``coupling`` for each of its
-# four neighbours that was struck. This is the autologistic model. ``compare``
-# asks which model better predicts a square that was left out.
+# With ``field=``, the log odds of a square rise by ``coupling`` for each of
+# its four neighbours that was struck. This is the autologistic model.
+# ``compare`` asks which model better predicts a square that was left out.
 
 field = pms.Regression("struck ~ distance", squares, "bernoulli", field=grid)
 fit = field.fit()
@@ -51,8 +51,8 @@ print(fit.summary()[["estimate", "ci_lower", "ci_upper"]].round(2))
 print(f"\n{pms.compare({'field': fit, 'plain': overall})}")
 
 # %%
-# Maps that are drawn from the fit should look like the real one. They come from
-# Markov chains, and a warning says so.
+# Maps that are drawn from the fit should look like the real one. They come
+# from Markov chains, and a warning says so.
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", pms.ApproximationWarning)

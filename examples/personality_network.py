@@ -63,9 +63,10 @@ figure.savefig("personality_network.png")
 #
 # Evidence and centrality
 # -----------------------
-# A pair without a line may be independent, or merely in doubt. ``select_edges``
-# tells these apart by a Bayes factor for each. An item's strength is the sum of
-# its absolute edges, and its interval includes the doubt about which they are.
+# A pair without a line may be independent, or merely in doubt.
+# ``select_edges`` tells these apart by a Bayes factor for each. An item's
+# strength is the sum of its absolute edges, and its interval includes the
+# doubt about which they are.
 
 network = pooled.select_edges(fit, random_seed=1)
 print(network.edges["verdict"].value_counts().to_string(header=False))

@@ -58,7 +58,7 @@ from pymc_scorematch.supports.box import Integers, Interval, Reals
 from pymc_scorematch.supports.shapes import Circle, Columns, Region, Simplex, Sphere
 from pymc_scorematch.term import pointwise_loss, score_matching
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CMP",

@@ -1,7 +1,11 @@
-"""The code in the README, the manual and the docstrings runs as written. `make manual` runs this file, and `make test` does not."""
+"""The code in the README, the manual and the docstrings runs as written.
+
+`make manual` runs this file, and `make test` does not.
+"""
 
 import doctest
 import inspect
+import io
 import re
 
 import matplotlib.pyplot as plt
@@ -36,9 +40,12 @@ def elsewhere(tmp_path, monkeypatch):
 
 
 def test_the_readme_prints_what_it_shows(capsys):
-    namespace = run(ROOT / "README.md")
-    assert blocks(ROOT / "README.md", "text")[0] in capsys.readouterr().out
-    assert namespace["table"]["sd_ratio"].between(0.9, 1.1).all()
+    table = run(ROOT / "README.md")["table"]
+    posterior, contrast = blocks(ROOT / "README.md", "text")
+    shown = pd.read_csv(io.StringIO(posterior), sep=r"\s+")
+    # The tolerance is the rounding, and for the posterior a few Monte Carlo errors too.
+    assert np.allclose(table[shown.columns], shown, rtol=0, atol=[0.005, 0.005, 0.03, 0.03])
+    assert " ".join(contrast.split()) in " ".join(capsys.readouterr().out.split())
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import re
 import pytest
 
 import pymc_scorematch as pms
-from tests import reference
+from tests import headlines, reference
 from tests.gallery import EXAMPLES, faults
 from tests.support import ROOT
 
@@ -47,3 +47,19 @@ def test_an_entry_of_the_reference_is_whole(name):
     assert ">>>" in (reference.section(name, "Examples") or "")
     if not inspect.isclass(reference.ENTRIES[name]):
         assert reference.section(name, "Returns")
+
+
+def test_the_headline_figures_are_those_of_the_studies():
+    assert (ROOT / "README.md").read_text() == headlines.readme()
+
+
+def test_each_table_of_a_study_names_its_commit():
+    pages = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    stamps = re.findall(r"\*From `benchmarks/\w+\.py` at commit \w{7}\.\*\n<!-- end -->", pages)
+    assert len(stamps) == pages.count("<!-- end -->") > 0
+
+
+def test_the_index_lists_every_study():
+    folder = ROOT / "benchmarks"
+    studies = {script.stem for script in folder.glob("*.py") if "harness.publish(" in script.read_text()}
+    assert set(re.findall(r"^\| `(\w+)`", (folder / "README.md").read_text(), re.MULTILINE)) == studies

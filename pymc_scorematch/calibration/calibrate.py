@@ -228,8 +228,8 @@ def _by_route(
     if len(unstated) and is_asked:
         report(
             "further effects",
-            f"The loss cannot place {listing(structure.names_of(unstated))} without the priors, so they are taken for "
-            "effects too. If they belong to a latent variable, add it to effects=.",
+            f"The loss cannot identify {listing(structure.names_of(unstated))} without the priors, so they are taken "
+            "for effects too. If they belong to a latent variable, add it to effects=.",
         )
     return pilot(structure, replace(settings, roles=roles))
 

@@ -1,4 +1,4 @@
-"""Read binary and ordinal items, and find those that the data cannot place."""
+"""Read binary and ordinal items, and find those that the data cannot identify."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
