@@ -39,7 +39,7 @@ def as_floats(values: Any, what: str) -> np.ndarray:
     if array.dtype.kind in "OUST":
         array = _numbers_from_objects(array.astype(object), what)
     if array.dtype.kind not in "fiub":
-        raise DataError(f"{what} must hold real numbers, but its type is {array.dtype}. Convert it first.")
+        raise DataError(f"{what} must hold real numbers, but its type is {array.dtype}. Convert it to numbers.")
     if array.dtype.kind in "iu" and array.size and array.max() > int(LARGEST_COUNT):
         raise DataError(
             f"{what} exceeds 2^53 in {describe_rows(array > int(LARGEST_COUNT))}, the limit up to which whole numbers "

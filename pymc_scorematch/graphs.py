@@ -18,7 +18,8 @@ def neighbours(points: Any, distance: float = 1) -> sparse.csr_array:
     Parameters
     ----------
     points : array or DataFrame, shape (n,) or (n, k)
-        Each row's time, or its coordinates. Rows at one place are neighbours too.
+        Each row's time as a number, such as ``(dates - dates.min()).dt.days``, or its coordinates.
+        Rows at one place are neighbours too.
     distance : float
         The greatest Euclidean distance between neighbours. On a unit grid 1 gives four neighbours, and 1.5 gives eight.
 

@@ -375,7 +375,7 @@ class Interpretation(ABC):
         DataFrame
             The responses `first` and `second`, then `estimate`, `se`, `ci_lower`, `ci_upper`, `p_value` and
             `p_adjusted`. Each coefficient of `edges` is adjusted on its own. A mixed network also has `standardised`:
-            the edge with both responses scaled to an sd of 1.
+            the edge with both responses scaled to an sd of 1. The sd of an item or a count is taken as at least 0.5.
 
         Examples
         --------
@@ -483,7 +483,9 @@ class Interpretation(ABC):
         family, rng = as_network(source._family), np.random.default_rng(random_seed)
         fitted = refitter_of(source._fit_like(result), "predictability")
         with progress("Refitting", None, progressbar), quiet_blas(len(family.start)):
-            return predictability_table(family, source._rows, fitted, folds, ci_prob, rng)
+            table = predictability_table(family, source._rows, fitted, folds, ci_prob, rng)
+        table.attrs["notes"] += doubts_of(result)
+        return table
 
     def compare_networks(
         self,

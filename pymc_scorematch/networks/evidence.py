@@ -13,7 +13,7 @@ from pymc_scorematch.covariance.sandwich import Settings, chosen_meat
 from pymc_scorematch.design.rows import Rows
 from pymc_scorematch.display import Summary, summary_table
 from pymc_scorematch.engine.problem import Expansion, Problem
-from pymc_scorematch.errors import DataError, as_notes, check_count, gathered, listing, report
+from pymc_scorematch.errors import NOTE_PREFIX, DataError, as_notes, check_count, gathered, listing, report
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.networks.spike_and_slab import Quadratic, Selection, gibbs
 from pymc_scorematch.networks.table import describe_values, edge_row
@@ -108,7 +108,8 @@ class Network:
             title = f"Standardised {title.lower()}"
         where = describe_values(at) or " in the average row" * ("edges" in self._rows.others)
         less = "" if versus is None else f", less those{describe_values(versus)}"
-        notes = [f"Sums of edges ({title.lower()}){where}{less}", *draws.describe(ci_prob)]
+        doubts = [note for note in self.edges.attrs["notes"] if note.startswith(NOTE_PREFIX)]
+        notes = [f"Sums of edges ({title.lower()}){where}{less}", *doubts, *draws.describe(ci_prob)]
         return summary_table(draws.columns(np.asarray, ci_prob), index, notes)
 
     def centrality(
@@ -282,7 +283,7 @@ def selected(
     with gathered() as findings:
         columns, error = _evidence(table, found)
     notes = [
-        f"Evidence: a slab of sd {slab:g}, a uniform share of edges, and the learning rate {1 / likelihood.rate:.3g}",
+        f"Evidence: a slab of sd {slab:g}, a flat prior on the share of edges, learning rate {1 / likelihood.rate:.3g}",
         f"{_CHAINS} chains of {draws} draws {'dis' * bool(findings)}agree, to about {2 * error:.2f} in an inclusion",
     ]
     table = summary_table(table.assign(**columns), table.index, [*table.attrs["notes"], *notes, *as_notes(findings)])

@@ -186,7 +186,7 @@ class Uncertainty:
             note = f"Intervals: {100 * ci_prob:g}%, delta method{describe_reference(self.df)}"
             return [*self.doubts, note + ", each on its own" * has_p_values]
         note = f"Intervals: {100 * ci_prob:g}% equal-tailed, about the posterior median"
-        tests = ". A p-value is that of a normal law, unless the draws show a heavier tail"
+        tests = ". p-values treat the draws as normal, unless clearly more of them lie beyond 0"
         return [*self.doubts, note + tests * has_p_values]
 
 

@@ -213,7 +213,7 @@ class NodeFamily(GraphFamily):
     ) -> None:
         (covariates, responses), (_, *others) = rows.repeated(), self.margin.links
         dims = {"beta": ("response", "coef"), **{name: ("response",) for name, _ in others}, **more_dims}
-        super().__init__(rows, size_bias, dims, more_coords, covariates.x)
+        super().__init__(rows, size_bias, dims, more_coords, rows.covariates.x)
         guess = self.margin.guess or partial(plain_guess, self.margin)
         self._guesses = [
             guess(replace(covariates, offset=for_response(covariates.offset, j)), y) for j, y in enumerate(responses.T)

@@ -100,11 +100,10 @@ def create_variables(
 ) -> dict[str, TensorVariable]:
     """Create each variable in the current model, from the user's prior if there is one."""
     labels = pm.modelcontext(None).coords["coef"]
+    known = [*defaults, *labels, *(label.partition("[")[0] for label in labels)]
     for name in given:
         if name not in defaults:
-            raise ValueError(
-                f"priors names {name!r}, which this model does not have. {suggestion(name, [*defaults, *labels])}"
-            )
+            raise ValueError(f"priors names {name!r}, which this model does not have. {suggestion(name, known)}")
     return {name: _create(name, given.get(name, prior), prior, dims[name] or None) for name, prior in defaults.items()}
 
 

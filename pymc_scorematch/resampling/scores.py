@@ -21,7 +21,7 @@ from pymc_scorematch.symbolic.program import evaluate
 NO_GAPS = "A row that lacks items has no loss by which to compare models. Fit them with dropna=True."
 _REMEDIES = {
     "neighbours": "Give all the same graph, as neighbours= or as field=.",
-    "weights": "Give all the same. In a field, the sites beside missing ones have no weight.",
+    "weights": "Give all the same. A field leaves out the sites beside missing ones, so it compares only with fields.",
     "rows": "Give all the same responses, in the same order.",
     "losses": 'Pass one fit\'s entry of fit.losses as loss= to all, or for one response pass score="log".',
     "clusters": "Give all the same. A group term makes a fit's groups its clusters, so pass those as cluster=.",

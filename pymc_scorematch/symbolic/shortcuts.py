@@ -103,19 +103,25 @@ def _with_fewer_logs(loss: TensorVariable) -> TensorVariable:
 
 
 def _with_fewer_calls(loss: TensorVariable) -> TensorVariable:
-    """Stack the moves' calls of one NumPy function into a single call, since most of a call's time is overhead."""
+    """Join the moves' calls of one NumPy function into a single call, since most of a call's time is overhead.
+
+    The vectors are laid end to end. PyTensor rewrites a stack of equal ones into a graph with a false shape error.
+    """
     jets = [node for node in toposort([loss]) if isinstance(node.op, Jet)]
     behind = readers([loss], [output for node in jets for output in node.outputs])
     alike = defaultdict(list)
     for node in jets:
-        if behind.isdisjoint(node.inputs):
-            alike[node.op, node.outputs[0].type].append(node)
+        shapes = {variable.type.shape for variable in node.inputs}
+        rows, *more = node.inputs[0].type.shape or (None,)
+        if behind.isdisjoint(node.inputs) and len(shapes) == 1 and rows and not more:
+            alike[node.op, rows].append(node)
     swaps = dict[Variable, Variable]()
-    for (op, _), nodes in alike.items():
+    for (op, rows), nodes in alike.items():
         if len(nodes) > 1:
-            stacked = op(*(pt.stack(inputs) for inputs in zip(*(node.inputs for node in nodes), strict=True)))
+            joined = op(*(pt.concatenate(inputs) for inputs in zip(*(node.inputs for node in nodes), strict=True)))
             for place, node in enumerate(nodes):
-                swaps |= {old: new[place] for old, new in zip(node.outputs, stacked, strict=True)}
+                own = slice(place * rows, (place + 1) * rows)
+                swaps |= {old: new[own] for old, new in zip(node.outputs, joined, strict=True)}
     return substitute([loss], swaps)[0]
 
 

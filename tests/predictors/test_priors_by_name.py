@@ -42,6 +42,7 @@ def test_the_other_coefficients_keep_their_default():
 @pytest.mark.parametrize(
     ("priors", "error", "message"),
     [
+        ({"Arm": pm.Normal.dist()}, ValueError, "Did you mean 'arm'"),
         ({"arm[T.e]": pm.Normal.dist()}, ValueError, r"Did you mean 'arm\[T\.[bcd]\]'"),
         ({"arm": pm.Normal.dist([0, 1])}, ValueError, r"'arm' has shape \(2,\), but must fit \(3,\)"),
         ({"x": pm.Normal}, TypeError, "'x' must be a continuous distribution"),
