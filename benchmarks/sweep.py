@@ -22,8 +22,10 @@ from tests.invariants.verbs import VERBS
 RATIO = 10
 # In seconds of processor time: what nobody would notice, and where a call is cut short.
 NOTICEABLE, LIMIT = 1, 10
-# The other verbs compile, and a compiler's cache would decide their cost.
-TIMED = [name for name, verb in VERBS.items() if not verb.is_slow]
+# These do the work of `sample` again, before that of a verb which is timed on the fit.
+REPEATS = ("a posterior", "a model", "calibrate", "compare_uncertainty")
+# A slow verb compiles, and the compiler's cache would decide its cost.
+TIMED = [name for name, verb in VERBS.items() if not (verb.is_slow or name.endswith(REPEATS))]
 
 
 class CutShort(BaseException):
