@@ -67,7 +67,8 @@ def draws_with_groups(shrink):
 
 
 def robust_hurdle(shrink):
-    plain = partial(fitted, posteriors.TICKS + " + (1 | BROOD)", ticks(shrink), "cmp_mean")
+    # A quarter of the rows would be too few for this model.
+    plain = partial(fitted, posteriors.TICKS + " + (1 | BROOD)", ticks(1), "cmp_mean")
     return partial(plain, loss="robust", hurdle="~ cHEIGHT", dispersion="~ cHEIGHT"), plain
 
 
