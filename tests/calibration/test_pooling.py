@@ -32,7 +32,8 @@ def test_small_groups_get_the_spread_of_the_sandwich_by_quadrature():
     fit = pms.Regression("y ~ x + (1 | g)", {"y": y, "x": x[:, 1], "g": group}).fit(cov_type="HC0")
     with pm.Model():
         mean, sd = pm.Normal("mean", 0, 2.5), pm.HalfNormal("sd")
-        effects = pm.Normal("u", mean, sd, shape=400)
+        # Centred effects mix so slowly that the Monte Carlo error of an sd would be near the tolerance.
+        effects = mean + sd * pm.Normal("u", shape=400)
         density = pms.CMP(effects[group] + pm.Normal("slope") * x[:, 1], pm.HalfNormal("nu", 2))
         pms.score_matching("y", density, observed=y, loss="efficient")
         posterior = pms.sample(1000, **QUICK | {"chains": 1}).posterior

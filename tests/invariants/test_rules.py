@@ -7,7 +7,7 @@ from tests.invariants.trials import Trial, one_round
 # Each of these reaches a guard that no other test does.
 RARE = [
     Trial("units_move_only_what_they_should", "angles", ("millions",), "fit", 914567),
-    Trial("units_move_only_what_they_should", "logistic", ("lower bound", "own loss", "sharp"), "fit", 80849),
+    Trial("units_move_only_what_they_should", "logistic", ("lower bound", "own loss", "sharp"), "wald_test", 80849),
     Trial("last_digits_change_nothing", "count network", ("edges", "frequencies"), "fit", 59823),
     Trial("the_calibrated_density_is_the_plain_one", "cmp_mean", ("hurdle", "paper"), "calibrate", 853908),
     Trial(
