@@ -69,8 +69,8 @@ class Circle(Flow):
         return self.canonical(y)
 
     def _faults(self, y: np.ndarray) -> dict[str, np.ndarray]:
-        fault = "more than two turns from 0 (convert degrees or hours to radians, and wrap radians by % (2 * pi)),"
-        return {fault: ~self.holds(y)}
+        remedy = "convert degrees or hours to radians, as np.radians does degrees, and wrap radians by % (2 * pi)"
+        return {f"more than two turns from 0 ({remedy}),": ~self.holds(y)}
 
     def warn_if_misdescribed(self, responses: Responses, is_users: bool = False) -> None:
         if np.abs(responses.counted).max() > 2 * np.pi + _ROUNDING:

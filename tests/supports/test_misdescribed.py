@@ -25,7 +25,7 @@ REFUSED = {
     "shares on a box": (pms.Interval(0), SHARES, r"Simplex\(\)"),
     "rounded percentages on a box": (pms.Reals(), (100 * SHARES).round(1), r"Simplex\(\)"),
     "directions on a box": (pms.Interval(-1, 1), DIRECTIONS.round(3), r"Sphere\(\)"),
-    "degrees": (pms.Circle(), np.degrees(ANGLES), "degrees or hours to radians"),
+    "degrees": (pms.Circle(), np.degrees(ANGLES), "degrees or hours to radians.*np.radians"),
     "degrees in a column": (pms.Columns(pms.Circle(), pms.Reals()), np.c_[np.degrees(ANGLES), ANGLES], "0,.*degrees"),
     "percentages": (pms.Simplex(), 100 * SHARES, "percentages"),
     "a missing part": (pms.Simplex(), SHARES[:, 1:], "sum to 1"),
