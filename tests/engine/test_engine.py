@@ -203,6 +203,27 @@ def test_rounding_that_hides_the_last_decrease_does_not_fail_the_search():
     assert abs(Newton(Rounded(), space, np.arange(1)).run(np.array([1e-4])).theta[0]) <= 1e-4
 
 
+def test_a_search_does_not_creep_up_to_a_jump():
+    visited = []
+
+    class Cliff:
+        """A parabola that jumps up at 1, on the way to its minimum."""
+
+        def value(self, theta):
+            visited.append(theta)
+            return (theta[0] - 5) ** 2 / 2 + 100 * (theta[0] > 1)
+
+        def expand(self, theta):
+            return Expansion(self.value(theta), theta - 5, np.eye(1))
+
+    space = ModelProblem(cmp_model(X[:, :1], Y)).space
+    space.lower, space.upper = np.array([[-np.inf], [np.inf]])
+    with pytest.raises(pms.ConvergenceError) as caught:
+        Newton(Cliff(), space, np.arange(1), tolerance=0.5).run(np.zeros(1))
+    assert caught.value.reached == pytest.approx(1, abs=0.01)
+    assert len(visited) < 200
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_search_that_creeps_towards_infinity_is_not_taken_to_have_stalled(seed):
     """Outliers give these responses a longer tail than an exponential's, the limit of a truncated Gaussian."""
