@@ -8,12 +8,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import graph_replace
-from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from pymc_scorematch.compat import SCAN_BENDS_WRONGLY, is_scan
+from pymc_scorematch.symbolic.batches import grad, vectorised
 from pymc_scorematch.symbolic.program import Program, with_lazy_branches
 from pymc_scorematch.symbolic.structure import depends, readers, stabilised
 
@@ -42,7 +42,7 @@ def gradient(cost: TensorVariable, wrt: TensorVariable) -> TensorVariable:
             "Under PyMC 5, PyTensor gives wrong second derivatives through scan, and this density needs them. "
             "Write the loop in Python, or use PyMC 6."
         )
-    return pt.grad(cost.sum(), wrt, disconnected_inputs="ignore", return_disconnected="zero")
+    return grad(cost.sum(), wrt)
 
 
 def directional(output: TensorVariable, wrt: TensorVariable, direction: TensorVariable) -> TensorVariable:
@@ -117,7 +117,7 @@ class Function(Transient):
             return None
         directions = pt.tensor(shape=(None, *self._theta.type.shape), dtype="float64")
         try:
-            batch = vectorize_graph(self._tangent[1], {self._tangent[0]: directions})
+            (batch,) = vectorised([self._tangent[1]], {self._tangent[0]: directions})
         except UNSUPPORTED:
             return None
         return Program([self._inputs, [self._theta], [directions]], [batch])
