@@ -1,6 +1,7 @@
 """The likelihoods that the studies compare against are maxima of independently computed likelihoods."""
 
 import numpy as np
+import pytest
 from scipy import stats
 
 import pymc_scorematch as pms
@@ -19,6 +20,7 @@ def test_the_cmp_baseline():
     assert_is_maximum(lambda t: np.log(pms.CMP(setting.x @ t[:2], t[2]).pmf(y)).sum(), *setting.estimate("exact", y))
 
 
+@pytest.mark.slow
 def test_the_truncated_gaussian_baseline():
     setting = gaussians(60, inside=1)
     y = setting.draw(np.random.default_rng(0))

@@ -99,6 +99,7 @@ def test_a_step_method_keeps_its_arguments():
         assert compat.step_arguments(pm.Slice([pm.Normal("a")], w=3.0))[1]["w"] == 3
 
 
+@pytest.mark.slow
 def test_no_other_module_imports_a_private_name():
     for path in (ROOT / "pymc_scorematch").rglob("*.py"):
         imports = (node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom))

@@ -78,6 +78,7 @@ def test_a_multivariate_distribution_tells_its_dimension(alpha):
     assert pms.Density.from_dist(pm.Dirichlet.dist(alpha), pms.Simplex()).response_shape() == ((), 3)
 
 
+@pytest.mark.slow
 def test_the_kinds_of_zero_describe_the_recorded_rows():
     y = RNG.poisson(3, 300) * (RNG.random(300) > 0.3)
     regression = pms.Regression("y ~ 1", {"y": y}, "poisson", zero_inflation="~ 1", log_weight=lambda y: pt.log(2 + y))
@@ -87,6 +88,7 @@ def test_the_kinds_of_zero_describe_the_recorded_rows():
     assert found == pytest.approx(2 * odds / (2 * odds + mass @ (2 + counts)))
 
 
+@pytest.mark.slow
 def test_a_fit_in_threads_leaves_the_warning_filters_as_they_were():
     def fit(_):
         return pms.Regression("a ~ x + C(b, levels=[2, 1, 0])", DATA, "cmp").fit()
@@ -113,6 +115,7 @@ def test_a_covariate_in_the_millions_hides_no_fault_of_a_logp():
             pms.score_matching("z", kinked, observed=y)
 
 
+@pytest.mark.slow
 def test_a_gradient_with_a_quotient_of_zero_is_rewritten_in_finite_time():
     y = np.random.default_rng(0).gamma(4, 0.5, 300)
     model = {"family": pms.Family(gamma, mu="log", shape="log"), "log_weight": pt.log, "loss": "moves", "upper": 4}
@@ -121,6 +124,7 @@ def test_a_gradient_with_a_quotient_of_zero_is_rewritten_in_finite_time():
     assert abs(table["estimate"].item() - 3) < 3 * table["se"].item()
 
 
+@pytest.mark.slow
 def test_a_calibration_that_misplaces_the_mode_says_so():
     sprayed = [3, 5, 12, 6, 4, 3, 5, 5, 5, 5, 2, 4]  # Spray D of R's InsectSprays.
     with pm.Model():

@@ -40,12 +40,14 @@ def test_the_calibrated_curvature_is_the_inverse_of_the_sandwich():
     assert not any(model.rvs_to_initial_values.values())
 
 
+@pytest.mark.slow
 def test_the_magnitude_rate_is_right_on_average():
     model = cmp_model(X, Y)
     fit = pms.fit_map(model)
     assert np.trace(curvature(pms.calibrate(model, method="magnitude"), fit) @ fit.cov) == pytest.approx(3, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_calibrated_model_says_when_it_is_stale():
     with pm.Model() as model:
         pms.score_matching("y", pms.CMP(pm.Normal("a", initval=0.5), 1), observed=pm.Data("response", Y))

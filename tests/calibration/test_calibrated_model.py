@@ -26,6 +26,7 @@ def log_density(model, point):
     return model.compile_logp(mode="FAST_COMPILE")(point)
 
 
+@pytest.mark.slow
 def test_a_term_in_a_sub_model_follows_an_intervention_on_its_data():
     assert_same_fit(
         pms.fit_map(pm.do(nested(X[:, 1]), {"x": 2 * X[:, 1]})), pms.fit_map(nested(2 * X[:, 1])), "inner::b"
@@ -151,6 +152,7 @@ def term_at(model, b):
     return model.compile_logp(model.potentials, mode="FAST_COMPILE")({"a": 0.5, "b": b})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["slope", "eta"])
 def test_an_intervention_on_a_deterministic_under_the_term_makes_it_stale(with_named_parts, name):
     changed = pm.do(with_named_parts, {name: with_named_parts["a"] * np.ones(with_named_parts[name].type.shape)})
@@ -160,6 +162,7 @@ def test_an_intervention_on_a_deterministic_under_the_term_makes_it_stale(with_n
         pms.sample(model=changed)
 
 
+@pytest.mark.slow
 def test_other_interventions_reach_the_term_or_leave_it_alone(with_named_parts):
     expected = term_at(with_named_parts, 0.3)
     assert term_at(pm.do(with_named_parts, {"mean": np.ones(300)}), 0.3) == pytest.approx(expected)

@@ -40,6 +40,7 @@ def test_small_groups_get_the_spread_of_the_sandwich_by_quadrature():
     assert float(posterior["nu"].std()) == pytest.approx(float(fit.se["nu"]), rel=0.13)
 
 
+@pytest.mark.slow
 def test_weights_that_enter_only_as_shares_start_the_pilot_at_a_typical_length():
     x = np.random.default_rng(0).normal(size=(500, 3))
     y = np.random.default_rng(1).poisson(np.exp(1 + x @ [0.6, 0.3, 0.1]))

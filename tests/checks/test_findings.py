@@ -6,6 +6,7 @@ import re
 
 import numpy as np
 import pymc as pm
+import pytest
 
 import pymc_scorematch as pms
 from pymc_scorematch.errors import gathered, report
@@ -14,6 +15,7 @@ from tests.support import ROOT, UNCOMPILED, count_frame, finds
 SOURCES = list((ROOT / "pymc_scorematch").rglob("*.py"))
 
 
+@pytest.mark.slow
 def test_a_fit_and_a_posterior_keep_what_was_found_in_the_data_and_in_the_estimate():
     data = count_frame().assign(g=np.arange(300) % 8, x=lambda frame: frame["x"].mask(frame.index == 3))
     with finds("dropped rows"):
@@ -48,6 +50,7 @@ def test_nothing_warns_but_through_a_finding():
     assert [path.name for path in SOURCES if "warnings.warn(" in path.read_text()] == ["errors.py"]
 
 
+@pytest.mark.slow
 def test_the_manual_lists_just_the_kinds_that_there_are():
     calls = [node for path in SOURCES for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Call)]
     firsts = [call.args[0] for call in calls if re.fullmatch(r"report|self\._misfit", ast.unparse(call.func))]

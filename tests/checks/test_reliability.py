@@ -128,6 +128,7 @@ def test_a_posterior_that_misses_its_data_says_so(route):
     assert "does not describe 'y'" in idata.posterior.attrs["notes"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lower", "advice"), [(0, "negative binomial"), (1, "a prior or a model with a wider range")])
 def test_the_advice_for_nu_at_zero_is_not_given_at_a_bound_of_the_users(lower, advice):
     data = {"y": np.random.default_rng(0).negative_binomial(0.4, 0.2, 300)}

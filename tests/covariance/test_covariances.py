@@ -49,6 +49,7 @@ def test_hc3_is_the_one_step_jackknife_of_a_poisson_regression(seed, clustered, 
     assert fit.df == (len(set(labels)) - 1 if clustered else 38)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [None, np.arange(60) % 14])
 def test_hc3_of_the_papers_loss_matches_differences_by_formula_and_by_hand(labels):
     x, y = counts(60)

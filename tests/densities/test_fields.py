@@ -47,6 +47,7 @@ def autologistic(data, graph, used=slice(None)):
     return sm.Logit(data["y"].to_numpy()[used], design[used]).fit(disp=0)
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.tuples(st.integers(0, 9), st.integers(0, 9)), min_size=1, max_size=30), st.sampled_from([0, 1, 1.5, 3])
 )
@@ -90,6 +91,7 @@ def test_a_missing_site_leaves_its_neighbours_as_neighbours_alone():
     assert "10 sites beside missing ones" in repr(dropped)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("levels", "pair"), [(2, None), (3, pt.eq)])
 def test_draws_of_a_small_field_have_its_exact_moments(levels, pair):
     graph = sparse.csr_array(pms.neighbours([[0, 0], [0, 1], [1, 0], [1, 1], [2, 1], [5, 5]], 1.5) * 0.5)
@@ -101,6 +103,7 @@ def test_draws_of_a_small_field_have_its_exact_moments(levels, pair):
     np.testing.assert_allclose(y.T @ y / 6000, (states.T * chance) @ states, atol=0.025 * (levels - 1) ** 2)
 
 
+@pytest.mark.slow
 def test_draws_of_a_gaussian_field_have_its_covariance_unless_it_has_none():
     graph, base = pms.neighbours(grid(3)), pms.TruncatedNormal(100, 1, lower=None)
     y = pms.simulate(pms.Field(base, graph, 0.25, centre=100), size=(4000, 9), random_seed=0)
@@ -110,6 +113,7 @@ def test_draws_of_a_gaussian_field_have_its_covariance_unless_it_has_none():
             pms.simulate(pms.Field(base, graph, coupling, centre=100))
 
 
+@pytest.mark.slow
 def test_a_field_with_two_phases_says_that_it_has_not_mixed():
     with finds("not mixed"):
         pms.simulate(pms.Field(pms.Bernoulli(0), pms.neighbours(grid(8)), 5, centre=0.5), size=(20, 64), random_seed=0)
@@ -142,6 +146,7 @@ def test_a_model_by_hand_brings_its_graph_and_follows_its_data():
     assert_same_fit(pms.fit_map(model, use_prior=False), field().fit())
 
 
+@pytest.mark.slow
 def test_the_test_of_dependence_finds_it_and_keeps_its_level():
     assert pms.dependence_test(pms.Regression("y ~ x", DATA, "bernoulli").fit(), GRAPH).p_value < 0.001
     shuffled = (pms.Regression("y ~ x", DATA.sample(frac=1, random_state=seed), "bernoulli") for seed in range(60))

@@ -147,6 +147,7 @@ def test_a_rare_level_brings_a_warning():
         pms.Regression("y ~ x + rare", DATA.assign(rare=DATA.index.isin(DATA.index[DATA["y"] == 2][:3]))).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("data", [DATA.copy(), {name: DATA[name].to_numpy().copy() for name in DATA}])
 def test_a_regression_keeps_its_data_and_pickles(data):
     regression = pms.Regression("y ~ half(x)", data, context={"half": lambda x: x / 2}, priors={})

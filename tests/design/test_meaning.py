@@ -46,6 +46,7 @@ def linear(reg, *new):
     return reg.predict(reg.fit(), *new, kind="linear").to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "by_hand"),
     [
@@ -122,6 +123,7 @@ def test_a_step_or_an_infinite_slope_has_no_marginal_effect(term):
         reg.marginal_effects(reg.fit(), "age")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "term",
     [
@@ -256,6 +258,7 @@ def test_default_priors_still_place_collinear_columns():
     assert pm.draw(regression("y ~ x + I(2 * x)").model["beta"], 50, random_seed=0, mode="FAST_COMPILE").std() < 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", ["g * h", "C(g, contr.sum) * h", "0 + g:h", "g / h"])
 @pytest.mark.parametrize("cell", ["au", "cv"])
 def test_an_empty_cell_is_named_and_not_predicted(terms, cell):

@@ -11,6 +11,7 @@ from tests.support import DATA, count_frame
 RIGHT = count_frame(2000, (1.5, 0.3), 1)
 
 
+@pytest.mark.slow
 def test_pit_values_are_uniform_under_a_right_model_only():
     assert stats.kstest(pms.pit(pms.Regression("y ~ x", RIGHT).fit(), random_seed=0), "uniform").pvalue > 0.01
     inflated = RIGHT.assign(y=RIGHT["y"] * (np.arange(2000) % 4 > 0))

@@ -101,6 +101,7 @@ def test_a_level_of_zeros_has_no_estimate():
         fitted(data.assign(y=data.y * ~data.f), "y ~ f + (1 | g)")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["owls", "salamanders"])
 def test_estimates_are_those_of_glmmtmb(name):
     exact, default = (real_regressions(loss)[name]().fit(progressbar=False) for loss in ("likelihood", None))
@@ -213,6 +214,7 @@ def test_an_sd_of_zero_leaves_the_plain_fit():
     assert not fit.params["effect_g"].any()
 
 
+@pytest.mark.slow
 def test_thin_evidence_brings_a_warning():
     with finds("few groups", naming="5 groups"):
         fitted(counts(5, 20))

@@ -37,6 +37,7 @@ def test_the_implied_rate_is_its_sum_over_the_counts(monkeypatch):
     assert found == pytest.approx(expected, rel=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"hurdle": "~ 1"}, {"weights": np.resize([1, 2], 400)}])
 def test_overdispersed_counts_warn_and_poisson_ones_do_not(options):
     fitted(counts(), **options)

@@ -41,6 +41,7 @@ SHIFTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "link"), list(zip(SHIFTS, cycle([pt.exp, pt.softplus, lambda linear: linear]))))
 def test_coefficients_are_shared_under_any_link(kind, link):
     assert named(gaussian(SHIFTS[kind], link)) == [["beta", "sigma"], ["z"]]

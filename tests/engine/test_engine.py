@@ -56,6 +56,7 @@ def test_a_deterministic_without_a_derivative_loses_only_its_own_standard_error(
     assert_same_fit(fit, pms.fit_map(cmp_model(X, Y)), ["beta", "nu"])
 
 
+@pytest.mark.slow
 def test_an_ising_density_gives_the_pseudolikelihood():
     y = (np.random.default_rng(0).normal(size=(500, 4)) + X[:1, :1] * np.linspace(-1, 1, 500)[:, None] > 0) * 1.0
     upper = np.triu_indices(4, 1)
@@ -224,6 +225,7 @@ def test_a_search_does_not_creep_up_to_a_jump():
     assert len(visited) < 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_search_that_creeps_towards_infinity_is_not_taken_to_have_stalled(seed):
     """Outliers give these responses a longer tail than an exponential's, the limit of a truncated Gaussian."""

@@ -29,6 +29,7 @@ def many_rows():
     return count_frame(160_000).assign(w=np.arange(160_000) % 3)
 
 
+@pytest.mark.slow
 def test_many_rows_give_the_glm(many_rows):
     table = pms.Regression("y ~ x", many_rows, "poisson", loss="likelihood", weights="w").fit().summary()
     beta, se = poisson_glm(np.vander(many_rows["x"], 2, True), many_rows["y"].to_numpy(), many_rows["w"].to_numpy())
@@ -47,6 +48,7 @@ def test_a_start_from_a_subsample_gives_the_fit_of_a_search_of_all_rows(many_row
     np.testing.assert_allclose(quick["se"], full["se"], rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_a_level_of_one_row_among_many_is_known_to_have_no_meat(many_rows):
     plain = pms.Regression("y ~ x", many_rows)._problem(False)
     drawn = plain.subsample()._chosen[0]

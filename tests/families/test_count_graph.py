@@ -47,6 +47,7 @@ def test_independent_counts_with_extra_zeros_ask_for_a_root_which_removes_their_
     assert rooted.params["beta_root"].dims == ("response", "root_coef")
 
 
+@pytest.mark.slow
 def test_counts_of_the_model_itself_bring_no_warning():
     with pytest.warns(pms.ApproximationWarning):
         y = pms.simulate(pms.CountGraph(np.full(3, 0.5), 0.8, 0.3 * np.eye(3, k=1)), size=1500, random_seed=0)

@@ -61,6 +61,7 @@ def case(request):
     return make(kind, params), change(mass(*params))
 
 
+@pytest.mark.slow
 def test_the_law_and_the_likelihood_are_the_plain_sums(case):
     density, mass = case
     mean, seen = mass @ Y, mass > 1e-12
@@ -123,6 +124,7 @@ def test_the_truncated_normal_has_a_likelihood(mu, lower, upper):
     assert_derivatives(density, LikelihoodLoss(), y)
 
 
+@pytest.mark.slow
 @given(st.floats(-6, 6), st.floats(0, 50) | st.floats(-8, 1).map(lambda power: 10**power))
 @example(0.0, 50.0)
 @example(6.0, 50.0)

@@ -83,6 +83,7 @@ def test_the_fast_path_equals_the_general_one_and_default_priors_are_weak(name):
     assert (np.abs(moved) < 0.2 * fast.summary(names)["se"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("beta", "nu", "centre"), [((5.25, 0.05), 0.4, 0), ((25, 0.5), 7.4, 500), ((-3, 0.3), 1, 2000)]
 )
@@ -93,6 +94,7 @@ def test_default_priors_are_weak_at_any_scale(beta, nu, centre):
     assert (np.abs(regression.fit(use_prior=True).summary()["estimate"] - plain["estimate"]) < 0.3 * plain["se"]).all()
 
 
+@pytest.mark.slow
 def test_given_priors_are_used():
     priors = {"beta": pm.Normal.dist(0, 0.05), "nu": lambda name, dims: pm.Gamma(name, 2, 2, dims=dims)}
     with pm.Model():

@@ -49,6 +49,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("variant", [False, True])
 def test_a_built_in_density_has_the_loss_of_its_formula(name, variant):

@@ -43,6 +43,7 @@ def regression(data=DATA, formula="a + b + c ~ 1", nodes=None, **options):
     return pms.Regression(formula, data, "mixed_graph", nodes={"b": "count"} if nodes is None else nodes, **options)
 
 
+@pytest.mark.slow
 def test_the_fit_finds_the_truth_and_uniform_residuals():
     """The seed of the data would give the residuals the very uniform numbers that chose the rows."""
     fit = regression().fit()
@@ -51,6 +52,7 @@ def test_the_fit_finds_the_truth_and_uniform_residuals():
     assert (stats.kstest(pms.pit(fit, random_seed=1), "uniform").pvalue > 0.001).all()
 
 
+@pytest.mark.slow
 def test_simulated_moments_are_those_of_the_exact_law():
     with finds("approximate"):
         y = pms.simulate(DENSITY, size=3000, random_seed=0)
@@ -60,6 +62,7 @@ def test_simulated_moments_are_those_of_the_exact_law():
     assert not (y[:, :2] % 1).any()
 
 
+@pytest.mark.slow
 def test_the_graph_of_the_loss_is_that_of_the_nodes():
     data = DATA.head(300).assign(x=np.random.default_rng(0).normal(size=300))
     formula = regression(data, "a + b + c ~ x", edges="~ x", offset=0.1 * data["x"].to_numpy())
@@ -69,6 +72,7 @@ def test_the_graph_of_the_loss_is_that_of_the_nodes():
     np.testing.assert_allclose(-evaluate([potential])[0], problem.pointwise(0, theta), rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options"),
     [("ordinal", {"family": "ordinal_graph"}), ("count", {"family": "count_graph", "formulas": {"root": "~ 1"}})],
@@ -101,6 +105,7 @@ def test_the_summary_says_how_each_node_was_judged():
     )
 
 
+@pytest.mark.slow
 def test_a_density_without_a_finite_total_is_refused_and_a_fit_of_one_warns():
     with pytest.raises(ImproperDensityError, match="no finite total"):
         pms.simulate(pms.MixedGraph(["normal", "count"], [0, -0.1], [[0, 0.5], [0, 0]], nu=0), size=2)
@@ -138,6 +143,7 @@ def test_the_other_networks_point_here(family):
         pms.Regression("a + b ~ 1", DATA, family, nodes={"b": "count"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", [0.05, 0.3, 0.7, 0.9, 0.99])
 def test_a_pair_is_tested_by_each_nodes_own_fit_however_strong_the_edge(correlation):
     y = np.random.default_rng(0).multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], 500)

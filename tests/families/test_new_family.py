@@ -58,6 +58,7 @@ def probabilities(theta, zeros, y):
     return zero * (y == 0) + (1 - zero) * base.pmf(y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zeros", ["zero_inflation", "hurdle"])
 def test_its_likelihood_and_its_means_are_scipys(zeros):
     regression = pms.Regression("y ~ x", DATA, "geometric", offset="log_time", loss="likelihood", **{zeros: "~ 1"})
@@ -94,6 +95,7 @@ def test_it_takes_groups_zeros_and_an_offset_at_once():
     assert draws.mean() == pytest.approx(means[:60].mean(), rel=0.2)
 
 
+@pytest.mark.slow
 def test_its_mean_behind_a_hurdle_is_averaged_over_groups():
     regression = pms.Regression("grouped ~ x + (1 | g)", DATA, "geometric", offset="log_time", hurdle="~ 1")
     fit = regression.fit()

@@ -74,6 +74,7 @@ def test_a_declared_family_with_a_pole_gets_the_loss_that_allows_one():
     assert abs(fit.params["shape"] - 0.8) < 3 * fit.se["shape"]
 
 
+@pytest.mark.slow
 def test_a_network_of_a_new_node_is_fitted_and_drawn_as_its_enumeration_says():
     states = np.array(list(product(range(18), repeat=3)))
     log_mu, s = np.array([0.3, 0.1, 0.9]), np.log1p(states)
@@ -98,6 +99,7 @@ def test_normal_nodes_give_the_gaussian_network():
     np.testing.assert_allclose(fit.params["interaction"], -precision[np.triu_indices(3, 1)], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["ordinal_graph", "count_graph"])
 def test_a_loss_without_steps_serves_a_network(family):
     data = frame(np.random.default_rng(0).poisson(1.5, (300, 3)).clip(0, 4))

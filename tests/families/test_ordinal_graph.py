@@ -68,6 +68,7 @@ def test_many_states_are_drawn_by_chains_that_say_so():
     assert stats.binomtest((np.diff(y) == 0).sum(), 400 * 16, special.expit(0.6)).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_chains_that_stay_in_their_mode_are_reported():
     law = pms.OrdinalGraph(np.tile([0, -16.0], (17, 1)), np.full((17, 17), 2.0)).law()
     with finds("not mixed"):

@@ -38,6 +38,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_likelihood_is_scipys_at_its_maximum_and_the_default_is_near(family):
     response, logs = FAMILIES[family]
@@ -51,6 +52,7 @@ def test_the_likelihood_is_scipys_at_its_maximum_and_the_default_is_near(family)
     ).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_means_are_those_of_the_draws_and_their_residuals_are_uniform(family):
     response = FAMILIES[family][0]
@@ -67,6 +69,7 @@ def own_von_mises(mu, kappa):
     return pms.Density(lambda y: kappa * pt.cos(y - mu), support=pms.Circle())
 
 
+@pytest.mark.slow
 def test_a_users_density_of_an_angle_gets_the_same_means_residuals_and_log_density():
     found = []
     for family in ("von_mises", pms.Family(own_von_mises, mu="identity", kappa="log")):
@@ -77,6 +80,7 @@ def test_a_users_density_of_an_angle_gets_the_same_means_residuals_and_log_densi
         np.testing.assert_allclose(one, other, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_directions_pass_through_pi_without_a_break():
     regression, turned = (
         pms.Regression("y ~ x + f", DATA.assign(y=y), "von_mises")
@@ -90,6 +94,7 @@ def test_directions_pass_through_pi_without_a_break():
     assert np.abs(np.diff(pms.plot_mean(regression, fit, "x").lines[0].get_ydata())).max() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "name"), [("von_mises", "kappa"), ("dirichlet", "phi"), ("truncated_normal", "sigma")]
 )
@@ -105,6 +110,7 @@ def test_a_parameter_with_a_formula_is_predicted_by_its_name(family, name):
     )
 
 
+@pytest.mark.slow
 def test_a_detection_limit_stands_in_for_zero_shares_and_the_summary_says_so():
     shares = DATA[list("abc")].to_numpy().copy()
     shares[:20] = [0.4, 0.6, 0]
@@ -153,6 +159,7 @@ def test_a_users_density_between_two_bounds_is_normalised():
     np.testing.assert_allclose(density.log_probability(np.ones(2)), stats.truncnorm.logpdf(1, -1, [2, 30]))
 
 
+@pytest.mark.slow
 def test_opposite_levels_are_doubted_under_the_atan_and_fitted_by_the_advised_family():
     data = pd.DataFrame({"south": np.repeat([0, 1], 500)})
     data["y"] = np.random.default_rng(1).vonmises(0.5 + np.pi * data["south"], 2)
@@ -163,6 +170,7 @@ def test_opposite_levels_are_doubted_under_the_atan_and_fitted_by_the_advised_fa
     assert abs(abs(estimate) - np.pi) < 3 * se < 0.2
 
 
+@pytest.mark.slow
 def test_plots_keep_angles_in_one_piece_and_name_each_share():
     rng = np.random.default_rng(1)
     data = pd.DataFrame(rng.dirichlet([3, 4, 5], 200), columns=list("abc")).assign(x=rng.uniform(-1, 1, 200))

@@ -96,6 +96,7 @@ NO_ESTIMATE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NO_ESTIMATE)
 def test_parameters_without_an_estimate_are_named(fit, name):
     x, y, message = NO_ESTIMATE[name]

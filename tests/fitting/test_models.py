@@ -13,6 +13,7 @@ X, Y = counts()
 NORMAL = np.random.default_rng(0).normal(2, 3, 300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make_nu",
     [
@@ -159,6 +160,7 @@ def test_a_mode_on_a_priors_kink_is_explained():
         pms.fit_map()
 
 
+@pytest.mark.slow
 def test_an_ordering_that_binds_is_explained():
     with pm.Model(), pytest.raises(pms.ConvergenceError, match="ordering binds"):
         levels = pm.Normal("levels", shape=2, transform=pm.distributions.transforms.ordered, initval=[0, 1])

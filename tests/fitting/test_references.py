@@ -73,6 +73,7 @@ def test_the_length_biased_gamma():
         assert_fit_matches("length_biased_gamma", pms.fit_map())
 
 
+@pytest.mark.slow
 def test_the_count_graph():
     data = pd.read_csv(DATA / "count_graph.csv")
     with pm.Model():

@@ -41,6 +41,7 @@ def on_glmmtmb_scales(params):
     return {scales[name][0]: scales[name][1](params[name].to_numpy()) for name in params}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.filterwarnings("ignore:A few rows have so much leverage")
 def test_the_likelihood_gives_the_fit_of_glmmtmb(name):
@@ -67,6 +68,7 @@ def test_zeros_far_below_the_other_counts_are_as_well_known_as_by_likelihood(key
     assert (fit["se"] / exact["se"]).between(0.95, 1.1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A few rows have so much leverage")
 def test_an_offset_is_an_exposure():
     regression = pms.Regression("incidents ~ period", SHIPS, "cmp_mean", offset="log_service")

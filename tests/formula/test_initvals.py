@@ -18,6 +18,7 @@ def two_peaks(mu):
     return pms.Density(lambda y, m: -pt.sqr(y - pt.sqr(m)) / 2, mu, support=pms.Reals())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [-1, 1])
 @pytest.mark.parametrize("priors", [None, {}])
 def test_the_start_chooses_among_equal_minima(sign, priors):
@@ -26,6 +27,7 @@ def test_the_start_chooses_among_equal_minima(sign, priors):
     assert found == pytest.approx(sign * np.sqrt(DATA["a"].mean()), abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "family", "priors", "initvals"),
     [

@@ -57,6 +57,7 @@ def grouped(zeros):
     return fitted("y ~ x + (1 | g)", zeros)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_predictions_and_marginal_effects_are_their_formulas_without_a_sum(plain, zeros, kind, monkeypatch):
     (regression, fit), x = plain, COUNTS["x"].to_numpy()
@@ -84,6 +85,7 @@ def test_groups_are_seen_or_averaged_over(grouped, zeros, kind):
     assert_delta_method(regression.predict(fit, NEW[["x"]], kind=kind, groups="average"), average, fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS[1:])
 def test_draws_agree_with_the_delta_method(grouped, kind):
     regression, fit = grouped

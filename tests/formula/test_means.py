@@ -62,6 +62,7 @@ def test_contrasts_are_differences_of_the_means(between, rows):
     np.testing.assert_allclose(table["p_adjusted"], multipletests(table["p_value"], method="holm")[1])
 
 
+@pytest.mark.slow
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=12), st.sampled_from([("holm", "holm"), ("fdr", "fdr_bh")]))
 def test_adjustments_are_those_of_statsmodels(p_values, names):
     np.testing.assert_allclose(adjusted(np.array(p_values), names[0]), multipletests(p_values, method=names[1])[1])
@@ -73,12 +74,14 @@ def test_terms_are_tested_as_statsmodels_tests_them():
     np.testing.assert_allclose(table[["statistic", "df"]], expected[["statistic", "df_constraint"]].astype(float), 1e-5)
 
 
+@pytest.mark.slow
 def test_each_formula_has_its_terms():
     regression = pms.Regression("y ~ arm", DATA, "cmp_mean", dispersion="~ arm", hurdle="~ x")
     table = regression.wald_test_terms(regression.fit(cov_type="HC3"))
     assert table.loc[["arm", "dispersion: arm", "hurdle: x"], "df"].tolist() == [2, 2, 1]
 
 
+@pytest.mark.slow
 def test_a_posterior_gives_nearly_the_tables_of_its_fit():
     idata = REGRESSION.sample(1000, **UNCOMPILED)
     for table in (lambda result: REGRESSION.contrasts(result, "arm", scale="ratio"), lambda r: pms.derive(r, peak)):
@@ -105,6 +108,7 @@ def test_derive_names_what_is_no_number():
     assert table["estimate"].isna().tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_a_linear_effect_is_the_coefficient():
     regression = pms.Regression("y ~ arm", DATA, "cmp_mean")
     fit = regression.fit(cov_type="HC3")

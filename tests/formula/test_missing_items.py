@@ -38,6 +38,7 @@ def fit(data):
     return regression(data).fit()
 
 
+@pytest.mark.slow
 def test_the_fit_solves_the_expected_gradient_and_has_its_sandwich(data):
     data = data.assign(o=0.5 * (data["x"] > 0))
     states = np.array(list(product(range(3), repeat=3)))
@@ -85,6 +86,7 @@ def test_a_sample_of_the_completions_agrees_with_their_list(monkeypatch):
     pd.testing.assert_frame_equal(drawn, again)
 
 
+@pytest.mark.slow
 def test_weights_clusters_and_blank_rows_mean_what_they_do_without_gaps(data, fit):
     tripled = data.loc[data.index.repeat(3)].reset_index()
     others = [
@@ -98,6 +100,7 @@ def test_weights_clusters_and_blank_rows_mean_what_they_do_without_gaps(data, fi
         np.testing.assert_allclose(found["se"], fit.summary()["se"], rtol=0.005)
 
 
+@pytest.mark.slow
 def test_gaps_are_read_from_any_type_of_item(data):
     plain = data.assign(y1=(data["y1"] > 0).mask(data["y1"].isna()).astype(float))
     expected = regression(plain).fit()
@@ -111,6 +114,7 @@ def test_gaps_are_read_from_any_type_of_item(data):
     assert_same_fit(regression(whole).fit(), pms.Regression("y0 + y1 + y2 ~ 1", whole, "ordinal_graph").fit())
 
 
+@pytest.mark.slow
 def test_a_stored_fit_predicts_and_checks_every_row(data, fit):
     reg, loaded = pickle.loads(pickle.dumps((regression(data), fit)))
     assert_same_fit(fit, reg.fit())

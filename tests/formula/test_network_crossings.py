@@ -35,6 +35,7 @@ def test_a_failure_advises_the_argument_that_brings_in_the_priors():
             regression.fit(use_prior=False)
 
 
+@pytest.mark.slow
 def test_a_horseshoe_is_sent_to_sample():
     regression = pms.Regression("a + b + c ~ 1", items(200), "ordinal_graph", priors={"interaction": "horseshoe"})
     with pytest.raises(pms.ConvergenceError, match=r"horseshoe.*use sample"):
@@ -50,6 +51,7 @@ def test_a_few_stray_draws_decide_no_p_value_and_a_spike_does():
     assert 0.08 < spiked < 0.1
 
 
+@pytest.mark.slow
 def test_a_large_table_is_compared_as_its_rows_would_be():
     table = pd.DataFrame(product([0, 1], repeat=4), columns=list("abcg"))
     table["n"] = np.random.default_rng(0).poisson(10**7 * np.exp(0.5 * table["a"] * table["b"] - table["g"]))
@@ -62,6 +64,7 @@ def test_a_large_table_is_compared_as_its_rows_would_be():
     np.testing.assert_allclose(edges["p_value"], wald["p_value"], atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_comparison_refuses_a_size_bias():
     bias = {"log_weight": lambda y: 0.3 * y[:, 0] * y[:, 1]}
     regression = pms.Regression("a + b + c ~ g", items(200), "ordinal_graph", edges="~ g", **bias)

@@ -38,6 +38,7 @@ def by_sex(items):
     return reg, reg.fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", [Network(8), Network(5, 5)], ids=repr)
 def test_the_fit_is_as_precise_as_exact_maximum_likelihood(network):
     data = network.draw(20_000, np.random.default_rng(0))
@@ -268,6 +269,7 @@ def test_the_plot_takes_a_coefficient_no_lines_and_positions_in_the_place_of_net
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_long_names_go_into_a_key_and_groups_share_a_layout_and_a_scale():
     names = [f"a_rather_long_question_number_{j}" for j in range(12)]
     ends = {"first": names[:-1], "second": names[1:], "p_adjusted": 0.01}
@@ -312,6 +314,7 @@ def test_a_gaussian_network_needs_more_rows_than_responses_not_than_parameters()
         regression(data[:12], Network(12).formula, "truncated_normal", lower=None).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(rests in effect|so much leverage)")
 def test_a_barely_significant_pair_among_few_rows_is_called_doubtful():
     noise = np.random.default_rng(0).standard_normal((80, 8))
@@ -342,6 +345,7 @@ def test_refusals_name_the_way_on(items):
         regression(items, cluster=np.arange(900) % 5).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "levels"), [("ordinal_graph", 2), ("count_graph", 4)])
 def test_an_empty_cell_within_a_group_of_edges_is_named(family, levels):
     data = pd.DataFrame(np.random.default_rng(0).integers(0, levels, (200, 3)), columns=list("abc"))

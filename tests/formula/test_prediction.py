@@ -14,6 +14,7 @@ def cmp_mean(log_lam, nu):
     return (y * special.softmax(y * log_lam - nu * special.gammaln(y + 1), axis=0)).sum(axis=0)
 
 
+@pytest.mark.slow
 def test_means_and_their_errors_match_a_brute_force_delta_method():
     regression = pms.Regression("y ~ x", COUNTS, offset="o")
     fit, new = regression.fit(), pd.DataFrame({"x": [0.0, 1.5], "o": [0.7, -1]}, index=["p", "q"])
@@ -104,6 +105,7 @@ def test_marginal_effects_match_the_variance_identity_and_brute_force():
     np.testing.assert_allclose(sampled["se"], table["se"], rtol=0.2)
 
 
+@pytest.mark.slow
 def test_means_of_several_responses_are_flagged_and_near_long_averages():
     regression = pms.Regression("y1 + y2 ~ x", pd.read_csv(DATA / "truncated_gaussian.csv"), "truncated_normal")
     fit, new = regression.fit(), {"x": [-2.0, 2.0]}

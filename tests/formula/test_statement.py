@@ -23,6 +23,7 @@ def assert_same_posterior(first, second):
         assert first.posterior.attrs[key] == second.posterior.attrs[key]
 
 
+@pytest.mark.slow
 def test_the_model_brings_its_clusters_even_through_a_pickle():
     regression = pms.Regression("y ~ x", COUNTS, "poisson", cluster="g")
     model = cloudpickle.loads(cloudpickle.dumps(regression.model))
@@ -39,6 +40,7 @@ def test_a_changed_model_keeps_its_clusters_and_is_read_from_its_graph():
     assert_same_fit(fit, pms.Regression("y ~ x", COUNTS, "poisson", cluster="g", loss="likelihood").fit(), "beta")
 
 
+@pytest.mark.slow
 def test_the_model_of_rows_with_gaps_is_sampled_through_their_completions():
     gapped = ITEMS.assign(a=ITEMS["a"].mask(ITEMS.index % 4 == 0))
     regression = pms.Regression("a + b + c ~ 1", gapped, "ordinal_graph", missing="integrate")
@@ -60,6 +62,7 @@ def test_a_horseshoe_has_one_calibration():
     assert_same_posterior(posterior, pms.sample(20, model=pms.calibrate(regression.model), **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["cmp", "negative_binomial"])
 def test_a_fit_with_priors_reads_the_design_matrices_and_agrees_with_the_graph(family):
     regression = pms.Regression("y ~ x", count_frame(nu=0.4), family, priors={"beta": pm.Normal.dist(2, 0.2)})

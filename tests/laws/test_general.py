@@ -30,6 +30,7 @@ CONTINUOUS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONTINUOUS)
 def test_continuous_laws_match_closed_forms(name):
     make, reference = CONTINUOUS[name]
@@ -75,6 +76,7 @@ def test_a_small_box_is_drawn_exactly():
     assert stats.chisquare(found, 20_000 * special.softmax(states @ field + states[:, 0] * states[:, 1])).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_chains_say_that_they_are_approximate_and_match_a_brute_force_sum():
     grid = np.array(list(product(range(60), repeat=2)))
     mass = special.softmax(

@@ -37,12 +37,14 @@ def test_directions_follow_von_mises_fisher(kappa):
     assert_follows(1 - y @ mean, stats.truncexpon(2 * kappa, scale=1 / kappa).cdf)
 
 
+@pytest.mark.slow
 def test_shares_have_the_beta_margins_of_a_dirichlet():
     y = draws(dirichlet, [0.3, 2.0, 5.0], support=pms.Simplex())
     for share, alpha in zip(y.T, [0.3, 2, 5], strict=True):
         assert_follows(share, stats.beta(alpha, 7.3 - alpha).cdf)
 
 
+@pytest.mark.slow
 def test_a_far_region_needs_an_example_and_is_then_filled_evenly():
     centre = np.array([4e5, 5e6])
 
@@ -55,12 +57,14 @@ def test_a_far_region_needs_an_example_and_is_then_filled_evenly():
     assert_follows(((y - centre) ** 2).sum(axis=1) / 1e6, "uniform")
 
 
+@pytest.mark.slow
 def test_a_binary_column_shifts_a_normal_one():
     y = draws(lambda y: -((y[:, 1] - y[:, 0]) ** 2) / 2 + y[:, 0], support=pms.Columns(pms.Integers(0, 1), pms.Reals()))
     assert stats.binomtest(int(y[:, 0].sum()), len(y), 1 / (1 + np.exp(-1))).pvalue > 0.001
     assert_follows(y[:, 1] - y[:, 0], "norm")
 
 
+@pytest.mark.slow
 def test_chains_that_stay_in_their_modes_bring_a_warning():
     with finds("not mixed"):
         draws(lambda y: 5000 * pt.cos(2 * y) + pt.cos(y), size=10, support=pms.Circle())

@@ -68,6 +68,7 @@ def test_a_join_that_moves_with_a_parameter_brings_a_warning():
         pms.pointwise_loss(huber, Y)
 
 
+@pytest.mark.slow
 def test_a_logp_may_close_over_a_model_variable():
     with pm.Model() as model:
         mu = pm.Normal("mu")

@@ -50,6 +50,7 @@ def test_the_scale_is_the_residual_sd_and_stays_valid_for_new_data():
     assert (np.abs(table["estimate"] - [1, 1, 2]) < 4 * table["se"]).all()
 
 
+@pytest.mark.slow
 def test_a_pole_at_the_bound_gets_the_squared_weight():
     y = np.random.default_rng(0).gamma(0.5, size=500)
     with pm.Model():

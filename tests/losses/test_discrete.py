@@ -24,6 +24,7 @@ def transformed_ratios(log_mass):
     return np.append(t, 1), np.append(0, t)
 
 
+@pytest.mark.slow
 @given(st.floats(-1, 2), st.floats(0.3, 3))
 def test_theorem_1_expected_loss_is_the_divergence_less_a_constant(log_lam, nu):
     truth = np.random.default_rng(0).dirichlet(np.ones(12))

@@ -125,6 +125,7 @@ def test_other_losses_find_a_far_location_too(setting, loss):
     assert (abs(table["estimate"] - truth) < 3.5 * table["se"]).all()
 
 
+@pytest.mark.slow
 def test_a_direction_that_is_no_plain_location_is_found_from_the_far_side():
     fit = pms.fit_map(model_of(two_harmonics)[0])
     assert np.cos(fit.params["mu"] + 2.6) > 0.98
@@ -147,6 +148,7 @@ def test_for_counts_it_is_the_efficient_loss():
     assert first.loss == second.loss
 
 
+@pytest.mark.slow
 def test_the_errors_of_a_kinked_density_hold_when_it_is_wrong():
     y = np.random.default_rng(0).normal(size=20_000)
     with pm.Model():

@@ -103,6 +103,7 @@ def test_a_spread_that_changes_with_a_covariate_costs_little_precision():
     assert (robust.summary()["se"] < 1.3 * exact.summary()["se"]).all()
 
 
+@pytest.mark.slow
 def test_a_density_with_a_pole_keeps_the_squared_weight():
     def gamma(mu, shape):
         return pms.Density.from_dist(pm.Gamma.dist(shape, shape / mu), support=pms.Interval(lower=0))
@@ -114,6 +115,7 @@ def test_a_density_with_a_pole_keeps_the_squared_weight():
     assert (np.abs(found.summary()["estimate"] - [0, 0.3, 3]) < 3 * found.summary()["se"]).all()
 
 
+@pytest.mark.slow
 def test_the_centres_follow_their_rows_through_set_data():
     data = spoilt(gaussian(), 10)
     with gaussian_model(data):

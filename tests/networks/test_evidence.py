@@ -25,6 +25,7 @@ def selected(data=ITEMS, formula=f"{FORMULA} ~ 1", family="ordinal_graph", **opt
     return regression.select_edges(regression.fit())
 
 
+@pytest.mark.slow
 @settings(max_examples=5, deadline=None)
 @given(st.integers(0, 10**6))
 def test_the_sampler_agrees_with_a_sum_over_all_graphs(seed):
@@ -41,6 +42,7 @@ def test_the_sampler_agrees_with_a_sum_over_all_graphs(seed):
     np.testing.assert_allclose(found.draws.mean(axis=(0, 1)), special.softmax(logs) @ means, atol=0.05)
 
 
+@pytest.mark.slow
 def test_one_edge_has_the_bayes_factor_of_its_estimate_and_standard_error():
     regression = pms.Regression("a + c ~ 1", ITEMS.head(300), "ordinal_graph")
     (edge,) = regression.select_edges(regression.fit(), draws=4000).edges.itertuples()
@@ -108,6 +110,7 @@ def test_a_gaussian_pair_is_tested_by_the_product_of_its_residuals(pair):
     assert stats.norm.isf(regression.network(regression.fit()).loc[pair, "p_value"] / 2) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_predictability_is_the_share_of_variance_that_the_others_explain():
     data, precision = gaussians()
     regression = pms.Regression(f"{FORMULA} ~ 1", data, "truncated_normal", lower=None)

@@ -70,6 +70,7 @@ def test_a_pairs_statistic_is_near_its_squared_z(items):
     np.testing.assert_allclose(np.sqrt(reg.compare_networks(fit).edges["statistic"]), np.abs(z), atol=0.15)
 
 
+@pytest.mark.slow
 def test_the_test_does_not_depend_on_the_coding(items):
     found = [
         [compared(items, "g + x", columns, edges=edges) for columns in ("g", "x", None)]
@@ -132,6 +133,7 @@ def test_what_cannot_be_compared_is_named(items):
         compared(items, permutations=0)
 
 
+@pytest.mark.slow
 def test_a_wald_test_of_a_small_group_warns_though_the_rows_are_many():
     network = Network(6, 3)
     data = network.draw(3000, np.random.default_rng(0)).assign(few=np.arange(3000) < 80)

@@ -10,6 +10,7 @@ from pymc_scorematch.compat import from_groups, get_group
 from tests.support import finds
 
 
+@pytest.mark.slow
 def test_each_entry_of_a_matrix_stands_beside_its_own_draws():
     rng = np.random.default_rng(1)
     x, arm = rng.normal(size=(900, 12)), rng.integers(0, 2, 900)
@@ -47,6 +48,7 @@ def as_a_direction(time):
     return across * np.cos(time) + up * np.sin(time)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wave",
     [

@@ -26,6 +26,7 @@ def fitted():
     return model, idata
 
 
+@pytest.mark.slow
 def test_predictions_keep_the_draws_and_follow_new_covariates(fitted):
     model, idata = fitted
     pm.set_data({"x": np.full(200, 3.0)}, model=model)
@@ -36,6 +37,7 @@ def test_predictions_keep_the_draws_and_follow_new_covariates(fitted):
     assert float(predicted["y"].mean()) == pytest.approx(float(expected), rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_prior_whose_data_changed_brings_a_warning(fitted):
     model, idata = fitted
     pm.set_data({"prior_sd": 1.0}, model=model)
@@ -43,6 +45,7 @@ def test_a_prior_whose_data_changed_brings_a_warning(fitted):
         pms.sample_posterior_predictive(idata, model, draws=5, **QUIET)
 
 
+@pytest.mark.slow
 def test_pymcs_own_predictive_sampling_is_told_that_a_term_is_no_response(fitted):
     model, idata = fitted
     with pytest.warns(UserWarning) as caught:
@@ -50,6 +53,7 @@ def test_pymcs_own_predictive_sampling_is_told_that_a_term_is_no_response(fitted
     assert any("pms.sample_posterior_predictive" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_predictions_for_new_rows_leave_the_observed_data_alone(fitted):
     model, idata = fitted
     set_group(idata, "observed_data", xr.Dataset({"y": ("row", Y + 1)}))

@@ -36,6 +36,7 @@ def arguments(monkeypatch):
     return of
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [{"target_accept": 0.97, "max_treedepth": 4}, {"nuts": {"target_accept": 0.97}}])
 def test_the_arguments_of_nuts_reach_the_step(arguments, given):
     found = arguments(cmp_model(X, Y, sd=2), tune=7, **given)
@@ -43,6 +44,7 @@ def test_the_arguments_of_nuts_reach_the_step(arguments, given):
     assert (found["tune"], found["chains"]) == (7, 4)
 
 
+@pytest.mark.slow
 def test_whoever_sees_transformed_values_sees_the_models_own(arguments):
     model = cmp_model(X, Y, sd=2)
     found = arguments(model, idata_kwargs={"include_transformed": True}, initvals={model["beta"]: [5.0, 0]})
@@ -50,6 +52,7 @@ def test_whoever_sees_transformed_values_sees_the_models_own(arguments):
     assert found["initvals"]["beta"] == [5, 0]
 
 
+@pytest.mark.slow
 def test_target_accept_reaches_pymc_where_nuts_shares_the_work(arguments):
     black_box = wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])(lambda value: np.asarray(2 * value))
     with cmp_model(X, Y, sd=2) as model:

@@ -82,6 +82,7 @@ def test_copies_of_a_row_in_one_cluster_add_no_information():
     np.testing.assert_allclose(twice.fit().summary()["se"], once["se"], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_kink_behind_a_formula():
     laplace = pms.Family(lambda mu, b: pms.Density.from_dist(pm.Laplace.dist(mu, b)), mu="identity", b="log")
     assert_near(pms.Regression("error ~ x", DATA, laplace, loss="moves").fit(), [50, 3, 2])

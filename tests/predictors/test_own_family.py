@@ -55,6 +55,7 @@ def test_the_start_and_the_priors_suit_any_unit_and_any_first_parameter(unit):
         assert (gap.abs() < allowed * wanted["se"][1:]).all()
 
 
+@pytest.mark.slow
 def test_the_support_is_the_density_s_own_unless_it_is_narrowed():
     family, y = (
         pms.Family(quartic, tilt="identity", steepness="log"),
@@ -66,6 +67,7 @@ def test_the_support_is_the_density_s_own_unless_it_is_narrowed():
         assert (np.abs(table["estimate"] - [0.5, 1, 0.6]) < 4 * table["se"]).all()
 
 
+@pytest.mark.slow
 def test_a_built_in_family_is_an_instance():
     data, family = count_frame(), pms.Family(lambda mu, nu: pms.MeanCMP(pt.log(mu), nu), mu="log", nu="log")
     assert_same_fit(*(pms.Regression("y ~ x", data, each, hurdle="~ x").fit() for each in (family, "cmp_mean")))
@@ -79,6 +81,7 @@ def test_a_logit_link_gives_logistic_regression_its_estimate():
     assert fit.params["beta"].item() == pytest.approx(np.log(y.mean() / (1 - y.mean())))
 
 
+@pytest.mark.slow
 def test_a_variable_that_the_function_reads_may_change_between_regressions():
     family, found = pms.Family(lambda mu: pms.TruncatedNormal(mu * factor, 1.0, None), mu="identity"), []
     for factor in (1, 2):  # noqa: B007

@@ -25,6 +25,7 @@ def test_a_coefficient_prevails_over_its_term_and_that_over_its_variable():
     )
 
 
+@pytest.mark.slow
 def test_normal_priors_by_name_are_the_same_vector_of_priors():
     wide, narrow = pm.Normal.dist(0, 3), pm.Normal.dist(1, 0.1)
     by_name = {"beta": wide, "arm": narrow, "gamma": wide, "gamma[x]": narrow}

@@ -37,6 +37,7 @@ def test_clusters_and_weights_are_resampled_as_what_they_stand_for():
             pms.bootstrap(fit)
 
 
+@pytest.mark.slow
 def test_failed_replicates_are_counted_and_reported():
     data = count_frame(200).assign(rare=np.arange(200) < 5)
     data.loc[:4, "y"] = [0, 0, 0, 1, 2]

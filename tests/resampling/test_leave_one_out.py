@@ -115,6 +115,7 @@ def test_models_of_other_units_are_refused(trait, other):
         pms.compare(dict(zip("ab", fits, strict=True)))
 
 
+@pytest.mark.slow
 def test_a_likelihoods_posterior_gets_the_loo_of_arviz():
     x, y = counts(60)
     with pm.Model() as model:
@@ -160,6 +161,7 @@ def test_the_ratios_are_the_calibrated_terms_own_values():
     np.testing.assert_allclose(result["pareto_k"], k, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_posterior_needs_its_own_model():
     regression = pms.Regression("y ~ x", DATA, "poisson")
     idata = regression.sample(50, **UNCOMPILED)

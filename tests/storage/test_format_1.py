@@ -18,6 +18,7 @@ NEW = {"x": [-1.0, 0.5], "o": [0.0, 0.1]}
 QUIET = {"random_seed": 0, "progressbar": False}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STORED["packed"])
 def test_results_in_format_1_still_bootstrap_predict_and_diagnose(name):
     (regression, fit, replicates), expected = map(pickle.loads, STORED["packed"][name]), STORED["expected"][name]

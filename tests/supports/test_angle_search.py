@@ -15,6 +15,7 @@ RNG = np.random.default_rng(0)
 COVARIATES = {"normal": RNG.normal(size=150), "days": np.arange(150.0) + 2000, "levels": np.arange(150) % 2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "level", "slope", "kappa"),
     [("normal", np.pi, 0, 3000), ("normal", -2, 6, 2), ("days", 1, -0.4, 5), ("levels", np.pi, 3, 500)],
@@ -28,6 +29,7 @@ def test_a_slope_is_found_however_the_angles_wrap(name, level, slope, kappa):
     assert (table["se"] < 0.2).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("formula", "change"), [("y ~ g + x", 0), ("y ~ g * x", -9)])
 @pytest.mark.parametrize("seed", range(3))
 def test_groups_may_head_and_turn_in_opposite_directions(formula, change, seed):

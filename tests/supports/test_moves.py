@@ -46,6 +46,7 @@ def volume_change(support, move, y):
     return np.linalg.slogdet(columns @ columns.T)[1] / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SUPPORTS)
 @settings(max_examples=6)
 @given(seed=st.integers(0, 1000), size=st.floats(0.01, 2.5), from_data=st.booleans())

@@ -23,6 +23,7 @@ def estimate(shares):
         return pms.fit_map().summary().iloc[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_remainder_gives_the_fit_of_the_exact_shares(dtype):
     percent = np.random.default_rng(0).multinomial(100, [0.33, 0.63, 0.04], 300)
@@ -33,6 +34,7 @@ def test_a_remainder_gives_the_fit_of_the_exact_shares(dtype):
     assert estimate(shares)["estimate"] == pytest.approx(exact["estimate"], abs=0.01 * exact["se"])
 
 
+@pytest.mark.slow
 def test_tiny_shares_of_a_sparse_dirichlet_are_no_zeros():
     shares = np.random.default_rng(0).dirichlet([0.08, 1, 2], 500)
     assert (shares < 1e-12).mean() > 0.03

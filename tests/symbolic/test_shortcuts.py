@@ -35,6 +35,7 @@ def mean_cmp(request):
     return [program_of([THETA], with_gradient(loss)) for loss in (plain, quick)]
 
 
+@pytest.mark.slow
 @settings(max_examples=10, deadline=None, derandomize=True)
 @given(offset=st.tuples(*[st.floats(-0.6, 0.6)] * 3), reach=st.sampled_from([0.2, 1]))
 def test_a_density_with_a_link_keeps_its_loss(mean_cmp, offset, reach):
@@ -88,6 +89,7 @@ def test_a_batch_gives_nan_only_for_the_point_without_a_value():
     np.testing.assert_allclose(function(np.array([[4.0, 1, 1], [-1, 1, 1]])), [np.log(2), np.nan])
 
 
+@pytest.mark.slow
 def test_a_negative_binomials_moves_share_their_calls_without_changing_the_loss():
     y = RNG.negative_binomial(5, 0.03, 400)
     losses = both(pms.NegativeBinomial(4 + X @ THETA[:2], THETA[2]), y, "efficient")
