@@ -28,6 +28,8 @@ FAR = 4.0
 _DRAWS = 2000
 
 _MOST_ROUNDS, _MOST_STEPS = 80, 20
+# The quadrature jumps where a group's mode does. So a cautious round does not seek a smaller fall in it than this.
+_LEAST_FALL = 2.5e-3
 # In standard errors: the last step, and how far the next longer rule may move the estimate.
 _TOLERANCE, _QUADRATURE_TOLERANCE = 5e-3, 2e-2
 # Steps under this many standard errors that stay as long in the predictors, for so many rounds, lead to no estimate.
@@ -157,12 +159,10 @@ class _Search:
             root = Spectrum(here.complete[:-1, :-1]).whitener()[others]
             metric[np.ix_(others, others)] = np.linalg.pinv(root @ root.T, rcond=0, hermitian=True)
         objective = Penalised(self.marginal, Ridge(theta, metric))
+        free = np.arange(len(theta))
+        search = Newton(objective, self.space, free, tolerance=0.5, most_steps=_MOST_STEPS, least_fall=_LEAST_FALL)
         try:
-            theta = (
-                Newton(objective, self.space, np.arange(len(theta)), tolerance=0.5, most_steps=_MOST_STEPS)
-                .run(theta)
-                .theta
-            )
+            theta = search.run(theta).theta
         except ConvergenceError as error:
             # A short rule may be too rough for the line search. What has no estimate shows in later rounds too.
             if error.reached is None:

@@ -37,8 +37,6 @@ _SMALL_CORRECTION = 0.01
 # The line search wants this share of the fall that the slope promises (Armijo's rule). It doubles a step up to this
 # length, and after so many halvings it shortens faster.
 _SUFFICIENT, _LONGEST, _HALVINGS = 1e-4, 64, 8
-# It gives up when a step promises under this share of the decrement at which the search would end anyway.
-_FUTILE = 0.01
 # A failure names the parameters that lately moved by this share of the most, and by this share of the whole path.
 _SUSPECT, _STILL = 0.02, 1e-6
 _USUAL_CAUSES = (
@@ -99,6 +97,8 @@ class Newton:
     # What to say of a failure, where the space has nothing to say.
     advice: str | None = None
     most_steps: int = 300
+    # A step is not shortened to promise less than this fall, so that the search does not creep up to a jump.
+    least_fall: float = 0.0
     _overflows: int = field(default=0, init=False)
 
     def run(self, start: np.ndarray) -> Minimum:
@@ -144,8 +144,7 @@ class Newton:
             # A search that creeps along a bending valley also makes little headway, but there the curvature changes.
             is_slight = spectrum.definite and decrement < _HIDDEN * unit and not drifting and change() < _STEADY
             is_stuck = is_slight and abs(decrement - before) < _SAME * before
-            least = 0 if drifting else _FUTILE * self.tolerance**2 * unit
-            found = None if is_stuck else self._advance(theta, here, step, near, least)
+            found = None if is_stuck else self._advance(theta, here, step, near)
             if self.kinked and (found is None or here.value - found[1].value < _SLIGHT * unit):
                 theta, here = found or (theta, here)
                 found = self._poll(theta, here, moving, spectrum, unit) if decrement > len(moving) * unit else None
@@ -200,12 +199,9 @@ class Newton:
                 return moving, spectrum, step
 
     def _advance(
-        self, theta: np.ndarray, here: Expansion, step: np.ndarray, near: bool, least: float
+        self, theta: np.ndarray, here: Expansion, step: np.ndarray, near: bool
     ) -> tuple[np.ndarray, Expansion] | None:
-        """Move along `step` to a lower value, stopping exactly on a bound if one is in the way.
-
-        It is not shortened to promise a fall of under `least`, or the search would creep up to a jump for ever.
-        """
+        """Move along `step` to a lower value, stopping exactly on a bound if one is in the way."""
         wall = np.where(step < 0, self.space.lower, self.space.upper)
         room = np.where(step != 0, (wall - theta) / step, np.inf)
         slope, noise = here.gradient @ step, 1e-14 * abs(here.value)
@@ -237,7 +233,7 @@ class Newton:
                 if self._overflows > _MOST_OVERFLOWS:
                     break
             length /= 2 if attempt < _HALVINGS else 8
-            if abs(slope) * length < least or np.array_equal(point(length), theta):
+            if abs(slope) * length < self.least_fall or np.array_equal(point(length), theta):
                 break
         return None
 

@@ -220,7 +220,7 @@ def test_a_search_does_not_creep_up_to_a_jump():
     space = ModelProblem(cmp_model(X[:, :1], Y)).space
     space.lower, space.upper = np.array([[-np.inf], [np.inf]])
     with pytest.raises(pms.ConvergenceError) as caught:
-        Newton(Cliff(), space, np.arange(1), tolerance=0.5).run(np.zeros(1))
+        Newton(Cliff(), space, np.arange(1), least_fall=2.5e-3).run(np.zeros(1))
     assert caught.value.reached == pytest.approx(1, abs=0.01)
     assert len(visited) < 200
 
