@@ -13,13 +13,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Transform
-from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.compat import start_at
 from pymc_scorematch.engine.model import Coordinates
 from pymc_scorematch.engine.space import Space
 from pymc_scorematch.errors import listing
+from pymc_scorematch.symbolic.batches import for_each
 from pymc_scorematch.symbolic.models import is_smooth, rebuilt, step_for
 from pymc_scorematch.symbolic.program import program_of
 from pymc_scorematch.symbolic.structure import stabilised
@@ -86,7 +86,7 @@ def _soft_transforms(model: pm.Model, space: Space, normal: np.ndarray) -> dict[
 def _metric(model: pm.Model, normal: np.ndarray, soft: Mapping[Any, SoftBounds]) -> np.ndarray | None:
     """Return the covariance of draws of theta in the coordinates that the sampler moves in, if it has an inverse."""
     coordinates, thetas = Coordinates(model), pt.dmatrix()
-    moved = vectorize_graph(stabilised([coordinates.unconstrained(soft)])[0], {coordinates.theta: thetas})
+    moved = for_each(stabilised([coordinates.unconstrained(soft)])[0], coordinates.theta, thetas)
     (values,) = program_of([thetas], [moved])(normal)
     if not np.isfinite(values).all():
         return None

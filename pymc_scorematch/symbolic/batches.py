@@ -35,9 +35,18 @@ def _batched(node: Apply, inputs: list[Any]) -> list[Variable]:
     return _put_back(vectorize_graph(on_inputs(node, singles, strict=True), batches), given, inputs)
 
 
-def vectorised(graphs: Sequence[Variable], batches: Mapping[Variable, Variable]) -> list[Any]:
+def _vectorised(graphs: Sequence[Variable], batches: Mapping[Variable, Variable]) -> list[Any]:
     """Return graphs of batches in the place of some inputs. One that reads only their shapes gains no axis."""
     return rebuild(graphs, _batched, batches)
+
+
+def for_each(graph: TensorVariable, single: TensorVariable, batch: TensorVariable) -> TensorVariable:
+    """Return a graph's values along a new first axis, with each member of `batch` in the place of the input `single`.
+
+    What does not read that input stays the object that it is, since it may be a model's variable.
+    """
+    (values,) = _vectorised([graph], {single: batch})
+    return values if values.ndim > graph.ndim else pt.broadcast_to(values, (batch.shape[0], *values.shape))
 
 
 class _ByMember(Op):
@@ -72,7 +81,7 @@ class _ByMember(Op):
         results = op.make_node(*given).outputs
         slopes = (op.pullback if hasattr(op, "pullback") else op.L_op)(given, results, weights)
         batches = dict(zip([*given, *results, *weights], [*inputs, *outputs, *cotangents], strict=True))
-        return list(map(self._shaped_like, vectorised(slopes, batches), inputs))
+        return list(map(self._shaped_like, _vectorised(slopes, batches), inputs))
 
     L_op = pullback  # Its name in PyTensor 2.
 

@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from pymc_scorematch.compat import SCAN_BENDS_WRONGLY, is_scan
-from pymc_scorematch.symbolic.batches import grad, vectorised
+from pymc_scorematch.symbolic.batches import for_each, grad
 from pymc_scorematch.symbolic.program import Program, with_lazy_branches
 from pymc_scorematch.symbolic.structure import depends, readers, stabilised
 
@@ -117,7 +117,7 @@ class Function(Transient):
             return None
         directions = pt.tensor(shape=(None, *self._theta.type.shape), dtype="float64")
         try:
-            (batch,) = vectorised([self._tangent[1]], {self._tangent[0]: directions})
+            batch = for_each(self._tangent[1], self._tangent[0], directions)
         except UNSUPPORTED:
             return None
         return Program([self._inputs, [self._theta], [directions]], [batch])

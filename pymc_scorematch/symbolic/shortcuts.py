@@ -13,13 +13,13 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor import scalar
 from pytensor.graph import Apply, Constant, Variable, ancestors, graph_inputs
-from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorConstant, TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 
 from pymc_scorematch.compat import CheckParameterValue, is_ifelse
+from pymc_scorematch.symbolic.batches import for_each
 from pymc_scorematch.symbolic.jets import Jet
 from pymc_scorematch.symbolic.program import Program, evaluate, with_lazy_branches
 from pymc_scorematch.symbolic.structure import on_inputs, readers, rebuild, stabilised, substitute
@@ -166,7 +166,7 @@ def at_many_points(
             return one_by_one(points)
 
     with suppress(NotImplementedError, TypeError, ValueError, AttributeError, IndexError):
-        batched = Program([[rows]], [vectorize_graph(scalar, {vector: rows})])
+        batched = Program([[rows]], [for_each(scalar, vector, rows)])
         if np.allclose(together(trials), one_by_one(trials), rtol=1e-11, atol=1e-6):
             return together
     return one_by_one

@@ -9,11 +9,11 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import simplex
 from pytensor import scalar
 from pytensor.graph import Constant, Variable, ancestors
-from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_scorematch.compat import CheckParameterValue, default_transform, initial_values, is_random
+from pymc_scorematch.symbolic.batches import for_each
 from pymc_scorematch.symbolic.program import evaluate, program_of
 from pymc_scorematch.symbolic.structure import labelled_like, readers, stabilised, substitute, unknowns
 
@@ -39,15 +39,7 @@ def on_copies(
         if not swaps:
             break
         (graph,) = substitute([graph], swaps)
-    # What does not read y must stay the object that it is, since it may be a model's variable.
-    inner = readers([graph], [free])
-    outer = {v: v.type() for each in inner - {free} for v in each.owner.inputs if not (v in inner or _is_fixed(v))}
-    batched = vectorize_graph(substitute([graph], outer)[0], {free: pt.specify_shape(copies, (None, *free.type.shape))})
-    return substitute([batched], {stand_in: variable for variable, stand_in in outer.items()})[0]
-
-
-def _is_fixed(variable: Variable) -> bool:
-    return isinstance(variable, Constant) or not isinstance(variable, TensorVariable)
+    return for_each(graph, free, pt.specify_shape(copies, (None, *free.type.shape)))
 
 
 @dataclass(frozen=True, eq=False)

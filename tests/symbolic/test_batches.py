@@ -7,7 +7,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.blockwise import Blockwise
 
-from pymc_scorematch.symbolic.batches import grad, vectorised
+from pymc_scorematch.symbolic.batches import for_each, grad
 from pymc_scorematch.symbolic.program import Program
 
 OPERATIONS = {
@@ -36,7 +36,14 @@ def test_two_derivatives_of_a_batched_operation_are_those_by_differences(operati
 def test_what_reads_only_a_shape_is_worked_out_once_for_a_batch():
     single, batch = pt.dmatrix(), pt.dtensor3()
     graph = pt.tril(single).reshape((single.shape[1], -1)) + pt.arange(single.shape[0])
-    (own,) = vectorised([graph], {single: batch})
+    own = for_each(graph, single, batch)
     values = np.random.default_rng(0).normal(size=(4, 2, 3))
     np.testing.assert_array_equal(*Program([[batch]], [own, vectorize_graph(graph, {single: batch})])(values))
     assert not any(isinstance(node.op, Blockwise) for node in toposort([own]))
+
+
+@pytest.mark.parametrize("graph_of", [lambda x: pt.arange(x.shape[0]), lambda x: pt.arange(3)], ids=["shape", "none"])
+def test_a_graph_that_ignores_the_values_has_a_row_for_each_member(graph_of):
+    single, batch = pt.dvector(), pt.dmatrix()
+    (values,) = Program([[batch]], [for_each(graph_of(single), single, batch)])(np.ones((2, 3)))
+    np.testing.assert_array_equal(values, [[0, 1, 2], [0, 1, 2]])
