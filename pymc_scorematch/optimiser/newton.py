@@ -14,8 +14,9 @@ from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
 from pymc_scorematch.numerics.matrices import TINY, Spectrum, block
 
 TOLERANCE = 1e-5
-# A search that meets so many lower points without finite derivatives is creeping along the edge of overflow.
-_MOST_OVERFLOWS = 30
+# A setback is a step that halving does not rescue, or a lower point without finite derivatives. After so many, a search
+# is creeping along a cliff.
+_MOST_SETBACKS = 30
 # The gain from a step of about a thirtieth of a standard error, in units of the Newton decrement of a whole one.
 _SLIGHT = 5e-4
 # The Hessian is steady if it changed by under this share in a step. A rough search, of a wider tolerance, does not ask.
@@ -99,7 +100,7 @@ class Newton:
     most_steps: int = 300
     # A step is not shortened to promise less than this fall, so that the search does not creep up to a jump.
     least_fall: float = 0.0
-    _overflows: int = field(default=0, init=False)
+    _setbacks: int = field(default=0, init=False)
 
     def run(self, start: np.ndarray) -> Minimum:
         """Return a local minimum, or raise `ConvergenceError`."""
@@ -219,7 +220,7 @@ class Newton:
                 return point(length), there
         for attempt in range(200):
             value = self.objective.value(point(length))
-            if falls(value, length):
+            if is_lower := falls(value, length):
                 # Far out, Newton's steps can be much too short.
                 while not attempt and length < _LONGEST and 2 * length < room.min():
                     further = self.objective.value(point(2 * length))
@@ -229,9 +230,9 @@ class Newton:
                 there = self.objective.expand(point(length))
                 if there.is_finite():
                     return point(length), there
-                self._overflows += 1
-                if self._overflows > _MOST_OVERFLOWS:
-                    break
+            self._setbacks += is_lower or attempt == _HALVINGS
+            if self._setbacks > _MOST_SETBACKS:
+                break
             length /= 2 if attempt < _HALVINGS else 8
             if abs(slope) * length < self.least_fall or np.array_equal(point(length), theta):
                 break
