@@ -225,6 +225,26 @@ def test_a_search_does_not_creep_up_to_a_jump():
     assert len(visited) < 200
 
 
+def test_a_search_does_not_creep_along_a_cliff():
+    path = []
+
+    class Ledge:
+        """A slope with a jump that stays just ahead, as a bending one does."""
+
+        def value(self, theta):
+            return -theta[0] + 100 * (theta[0] > path[-1] + 1e-4)
+
+        def expand(self, theta):
+            path.append(theta[0])
+            return Expansion(self.value(theta), -np.ones(1), np.eye(1))
+
+    space = ModelProblem(cmp_model(X[:, :1], Y)).space
+    space.lower, space.upper = np.array([[-np.inf], [np.inf]])
+    with pytest.raises(pms.ConvergenceError):
+        Newton(Ledge(), space, np.arange(1)).run(np.zeros(1))
+    assert len(path) < Newton.most_steps / 5
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_search_that_creeps_towards_infinity_is_not_taken_to_have_stalled(seed):
