@@ -147,7 +147,7 @@ def natural_bounds(dist: TensorVariable) -> tuple[Any, Any]:
     bounds = (None, None) if transform is None else transform_bounds(transform, dist)
     if bounds is None:
         raise ValueError(
-            "The support of this distribution is not a box. Pass support= only if it is positive on a whole box."
+            "The support of this distribution is not a box, so pass it as support=, such as pms.Simplex() for shares."
         )
     return bounds
 

@@ -85,7 +85,7 @@ class Density(BaseDensity):
             The result of a distribution's ``.dist(...)``.
         support : Support, optional
             A part of the distribution's support, to truncate it. By default the whole of a continuous
-            support, or the integers from 0.
+            support, or the integers from 0. It must be given if that is no box, as for a Dirichlet.
 
         Returns
         -------
