@@ -26,6 +26,8 @@ from pymc_scorematch.optimiser.newton import Newton
 # A row with more completions than this gets a sample of them: so many draws for each copy of the row.
 MOST_LISTED = 36
 DRAWS = 16
+# Few such rows cannot average out the draws' error. So they share this many completions, up to a limit for each.
+SHARED, _LARGEST_SHARE = 4000, 128
 _MOST_CELLS = 250_000_000
 _BLOCK_CELLS = 2_000_000
 _MOST_STEPS = 25
@@ -64,8 +66,10 @@ class Completer:
         sizes = [len(self._family.values(item)) for item in range(self._gaps.shape[1])]
         counts = np.where(self._gaps, sizes, 1).prod(axis=1, dtype=float)
         self._copies = np.maximum(np.ceil(copies), 1).astype(int)
-        self._is_drawn = counts > MOST_LISTED + DRAWS * (self._copies - 1)
-        counts = np.where(self._is_drawn, DRAWS * self._copies, counts).astype(int)
+        share = min(SHARED // max(self._copies[counts > MOST_LISTED].sum(), 1), _LARGEST_SHARE)
+        self._draws = max(DRAWS, share)
+        self._is_drawn = counts > np.maximum(MOST_LISTED + DRAWS * (self._copies - 1), share * self._copies)
+        counts = np.where(self._is_drawn, self._draws * self._copies, counts).astype(int)
         completions = counts[counts > 1].sum()
         if completions * len(family.start) > _MOST_CELLS:
             raise DataError(
@@ -89,7 +93,7 @@ class Completer:
         rows = np.repeat(np.flatnonzero(self._is_drawn), self._copies[self._is_drawn])
         is_drawn = self._is_drawn[self._source]
         if len(rows):
-            draws = family.draw_gaps(theta, self._covariates.take(rows), y[rows], self._gaps[rows], DRAWS)
+            draws = family.draw_gaps(theta, self._covariates.take(rows), y[rows], self._gaps[rows], self._draws)
             completed[is_drawn] = draws.reshape(-1, y.shape[1])
         statistics, offset = self._statistics(completed)
         # Draws are importance sampled, against the density that they came from.
@@ -115,7 +119,7 @@ class Completer:
     def _efficiency(self, shares: np.ndarray) -> float:
         """Return the draws' effective number over their number, on average."""
         squares = np.add.reduceat(shares**2, self._firsts)[self._is_drawn]
-        return float(np.sum(1 / squares) / (DRAWS * self._copies[self._is_drawn].sum())) if len(squares) else 1.0
+        return float(np.sum(1 / squares) / (self._draws * self._copies[self._is_drawn].sum())) if len(squares) else 1.0
 
     def _term(self, term: TermData, candidates: _Candidates, theta: np.ndarray) -> tuple[TermData, np.ndarray]:
         """Return the completions as weighted rows, and each one's share of its row."""
@@ -186,6 +190,6 @@ class Completer:
         names = self._family.names(np.abs(step) >= _SUSPECT * np.abs(step).max())
         raise ConvergenceError(
             f"The items that were observed give no stable estimate of {names}. A level is too rare, or too much is "
-            f"missing for {DRAWS} draws in each row. Merge rare levels, or leave out the items that are most "
+            f"missing for {self._draws} draws in each row. Merge rare levels, or leave out the items that are most "
             "often missing."
         )

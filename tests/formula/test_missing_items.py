@@ -87,6 +87,18 @@ def test_a_sample_of_the_completions_agrees_with_their_list(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("items", "allowed"), [(5, 1e-6), (6, 0.2)], ids=["listed", "drawn"])
+def test_a_few_rows_with_many_gaps_come_near_their_exact_sum(monkeypatch, items, allowed):
+    network = Network(items, 3)
+    data = network.draw(100, np.random.default_rng(0)).astype(dict.fromkeys(network.names, float))
+    data.loc[::4, network.names[1:]] = np.nan
+    found = regression(data, network.formula).fit().summary()
+    monkeypatch.setattr(completion, "MOST_LISTED", 243)
+    exact = regression(data, network.formula).fit().summary()
+    assert (np.abs(found["estimate"] - exact["estimate"]) / exact["se"]).max() < allowed
+
+
+@pytest.mark.slow
 def test_weights_clusters_and_blank_rows_mean_what_they_do_without_gaps(data, fit):
     tripled = data.loc[data.index.repeat(3)].reset_index()
     others = [

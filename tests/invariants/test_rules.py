@@ -31,6 +31,13 @@ RARE = [
         "network",
         749047,
     ),
+    Trial(
+        "a_frequency_is_so_many_rows",
+        "ordinal items",
+        ("context", "few rows", "many missing items", "priors by name"),
+        "derive",
+        636503,
+    ),
 ]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import pymc_scorematch as pms
+from pymc_scorematch.predictors import completion
 from tests.data import storing
 from tests.data.format_2 import store as release_0_2
 from tests.data.release_0_3 import store as release_0_3
@@ -26,6 +27,12 @@ CORRECTED = {
 
 # Many of these models suit their data badly, on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture(autouse=True)
+def draws_of_0_3(monkeypatch):
+    """Draw missing items as 0.3.0 did. Its few draws had an error of their own, which more of them would remove."""
+    monkeypatch.setattr(completion, "SHARED", 0)
 
 
 def unpacked(release, name):
