@@ -12,6 +12,7 @@ from scipy import linalg
 from pymc_scorematch.covariance.sandwich import Roles, Settings
 from pymc_scorematch.covariance.units import FEW_UNITS
 from pymc_scorematch.engine.model import ModelProblem
+from pymc_scorematch.engine.problem import TotalLoss
 from pymc_scorematch.engine.sources import GraphSource
 from pymc_scorematch.errors import suggestion
 from pymc_scorematch.numerics.matrices import ROUNDING, block
@@ -51,11 +52,15 @@ class Structure:
                 )
 
     def _near_start(self, seed: int) -> np.ndarray:
-        space = self.problem.space
+        """Return a random point beside the start. It lies nearer if the loss overflows, as under a vast covariate."""
+        space, loss = self.problem.space, TotalLoss(self.problem, self.problem.learning_rates)
         above, below = space.upper - space.start, space.start - space.lower
         side = np.where(above >= below, 1, -1) * ~self.problem.discrete
         size = np.minimum(np.maximum(above, below), np.where(space.start == 0, 1e-3, np.abs(space.start)))
-        return space.start + side * size * np.random.default_rng(seed).uniform(0.01, 0.1, len(size))
+        move = side * size * np.random.default_rng(seed).uniform(0.01, 0.1, len(size))
+        points = [space.start + share * move for share in (1, 1e-3, 1e-6)]
+        with np.errstate(all="ignore"):
+            return next((point for point in points if np.isfinite(loss.value(point))), points[0])
 
     def _mask(self, names: Sequence[str]) -> np.ndarray:
         mask = np.zeros(len(self.theta), dtype=bool)
