@@ -17,6 +17,7 @@ from pytensor.tensor import TensorVariable
 from scipy import special
 
 from pymc_scorematch.arrays import as_tensor
+from pymc_scorematch.compat import ParameterValueError
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.custom import Density
 from pymc_scorematch.engine.source import TermData
@@ -99,6 +100,8 @@ class Subsets:
         try:
             part, whole = Program([[symbol]], [self._rebuilt(rows, symbol)]), Program([[symbol]], [graph])
             agrees = np.allclose(part(self._y[rows])[0], whole(self._y)[0][rows])
+        except ParameterValueError:
+            raise
         except (ValueError, TypeError, IndexError, AssertionError):
             return None
         return (lambda y: part(y)[0]) if agrees else None
@@ -319,31 +322,43 @@ def _remedy(term: TermData, density: BaseDensity) -> str:
     )
 
 
+@np.errstate(all="ignore")
+def _report_first_fault(term: TermData, density: BaseDensity) -> None:
+    sample = _Sample.of(term, density.given_neighbours())
+    if objection := density.objection():
+        report("improper", objection)
+    elif term.loss.take(sample.rows).is_stale(term.y[sample.rows], sample.shares):
+        report(
+            "stale",
+            f"The robust loss of {term.name!r} was centred on other data, and takes most of these responses for "
+            "outliers. Build the model again on the present data.",
+        )
+    elif term.loss.uses_score and not density.is_regular and _has_near_kink(density, term.y):
+        report(
+            "kink",
+            f"The log density of {term.name!r} has nearly a kink in y, as a smoothed absolute value or a power of "
+            "abs(y - mu) has. A loss that takes derivatives in y then has many minima, and its standard errors may "
+            'be far too small. Use loss="moves", which takes none.',
+        )
+    elif fault := sample.fault():
+        report(fault.kind, fault.message)
+    elif sample.has_long_moves():
+        report(
+            "long moves",
+            f"The moves of {term.name!r} are long beside the spread of the fitted density, so few rows inform the "
+            "fit, and neither the estimates nor their errors are reliable. Pass loss=MovesLoss(steps=...) with "
+            "shorter steps.",
+        )
+
+
 def check_description(term: TermData, density: BaseDensity) -> None:
     """Report the first reason, if any, why a density with numeric parameters does not describe a term's data."""
-    with np.errstate(all="ignore"):
-        sample = _Sample.of(term, density.given_neighbours())
-        if objection := density.objection():
-            report("improper", objection)
-        elif term.loss.take(sample.rows).is_stale(term.y[sample.rows], sample.shares):
-            report(
-                "stale",
-                f"The robust loss of {term.name!r} was centred on other data, and takes most of these responses for "
-                "outliers. Build the model again on the present data.",
-            )
-        elif term.loss.uses_score and not density.is_regular and _has_near_kink(density, term.y):
-            report(
-                "kink",
-                f"The log density of {term.name!r} has nearly a kink in y, as a smoothed absolute value or a power of "
-                "abs(y - mu) has. A loss that takes derivatives in y then has many minima, and its standard errors may "
-                'be far too small. Use loss="moves", which takes none.',
-            )
-        elif fault := sample.fault():
-            report(fault.kind, fault.message)
-        elif sample.has_long_moves():
-            report(
-                "long moves",
-                f"The moves of {term.name!r} are long beside the spread of the fitted density, so few rows inform the "
-                "fit, and neither the estimates nor their errors are reliable. Pass loss=MovesLoss(steps=...) with "
-                "shorter steps.",
-            )
+    try:
+        _report_first_fault(term, density)
+    except ParameterValueError as error:
+        # The derivative in y drops PyMC's constraints, so a loss that is made of it can have its minimum beyond them.
+        report(
+            "improper",
+            f"The distribution of {term.name!r} needs {error}, which the fitted parameters break, so they are no valid "
+            "estimate. Keep them in range by a prior's support or by a link such as exp, or pass other initvals.",
+        )

@@ -16,7 +16,7 @@ from pymc_scorematch.compat import ParameterValueError
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.engine.source import Piece, Pieces, Source, Sums, TermData, slopes_of
 from pymc_scorematch.engine.space import Basis, Space, WorkingSpace, find_basis
-from pymc_scorematch.errors import Finding
+from pymc_scorematch.errors import ConvergenceError, Finding
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.numerics.jacobians import (
     Patch,
@@ -259,7 +259,15 @@ class Problem(Transient):
 
     def designs(self, term: int, theta: np.ndarray) -> Iterator[tuple[Rows, int, list[Predictor]]]:
         """Yield each block's rows, their number, and all its predictors."""
-        return ((r, n, [p for each in pieces for p in each.predictors]) for r, n, pieces in self.pieces(term, theta))
+        try:
+            for rows, count, pieces in self.pieces(term, theta):
+                yield rows, count, [predictor for piece in pieces for predictor in piece.predictors]
+        except ParameterValueError as error:
+            # A search moves only to where the loss is finite, so theta is the start or lies beside it.
+            raise ConvergenceError(
+                f"The distribution of {self.terms[term].name!r} needs {error}, which the starting point breaks. Keep "
+                "its parameters in range by a prior's support or by a link such as exp, or pass initvals."
+            ) from None
 
     def gram(self, theta: np.ndarray) -> np.ndarray:
         """Return the sum of J'J over all predictors."""

@@ -1,5 +1,7 @@
 """Inputs on which an optimiser could fail, or report a wrong number."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -143,3 +145,37 @@ def test_models_that_cannot_be_fitted_are_refused():
         pm.Bernoulli("switch", 0.5)
         with pytest.raises(ValueError, match=r"discrete free variables \(switch\)"):
             pms.fit_map()
+
+
+def with_a_linear_scale(**options):
+    """Return a model in which the scale of a distribution is negative at the priors' centre."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=300)
+    with pm.Model() as model:
+        scale = pm.Normal("a", 0, 5) + pm.Normal("b", 0, 5) * x - 0.5
+        y = np.exp(rng.normal(0, 0.3 + 0.4 * x))
+        pms.score_matching("y", pms.Density.from_dist(pm.LogNormal.dist(0, scale)), observed=y, **options)
+    return model
+
+
+@pytest.mark.parametrize("verb", [pms.fit_map, partial(pms.fit_map, use_prior=False), pms.calibrate])
+def test_a_start_that_breaks_a_constraint_is_named(verb):
+    with pytest.raises(pms.ConvergenceError, match=r"'y' needs sigma > 0.*initvals"):
+        verb(with_a_linear_scale(loss="moves"))
+
+
+def test_an_estimate_that_breaks_a_constraint_is_reported_and_initvals_cure_it():
+    model = with_a_linear_scale()
+    with finds("improper", "sigma > 0"):
+        mirrored = pms.fit_map(model, use_prior=False)
+    fit = pms.fit_map(model, use_prior=False, initvals={"a": 1})
+    assert float(fit.params["b"]) == pytest.approx(0.4, abs=3 * float(fit.se["b"]))
+    assert float(mirrored.params["b"]) == pytest.approx(-float(fit.params["b"]), rel=1e-3)
+
+
+def test_an_estimate_beyond_a_constraint_is_reported_where_the_loss_is_smooth_across_it():
+    y = np.random.default_rng(0).beta(2, 1, 500)
+    with pm.Model(), finds("improper", "lam > 0|mu > 0|mu >= 0"):
+        density = pms.Density.from_dist(pm.Exponential.dist(pm.Normal("rate", 1, 5)), pms.Interval(0, 1))
+        pms.score_matching("y", density, observed=y)
+        assert float(pms.fit_map().params["rate"]) < 0
