@@ -40,7 +40,6 @@ class Structure:
 
     def __init__(self, problem: ModelProblem, stated: Sequence[str] | None = None) -> None:
         self.problem = problem
-        self.theta = self._near_start(0)
         smooth = problem.reads.any(axis=0) & ~problem.discrete
         self.variables = {n: np.arange(w.start, w.stop) for n, w in problem.slices.items() if smooth[w].any()}
         self._stated = stated
@@ -50,6 +49,16 @@ class Structure:
                     f"effects names {name!r}, which is no continuous free variable that a term reads. For an effect "
                     f"written as sd * z, name z. {suggestion(str(name), self.variables)}"
                 )
+
+    @cached_property
+    def theta(self) -> np.ndarray:
+        """The point at which the model is read."""
+        return self._near_start(0)
+
+    @cached_property
+    def _second(self) -> np.ndarray:
+        """Another point, which shows what changes with theta."""
+        return self._near_start(1)
 
     def _near_start(self, seed: int) -> np.ndarray:
         """Return a random point beside the start. It lies nearer if the loss overflows, as under a vast covariate."""
@@ -63,7 +72,7 @@ class Structure:
             return next((point for point in points if np.isfinite(loss.value(point))), points[0])
 
     def _mask(self, names: Sequence[str]) -> np.ndarray:
-        mask = np.zeros(len(self.theta), dtype=bool)
+        mask = np.zeros(len(self.problem.space.start), dtype=bool)
         for name in names:
             mask[self.problem.slices[name]] = True
         return mask
@@ -116,7 +125,7 @@ class Structure:
             is_gone = np.abs(left) <= ROUNDING * np.abs(usual)
             factors = (is_gone & (usual != 0)).any(axis=0) & ~zeroed & ~larger
             if factors.any():
-                rescaled = self._influence(np.where(factors, self._near_start(1), at_zero))
+                rescaled = self._influence(np.where(factors, self._second, at_zero))
                 scaled |= zeroed & _differ(left, rescaled).any(axis=0)
                 scales |= factors & is_gone.all(axis=0)
         return scales, scaled
@@ -135,7 +144,7 @@ class Structure:
         """
         if not any(source.is_nonlinear for source in self.problem.sources):
             return []
-        gram = np.add(*(self.problem.gram(theta) * np.outer(theta, theta) for theta in map(self._near_start, (0, 1))))
+        gram = np.add(*(self.problem.gram(theta) * np.outer(theta, theta) for theta in (self.theta, self._second)))
         among = np.flatnonzero((np.diag(gram) > 0) & ~self.scales & ~self._products[1])
         if not len(among) or not np.isfinite(gram := block(gram, among)).all():
             return []
@@ -166,7 +175,7 @@ class Structure:
         for name in set(self.problem.hierarchy) & set(self.variables):
             assert prior is not None
             own = self._mask([name])
-            elsewhere = np.where(own, self.theta, self._near_start(1))
+            elsewhere = np.where(own, self.theta, self._second)
             changed = own & _differ(prior.gradient(self.theta), prior.gradient(elsewhere))
             # A discrete parent, or a bound that moves, changes no gradient here.
             found |= changed if changed.any() else own
