@@ -65,16 +65,16 @@ _MADE_OF_OTHERS = (
 
 
 def _in_order(initvals: Mapping[str, Any], layout: Layout) -> dict[str, np.ndarray]:
-    """Return initial values as arrays. A Series is matched to its variable by its labels."""
+    """Return initial values as arrays. A Series or a dict is matched to its variable by its labels."""
     if not isinstance(initvals, Mapping):
         raise TypeError('initvals must be a dict by variable, such as {"beta": [1.0, 0.5]}.')
     arrays = {}
     for name, value in initvals.items():
-        if isinstance(value, pd.Series) and layout.dims.get(name):
+        if isinstance(value, pd.Series | dict) and layout.dims.get(name):
             labels = list(layout.coords[layout.dims[name][-1]])
-            if sorted(value.index, key=str) != sorted(labels, key=str):
+            if sorted(value.keys(), key=str) != sorted(labels, key=str):
                 raise ValueError(f"The initial values of {name} must have the labels {labels}, or be a list.")
-            value = value[labels]
+            value = [value[label] for label in labels]
         arrays[name] = as_floats(value, f"The initial value of {name}")
     return arrays
 
@@ -489,7 +489,7 @@ class Regression(Interpretation):
             by default.
         initvals : dict, optional
             Starting values of whole variables, as in ``{"beta": [1.0, 0.5], "nu": 2}``: in the order of the summary, or
-            as a Series with the labels of `Fit.params`. The sd of a varying intercept takes none.
+            as a Series or dict with the labels of `Fit.params`. The sd of a varying intercept takes none.
 
         Returns
         -------

@@ -44,8 +44,9 @@ def test_a_start_is_on_the_scale_of_the_summary(formula, family, priors, initval
         np.testing.assert_allclose(space.variables(space.start)[name], value)
 
 
-def test_a_series_is_read_by_its_labels():
-    fit = pms.Regression("y ~ x", DATA, "poisson").fit(initvals={"beta": pd.Series({"x": 0.2, "Intercept": 1.0})})
+@pytest.mark.parametrize("kind", [pd.Series, dict])
+def test_labelled_values_are_read_by_their_labels(kind):
+    fit = pms.Regression("y ~ x", DATA, "poisson").fit(initvals={"beta": kind({"x": 0.2, "Intercept": 1.0})})
     assert source_of(fit)[0].space.start.tolist() == [1.0, 0.2]
 
 
