@@ -29,10 +29,11 @@ CORRECTED = {
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-@pytest.fixture(autouse=True)
-def draws_of_0_3(monkeypatch):
+@pytest.fixture
+def draws_of_0_3(name, monkeypatch):
     """Draw missing items as 0.3.0 did. Its few draws had an error of their own, which more of them would remove."""
-    monkeypatch.setattr(completion, "SHARED", 0)
+    if name == "missing, sampled":
+        monkeypatch.setattr(completion, "SHARED", 0)
 
 
 def unpacked(release, name):
@@ -54,6 +55,7 @@ def test_every_model_was_stored_and_every_correction_names_one():
 
 @pytest.mark.parametrize(("release", "name"), CASES)
 @pytest.mark.slow
+@pytest.mark.usefixtures("draws_of_0_3")
 def test_estimates_and_standard_errors_are_those_recorded(release, name):
     _, fit = RELEASES[release].MODELS[name]()
     estimates, errors = moved(fit.summary(), STORED[release]["recorded"][name])
@@ -63,6 +65,7 @@ def test_estimates_and_standard_errors_are_those_recorded(release, name):
 
 @pytest.mark.parametrize(("release", "name"), CASES)
 @pytest.mark.slow
+@pytest.mark.usefixtures("draws_of_0_3")
 def test_stored_results_still_bootstrap_predict_and_diagnose(release, name):
     regression, fit, replicates = unpacked(release, name)
     expected = STORED[release]["expected"][name]
@@ -76,6 +79,15 @@ def test_stored_results_still_bootstrap_predict_and_diagnose(release, name):
     if regression is not None:
         prediction = regression.predict(fit, RELEASES[release].NEW, kind="linear")
         np.testing.assert_allclose(prediction, expected["prediction"], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_stored_fit_with_drawn_items_bootstraps_with_more_draws():
+    _, fit, stored = unpacked("0.3.0", "missing, sampled")
+    again = pms.bootstrap(fit, 3, kind="rows", **storing.QUIET)
+    # The seed resamples the same rows, so only the error of the few draws parts the replicates.
+    for name, values in stored.replicates.items():
+        assert (np.abs(again.replicates[name] - values).to_numpy() <= np.asarray(fit.se[name])).all()
 
 
 @pytest.mark.parametrize(("release", "name"), [("0.2.0", "cmp_mean, efficient"), ("0.3.0", "moves, counts")])
