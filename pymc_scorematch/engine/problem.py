@@ -269,6 +269,7 @@ class Problem(Transient):
                 "its parameters in range by a prior's support or by a link such as exp, or pass initvals."
             ) from None
 
+    @np.errstate(all="ignore")
     def gram(self, theta: np.ndarray) -> np.ndarray:
         """Return the sum of J'J over all predictors."""
         total = np.zeros((len(theta), len(theta)))

@@ -129,7 +129,8 @@ def penalised(problem: Problem, adjustment: Adjustment, penalty: Objective, unme
         raise ConvergenceError(
             "The loss has a minimum, but the posterior has no smooth mode near it in "
             f"{listing(problem.space.labels[i] for i in error.suspects) or 'some parameter'}. A prior with a kink or "
-            "a pole (Laplace, horseshoe) does this; use sample, or use_prior=False."
+            "a pole (Laplace, horseshoe) does this, as can a loss that says little beside the priors. Use sample, or "
+            "use_prior=False."
         ) from None
     _check_off_plateau(problem, adjustment, theta)
     curvature = penalty.expand(theta).hessian

@@ -73,7 +73,10 @@ def _in_order(initvals: Mapping[str, Any], layout: Layout) -> dict[str, np.ndarr
         if isinstance(value, pd.Series | dict) and layout.dims.get(name):
             labels = list(layout.coords[layout.dims[name][-1]])
             if sorted(value.keys(), key=str) != sorted(labels, key=str):
-                raise ValueError(f"The initial values of {name} must have the labels {labels}, or be a list.")
+                raise ValueError(
+                    f"The initial values of {name} must have the labels {labels}, or be a list. They have the labels "
+                    f"{list(value.keys())}."
+                )
             value = [value[label] for label in labels]
         arrays[name] = as_floats(value, f"The initial value of {name}")
     return arrays

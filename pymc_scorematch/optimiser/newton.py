@@ -112,8 +112,8 @@ class Newton:
         if not here.is_finite():
             raise ConvergenceError(
                 "The loss, the prior or a derivative of them is not finite at the starting point. Look for "
-                "infinite covariates, and for log(0) or a power of 0 in logp at a row or its neighbour; or pass "
-                "initvals at which the density is positive in every row."
+                "a scale or a rate that starts at 0, for infinite covariates, and for log(0) or a power of 0 in logp "
+                "at a row or its neighbour; or pass initvals at which the density is positive in every row."
             )
         unit = np.nan if self.sketch is None else self.sketch.unit
         path, previous, drifting = [theta], here.hessian, 0
