@@ -25,6 +25,7 @@ from pymc_scorematch.errors import Finding, ImproperDensityError, gathered, list
 from pymc_scorematch.laws.base import LogDensity
 from pymc_scorematch.laws.markov import has_no_total, proposals
 from pymc_scorematch.losses.choice import remedies
+from pymc_scorematch.numerics.matrices import ROUNDING
 from pymc_scorematch.supports.box import Box
 from pymc_scorematch.symbolic.program import Program, evaluate
 from pymc_scorematch.symbolic.structure import dependents
@@ -192,8 +193,8 @@ class _Sample:
             return self._misfit("improper", "it is no distribution at {}", found if len(found) else self.rows)
         except ValueError:
             return None  # A wide law may be beyond the sums.
-        if doubts:
-            return None  # A heavy tail may have no mean.
+        if any(doubt.kind == "no moments" for doubt in doubts):
+            return None
         return self._means_far_out(part, means) or self._means_off(means)
 
     def _no_total(self, part: BaseDensity) -> Finding | None:
@@ -229,7 +230,9 @@ class _Sample:
         beyond = (high - low) * 4.0 ** np.arange(-2, 6)
         inside = np.append(np.quantile(self.term.y[self.rows], np.linspace(0, 1, 16)), np.linspace(low, high, 12))
         points = np.sort(np.concatenate([low - beyond, inside, high + beyond]))[:, None]
-        grid = part.box.clip(np.broadcast_to(points, (len(points), len(self.rows))))
+        # A pole shows only just inside its bound.
+        margin = 0 if part.support.discrete else ROUNDING * (high - low)
+        grid = part.box.clip(np.broadcast_to(points, (len(points), len(self.rows))), margin)
         values = np.nan_to_num([logp(line) for line in grid], nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
         mass = np.exp(values - values.max(axis=0)) * np.gradient(grid, axis=0)
         return (mass * grid).sum(axis=0) / mass.sum(axis=0)
@@ -360,5 +363,6 @@ def check_description(term: TermData, density: BaseDensity) -> None:
         report(
             "improper",
             f"The distribution of {term.name!r} needs {error}, which the fitted parameters break, so they are no valid "
-            "estimate. Keep them in range by a prior's support or by a link such as exp, or pass other initvals.",
+            "estimate. Keep them in range by a prior's support or by a link such as exp; or use "
+            'loss="moves", with initvals that are in range.',
         )

@@ -9,13 +9,14 @@ import numpy as np
 import pymc as pm
 from scipy import special
 
+from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.calibration.adjustment import Adjustment, CalibratedLoss, adjust
 from pymc_scorematch.calibration.calibrate import Calibrated, find_calibration
 from pymc_scorematch.calibration.calibrated_model import calibrated_model, calibration_of
 from pymc_scorematch.calibration.notes import posterior_attrs, with_findings
 from pymc_scorematch.checks.reliability import check_description
 from pymc_scorematch.checks.standard_errors import MUCH
-from pymc_scorematch.compat import get_group, has_group, set_group
+from pymc_scorematch.compat import ParameterValueError, get_group, has_group, set_group
 from pymc_scorematch.covariance.neighbours import dependence
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.engine.model import Coordinates, ModelProblem, term_data
@@ -27,6 +28,7 @@ from pymc_scorematch.posterior.independence import USE_NUTS, Options, sample_ind
 from pymc_scorematch.posterior.predictive import (
     add_log_likelihood,
     add_observed_data,
+    at_each_draw,
     central_density,
     merge_into,
     thin,
@@ -35,7 +37,7 @@ from pymc_scorematch.posterior.tuning import draws_for_metric, sampler_options, 
 from pymc_scorematch.symbolic.models import lowered, rebuilt
 from pymc_scorematch.symbolic.program import program_of
 from pymc_scorematch.symbolic.structure import unknowns
-from pymc_scorematch.term import Statement, model_terms, statement_of
+from pymc_scorematch.term import Statement, Term, model_terms, statement_of
 
 _CENTRE_DRAWS = 15
 # A draw is on the plateau if the loss has risen by under this share of its parabola. A few such draws change nothing.
@@ -55,11 +57,28 @@ _NO_PROPOSAL = (
 )
 
 
+@np.errstate(all="ignore")
+def _check_constraints(term: Term, y: np.ndarray, model: pm.Model, posterior: Any) -> None:
+    """Report draws at which a distribution is undefined. A calibrated loss holds only the stretched draws in range."""
+    try:
+        list(at_each_draw([term.density.logp(as_tensor(y, "y")).sum()], model, posterior))
+    except ParameterValueError as error:
+        report(
+            "improper",
+            f"The distribution of {term.name!r} needs {error}, which some draws break. They can predict nothing, "
+            "and the intervals reach beyond what is possible. Keep the parameters in range by a prior's support or by "
+            "a link such as exp.",
+        )
+
+
 def check_densities(posterior: Any, model: pm.Model) -> None:
-    """Report the densities that, at the posterior's centre, do not describe their data."""
+    """Report the densities that miss their data at the posterior's centre, or are undefined in some draws."""
     for term in model_terms(model):
         if all(rv.name in posterior for rv in unknowns(term.density.tensors)):
-            check_description(term_data(term), central_density(term, model, thin(posterior, _CENTRE_DRAWS)))
+            data, some = term_data(term), thin(posterior, _CENTRE_DRAWS)
+            check_description(data, central_density(term, model, some))
+            if not term.density.is_regular:
+                _check_constraints(term, data.y, model, some)
 
 
 def check_plateau(problem: Problem, adjustment: Adjustment, mode: np.ndarray, thetas: np.ndarray) -> None:

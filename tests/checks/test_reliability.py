@@ -5,11 +5,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 
 import pymc_scorematch as pms
 from pymc_scorematch.checks.reliability import check_description
 from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.errors import gathered
+from pymc_scorematch.posterior.sampling import check_densities
 from tests.support import QUICK, count_frame, design, finds
 
 SILENT = {"progressbar": False}
@@ -92,6 +94,21 @@ def test_the_true_density_is_never_at_fault(alpha):
 def test_a_tail_too_heavy_for_a_mean_is_no_fault():
     y = np.random.default_rng(0).standard_cauchy(300)
     assert not cautions(pms.Density(lambda y: -pt.log1p(y**2), support=pms.Reals()), y)
+
+
+def test_rows_with_a_pole_do_not_hide_means_that_fall_where_the_responses_rise():
+    x = np.append(np.linspace(8, 18, 30), 20.6)
+    gamma = pm.Gamma.dist(mu=39.2 - 1.89 * x, sigma=10.8)
+    assert "its means average" in cautions(pms.Density.from_dist(gamma), 0.05 * x**2.4)
+
+
+def test_draws_that_break_a_constraint_are_reported_though_their_centre_does_not():
+    y = np.random.default_rng(0).normal(size=200)
+    with pm.Model() as model:
+        pms.score_matching("y", pms.Density.from_dist(pm.Normal.dist(0, pm.Normal("sd"))), observed=y)
+    check_densities(xr.Dataset({"sd": (("chain", "draw"), [[1.0, 0.9, 1.1]])}), model)
+    with finds("improper", "sigma > 0, which some draws break"):
+        check_densities(xr.Dataset({"sd": (("chain", "draw"), [[1.0, -0.1, 1.1]])}), model)
 
 
 def test_several_counts_that_drive_each_other_away_are_found():
