@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor import scalar
 from pytensor.graph import Constant, Variable, graph_inputs
@@ -115,17 +116,24 @@ def far_outside(values: np.ndarray, y: np.ndarray) -> np.ndarray:
     return (values < low - margin) | (values > high + margin)
 
 
-def _choose_rows(count: int, parameters: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Return some rows, and how many each stands for. They crowd toward both ends of the first parameter."""
-    if count <= _ROWS:
-        return np.arange(count), np.ones(count)
+def _choose_rows(copies: np.ndarray, y: np.ndarray, parameters: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return some rows, and how many each stands for. They crowd toward both ends of the first parameter.
+
+    A table gives the same choice as the rows that it counts, so a frequent row may be chosen more than once.
+    """
+    count, total = len(copies), copies.sum()
+    if max(count, total) <= _ROWS:
+        return np.arange(count), copies
     drawn = np.random.default_rng(0).choice(count, min(count, _DRAWN), replace=False)
-    drawn = drawn[np.argsort(parameters[0][drawn, 0])] if parameters else drawn
-    edges = np.unique(np.round(len(drawn) * np.sin(np.linspace(0, np.pi / 2, _ROWS)) ** 2).astype(int))
-    rows, shares = drawn[(edges[:-1] + edges[1:]) // 2], np.diff(edges) * count / len(drawn)
+    drawn = drawn[np.lexsort([*y[drawn].reshape(len(drawn), -1).T, *(each[drawn, 0] for each in parameters[:1])])]
+    reached = np.cumsum(copies[drawn])
+    units = max(len(drawn), reached[-1])
+    edges = np.unique(np.round(units * np.sin(np.linspace(0, np.pi / 2, _ROWS)) ** 2))
+    middles = (edges[:-1] + edges[1:]) // 2 + 0.5
+    rows, shares = drawn[np.searchsorted(reached, middles * reached[-1] / units)], np.diff(edges) * total / units
     ends = [find(values[:, :_COLUMNS], axis=0) for values in parameters for find in (np.argmin, np.argmax)]
     extremes = np.setdiff1d(np.concatenate([rows[:0], *ends]), rows)
-    return np.append(rows, extremes), np.append(shares, np.ones(len(extremes)))
+    return np.append(rows, extremes), np.append(shares, np.minimum(copies[extremes], 1))
 
 
 @dataclass(frozen=True)
@@ -144,13 +152,14 @@ class _Sample:
         counted = np.arange(len(term.y)) if term.weights is None else np.flatnonzero(term.weights)
         everyone, subsets = len(counted) == len(term.y), Subsets(density, term.y)
         arrays = [each if everyone else each[counted] for each in subsets.by_row if each.ndim <= term.y.ndim]
-        places, shares = _choose_rows(len(counted), [each.reshape(len(each), -1) for each in arrays])
-        shares = shares * term.frequencies[counted[places]]
         observed = term.y if everyone else term.y[counted]
+        places, shares = _choose_rows(term.copies[counted], observed, [each.reshape(len(each), -1) for each in arrays])
+        shares = shares if term.sampling is None else shares * term.sampling[counted[places]]
         return cls(term, subsets, counted[places], shares / shares.sum(), observed, _remedy(term, density))
 
     def _misfit(self, kind: str, fault: str, rows: np.ndarray, remedy: str | None = None) -> Finding:
         """Word a `fault`, in which {} stands for the rows."""
+        rows = pd.unique(rows)
         first = sorted(rows[:_NAMED])
         where = f"positions {listing(first)}{' and others' * (len(rows) > _NAMED)} among the fitted rows"
         fault = fault.replace("{}", where)

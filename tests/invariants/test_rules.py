@@ -6,6 +6,7 @@ from tests.invariants.trials import Trial, one_round
 
 # Each of these reaches a guard that no other test does.
 RARE = [
+    Trial("a_frequency_is_so_many_rows", "dirichlet", ("own loss", "sharp"), "compare", 128869),
     Trial("units_move_only_what_they_should", "angles", ("millions",), "fit", 914567),
     Trial("units_move_only_what_they_should", "logistic", ("lower bound", "own loss", "sharp"), "wald_test", 80849),
     Trial("last_digits_change_nothing", "count network", ("edges", "frequencies"), "fit", 59823),
