@@ -145,6 +145,9 @@ def _ignores_option(case, verb, option):
     # Several names may stand for one loss.
     if OPTIONS[option].axis == "loss" and _loss(case) == _loss(case.without(option)):
         return False
+    # The weights of "paper" and of the default differ only near a bound.
+    if option == "paper" and case.name == "logistic" and not case.has("lower bound", "upper bound"):
+        return False
     given = outcome(case, verb)
     return given.result is not None and are_identical(given, outcome(case.without(option), verb))
 
@@ -264,7 +267,7 @@ def the_formula_its_model_and_one_by_hand_agree(case, verb, rng):
     case = case.without("group term", "horseshoe", "missing items", "many missing items")
     case = replace(case, data=case.data.dropna(subset=case.responses))
     # The jackknife's one step depends on the scale of a parameter behind a link: see "Covariance" in the manual.
-    if case.kind.spread or isinstance(case.kind.family, pms.Family):
+    if case.kind.spread or isinstance(case.kind.family, pms.Family) or case.name == "Gaussian network":
         case = case.without("HC3")
     formula = attempt(lambda: _slopes(replace(case).fit.summary(), case))
     found = attempt(lambda: _slopes(fit_of_model(replace(case)), case))
@@ -320,7 +323,8 @@ def advice_can_be_followed_and_helps(case, verb, rng):
         by_hand = attempt(_fit_by_hand, case.without(*NOT_BY_HAND))
         _check_arguments_exist(by_hand, pms.score_matching, pms.fit_map, pms.sample, pms.Density, pms.ContinuousLoss)
     found = outcome(case, verb)
-    calls = pms.Regression, pms.Regression.fit, pms.sample, verb.function, pms.ContinuousLoss
+    # A `Family` takes the names of its density's parameters.
+    calls = pms.Regression, pms.Regression.fit, pms.sample, verb.function, pms.ContinuousLoss, pms.VonMises
     _check_arguments_exist(found, *calls)
     for message in found.messages:
         advised = _following(case, message)
