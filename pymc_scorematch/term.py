@@ -398,6 +398,8 @@ class Statement:
         can be calibrated in each coefficient, where the model's own could only get a pooled rate.
     source : LinearSource, optional
         The term's design matrices, if the free variables are their coefficients.
+    guess : dict
+        Values of some free variables that are nearer to the estimate than the priors' centre.
     completed : pm.Model, optional
         For rows that lack items, the model of their weighted completions, which is the one to sample.
     cluster : array of labels, optional
@@ -416,6 +418,7 @@ class Statement:
     effects: Sequence[str] | None = None
     reference: pm.Model | None = None
     source: Any = None
+    guess: Mapping[str, np.ndarray] = field(default_factory=dict)
     completed: pm.Model | None = None
     cluster: Any = None
     units: Callable[[Any], Any] = lambda cluster: cluster

@@ -105,6 +105,14 @@ class Coordinates:
         """Mark the coordinates of the variables that meet a condition."""
         return np.concatenate([np.full(w.stop - w.start, bool(chosen(rv))) for rv, w in self.slices.items()])
 
+    def start_with(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return the start with other values for some variables, if they have that shape and their natural scale."""
+        theta = self.start.copy()
+        for rv, where in self.slices.items():
+            if rv.name in values and self._bounds[rv] and np.shape(values[rv.name]) == self.shapes[rv]:
+                theta[where] = np.ravel(values[rv.name])
+        return theta
+
     def is_merely_bounded(self, rv: TensorVariable) -> bool:
         """Say whether a variable has a transform that only enforces its prior's own fixed bounds."""
         transform = self.model.rvs_to_transforms[rv]
@@ -331,7 +339,8 @@ class ModelProblem(Problem):
         coordinates = Coordinates(model, initvals)
         data = [term_data(term) for term in terms]
         self.discrete = coordinates.where(lambda rv: not rv.dtype.startswith("float"))
-        designs = None if (coordinates.transformed() | self.discrete).any() else statement_of(model).source
+        statement = statement_of(model)
+        designs = None if (coordinates.transformed() | self.discrete).any() else statement.source
         graphs = _graphs_of(coordinates, [] if designs else terms)
         sources = [GraphSource(each, present_values(each.shared)) for each in graphs.terms]
         reads = [each.reads for each in graphs.terms] or [np.ones(len(coordinates.start), dtype=bool)]
@@ -342,10 +351,9 @@ class ModelProblem(Problem):
             np.array(reads),
             {name: (function, present_values(graphs.shared)) for name, function in graphs.penalties.items()},
         )
-        if designs:
-            # The family's first guess is nearer than the priors' centre.
-            guess, space = designs.space.start, self.space
-            space.start = np.where(coordinates.unstarted & ~space.at_bound(guess), guess, space.start)
+        # The family's first guess is nearer than the priors' centre.
+        guess = designs.space.start if designs else coordinates.start_with(statement.guess)
+        self.space.start = np.where(coordinates.unstarted & ~self.space.at_bound(guess), guess, self.space.start)
         self.space.edge_advice = " ".join(dict.fromkeys(filter(None, (term.density.edge_advice for term in terms))))
         self.is_regular = all(term.density.is_regular for term in terms)
         self.slices = {rv.name: where for rv, where in coordinates.slices.items()}

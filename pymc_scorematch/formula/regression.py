@@ -393,7 +393,8 @@ class Regression(Interpretation):
 
     def _statement(self, model: pm.Model) -> Statement:
         """Return what is known of a model that has this regression's term. The user may have changed the rest."""
-        rows, own, statement = self._rows, self._own_model, self._checks
+        rows, own = self._rows, self._own_model
+        statement = replace(self._checks, guess=self._of_free_variables(self._family.guess))
         term, *others = model_terms(model)
         names = [rv.name for rv in model.free_RVs]
         is_plain = names == self._family.coordinates and _variables_of(term) == set(names)
@@ -424,13 +425,13 @@ class Regression(Interpretation):
         options |= {} if cluster is None and neighbours is None else {"cluster": cluster, "neighbours": neighbours}
         return kind(self._attrs["formula"], self._data, **options)
 
-    def _model_problem(self, initvals: Mapping[str, Any]) -> ModelProblem:
+    def _of_free_variables(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """The default prior of a variable such as alpha lies on its inverse, which is then the free variable."""
-        starts = {**self._family.guess, **initvals}
-        for name in list(starts):
+        free = dict(values)
+        for name in values:
             if f"inverse_{name}" in self._own_model.named_vars:
-                starts[f"inverse_{name}"] = 1 / starts.pop(name)
-        return ModelProblem(self._own_model, starts)
+                free[f"inverse_{name}"] = 1 / free.pop(name)
+        return free
 
     def _problem(self, use_prior: bool, initvals: Mapping[str, Any] | None = None) -> Problem:
         rows = self._rows
@@ -439,8 +440,10 @@ class Regression(Interpretation):
             nodes = partial(self._family.block_nodes, rows.covariates)
             return self._grouped.problem(self._term, nodes, use_prior).started_at(initvals)
         problem = self._family.problem(rows.covariates, self._term)
+        if rows.gaps is None and self._has_nodes and not use_prior:
+            return problem.started_at(initvals)
         if rows.gaps is None:
-            return problem.started_at(initvals) if self._has_nodes and not use_prior else self._model_problem(initvals)
+            return ModelProblem(self._own_model, self._of_free_variables(initvals))
         if initvals:
             raise ValueError('With missing="integrate" the search finds its own start. Leave out initvals.')
         if not use_prior:
