@@ -58,6 +58,13 @@ class UnidentifiedError(ConvergenceError, DataError):
 class ImproperDensityError(ValueError):
     """A density has no finite, positive total at these parameters."""
 
+    # A mask of the rows that are at fault, or True for all of them.
+    rows: Any = True
+
+    def at(self, rows: np.ndarray) -> Self:
+        self.rows = rows
+        return self
+
 
 class BoundaryWarning(UserWarning):
     """An estimate lies on the edge of its range, or responses pile up on the edge of their support.

@@ -4,7 +4,6 @@ Score matching never sees the normaliser, so its minimum may be no distribution 
 from the responses. The check takes a sample of the rows, and those in which a parameter is largest or smallest.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -167,17 +166,6 @@ class _Sample:
             kind, f"The fitted density does not describe {self.term.name!r}: {fault}. {remedy or self.remedy}"
         )
 
-    def _improper(self, rows: np.ndarray) -> Iterator[int]:
-        """Find the rows without a law, by halving."""
-        try:
-            self.subsets.density(rows).law()
-        except ValueError:
-            if len(rows) == 1:
-                yield int(rows[0])
-            else:
-                for half in np.array_split(rows, 2):
-                    yield from self._improper(half)
-
     def fault(self) -> Finding | None:
         """Return what is wrong with the fitted density, if anything."""
         part = self.subsets.density(self.rows)
@@ -197,9 +185,9 @@ class _Sample:
         try:
             with gathered(quietly=True) as doubts:
                 means = np.broadcast_to(part.mean(), len(self.rows))
-        except ImproperDensityError:
-            found = np.array([row for _, row in zip(range(_NAMED + 1), self._improper(self.rows), strict=False)])
-            return self._misfit("improper", "it is no distribution at {}", found if len(found) else self.rows)
+        except ImproperDensityError as error:
+            improper = np.broadcast_to(error.rows, len(self.rows))
+            return self._misfit("improper", "it is no distribution at {}", self.rows[improper])
         except ValueError:
             return None  # A wide law may be beyond the sums.
         if any(doubt.kind == "no moments" for doubt in doubts):

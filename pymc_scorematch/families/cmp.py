@@ -93,7 +93,7 @@ class CMPLaw(SummedLaw):
                 f"CMP is no distribution in {describe_rows(improper)}, first at log_lam = {log_lam[first]:g}, "
                 f"nu = {nu[first]:g}. It needs nu > 0, or nu = 0 with lambda < 1. If these come from a fit, "
                 "the counts are too dispersed for CMP: try a negative binomial model."
-            )
+            ).at(improper)
         self._log_lam, self._nu = log_lam, nu
         with np.errstate(all="ignore"):
             self._centre = np.exp(np.nan_to_num(log_lam / nu))

@@ -157,7 +157,7 @@ class MeanCMP(MeanCounts):
             raise ImproperDensityError(
                 f"MeanCMP is no distribution in {describe_rows(np.isnan(log_lam))}: it needs a finite nu >= 0, and "
                 "a mean above 0 and below 2^53."
-            )
+            ).at(np.isnan(log_lam))
         return CMPLaw(log_lam, nu, lower, upper)
 
 

@@ -167,7 +167,7 @@ class NegativeBinomialLaw(SummedLaw):
             raise ImproperDensityError(
                 f"The negative binomial is no distribution in {describe_rows(bad)}: it needs alpha > 0, and a "
                 "mean above 0 and below 2^53."
-            )
+            ).at(bad)
         self._mu, self._kappa = np.exp(log_mu), kappa
         self._slope = log_mu - np.log1p(kappa * self._mu)
         super().__init__((log_mu, kappa), self._mu * (1 - kappa), lower, upper)

@@ -133,7 +133,7 @@ class NormalLaw(UnivariateLaw):
         if bad.any():
             raise ImproperDensityError(
                 f"The Gaussian is no distribution in {describe_rows(bad)}: it needs a finite mu and sigma > 0."
-            )
+            ).at(bad)
         self.rows = len(mu)
         self._mu = mu
         self._sigma = sigma

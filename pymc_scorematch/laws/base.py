@@ -107,7 +107,7 @@ def no_distribution(bad: np.ndarray) -> ImproperDensityError:
     return ImproperDensityError(
         f"The density is no distribution in {describe_rows(bad)}: it vanishes everywhere, or does not fall off "
         "fast enough to have a finite total. Check the parameters, or bound the support."
-    )
+    ).at(bad)
 
 
 def find_peak(logp: LogDensity, grid: np.ndarray, whole: bool) -> tuple[np.ndarray, np.ndarray]:
