@@ -240,7 +240,8 @@ class _Sample:
             return None
         low, high = self.observed.min(), self.observed.max()
         # The mean of a very heavy tail says nothing about where the mass is.
-        far &= part.cdf(high) - part.cdf(low - part.support.discrete) < _MASS_INSIDE
+        below, up_to_highest = part.cdf(np.array([[low - part.support.discrete], [high]]))
+        far &= up_to_highest - below < _MASS_INSIDE
         worst = np.argsort(-np.abs(means - low) * far)[: far.sum()]
         if not far.any():
             return None

@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import LARGEST_COUNT, as_floats
 from pymc_scorematch.errors import ApproximationWarning, DataError, listing, report
-from pymc_scorematch.laws.base import DiscreteLaw, Law, LogDensity, UnivariateLaw
+from pymc_scorematch.laws.base import DiscreteLaw, Law, LogDensity, StackedLogDensity, UnivariateLaw
 from pymc_scorematch.laws.curved import AngleLaw, resultants
 from pymc_scorematch.laws.general import Quadrature, Table, enumerate_box, tabulate
 from pymc_scorematch.laws.markov import Change, CoordinateChains, MarkovLaw, MoveChains
@@ -211,7 +211,8 @@ class BaseDensity(ABC):
             return self._law(shape, *self.support.limits(shape))
         return MarkovLaw(partial(MoveChains, self._logp_of_copies(dimension), self.support), shape)
 
-    def _logp_of_copies(self, dimension: int | None) -> LogDensity:
+    def _logp_of_copies(self, dimension: int | None) -> StackedLogDensity:
+        """This leaves out PyMC's constraints on the parameters, which `response_shape` and `numeric_logp` check."""
         y = response_placeholder(dimension)
         copies = pt.tensor(shape=(None, *y.type.shape), dtype="float64")
         program = Program([[copies]], [on_copies(self.bind(dimension).logp, y, copies)])
@@ -219,7 +220,7 @@ class BaseDensity(ABC):
 
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> Law:
         if len(shape) == 1:
-            return self._univariate_law(self.numeric_logp(None), lower, upper)
+            return self._univariate_law(self._logp_of_copies(None), lower, upper)
         if self.support.discrete and np.prod((upper - lower + 1).max(axis=0)) <= _MOST_STATES:
             return enumerate_box(self.numeric_logp(shape[1]), lower, upper)
         return MarkovLaw(partial(CoordinateChains, self._change(shape[1]), self.box), shape)
@@ -229,25 +230,26 @@ class BaseDensity(ABC):
         logp = self._logp_of_copies(dimension)
         return lambda y, j, values: logp(np.where(np.arange(dimension) == j, values[..., None], y)) - logp(y)
 
-    def _univariate_law(self, logp: LogDensity, lower: np.ndarray, upper: np.ndarray) -> Table | Quadrature:
+    def _univariate_law(self, logp: StackedLogDensity, lower: np.ndarray, upper: np.ndarray) -> Table | Quadrature:
         return tabulate(logp, lower, upper) if self.support.discrete else Quadrature(logp, lower, upper)
 
     def conditional_law(self, y: np.ndarray, coordinate: int) -> UnivariateLaw:
         """Return the law of one column of y given the others; for one response, its own law."""
         if y.ndim == 1:
             return self._single_law()
-        logp = self.numeric_logp(y.shape[1])
+        self.numeric_logp(y.shape[1])(y)
+        logp = self._logp_of_copies(y.shape[1])
         chosen = np.arange(y.shape[1]) == coordinate
         lower, upper = (bound[:, coordinate] for bound in self.box.limits(y.shape))
-        return self._univariate_law(lambda values: logp(np.where(chosen, values[:, None], y)), lower, upper)
+        return self._univariate_law(lambda values: logp(np.where(chosen, values[..., None], y)), lower, upper)
 
     def resultant(self) -> np.ndarray:
         """Return each row's mean of exp(i y), for one angle and numeric parameters."""
-        return resultants(self.numeric_logp(None), (self.response_shape()[0] or (1,))[0])
+        return resultants(self._logp_of_copies(None), (self.response_shape()[0] or (1,))[0])
 
     def _single_law(self) -> UnivariateLaw:
         if isinstance(self.support, Circle) and self.response_shape()[1] is None:
-            return AngleLaw(self.numeric_logp(None), self.resultant())
+            return AngleLaw(self._logp_of_copies(None), self.resultant())
         as_box(self.support)
         law = self.law()
         if not isinstance(law, UnivariateLaw):
@@ -294,9 +296,8 @@ class BaseDensity(ABC):
             (total,) = evaluate([self.log_normaliser()])
         else:
             box = Interval(-np.pi, np.pi) if isinstance(self.support, Circle) else self.box
-            total = self._univariate_law(
-                self.numeric_logp(None), *box.limits(self.response_shape()[0] or (1,))
-            ).log_total
+            limits = box.limits(self.response_shape()[0] or (1,))
+            total = self._univariate_law(self._logp_of_copies(None), *limits).log_total
         y = y if isinstance(self.support, Box) else evaluate([self.support.canonical(pt.constant(y))])[0]
         return self.numeric_logp(y.shape[1] if y.ndim == 2 else None)(y) - total
 

@@ -92,7 +92,7 @@ class CountDensity(Transient, BaseDensity):
         return f"{type(self).__name__} has no normaliser {where}."
 
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> DiscreteLaw:
-        return tabulate(self.numeric_logp(None), lower, upper)
+        return tabulate(self._logp_of_copies(None), lower, upper)
 
 
 class MeanCounts(CountDensity):

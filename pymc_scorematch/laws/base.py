@@ -9,6 +9,9 @@ from pymc_scorematch.errors import ImproperDensityError, describe_rows
 
 # Maps one response per row to one unnormalised log density per row.
 LogDensity = Callable[[np.ndarray], np.ndarray]
+# The same for several responses in each row, along a further first axis.
+StackedLogDensity = Callable[[np.ndarray], np.ndarray]
+_BLOCK_CELLS = 2**15
 # Mass below e^-32 of the peak's, about 1e-14, is left out.
 NEGLIGIBLE = 32.0
 
@@ -67,13 +70,14 @@ class DiscreteLaw(UnivariateLaw):
         """Return P(Y = y[i]) in row[i], for whole numbers y."""
 
 
-def on_grid(logp: LogDensity, grid: np.ndarray, fine: bool = False) -> np.ndarray:
+def on_grid(logp: StackedLogDensity, grid: np.ndarray, fine: bool = False) -> np.ndarray:
     """Evaluate a log density at (points, rows) responses in ascending or descending order.
 
     Far out in a tail that has died away, a value that is not finite has no mass. Overflow anywhere else is an
     error: between finite values, or on a `fine` grid next to a point that has mass.
     """
-    values = logp(grid[:, 0])[:, None] if grid.shape[1] == 1 else np.array([logp(line) for line in grid])
+    size = max(_BLOCK_CELLS // grid.shape[1], 1)
+    values = np.concatenate([logp(grid[first : first + size]) for first in range(0, len(grid), size)])
     finite = np.isfinite(values)
     kept = np.where(finite, values, -np.inf)
     lost = ~finite & (values != -np.inf)
@@ -110,7 +114,7 @@ def no_distribution(bad: np.ndarray) -> ImproperDensityError:
     ).at(bad)
 
 
-def find_peak(logp: LogDensity, grid: np.ndarray, whole: bool) -> tuple[np.ndarray, np.ndarray]:
+def find_peak(logp: StackedLogDensity, grid: np.ndarray, whole: bool) -> tuple[np.ndarray, np.ndarray]:
     """Zoom in on the best point of an ascending (points, rows) grid; return it and its log density."""
     rows = np.arange(grid.shape[1])
     for _ in range(24):

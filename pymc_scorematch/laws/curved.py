@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from pymc_scorematch.laws.base import Law, LogDensity, UnivariateLaw
+from pymc_scorematch.laws.base import Law, StackedLogDensity, UnivariateLaw, on_grid
 from pymc_scorematch.laws.general import Quadrature
 
 # The sum over so many angles is exact to rounding up to a concentration of about 50,000.
@@ -17,9 +17,10 @@ def within_half_a_turn(angles: np.ndarray, centre: np.ndarray | float = 0.0) -> 
     return centre + (angles - centre + np.pi) % (2 * np.pi) - np.pi
 
 
-def resultants(logp: LogDensity, rows: int) -> np.ndarray:
+def resultants(logp: StackedLogDensity, rows: int) -> np.ndarray:
     """Return each row's mean of exp(i y), whose angle is its mean direction."""
-    return np.exp(1j * _ANGLES) @ special.softmax([logp(np.full(rows, angle)) for angle in _ANGLES], axis=0)
+    grid = np.broadcast_to(_ANGLES[:, None], (len(_ANGLES), rows))
+    return np.exp(1j * _ANGLES) @ special.softmax(on_grid(logp, grid), axis=0)
 
 
 class DirectLaw(Law):
@@ -35,7 +36,7 @@ class DirectLaw(Law):
 class AngleLaw(UnivariateLaw):
     """One angle, with the circle cut opposite each row's mean direction."""
 
-    def __init__(self, logp: LogDensity, resultant: np.ndarray) -> None:
+    def __init__(self, logp: StackedLogDensity, resultant: np.ndarray) -> None:
         self.rows, self._centre = len(resultant), np.angle(resultant)
         self._line = Quadrature(lambda y: logp(within_half_a_turn(y)), self._centre - np.pi, self._centre + np.pi)
 

@@ -19,6 +19,7 @@ from pymc_scorematch.laws.base import (
     DiscreteLaw,
     Law,
     LogDensity,
+    StackedLogDensity,
     UnivariateLaw,
     find_peak,
     first_reaching,
@@ -83,7 +84,7 @@ def check_table_size(points: float, rows: int) -> None:
         )
 
 
-def tabulate(logp: LogDensity, lower: np.ndarray, upper: np.ndarray) -> Table:
+def tabulate(logp: StackedLogDensity, lower: np.ndarray, upper: np.ndarray) -> Table:
     """Tabulate any log mass function over all counts that carry mass, between bounds of shape (rows,)."""
     distances = np.unique(np.round(2 ** np.arange(0, 50, 0.5)))
     distances = distances[: 1 + np.searchsorted(distances, (upper - lower).max())]
@@ -153,7 +154,7 @@ def enumerate_box(logp: LogDensity, lower: np.ndarray, upper: np.ndarray) -> Enu
 class Quadrature(UnivariateLaw):
     """The law proportional to exp(logp) between bounds of shape (rows,)."""
 
-    def __init__(self, logp: LogDensity, lower: np.ndarray, upper: np.ndarray) -> None:
+    def __init__(self, logp: StackedLogDensity, lower: np.ndarray, upper: np.ndarray) -> None:
         self.rows, self._logp, self._lower, self._upper = len(lower), logp, lower, upper
         self._kinds = [np.isfinite(lower) & np.isfinite(upper), np.isfinite(lower), np.isfinite(upper)]
         with np.errstate(all="ignore"):
