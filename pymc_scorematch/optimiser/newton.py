@@ -13,7 +13,7 @@ from pymc_scorematch.engine.space import Space
 from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
 from pymc_scorematch.numerics.matrices import TINY, Spectrum, block
 
-TOLERANCE = 1e-5
+TOLERANCE, MOST_STEPS = 1e-5, 300
 # A setback is a step that halving does not rescue, or a lower point without finite derivatives. After so many, a search
 # is creeping along a cliff.
 _MOST_SETBACKS = 30
@@ -97,7 +97,7 @@ class Newton:
     kinked: bool = False
     # What to say of a failure, where the space has nothing to say.
     advice: str | None = None
-    most_steps: int = 300
+    most_steps: int = MOST_STEPS
     # A step is not shortened to promise less than this fall, so that the search does not creep up to a jump.
     least_fall: float = 0.0
     _setbacks: int = field(default=0, init=False)

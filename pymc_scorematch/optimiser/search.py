@@ -12,7 +12,7 @@ from pymc_scorematch.covariance.units import ROWS, MeasuredLoss
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import ConvergenceError, describe_rows, listing, report
 from pymc_scorematch.numerics.matrices import Spectrum, block
-from pymc_scorematch.optimiser.newton import TOLERANCE, Minimum, Newton, Sketch
+from pymc_scorematch.optimiser.newton import MOST_STEPS, TOLERANCE, Minimum, Newton, Sketch
 from pymc_scorematch.optimiser.starts import StartFinder, extreme_rows, informative, unwound
 
 # In standard errors. A shorter secant crosses too few kinks, and a longer one is biased.
@@ -74,12 +74,15 @@ def _is_own_continuous(problem: Problem) -> bool:
     return not problem.is_regular and not any(term.loss.is_likelihood or term.loss.discrete for term in problem.terms)
 
 
-def _descend(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: float = TOLERANCE) -> Minimum:
+def _descend(
+    loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: float = TOLERANCE, steps: int = MOST_STEPS
+) -> Minimum:
     measured = MeasuredLoss(loss)
     problem = loss.problem
     remedy = _LONG_MOVES if any(term.loss.steps for term in problem.terms) else _TRY_MOVES
     advice = _OWN_DENSITY.format(remedy) if _is_own_continuous(problem) else None
-    return Newton(measured, problem.space, free, measured.meat, tolerance, None, problem.has_kinks, advice).run(theta)
+    newton = Newton(measured, problem.space, free, measured.meat, tolerance, None, problem.has_kinks, advice, steps)
+    return newton.run(theta)
 
 
 def _from_subsample(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, smaller: Problem, unit: float) -> Minimum:
@@ -89,11 +92,11 @@ def _from_subsample(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, smalle
     return Newton(measured, loss.problem.space, free, measured.meat, sketch=sketch, kinked=smaller.has_kinks).run(theta)
 
 
-def _from_afar(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: float) -> Minimum:
+def _from_afar(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: float, steps: int) -> Minimum:
     """Reach the minimum from any start, by way of the losses' surrogates."""
     problem = loss.problem
     if all(term.loss.surrogate == term.loss for term in problem.terms):
-        return _descend(loss, free, theta, tolerance)
+        return _descend(loss, free, theta, tolerance, steps)
     found: list[Minimum] = []
     errors = []
     extreme = extreme_rows(problem, theta)
@@ -104,14 +107,14 @@ def _from_afar(loss: TotalLoss, free: np.ndarray, theta: np.ndarray, tolerance: 
     has_rest = any(rows.any() for rows in extreme) and all(term.frequencies.any() for term in rest[0].terms)
     for candidate in [problem, *(rest if has_rest else [])]:
         try:
-            start = _descend(TotalLoss(candidate, loss.rates, surrogate=True), free, start, _ROUGH).theta
+            start = _descend(TotalLoss(candidate, loss.rates, surrogate=True), free, start, _ROUGH, steps).theta
         except ConvergenceError as error:
             start = theta
             errors.append(error)
         if found and _is_downhill(loss, start, found[0]):
             continue
         try:
-            found.append(_descend(loss, free, start, tolerance))
+            found.append(_descend(loss, free, start, tolerance, steps))
         except ConvergenceError as error:
             errors.append(error)
     if not found:
@@ -162,21 +165,23 @@ def _from_best_start(problem: Problem, search: Callable[..., Minimum]) -> Minimu
     finder = StartFinder(problem, lambda free, theta: _descend(loss, free, theta, _ROUGH).theta)
     found, errors = list[Minimum](), list[ConvergenceError]()
 
-    def minima(starts: Iterable[np.ndarray]) -> Iterator[Minimum]:
+    def minima(starts: Iterable[np.ndarray], steps: int) -> Iterator[Minimum]:
         for start in starts:
             try:
-                yield _by_component(problem, informative(problem, start), search)
+                yield _by_component(problem, informative(problem, start), partial(search, steps=steps))
             except ConvergenceError as error:
                 errors.append(error)
 
-    for minimum in minima(finder.first()):
+    for minimum in minima(finder.first(), MOST_STEPS):
         if finder.follows_the_data(minimum.theta):
             return minimum
         found.append(minimum)
     ends = [error for error in errors if error.reached is not None]
-    # A search also fails from the far side of a direction.
+    # A search also fails from the far side of a direction. Where there is no minimum, each restart would follow the
+    # same valley, so they share the steps of one search.
     if ends and not found and _is_own_continuous(problem):
-        found = list(minima(finder.random()))
+        restarts = finder.random()
+        found = list(minima(restarts, MOST_STEPS // len(restarts)))
     # A minimum above the point where a search failed is no estimate.
     lowest = min((loss.value(error.reached) for error in ends), default=np.inf)
     found = [minimum for minimum in found if not loss.value(minimum.theta) > lowest]
