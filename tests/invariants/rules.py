@@ -16,6 +16,7 @@ from pymc.logprob.utils import ParameterValueError
 from scipy import stats
 
 import pymc_scorematch as pms
+from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.fitting.result import source_of
 from pymc_scorematch.symbolic.program import program_of
 from tests.invariants.crossings import NOT_BY_HAND, make_case
@@ -141,12 +142,17 @@ def _loss(case):
     return attempt(lambda: replace(case).regression.loss).result
 
 
+def _losses_at_start(case):
+    model = replace(case).regression.model
+    space = ModelProblem(model).space
+    return _potential(model, space.variables(space.start))
+
+
 def _ignores_option(case, verb, option):
-    # Several names may stand for one loss.
-    if OPTIONS[option].axis == "loss" and _loss(case) == _loss(case.without(option)):
-        return False
-    # The weights of "paper" and of the default differ only near a bound.
-    if option == "paper" and case.name == "logistic" and not case.has("lower bound", "upper bound"):
+    # Two losses may be one function: a step of 2 leaves 0 and 1, and a weight is 1 where there is no bound.
+    if OPTIONS[option].axis == "loss" and are_identical(
+        attempt(_losses_at_start, case), attempt(_losses_at_start, case.without(option))
+    ):
         return False
     given = outcome(case, verb)
     return given.result is not None and are_identical(given, outcome(case.without(option), verb))

@@ -11,6 +11,7 @@ RARE = [
     Trial("units_move_only_what_they_should", "logistic", ("lower bound", "own loss", "sharp"), "wald_test", 80849),
     Trial("last_digits_change_nothing", "count network", ("edges", "frequencies"), "fit", 59823),
     Trial("the_formula_its_model_and_one_by_hand_agree", "gamma", ("field", "millions", "priors"), "fit", 211024),
+    Trial("the_formula_its_model_and_one_by_hand_agree", "von_mises", ("dropped rows", "millions"), "fit", 949842),
     Trial("the_calibrated_density_is_the_plain_one", "cmp_mean", ("hurdle", "paper"), "calibrate", 853908),
     Trial(
         "a_frequency_is_so_many_rows",
