@@ -12,7 +12,7 @@ from pytensor.graph import Variable, ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import as_tensor
-from pymc_scorematch.compat import natural_bounds
+from pymc_scorematch.compat import ParameterValueError, natural_bounds
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError
 from pymc_scorematch.laws.base import LogDensity
@@ -170,6 +170,8 @@ class Density(BaseDensity):
                 return self._rows(dimension), dimension
             except (ValueError, TypeError, IndexError, AssertionError) as error:
                 errors.append(error)
+        if isinstance(errors[0], ParameterValueError):
+            raise DataError(f"The distribution needs {errors[0]}. Give it parameters in that range.") from errors[0]
         raise DataError(
             "logp does not give one value per row for a response of shape (n,), nor for any (n, d) that the "
             f"parameters suggest. For several responses pass dimension=d to Density. For (n,) it gave: {errors[0]}"

@@ -20,7 +20,7 @@ from pymc_scorematch.compat import ParameterValueError, get_group, has_group, se
 from pymc_scorematch.covariance.neighbours import dependence
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.engine.model import Coordinates, ModelProblem, term_data
-from pymc_scorematch.engine.problem import Problem
+from pymc_scorematch.engine.problem import UNDEFINED, Problem
 from pymc_scorematch.errors import ConvergenceError, check_choice, gathered, listing, report
 from pymc_scorematch.fitting.estimate import Estimate, penalised
 from pymc_scorematch.optimiser.search import sandwich
@@ -58,27 +58,30 @@ _NO_PROPOSAL = (
 
 
 @np.errstate(all="ignore")
-def _check_constraints(term: Term, y: np.ndarray, model: pm.Model, posterior: Any) -> None:
-    """Report draws at which a distribution is undefined. A calibrated loss holds only the stretched draws in range."""
+def _check_density(term: Term, model: pm.Model, posterior: Any) -> None:
+    data = term_data(term)
     try:
-        list(at_each_draw([term.density.logp(as_tensor(y, "y")).sum()], model, posterior))
-    except ParameterValueError as error:
+        # A calibrated loss holds only the stretched draws in range.
+        if not term.density.is_regular:
+            list(at_each_draw([term.density.logp(as_tensor(data.y, "y")).sum()], model, posterior))
+        centre = central_density(term, model, posterior)
+    except UNDEFINED as error:
+        need = error if isinstance(error, ParameterValueError) else "a matrix that is not singular"
         report(
             "improper",
-            f"The distribution of {term.name!r} needs {error}, which some draws break. They can predict nothing, "
+            f"The distribution of {term.name!r} needs {need}, which some draws break. They can predict nothing, "
             "and the intervals reach beyond what is possible. Keep the parameters in range by a prior's support or by "
             "a link such as exp.",
         )
+    else:
+        check_description(data, centre)
 
 
 def check_densities(posterior: Any, model: pm.Model) -> None:
-    """Report the densities that miss their data at the posterior's centre, or are undefined in some draws."""
+    """Report the densities that are undefined in some draws, or else miss their data at the posterior's centre."""
     for term in model_terms(model):
         if all(rv.name in posterior for rv in unknowns(term.density.tensors)):
-            data, some = term_data(term), thin(posterior, _CENTRE_DRAWS)
-            check_description(data, central_density(term, model, some))
-            if not term.density.is_regular:
-                _check_constraints(term, data.y, model, some)
+            _check_density(term, model, thin(posterior, _CENTRE_DRAWS))
 
 
 def check_plateau(problem: Problem, adjustment: Adjustment, mode: np.ndarray, thetas: np.ndarray) -> None:

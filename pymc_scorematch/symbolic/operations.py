@@ -156,6 +156,16 @@ def _takes_rows(op: Op, inputs: Sequence[Variable]) -> bool:
     return is_gather and tuple(getattr(op, "idx_list", (0,))) == (0,) and inputs[1].dtype == "int64"
 
 
+def _solves(op: Op, inputs: Sequence[Variable]) -> bool:
+    return len(inputs) == 2 and hasattr(op, "b_ndim")
+
+
+def _solution(solve: Callable[..., np.ndarray], matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """For a singular matrix PyTensor gives NaN in the shape of the matrix, and not in that of a solution."""
+    found = solve(matrix, right)
+    return found if found.shape == right.shape else np.full(right.shape, np.nan, found.dtype)
+
+
 def implementation(node: Apply) -> Callable[..., Any]:
     """Return a function of the node's input values: its output, or a list if there are several."""
     op = node.op
@@ -181,6 +191,8 @@ def implementation(node: Apply) -> Callable[..., Any]:
     if isinstance(op, CheckAndRaise):
         fail = _through_perform(node)
         return lambda value, *conditions: value if all(conditions) else fail(value, *conditions)
+    if _solves(op, node.inputs):
+        return partial(_solution, _through_perform(node))
     return _through_perform(node)
 
 
@@ -191,7 +203,7 @@ def batched(node: Apply, function_of: Callable[[Apply], Callable[..., Any]]) -> 
         return _matmul
     if axes == 1 and _takes_rows(op, node.inputs) and node.inputs[0].type.shape[0] == 1:
         return lambda x, index: x[0].take(index, axis=0)
-    if axes and len(node.inputs) == 2 and hasattr(op, "b_ndim"):
+    if axes and _solves(op, node.inputs):
         return _solver(node, function_of)
     core = function_of(op.make_node(*(tensor(dtype=v.dtype, shape=v.type.shape[axes:]) for v in node.inputs)))
     if not axes:

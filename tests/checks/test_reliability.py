@@ -154,3 +154,12 @@ def test_the_advice_for_nu_at_zero_is_not_given_at_a_bound_of_the_users(lower, a
         regression.fit()
     (edge,) = (each for each in caught if each.category is pms.BoundaryWarning)
     assert advice in str(edge.message)
+
+
+def test_a_singular_matrix_in_one_draw_is_reported():
+    with pm.Model() as model:
+        precision = pt.linalg.inv(np.eye(2) + pm.Normal("r") * (1 - np.eye(2)))
+        density = pms.Density(lambda y: -((y @ precision) * y).sum(axis=1) / 2, support=pms.Reals())
+        pms.score_matching("y", density, observed=np.random.default_rng(0).normal(size=(100, 2)))
+    with finds("improper", "a matrix that is not singular"):
+        check_densities(xr.Dataset({"r": (("chain", "draw"), [[0.0, 1.0, 0.1]])}), model)

@@ -51,3 +51,8 @@ def test_the_weight_of_modes_far_apart_brings_a_warning():
         density = pms.Density.from_dist(pm.NormalMixture.dist([1 - w, w], [-4.0, 4.0], 1.0))
         pms.score_matching("y", density, observed=rng.normal(rng.choice([-4, 4], 500, p=[0.3, 0.7])))
         pms.fit_map(cov_type="HC3")
+
+
+def test_a_parameter_out_of_range_is_named_and_not_taken_for_a_wrong_shape():
+    with pytest.raises(pms.DataError, match="needs sigma > 0"):
+        pms.Density.from_dist(pm.Normal.dist(0, [1, -1])).mean()

@@ -37,6 +37,12 @@ def test_programs_agree_with_pytensor(graph):
     check()
 
 
+@pytest.mark.parametrize("shape", [(2, 5), (3, 2, 5)])
+def test_a_singular_system_has_an_undefined_solution_of_the_right_shape(shape):
+    (found,) = Program([[X]], [pt.linalg.solve(pt.outer(X, X), np.ones(shape), b_ndim=2)])(np.ones(2))
+    np.testing.assert_array_equal(found, np.full(shape, np.nan), strict=True)
+
+
 OPERATIONS = {
     "add": (2, lambda a, b: a + b),
     "subtract": (2, lambda a, b: a - b),
