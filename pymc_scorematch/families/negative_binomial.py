@@ -3,6 +3,8 @@
 Its mass is proportional to (mu / (1 + kappa mu))^y / y! times the product of 1 + j kappa over j < y.
 """
 
+import math
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
@@ -128,28 +130,36 @@ def _antidifference(kappa: np.ndarray, count: np.ndarray) -> np.ndarray:
     )
 
 
+def _without_repeats(jet_of: Callable[..., np.ndarray], kappa: np.ndarray, *counts: np.ndarray) -> np.ndarray:
+    """A loss or a table asks for many counts, most of which repeat, and for one kappa or a batch of a few."""
+    if all(each.ndim == 1 and len(each) > _MANY for each in (kappa, *counts)):
+        is_new = np.append(True, kappa[1:] != kappa[:-1])
+        if is_new.mean() < _FEW_KAPPAS:
+            places, distinct = zip(*(pd.factorize(each, use_na_sentinel=False) for each in counts), strict=True)
+            if is_new.sum() * math.prod(map(len, distinct)) < len(kappa):
+                grid = np.meshgrid(kappa[is_new], *distinct, indexing="ij")
+                jet = jet_of(*map(np.ravel, grid)).reshape(3, *grid[0].shape)
+                return jet[:, is_new.cumsum() - 1, *places]
+    return jet_of(kappa, *counts)
+
+
 def log_product(kappa: np.ndarray, count: np.ndarray) -> np.ndarray:
     """Return the jet in kappa of the sum of log(1 + j kappa) over j < count."""
+    return _without_repeats(_log_product, kappa, count)
+
+
+def _log_product(kappa: np.ndarray, count: np.ndarray) -> np.ndarray:
     return np.where(kappa >= 0, _antidifference(kappa, count) - _antidifference(kappa, np.zeros(kappa.shape)), np.nan)
 
 
 def log_product_from(kappa: np.ndarray, start: np.ndarray, count: np.ndarray) -> np.ndarray:
     """Return the same over `count` values of j from `start` on, without the loss of digits in a difference."""
-    if start.ndim == 1 and len(start) > _MANY:
-        # A loss asks for a few steps at many counts, most of which repeat, and for one kappa or a batch of a few.
-        is_new = np.append(True, kappa[1:] != kappa[:-1])
-        if is_new.mean() < _FEW_KAPPAS:
-            (at_start, starts), (at_count, counts) = (pd.factorize(x, use_na_sentinel=False) for x in (start, count))
-            if is_new.sum() * len(starts) * len(counts) < len(start):
-                grid = np.meshgrid(kappa[is_new], starts, counts, indexing="ij")
-                jet = _log_product_from(*map(np.ravel, grid)).reshape(3, *grid[0].shape)
-                return jet[:, is_new.cumsum() - 1, at_start, at_count]
-    return _log_product_from(kappa, start, count)
+    return _without_repeats(_log_product_from, kappa, start, count)
 
 
 def _log_product_from(kappa: np.ndarray, start: np.ndarray, count: np.ndarray) -> np.ndarray:
     s = 1 / (1 + start * kappa)
-    value, first, second = log_product(kappa * s, count)
+    value, first, second = _log_product(kappa * s, count)
     second = s * s * (s * s * second - 2 * start * s * first - count * start**2)
     return np.array([value + count * np.log1p(start * kappa), s * (s * first + count * start), second])
 
