@@ -30,8 +30,8 @@ _OTHER_CHOICES = 'Pass groups="new", "average" or "typical"; "seen_or_new" keeps
 _NODES, _WEIGHTS = special.roots_hermitenorm(21)
 # The variable that moves each row's effect by so many of its own sds, for the delta method.
 _NOISE, _STEP = "own noise", 1e-3
-# More would gain no time, and a density that is tabulated needs memory for each.
-_DRAWS_AT_ONCE = 10_000
+# Copies of the rows, in all, for one density. More would gain no time, and a tabulated one needs memory for each.
+_ROWS_BLOCK = 10_000
 
 
 def choose(groups: str | Mapping[str, str] | None, effects: Sequence[Effects], defaults: Sequence[str]) -> list[str]:
@@ -132,9 +132,11 @@ class GroupPredictions(Predictions):
         if not averaged or self.kind == "linear":
             return super()._exact_mean(covariates, variables | {SHIFT: shift})
         shifts = shift + _NODES[:, None] * np.sqrt(sum(each.variance(variables, covariates) for each in averaged))
-        again = covariates.take(np.tile(np.arange(len(shift)), len(_NODES)))
-        means = super()._exact_mean(again, variables | {SHIFT: shifts.ravel()})
-        return _WEIGHTS @ means.reshape(shifts.shape) / _WEIGHTS.sum()
+        means = []
+        for block in np.array_split(shifts, min(-(-shifts.size // _ROWS_BLOCK), len(_NODES))):
+            again = covariates.take(np.tile(np.arange(len(shift)), len(block)))
+            means.append(super()._exact_mean(again, variables | {SHIFT: block.ravel()}))
+        return _WEIGHTS @ np.concatenate(means).reshape(shifts.shape) / _WEIGHTS.sum()
 
     def _own_slopes(self, by_row: Quantity) -> np.ndarray:
         """Return how far each row's value moves with one of its effect's own sds."""
@@ -171,7 +173,7 @@ class GroupPredictions(Predictions):
             )
             return draw_from_each(densities, len(draws), rows, self.rng, progressbar)
         # Only the effects change between a fit's draws, so one density serves many copies of the rows.
-        blocks = -(-count * rows // _DRAWS_AT_ONCE)
+        blocks = -(-count * rows // _ROWS_BLOCK)
         centre, copies = self.uncertainty.centre, -(-count // min(blocks, count))
         again, blocks = covariates.take(np.tile(np.arange(rows), copies)), -(-count // copies)
         shifts = (np.concatenate([shift(centre) for _ in range(copies)]) for _ in range(blocks))
