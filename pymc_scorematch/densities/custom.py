@@ -2,25 +2,29 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pytensor.graph import Variable, ancestors
-from pytensor.tensor import TensorVariable
+from pytensor.graph import Variable, ancestors, graph_inputs
+from pytensor.tensor import TensorConstant, TensorVariable
+from pytensor.tensor.basic import ARange
+from pytensor.tensor.subtensor import Subtensor
 
 from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.compat import ParameterValueError, natural_bounds
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError
 from pymc_scorematch.laws.base import LogDensity
+from pymc_scorematch.numerics.matrices import ROUNDING
 from pymc_scorematch.supports.base import Support
 from pymc_scorematch.supports.box import Integers, Interval
 from pymc_scorematch.symbolic.program import evaluate
-from pymc_scorematch.symbolic.structure import substitute, unknowns, unlabelled
-from pymc_scorematch.symbolic.tracing import Template, trace
+from pymc_scorematch.symbolic.structure import readers, substitute, unknowns, unlabelled
+from pymc_scorematch.symbolic.tracing import Template, response_placeholder, trace
 
 
 def _as_parameter(value: Any) -> TensorVariable:
@@ -39,6 +43,17 @@ def _dimension_of(dist: TensorVariable) -> int | None:
     if dist.type.shape[-1] is not None or unknowns(dist.owner.inputs):
         return dist.type.shape[-1]
     return evaluate([support_point(dist)])[0].shape[-1]
+
+
+def _lengths(arrays: list[np.ndarray]) -> list[int]:
+    return sorted({len(array) for array in arrays if array.ndim} - {0, 1}, reverse=True)
+
+
+def _counts_rows(graph: TensorVariable, y: TensorVariable) -> bool:
+    """Say whether a graph has a range or a slice that depends on y, as in table[pt.arange(y.shape[0]), y]."""
+    inner = set(readers([graph], [y]))
+    nodes = (variable.owner for variable in inner if variable.owner is not None)
+    return any(isinstance(node.op, ARange | Subtensor) and inner.intersection(node.inputs[1:]) for node in nodes)
 
 
 class Density(BaseDensity):
@@ -147,13 +162,25 @@ class Density(BaseDensity):
         implied = self.support.shape
         traced = self.bind(dimension)
         logp = traced.numeric_logp(dimension)
-        *lengths, last = [1, *sorted({len(value) for value in traced._values() if value.ndim} - {1}, reverse=True)]
+
+        def at(response: float, length: int) -> np.ndarray:
+            return logp(np.full((length,) if dimension is None else (length, dimension), response))
 
         def rows(length: int) -> tuple[int, ...]:
-            result = logp(np.ones((length,) if dimension is None else (length, dimension)))
-            shape = np.broadcast_shapes(result.shape, implied if dimension is None else implied[:-1])
+            shape = np.broadcast_shapes(at(1.0, length).shape, implied if dimension is None else implied[:-1])
             return () if shape == (1,) else shape
 
+        values, y = traced._values(), response_placeholder(dimension)
+        graph = traced.logp(y)
+        if _counts_rows(graph, y):
+            # One response would pass for the first row. So there are rows if equal responses get unequal values.
+            constants = [each.data for each in graph_inputs([graph]) if isinstance(each, TensorConstant)]
+            for length, response in product(_lengths([*values, *constants]), (1.0, 0.0, 2.0)):
+                with suppress(ValueError, AssertionError, IndexError):
+                    found = at(response, length)
+                    if not np.allclose(found, found[0], rtol=ROUNDING, atol=0, equal_nan=True):
+                        return rows(length)
+        *lengths, last = [1, *_lengths(values)]
         for length in lengths:
             with suppress(ValueError, AssertionError):
                 return rows(length)
