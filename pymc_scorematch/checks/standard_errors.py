@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from pymc_scorematch.covariance.sandwich import Sandwich, Settings
+from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.engine.space import Space
-from pymc_scorematch.errors import BoundaryWarning, listing, report
-from pymc_scorematch.numerics.matrices import ROUNDING, Spectrum, block, relative_spectrum
-from pymc_scorematch.optimiser.search import secant_hessian
+from pymc_scorematch.errors import BoundaryWarning, ConvergenceError, listing, report
+from pymc_scorematch.numerics.matrices import ROUNDING, TINY, Spectrum, block, relative_spectrum
+from pymc_scorematch.optimiser.search import minimum_near, secant_hessian
 
 # At this ratio of standard errors, a 95% interval covers 81%.
 MUCH = 1.5
@@ -22,7 +23,7 @@ _LEAST_EFFECTIVE_ROWS = 3
 # The jackknife's work, in rows times responses times parameters: always done, and done on suspicion.
 _LITTLE_WORK, _MOST_WORK = 100_000, 20_000_000
 _MOST_SECANT_WORK = 2_000_000
-_SAMPLED = 2000
+_SAMPLED, _REFIT_STEPS = 2000, 20
 # The curvature that a sample of rows implies, over that of all rows, lies in this range if no few rows hold much.
 _LEAST_SHARE, _MOST_SHARE = 0.6, 2
 # The rows in a typical group below which a loss has shown a material bias: any loss, with low counts, and if bounded.
@@ -40,21 +41,66 @@ def _is_concentrated(problem: Problem, found: Sandwich) -> bool:
     return bool(shares.min() < _LEAST_SHARE or shares.max() > _MOST_SHARE)
 
 
-def _shortfalls(problem: Problem, settings: Settings, found: Sandwich | None) -> np.ndarray:
-    """Return HC3's standard errors over the chosen ones, or ones where that would take long or is sure to be near 1."""
-    used, ratios = problem.in_loss, np.ones(len(problem.space.start))
+def _is_nonlinear(problem: Problem) -> bool:
+    return any(source.is_nonlinear for source in problem.sources)
+
+
+def _jackknife_ratios(problem: Problem, settings: Settings, found: Sandwich | None) -> np.ndarray:
+    """Return HC3's standard errors over HC0's or HC1's, or ones where that would take long or is sure to be near 1."""
+    used, ratios, units = problem.in_loss, np.ones(len(problem.space.start)), settings.units
     # On an edge, or where one row determines a parameter, there is already a warning about the standard errors.
     if found is None or found.unmeasured.any() or problem.space.at_bound(found.theta).any():
         return ratios
     work = sum(term.y.size for term in problem.terms) * len(used) * (1 + len(used) // 50)
-    if work > _MOST_WORK or (work > _LITTLE_WORK and not _is_concentrated(problem, found)):
+    if settings.cov_type == "HC3":
+        meats = found.meat, units.meat(TotalLoss(problem, problem.learning_rates), found.theta)
+    elif work > _MOST_WORK or (work > _LITTLE_WORK and not _is_concentrated(problem, found)):
         return ratios
+    else:
+        meats = units.jackknife_meat(problem, found.theta, found.bread), found.meat
     natural = problem.space.natural(np.eye(len(ratios)))[np.ix_(used, used)]
     outer = Spectrum(block(found.bread, used)).solve(natural.T)
-    meats = settings.units.jackknife_meat(problem, found.theta, found.bread), found.meat
-    wide, chosen = (np.einsum("ij,ij->j", outer, block(meat, used) @ outer) for meat in meats)
-    ratios[used] = np.sqrt(wide / chosen)
+    wide, plain = (np.einsum("ij,ij->j", outer, block(meat, used) @ outer) for meat in meats)
+    ratios[used] = np.sqrt(wide / plain)
     return ratios
+
+
+def _overshoot(problem: Problem, units: Units, found: Sandwich | None, ratios: np.ndarray) -> float:
+    """Return how many times further the jackknife's one step goes than a refit, where it matters most; at least 1.
+
+    The step leaves out how the predictors bend, which near a correlation of 1 is most of the change.
+    """
+    if found is None or not ratios.max() > MUCH or not _is_nonlinear(problem):
+        return 1.0
+    used, theta, worst = problem.in_loss, found.theta, ratios.argmax()
+    axes = np.zeros((len(theta), len(used)))
+    axes[used] = Spectrum(block(found.bread, used)).whitener()
+    repeats = units.repeats(problem)
+    steps, kept = np.zeros(len(repeats)), np.ones(len(repeats))
+    for some in units.moves(problem, theta, axes):
+        steps[some.units] = np.abs(some.moves @ problem.space.natural(axes)[worst])
+    kept[steps.argmax()] = max(1 - 1 / repeats[steps.argmax()], 0)
+    try:
+        refit = minimum_near(units.weighted(problem, kept)[0], theta, _REFIT_STEPS)
+    except ConvergenceError:
+        return 1.0
+    return max(steps.max() / max(abs(problem.space.natural(refit.theta - theta)[worst]), TINY), 1.0)
+
+
+def _shortfalls(problem: Problem, settings: Settings, found: Sandwich | None) -> np.ndarray:
+    ratios = _jackknife_ratios(problem, settings, found)
+    return ratios / _overshoot(problem, settings.units, found, ratios)
+
+
+def _check_jackknife(problem: Problem, settings: Settings, found: Sandwich | None) -> None:
+    ratios = _jackknife_ratios(problem, settings, found)
+    if _overshoot(problem, settings.units, found, ratios) > MUCH:
+        report(
+            "rough jackknife",
+            f"HC3 standard errors may be far too large for {problem.space.names(ratios > MUCH)}. The jackknife takes "
+            "one Newton step in the place of each refit, and here that step goes much too far, as it does near a "
+            "correlation of 1. Use bootstrap, which refits.",
+        )
 
 
 def check_leverage(space: Space, settings: Settings, shortfalls: Callable[[], np.ndarray]) -> None:
@@ -174,8 +220,11 @@ def check_weights(problem: Problem) -> bool:
 
 def check_covariance(problem: Problem, settings: Settings, found: Sandwich | None) -> None:
     """Report a reason to doubt the standard errors that another argument would remove."""
-    if check_weights(problem):
-        check_leverage(problem.space, settings, partial(_shortfalls, problem, settings, found))
+    if not check_weights(problem):
+        return
+    check_leverage(problem.space, settings, partial(_shortfalls, problem, settings, found))
+    if settings.cov_type == "HC3" and _is_nonlinear(problem):
+        _check_jackknife(problem, settings, found)
 
 
 def check_group_sizes(term: TermData, sizes: np.ndarray, name: str) -> None:

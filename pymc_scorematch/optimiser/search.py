@@ -140,6 +140,11 @@ def _is_downhill(loss: TotalLoss, start: np.ndarray, minimum: Minimum) -> bool:
     return bool(predicted / _IN_BOWL < loss.value(start) - loss.value(minimum.theta) < _IN_BOWL * predicted)
 
 
+def minimum_near(problem: Problem, near: np.ndarray, steps: int = MOST_STEPS) -> Minimum:
+    """Descend from a point that is near the minimum, and from no other."""
+    return _by_component(problem, near, partial(_descend, steps=steps))
+
+
 def minimise_loss(problem: Problem, near: np.ndarray | None = None, tolerance: float = TOLERANCE) -> Minimum:
     """Minimise the loss over the coordinates in it, from a point known to be near if there is one.
 
@@ -147,7 +152,7 @@ def minimise_loss(problem: Problem, near: np.ndarray | None = None, tolerance: f
     """
     with suppress(ConvergenceError):
         if near is not None:
-            return _by_component(problem, near, _descend)
+            return minimum_near(problem, near)
         smaller = problem.subsample()
         if smaller is not None:
             first = minimise_loss(smaller, tolerance=_ROUGH)

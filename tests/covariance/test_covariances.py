@@ -201,3 +201,17 @@ def test_many_equations_in_few_clusters_bring_hotellings_p_value():
     test = fit.wald_test({f"beta[level[{level}]]": 0 for level in "abcdef"})
     assert test.p_value == pytest.approx(stats.f.sf(t2 * 14 / (6 * 19), 6, 14), rel=1e-4)
     assert "T2(6, 20)" in repr(test)
+
+
+def test_a_jackknife_that_overshoots_is_reported_and_not_advised():
+    """The estimates are the sample's moments, whose exact jackknife agrees with HC0."""
+    y = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.995], [0.995, 1]], 200)
+    exact = np.std([np.delete(y, row, axis=0).std(axis=0) for row in range(200)], axis=0) * 199**0.5
+    with pm.Model():
+        mean, sd, r = pm.Flat("mean", shape=2), pm.HalfFlat("sd", shape=2), pm.Uniform("r", -1, 1)
+        tau = pt.linalg.inv((np.eye(2) + r * (1 - np.eye(2))) * pt.outer(sd, sd))
+        density = pms.Density(lambda y: -((y - mean) @ tau * (y - mean)).sum(axis=1) / 2, support=pms.Reals())
+        pms.score_matching("y", density, observed=y, loss="efficient")
+        np.testing.assert_allclose(pms.fit_map(use_prior=False).se["sd"], exact, rtol=0.05)
+        with finds("rough jackknife", naming=r"sd\[0\]"):
+            assert (pms.fit_map(use_prior=False, cov_type="HC3").se["sd"] > 1.5 * exact).all()

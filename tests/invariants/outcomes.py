@@ -20,7 +20,7 @@ from pymc_scorematch.elpd import LeftOut
 PACKAGE = str(Path(pms.__file__).parent)
 # In standard errors: how far an estimate, or a standard error, may move when it is worked out again.
 TOLERANCE = 0.05
-OF_SINGLE_ERRORS = ("few effective rows", "leverage", "unmeasured")
+OF_SINGLE_ERRORS = ("few effective rows", "leverage", "rough jackknife", "unmeasured")
 DOUBTS = (
     *OF_SINGLE_ERRORS,
     "rough loss",
