@@ -5,7 +5,7 @@ Loops run in Python, because PyTensor's own versions compile, and share buffers 
 
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import cache, partial, reduce
 from itertools import islice
 from operator import itemgetter
@@ -160,10 +160,12 @@ def _solves(op: Op, inputs: Sequence[Variable]) -> bool:
     return len(inputs) == 2 and hasattr(op, "b_ndim")
 
 
-def _solution(solve: Callable[..., np.ndarray], matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _solution(solve: Callable[..., np.ndarray], dtype: str, matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
     """For a singular matrix PyTensor gives NaN in the shape of the matrix, and not in that of a solution."""
-    found = solve(matrix, right)
-    return found if found.shape == right.shape else np.full(right.shape, np.nan, found.dtype)
+    with suppress(np.linalg.LinAlgError):
+        if (found := solve(matrix, right)).shape == right.shape:
+            return found.astype(dtype, copy=False)
+    return np.full(right.shape, np.nan, dtype)
 
 
 def implementation(node: Apply) -> Callable[..., Any]:
@@ -192,7 +194,9 @@ def implementation(node: Apply) -> Callable[..., Any]:
         fail = _through_perform(node)
         return lambda value, *conditions: value if all(conditions) else fail(value, *conditions)
     if _solves(op, node.inputs):
-        return partial(_solution, _through_perform(node))
+        # SciPy's solver would warn of each ill-conditioned matrix that a search or a sampler tries.
+        is_general = getattr(op, "assume_a", None) == "gen"
+        return partial(_solution, np.linalg.solve if is_general else _through_perform(node), node.outputs[0].dtype)
     return _through_perform(node)
 
 

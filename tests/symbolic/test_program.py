@@ -43,6 +43,11 @@ def test_a_singular_system_has_an_undefined_solution_of_the_right_shape(shape):
     np.testing.assert_array_equal(found, np.full(shape, np.nan), strict=True)
 
 
+def test_an_ill_conditioned_system_is_solved_without_a_warning():
+    (found,) = Program([[X]], [pt.linalg.solve(np.ones((2, 2)) + pt.diag(X), np.ones(2))])(np.array([0, 2.0**-52]))
+    np.testing.assert_allclose(found, [1, 0])
+
+
 OPERATIONS = {
     "add": (2, lambda a, b: a + b),
     "subtract": (2, lambda a, b: a - b),
