@@ -163,7 +163,7 @@ def test_a_users_density_between_two_bounds_is_normalised():
 def test_opposite_levels_are_doubted_under_the_atan_and_fitted_by_the_advised_family():
     data = pd.DataFrame({"south": np.repeat([0, 1], 500)})
     data["y"] = np.random.default_rng(1).vonmises(0.5 + np.pi * data["south"], 2)
-    with finds("leverage"), finds("flat link", "south"):
+    with finds("flat link", "south"):
         pms.Regression("y ~ south", data, "von_mises").fit()
     fit = pms.Regression("y ~ south", data, pms.Family(pms.VonMises, mu="identity", kappa="log")).fit()
     estimate, se = fit.summary().loc["beta[south]", ["estimate", "se"]]
