@@ -154,6 +154,9 @@ def _ignores_option(case, verb, option):
         attempt(_losses_at_start, case), attempt(_losses_at_start, case.without(option))
     ):
         return False
+    # Its support ends at 1 already.
+    if option == "upper bound" and case.name == "bernoulli":
+        return False
     given = outcome(case, verb)
     return given.result is not None and are_identical(given, outcome(case.without(option), verb))
 
