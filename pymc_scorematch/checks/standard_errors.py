@@ -11,7 +11,7 @@ from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.engine.source import TermData
 from pymc_scorematch.engine.space import Space
 from pymc_scorematch.errors import BoundaryWarning, ConvergenceError, listing, report
-from pymc_scorematch.numerics.matrices import ROUNDING, TINY, Spectrum, block, relative_spectrum
+from pymc_scorematch.numerics.matrices import ROUNDING, TINY, Spectrum, block, relative_spectrum, unit_axes
 from pymc_scorematch.optimiser.search import minimum_near, secant_hessian
 
 # At this ratio of standard errors, a 95% interval covers 81%.
@@ -41,10 +41,6 @@ def _is_concentrated(problem: Problem, found: Sandwich) -> bool:
     return bool(shares.min() < _LEAST_SHARE or shares.max() > _MOST_SHARE)
 
 
-def _is_nonlinear(problem: Problem) -> bool:
-    return any(source.is_nonlinear for source in problem.sources)
-
-
 def _jackknife_ratios(problem: Problem, settings: Settings, found: Sandwich | None) -> np.ndarray:
     """Return HC3's standard errors over HC0's or HC1's, or ones where that would take long or is sure to be near 1."""
     used, ratios, units = problem.in_loss, np.ones(len(problem.space.start)), settings.units
@@ -70,15 +66,15 @@ def _overshoot(problem: Problem, units: Units, found: Sandwich | None, ratios: n
 
     The step leaves out how the predictors bend, which near a correlation of 1 is most of the change.
     """
-    if found is None or not ratios.max() > MUCH or not _is_nonlinear(problem):
+    if found is None or not ratios.max() > MUCH or not problem.is_nonlinear:
         return 1.0
-    used, theta, worst = problem.in_loss, found.theta, ratios.argmax()
-    axes = np.zeros((len(theta), len(used)))
-    axes[used] = Spectrum(block(found.bread, used)).whitener()
+    theta, worst = found.theta, ratios.argmax()
+    axes = unit_axes(found.bread, problem.in_loss)
+    of_worst = problem.space.natural(axes)[worst]
     repeats = units.repeats(problem)
     steps, kept = np.zeros(len(repeats)), np.ones(len(repeats))
     for some in units.moves(problem, theta, axes):
-        steps[some.units] = np.abs(some.moves @ problem.space.natural(axes)[worst])
+        steps[some.units] = np.abs(some.moves @ of_worst)
     kept[steps.argmax()] = max(1 - 1 / repeats[steps.argmax()], 0)
     try:
         refit = minimum_near(units.weighted(problem, kept)[0], theta, _REFIT_STEPS)
@@ -223,7 +219,7 @@ def check_covariance(problem: Problem, settings: Settings, found: Sandwich | Non
     if not check_weights(problem):
         return
     check_leverage(problem.space, settings, partial(_shortfalls, problem, settings, found))
-    if settings.cov_type == "HC3" and _is_nonlinear(problem):
+    if settings.cov_type == "HC3" and problem.is_nonlinear:
         _check_jackknife(problem, settings, found)
 
 

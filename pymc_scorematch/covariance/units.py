@@ -17,7 +17,7 @@ from pymc_scorematch.covariance.jackknife import Jackknife, Moves
 from pymc_scorematch.engine.problem import Expansion, Problem, TotalLoss
 from pymc_scorematch.errors import DataError, describe_rows, listing
 from pymc_scorematch.numerics.jacobians import Predictor, add_patches, dense, outer_products, summing
-from pymc_scorematch.numerics.matrices import Spectrum, block
+from pymc_scorematch.numerics.matrices import unit_axes
 
 # A variance cannot be estimated from fewer independent units than this, be they rows, groups or clusters.
 FEW_UNITS = 10
@@ -126,8 +126,7 @@ class Units:
         on whether a parameter is written as nu or as log nu.
         """
         used = problem.in_loss
-        axes = np.zeros((len(theta), len(used)))
-        axes[used] = Spectrum(block(bread, used)).whitener()
+        axes = unit_axes(bread, used)
         spread, back = self._jackknifed(problem, self.moves(problem, theta, axes), len(used)), np.linalg.inv(axes[used])
         total = np.zeros_like(bread)
         total[np.ix_(used, used)] = back.T @ spread @ back

@@ -237,6 +237,7 @@ class BaseDensity(ABC):
         """Return the law of one column of y given the others; for one response, its own law."""
         if y.ndim == 1:
             return self._single_law()
+        # Among the copies below, a broken constraint would read as no mass. Here it raises its own error.
         self.numeric_logp(y.shape[1])(y)
         logp = self._logp_of_copies(y.shape[1])
         chosen = np.arange(y.shape[1]) == coordinate

@@ -26,6 +26,9 @@ from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.symbolic.structure import readers, substitute, unknowns, unlabelled
 from pymc_scorematch.symbolic.tracing import Template, response_placeholder, trace
 
+# The rows of a table may agree at most responses, as they do if only a heap at 10 differs between them.
+_TRIED_RESPONSES = np.arange(101.0)
+
 
 def _as_parameter(value: Any) -> TensorVariable:
     """Keep arrays of whole numbers as they are, since they may be indices."""
@@ -175,7 +178,7 @@ class Density(BaseDensity):
         if _counts_rows(graph, y):
             # One response would pass for the first row. So there are rows if equal responses get unequal values.
             constants = [each.data for each in graph_inputs([graph]) if isinstance(each, TensorConstant)]
-            for length, response in product(_lengths([*values, *constants]), (1.0, 0.0, 2.0)):
+            for length, response in product(_lengths([*values, *constants]), _TRIED_RESPONSES):
                 with suppress(ValueError, AssertionError, IndexError):
                     found = at(response, length)
                     if not np.allclose(found, found[0], rtol=ROUNDING, atol=0, equal_nan=True):

@@ -113,7 +113,7 @@ class Structure:
         is_free = np.isinf(space.lower) & np.isinf(space.upper)
         vectors = [name for name, index in self.variables.items() if len(index) > 1 and is_free[index].all()]
         vectors = sorted(vectors if self._stated is None else self._stated, key=lambda name: -len(self.variables[name]))
-        if not vectors or not any(source.is_nonlinear for source in self.problem.sources):
+        if not vectors or not self.problem.is_nonlinear:
             return scales, scaled
         usual = self._influence(self.theta)
         # Several vectors may share one scale, so they are also tried together.
@@ -142,7 +142,7 @@ class Structure:
         Scaling such a set changes no predictor. So its indicator is a null vector, at any theta, of the Jacobian with
         each column multiplied by its coordinate.
         """
-        if not any(source.is_nonlinear for source in self.problem.sources):
+        if not self.problem.is_nonlinear:
             return []
         gram = np.add(*(self.problem.gram(theta) * np.outer(theta, theta) for theta in (self.theta, self._second)))
         among = np.flatnonzero((np.diag(gram) > 0) & ~self.scales & ~self._products[1])

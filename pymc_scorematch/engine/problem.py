@@ -402,6 +402,11 @@ class Problem(Transient):
         return np.flatnonzero(self.reads.any(axis=0))
 
     @property
+    def is_nonlinear(self) -> bool:
+        """Whether some term's predictors bend with theta."""
+        return any(source.is_nonlinear for source in self.sources)
+
+    @property
     def has_plateau(self) -> bool:
         """Whether some term's loss is bounded, and so flat far from its minimum."""
         return any(term.loss.bounded for term in self.terms)

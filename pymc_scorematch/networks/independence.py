@@ -18,7 +18,7 @@ from pymc_scorematch.engine.source import Piece
 from pymc_scorematch.engine.space import Basis
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.numerics.jacobians import dense
-from pymc_scorematch.numerics.matrices import Spectrum, block
+from pymc_scorematch.numerics.matrices import Spectrum, unit_axes
 
 # A node's fit has settled within so many of its standard errors.
 _SETTLED = 0.1
@@ -74,7 +74,7 @@ class _Node:
                 < (_SETTLED * unit) ** 2
             ):
                 rest = np.delete(np.arange(len(step)), place)
-                axes = np.eye(len(step))[:, rest] @ Spectrum(block(hessian, rest)).whitener() * unit
+                axes = unit_axes(hessian, rest) * unit
                 found = self._at(self._minimum(step, axes, unit**2), 1)[1]
             yield found
 

@@ -93,6 +93,13 @@ def block(matrix: np.ndarray, index: np.ndarray) -> np.ndarray:
     return matrix if len(index) == len(matrix) else matrix[np.ix_(index, index)]
 
 
+def unit_axes(matrix: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """Return, as columns, directions that move only some coordinates, and along which a matrix is the identity."""
+    axes = np.zeros((len(matrix), len(index)))
+    axes[index] = Spectrum(block(matrix, index)).whitener()
+    return axes
+
+
 def positive_part(matrix: np.ndarray) -> np.ndarray:
     """Set a symmetric matrix's negative eigenvalues to zero."""
     if (spectrum := Spectrum(matrix)).definite:
