@@ -6,8 +6,12 @@ MINUTES ?= 5
 # The tests' models are small, so they take longer to compile than to run. These settings make compiling quicker.
 QUICK_GCC = -O1 -g0 -I$(VENV)/headers $(if $(shell command -v ld.gold),-fuse-ld=gold)
 QUICK_COMPILER = NUMBA_OPT=1 PYTENSOR_FLAGS="gcc__cxxflags=$(strip $(QUICK_GCC)),traceback__limit=0,$$PYTENSOR_FLAGS"
-TEST_PYTHON = OMP_NUM_THREADS=1 $(QUICK_COMPILER) $(BIN)/python
+# Each process keeps to one core. And glibc keeps the memory of freed arrays, which is slow to get from the system again.
+ONE_CORE = OMP_NUM_THREADS=1 MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=32000000
+TEST_PYTHON = $(ONE_CORE) $(QUICK_COMPILER) $(BIN)/python
 PYTEST = $(TEST_PYTHON) -m pytest -n $(WORKERS) --dist worksteal
+# Python compiles the few modules that are imported. pip would compile them all.
+INSTALL = $(BIN)/python -m pip install --quiet --no-compile --editable
 # The environment for PyMC 5 also stands for the users of pandas 2, whose frames share their memory.
 PINS = $(if $(filter %-pymc5,$(VENV)),"pandas==2.*")
 
@@ -29,7 +33,7 @@ manual: $(VENV)/headers
 	$(PYTEST) tests/manual.py $(PYTEST_ARGS)
 
 smoke: $(VENV)/.has-benchmarks
-	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.smoke
+	$(ONE_CORE) $(BIN)/python -m benchmarks.smoke
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -40,7 +44,7 @@ lint: $(VENV)/.has-lint
 # Sphinx-Gallery would keep the output of an unchanged script, even after the package has changed.
 docs: $(VENV)/.has-docs
 	rm -rf docs/gallery/examples build/site
-	OMP_NUM_THREADS=1 $(BIN)/sphinx-build -q -E -W --keep-going -d build/doctrees docs build/site
+	$(ONE_CORE) $(BIN)/sphinx-build -q -E -W --keep-going -d build/doctrees docs build/site
 	$(BIN)/python tests/gallery.py
 	rm -rf site && mv build/site site
 
@@ -58,9 +62,9 @@ $(VENV)/headers: tests/headers.py $(VENV)/.has-test
 	touch $@
 
 $(VENV)/.has-package: pyproject.toml Makefile | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable . $(PINS)
+	$(INSTALL) . $(PINS)
 	touch $@
 
 $(VENV)/.has-%: pyproject.toml Makefile | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS)
+	$(INSTALL) ".[$*]" $(PINS)
 	touch $@

@@ -26,6 +26,8 @@ QUICK = {
     "progressbar": False,
     "compute_convergence_checks": False,
 }
+# Long trajectories serve the slow directions of a hierarchy, such as its mean. A test of other parameters needs none.
+SHALLOW = QUICK | {"nuts": {"max_treedepth": 5, "early_max_treedepth": 4}}
 # This sampler compiles nothing, so it serves every test whose subject is the posterior and not NUTS.
 UNCOMPILED = {"sampler": "independence", "chains": 2, "random_seed": 1, "progressbar": False}
 

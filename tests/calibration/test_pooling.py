@@ -10,7 +10,7 @@ from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.effects.roles import Structure
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.optimiser.search import sandwich
-from tests.support import QUICK, design
+from tests.support import SHALLOW, design
 
 
 def test_effects_that_the_intercepts_partly_span_get_the_rate_of_their_sandwich():
@@ -36,7 +36,7 @@ def test_small_groups_get_the_spread_of_the_sandwich_by_quadrature():
         effects = mean + sd * pm.Normal("u", shape=400)
         density = pms.CMP(effects[group] + pm.Normal("slope") * x[:, 1], pm.HalfNormal("nu", 2))
         pms.score_matching("y", density, observed=y, loss="efficient")
-        posterior = pms.sample(1000, **QUICK | {"chains": 1}).posterior
+        posterior = pms.sample(1000, **SHALLOW | {"chains": 1}).posterior
     assert float(posterior["nu"].std()) == pytest.approx(float(fit.se["nu"]), rel=0.13)
 
 

@@ -11,7 +11,7 @@ import pymc_scorematch as pms
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.effects.roles import Structure
 from pymc_scorematch.engine.model import ModelProblem
-from tests.support import QUICK
+from tests.support import SHALLOW
 
 RNG = np.random.default_rng(1)
 GROUP, OTHER, X = np.arange(600) % 30, np.arange(600) // 50, 1.0 * (RNG.random(600) < 0.15)
@@ -94,7 +94,7 @@ def test_a_formula_states_its_effects():
 @pytest.mark.slow
 def test_a_slope_behind_a_link_keeps_its_standard_error_beside_effects():
     se = float(pms.fit_map(gaussian(lambda _: 0)).se["beta"][1])
-    posterior = pms.sample(400, model=gaussian(SHIFTS["non-centred"]), **QUICK | {"chains": 1}).posterior
+    posterior = pms.sample(400, model=gaussian(SHIFTS["non-centred"]), **SHALLOW | {"chains": 1}).posterior
     assert posterior.attrs["effects"] == "z"
     assert 0.8 < float(posterior["beta"][..., 1].std()) / se < 1.3
 

@@ -13,7 +13,7 @@ from scipy import stats
 import pymc_scorematch as pms
 from benchmarks.network_settings import Network, exact_fit
 from pymc_scorematch.posterior.uncertainty import adjusted
-from tests.support import QUICK, ROOT, assert_same_fit, finds
+from tests.support import ROOT, SHALLOW, assert_same_fit, finds
 
 
 def regression(data, formula="a + b + c ~ 1", family="ordinal_graph", **options):
@@ -168,7 +168,7 @@ def test_a_horseshoe_shrinks_absent_pairs_and_leaves_clear_ones_their_error():
     with pytest.raises(pms.ConvergenceError, match="use sample"):
         reg.fit()
     plain = regression(data, "a + b + c + d + e ~ 1")
-    free, shrunk = plain.network(plain.fit()), reg.network(reg.sample(600, **QUICK | {"chains": 1, "tune": 300}))
+    free, shrunk = plain.network(plain.fit()), reg.network(reg.sample(600, **SHALLOW | {"chains": 1, "tune": 300}))
     clear = free.index.isin(["a:b", "c:d"])
     assert list(shrunk["p_adjusted"] < 0.05) == list(clear)
     assert shrunk["estimate"][~clear].abs().sum() < 0.7 * free["estimate"][~clear].abs().sum()

@@ -19,6 +19,8 @@ RELEASES = {"0.2.0": release_0_2, "0.3.0": release_0_3}
 FOLDERS = {"0.2.0": DATA / "format_2", "0.3.0": DATA / "release_0_3"}
 STORED = {release: storing.load(folder) for release, folder in FOLDERS.items()}
 CASES = [(release, name) for release, stored in STORED.items() for name in stored["packed"]]
+# With this scope a model's tests run one after the other, while its derivatives are still cached.
+EACH_CASE = pytest.mark.parametrize(("release", "name"), CASES, scope="module")
 # The standard errors that a release had wrong by more than the rule allows.
 CORRECTED = {
     # It left the dispersion out of the jackknife over groups.
@@ -53,7 +55,7 @@ def test_every_model_was_stored_and_every_correction_names_one():
     assert set(CORRECTED) <= set(CASES)
 
 
-@pytest.mark.parametrize(("release", "name"), CASES)
+@EACH_CASE
 @pytest.mark.slow
 @pytest.mark.usefixtures("draws_of_0_3")
 def test_estimates_and_standard_errors_are_those_recorded(release, name):
@@ -63,7 +65,7 @@ def test_estimates_and_standard_errors_are_those_recorded(release, name):
     assert errors == CORRECTED.get((release, name), [])
 
 
-@pytest.mark.parametrize(("release", "name"), CASES)
+@EACH_CASE
 @pytest.mark.slow
 @pytest.mark.usefixtures("draws_of_0_3")
 def test_stored_results_still_bootstrap_predict_and_diagnose(release, name):
