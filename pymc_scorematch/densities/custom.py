@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,15 +18,11 @@ from pymc_scorematch.compat import ParameterValueError, natural_bounds
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError
 from pymc_scorematch.laws.base import LogDensity
-from pymc_scorematch.numerics.matrices import ROUNDING
 from pymc_scorematch.supports.base import Support
 from pymc_scorematch.supports.box import Integers, Interval
 from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.symbolic.structure import readers, substitute, unknowns, unlabelled
 from pymc_scorematch.symbolic.tracing import Template, response_placeholder, trace
-
-# The rows of a table may agree at most responses, as they do if only a heap at 10 differs between them.
-_TRIED_RESPONSES = np.arange(101.0)
 
 
 def _as_parameter(value: Any) -> TensorVariable:
@@ -166,23 +161,24 @@ class Density(BaseDensity):
         traced = self.bind(dimension)
         logp = traced.numeric_logp(dimension)
 
-        def at(response: float, length: int) -> np.ndarray:
-            return logp(np.full((length,) if dimension is None else (length, dimension), response))
-
         def rows(length: int) -> tuple[int, ...]:
-            shape = np.broadcast_shapes(at(1.0, length).shape, implied if dimension is None else implied[:-1])
+            found = logp(np.ones((length,) if dimension is None else (length, dimension)))
+            shape = np.broadcast_shapes(found.shape, implied if dimension is None else implied[:-1])
             return () if shape == (1,) else shape
+
+        def takes(length: int) -> bool:
+            with suppress(ValueError, AssertionError, IndexError):
+                return rows(length) == (length,)
+            return False
 
         values, y = traced._values(), response_placeholder(dimension)
         graph = traced.logp(y)
         if _counts_rows(graph, y):
-            # One response would pass for the first row. So there are rows if equal responses get unequal values.
+            # A short response would pass for a table's first rows. So the rows are those of the longest that passes.
             constants = [each.data for each in graph_inputs([graph]) if isinstance(each, TensorConstant)]
-            for length, response in product(_lengths([*values, *constants]), _TRIED_RESPONSES):
-                with suppress(ValueError, AssertionError, IndexError):
-                    found = at(response, length)
-                    if not np.allclose(found, found[0], rtol=ROUNDING, atol=0, equal_nan=True):
-                        return rows(length)
+            for length in _lengths([*values, *constants]):
+                if takes(length) and not takes(length + 1):
+                    return (length,)
         *lengths, last = [1, *_lengths(values)]
         for length in lengths:
             with suppress(ValueError, AssertionError):

@@ -65,17 +65,18 @@ def test_the_truth_is_recovered(name):
     assert (table["se"] < 0.4 * np.abs(truth)).all()
 
 
-LOG_MASS = np.array([[0.0, 1, 2, 1], [0, 1, 2, 1], [0, 1, 2, 4]])
+# The rows differ only in a heap at 250.
+LOG_MASS = np.outer([0, 3, 9], np.arange(301) == 250) - np.arange(301) / 100
 
 
 @pytest.mark.parametrize(
     "logp",
     [
         lambda y: pt.constant(LOG_MASS)[pt.arange(y.shape[0]), y.astype(int)],
-        lambda y: (pt.constant(LOG_MASS)[: y.shape[0]] * pt.eq(y[:, None], np.arange(4))).sum(axis=1),
+        lambda y: (pt.constant(LOG_MASS)[: y.shape[0]] * pt.eq(y[:, None], np.arange(301))).sum(axis=1),
     ],
 )
 def test_rows_that_are_picked_by_position_keep_their_own_laws(logp):
     mass = np.exp(LOG_MASS) / np.exp(LOG_MASS).sum(axis=1, keepdims=True)
-    found = pms.Density(logp, support=pms.Integers(0, 3)).mean()
-    np.testing.assert_allclose(found, mass @ np.arange(4), strict=True)
+    found = pms.Density(logp, support=pms.Integers(0, 300)).mean()
+    np.testing.assert_allclose(found, mass @ np.arange(301), strict=True)
