@@ -1,9 +1,11 @@
 """`Regression`: read a formula and a data frame, and fit or sample the model that they describe."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import product
 from typing import Any, cast
 
 import cloudpickle
@@ -64,21 +66,29 @@ _MADE_OF_OTHERS = (
 )
 
 
+def _by_labels(value: pd.Series | dict[Any, Any], name: str, layout: Layout) -> list[Any]:
+    """List a variable's initial values, which have the labels of its last axis, of all its axes, or of the summary."""
+    axes = [layout.coords[dim] for dim in layout.dims[name]]
+    for labels in (list(axes[-1]), list(product(*axes)), layout.labels([name])):
+        if Counter(value.keys()) == Counter(labels):
+            return [value[label] for label in labels]
+    raise ValueError(
+        f"The initial values of {name} must have the labels {list(axes[-1])} or those of the summary, or be a list. "
+        f"They have the labels {list(value.keys())}."
+    )
+
+
 def _in_order(initvals: Mapping[str, Any], layout: Layout) -> dict[str, np.ndarray]:
     """Return initial values as arrays. A Series or a dict is matched to its variable by its labels."""
     if not isinstance(initvals, Mapping):
         raise TypeError('initvals must be a dict by variable, such as {"beta": [1.0, 0.5]}.')
     arrays = {}
     for name, value in initvals.items():
-        if isinstance(value, pd.Series | dict) and layout.dims.get(name):
-            labels = list(layout.coords[layout.dims[name][-1]])
-            if sorted(value.keys(), key=str) != sorted(labels, key=str):
-                raise ValueError(
-                    f"The initial values of {name} must have the labels {labels}, or be a list. They have the labels "
-                    f"{list(value.keys())}."
-                )
-            value = [value[label] for label in labels]
-        arrays[name] = as_floats(value, f"The initial value of {name}")
+        shape = layout.shape(name) if name in layout.dims else ()
+        if isinstance(value, pd.Series | dict) and shape:
+            value = _by_labels(value, name, layout)
+        array = as_floats(value, f"The initial value of {name}")
+        arrays[name] = array.reshape(shape) if array.shape == (np.prod(shape),) else array
     return arrays
 
 

@@ -50,6 +50,16 @@ def test_labelled_values_are_read_by_their_labels(kind):
     assert source_of(fit)[0].space.start.tolist() == [1.0, 0.2]
 
 
+def test_several_responses_take_a_start_in_any_form_that_a_fit_gives():
+    shares = pd.DataFrame(np.random.default_rng(0).dirichlet([2, 3, 4], len(DATA)), columns=list("abc"))
+    regression = pms.Regression("a + b + c ~ x", shares.assign(x=DATA["x"]), "dirichlet")
+    fit = regression.fit()
+    estimates = fit.summary("beta")["estimate"]
+    for start in (list(estimates), estimates[::-1], fit.params["beta"].to_series()[::-1]):
+        space = source_of(regression.fit(initvals={"beta": start}))[0].space
+        np.testing.assert_allclose(space.variables(space.start)["beta"], fit.params["beta"])
+
+
 @pytest.mark.parametrize(
     ("initvals", "message"),
     [
