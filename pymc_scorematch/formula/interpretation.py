@@ -323,7 +323,7 @@ class Interpretation(ABC):
         Parameters
         ----------
         fit : Fit, InferenceData or DataTree
-            A posterior is tested by its mean and covariance.
+            A posterior is tested by its mean and covariance, with no allowance for few rows or clusters.
 
         Returns
         -------
@@ -353,6 +353,10 @@ class Interpretation(ABC):
         columns = ["statistic", "df", "p_value", "reference"]
         table = {column: [getattr(test, column) for test in tests.values()] for column in columns}
         notes = ["Wald tests that a term's coefficients are all 0, given the other terms", *doubts_of(fit)]
+        if not isinstance(fit, Fit):
+            notes.append(
+                "With few rows or clusters behind a term, these p-values are too small. A fit's allow for that"
+            )
         return summary_table(table, pd.Index(list(tests), name="term"), notes)
 
     def network(
