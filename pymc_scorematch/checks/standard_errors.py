@@ -23,7 +23,9 @@ _LEAST_EFFECTIVE_ROWS = 3
 # The jackknife's work, in rows times responses times parameters: always done, and done on suspicion.
 _LITTLE_WORK, _MOST_WORK = 100_000, 20_000_000
 _MOST_SECANT_WORK = 2_000_000
-_SAMPLED, _REFIT_STEPS = 2000, 20
+_SAMPLED = 2000
+# So many refits, of so many steps, test a jackknife that is far above the sandwich.
+_REFITS, _REFIT_STEPS = 10, 20
 # The curvature that a sample of rows implies, over that of all rows, lies in this range if no few rows hold much.
 _LEAST_SHARE, _MOST_SHARE = 0.6, 2
 # The rows in a typical group below which a loss has shown a material bias: any loss, with low counts, and if bounded.
@@ -61,41 +63,53 @@ def _jackknife_ratios(problem: Problem, settings: Settings, found: Sandwich | No
     return ratios
 
 
-def _overshoot(problem: Problem, units: Units, found: Sandwich | None, ratios: np.ndarray) -> float:
-    """Return how many times further the jackknife's one step goes than a refit, where it matters most; at least 1.
-
-    The step leaves out how the predictors bend, which near a correlation of 1 is most of the change.
-    """
-    if found is None or not ratios.max() > MUCH or not problem.is_nonlinear:
-        return 1.0
-    theta, worst = found.theta, ratios.argmax()
+def _longest_steps(problem: Problem, units: Units, found: Sandwich, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the units whose jackknife steps move some parameters by the most standard errors, and those steps."""
     axes = unit_axes(found.bread, problem.in_loss)
-    of_worst = problem.space.natural(axes)[worst]
-    repeats = units.repeats(problem)
-    steps, kept = np.zeros(len(repeats)), np.ones(len(repeats))
-    for some in units.moves(problem, theta, axes):
-        steps[some.units] = np.abs(some.moves @ of_worst)
-    kept[steps.argmax()] = max(1 - 1 / repeats[steps.argmax()], 0)
-    try:
-        refit = minimum_near(units.weighted(problem, kept)[0], theta, _REFIT_STEPS)
-    except ConvergenceError:
-        return 1.0
-    return max(steps.max() / max(abs(problem.space.natural(refit.theta - theta)[worst]), TINY), 1.0)
+    natural = problem.space.natural(axes)[chosen]
+    errors = np.sqrt(np.einsum("ij,ij->i", natural @ (axes.T @ found.meat @ axes), natural))
+    movers, steps = np.zeros(0, dtype=int), np.zeros((0, len(natural)))
+    for some in units.moves(problem, found.theta, axes):
+        movers, steps = np.append(movers, some.units), np.vstack([steps, some.moves @ natural.T])
+        longest = np.argsort(-np.abs(steps / errors).max(axis=1))[:_REFITS]
+        movers, steps = movers[longest], steps[longest]
+    return movers, steps
+
+
+def _overshoots(problem: Problem, units: Units, found: Sandwich | None, ratios: np.ndarray) -> np.ndarray:
+    """Return how many times further the jackknife's longest steps go than refits, where its ratio is large; else 1."""
+    overshoots, is_large = np.ones(len(ratios)), ratios > MUCH
+    if found is None or not is_large.any():
+        return overshoots
+    movers, steps = _longest_steps(problem, units, found, is_large)
+    repeats, refitted = units.repeats(problem), np.zeros_like(steps)
+    # A row of frequency 3 takes the turns of three rows.
+    turns = np.diff(np.minimum(repeats[movers].cumsum(), _REFITS), prepend=0)
+    for place in np.flatnonzero(turns):
+        kept = np.ones(len(repeats))
+        kept[movers[place]] = max(1 - 1 / repeats[movers[place]], 0)
+        try:
+            refit = minimum_near(units.weighted(problem, kept)[0], found.theta, _REFIT_STEPS)
+            refitted[place] = problem.space.natural(refit.theta - found.theta)[is_large]
+        except ConvergenceError:
+            turns[place] = 0
+    overshoots[is_large] = np.sqrt(turns @ steps**2) / np.maximum(np.sqrt(turns @ refitted**2), TINY)
+    return np.maximum(overshoots, 1)
 
 
 def _shortfalls(problem: Problem, settings: Settings, found: Sandwich | None) -> np.ndarray:
     ratios = _jackknife_ratios(problem, settings, found)
-    return ratios / _overshoot(problem, settings.units, found, ratios)
+    return ratios / _overshoots(problem, settings.units, found, ratios)
 
 
 def _check_jackknife(problem: Problem, settings: Settings, found: Sandwich | None) -> None:
     ratios = _jackknife_ratios(problem, settings, found)
-    if _overshoot(problem, settings.units, found, ratios) > MUCH:
+    if (is_rough := _overshoots(problem, settings.units, found, ratios) > MUCH).any():
         report(
             "rough jackknife",
-            f"HC3 standard errors may be far too large for {problem.space.names(ratios > MUCH)}. The jackknife takes "
-            "one Newton step in the place of each refit, and here that step goes much too far, as it does near a "
-            "correlation of 1. Use bootstrap, which refits.",
+            f"HC3 standard errors may be far too large for {problem.space.names(is_rough)}. The jackknife takes one "
+            "Newton step in the place of each refit, and here that step goes much too far, as it can for an outlying "
+            "row, the spread of few rows or a correlation near 1. Use bootstrap, which refits.",
         )
 
 
@@ -219,7 +233,7 @@ def check_covariance(problem: Problem, settings: Settings, found: Sandwich | Non
     if not check_weights(problem):
         return
     check_leverage(problem.space, settings, partial(_shortfalls, problem, settings, found))
-    if settings.cov_type == "HC3" and problem.is_nonlinear:
+    if settings.cov_type == "HC3":
         _check_jackknife(problem, settings, found)
 
 

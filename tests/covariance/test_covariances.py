@@ -1,6 +1,9 @@
 import pickle
+import warnings
+from contextlib import nullcontext
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -130,7 +133,9 @@ def test_leverage_brings_a_warning_that_hc3_removes(rows):
     regression = pms.Regression("y ~ x", data, "truncated_normal", lower=None, loss="efficient")
     with finds("leverage", naming=r"beta\[x\]"):
         assert "leverage" in repr(regression.fit(**SILENT))
-    regression.fit(cov_type="HC3", **SILENT)
+    # Among 40 rows, HC3 for sigma is 1.6 times the jackknife by refits.
+    with finds("rough jackknife", naming="for sigma") if rows == 40 else nullcontext():
+        regression.fit(cov_type="HC3", **SILENT)
 
 
 def test_few_clusters_bring_a_warning_that_hc3_removes():
@@ -215,3 +220,20 @@ def test_a_jackknife_that_overshoots_is_reported_and_not_advised():
         np.testing.assert_allclose(pms.fit_map(use_prior=False).se["sd"], exact, rtol=0.05)
         with finds("rough jackknife", naming=r"sd\[0\]"):
             assert (pms.fit_map(use_prior=False, cov_type="HC3").se["sd"] > 1.5 * exact).all()
+
+
+@pytest.mark.slow
+def test_an_outlying_count_makes_the_jackknife_of_a_formula_overshoot():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.poisson(20, 60), "rare": np.arange(60) < 8})
+    data.loc[0, "y"] = 90
+
+    def slope(rows, **options):
+        fit = pms.Regression("y ~ rare", rows, "cmp_mean", loss="likelihood").fit(**options)
+        return fit.summary().loc["beta[rare]"]
+
+    with finds("rough jackknife", naming=r"beta\[rare\]"):
+        whole = slope(data, cov_type="HC3")
+    with warnings.catch_warnings(action="ignore"):
+        moves = [slope(data.drop(row))["estimate"] - whole["estimate"] for row in data.index]
+    assert whole["se"] > 1.5 * np.linalg.norm(moves)

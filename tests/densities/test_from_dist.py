@@ -46,7 +46,7 @@ def test_shares_of_a_whole_bring_a_warning():
 @pytest.mark.slow
 def test_the_weight_of_modes_far_apart_brings_a_warning():
     rng = np.random.default_rng(0)
-    with pm.Model(), finds("rough jackknife", "for w"), finds("few effective rows", naming=" w "):
+    with pm.Model(), finds("few effective rows", naming=" w "):
         w = pm.Uniform("w")
         density = pms.Density.from_dist(pm.NormalMixture.dist([1 - w, w], [-4.0, 4.0], 1.0))
         pms.score_matching("y", density, observed=rng.normal(rng.choice([-4, 4], 500, p=[0.3, 0.7])))

@@ -77,7 +77,8 @@ def test_terms_are_tested_as_statsmodels_tests_them():
 @pytest.mark.slow
 def test_each_formula_has_its_terms():
     regression = pms.Regression("y ~ arm", DATA, "cmp_mean", dispersion="~ arm", hurdle="~ x")
-    table = regression.wald_test_terms(regression.fit(cov_type="HC3"))
+    with finds("rough jackknife", naming="gamma"):
+        table = regression.wald_test_terms(regression.fit(cov_type="HC3"))
     assert table.loc[["arm", "dispersion: arm", "hurdle: x"], "df"].tolist() == [2, 2, 1]
 
 
@@ -89,6 +90,7 @@ def test_a_posterior_gives_nearly_the_tables_of_its_fit():
         assert (abs(first["estimate"] - second["estimate"]) < 0.2 * first["se"]).all()
         np.testing.assert_allclose(first["se"], second["se"], rtol=0.12)
     np.testing.assert_allclose(*(REGRESSION.wald_test_terms(r)["statistic"] for r in (FIT, idata)), rtol=0.25, atol=0.2)
+    assert ["too small" in repr(REGRESSION.wald_test_terms(result)) for result in (FIT, idata)] == [False, True]
 
 
 def peak(variables):

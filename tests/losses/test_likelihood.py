@@ -57,7 +57,7 @@ def test_the_log_score_is_the_held_out_log_probability_of_any_family_and_loss():
     table = pms.cross_validate({**fits, "exact": exact}, 12, score="log", progressbar=False)["loss"]
     assert table["exact"] == pytest.approx(-stats.poisson.logpmf(y, (y.sum() - y) / 11).mean())
     assert table["own"] == pytest.approx(table["built in"])
-    continuous = pms.Regression("y ~ 1", {"y": y}, "truncated_normal", lower=None).fit(cov_type="HC3")
+    continuous = pms.Regression("y ~ 1", {"y": y}, "truncated_normal", lower=None).fit()
     with pytest.raises(ValueError, match="kinds of response"):
         pms.cross_validate({"counts": exact, "continuous": continuous}, score="log")
 
