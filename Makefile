@@ -10,7 +10,8 @@ QUICK_COMPILER = NUMBA_OPT=1 PYTENSOR_FLAGS="gcc__cxxflags=$(strip $(QUICK_GCC))
 ONE_CORE = OMP_NUM_THREADS=1 MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=32000000
 TEST_PYTHON = $(ONE_CORE) $(QUICK_COMPILER) $(BIN)/python
 PYTEST = $(TEST_PYTHON) -m pytest -n $(WORKERS) --dist worksteal
-# Python compiles the few modules that are imported. pip would compile them all.
+# Python compiles the few modules that are imported, and must keep them. pip would compile them all.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL = $(BIN)/python -m pip install --quiet --no-compile --editable
 # The environment for PyMC 5 also stands for the users of pandas 2, whose frames share their memory.
 PINS = $(if $(filter %-pymc5,$(VENV)),"pandas==2.*")
