@@ -18,6 +18,7 @@ from pymc_scorematch.compat import ParameterValueError, natural_bounds
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError
 from pymc_scorematch.laws.base import LogDensity
+from pymc_scorematch.numerics.matrices import ROUNDING
 from pymc_scorematch.supports.base import Support
 from pymc_scorematch.supports.box import Integers, Interval
 from pymc_scorematch.symbolic.program import evaluate
@@ -161,14 +162,22 @@ class Density(BaseDensity):
         traced = self.bind(dimension)
         logp = traced.numeric_logp(dimension)
 
+        def at(response: float, length: int) -> np.ndarray:
+            return logp(np.full((length,) if dimension is None else (length, dimension), response))
+
         def rows(length: int) -> tuple[int, ...]:
-            found = logp(np.ones((length,) if dimension is None else (length, dimension)))
-            shape = np.broadcast_shapes(found.shape, implied if dimension is None else implied[:-1])
+            shape = np.broadcast_shapes(at(1.0, length).shape, implied if dimension is None else implied[:-1])
             return () if shape == (1,) else shape
 
         def takes(length: int) -> bool:
             with suppress(ValueError, AssertionError, IndexError):
                 return rows(length) == (length,)
+            return False
+
+        def differs(response: float, length: int) -> bool:
+            with suppress(ValueError, AssertionError, IndexError):
+                found = at(response, length)
+                return not np.allclose(found, found[0], rtol=ROUNDING, atol=0, equal_nan=True)
             return False
 
         values, y = traced._values(), response_placeholder(dimension)
@@ -179,6 +188,9 @@ class Density(BaseDensity):
             for length in _lengths([*values, *constants]):
                 if takes(length) and not takes(length + 1):
                     return (length,)
+                # A table that is read in a cycle takes any length, and shows only in its rows' values.
+                if any(differs(response, length) for response in (1.0, 0.0, 2.0)):
+                    return rows(length)
         *lengths, last = [1, *_lengths(values)]
         for length in lengths:
             with suppress(ValueError, AssertionError):

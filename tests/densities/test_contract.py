@@ -80,3 +80,14 @@ def test_rows_that_are_picked_by_position_keep_their_own_laws(logp):
     mass = np.exp(LOG_MASS) / np.exp(LOG_MASS).sum(axis=1, keepdims=True)
     found = pms.Density(logp, support=pms.Integers(0, 300)).mean()
     np.testing.assert_allclose(found, mass @ np.arange(301), strict=True)
+
+
+def test_rows_that_are_picked_in_a_cycle_keep_their_own_laws():
+    table = np.outer(np.arange(7), [0, 0.3, 0.6])
+    mass = np.exp(table) / np.exp(table).sum(axis=1, keepdims=True)
+
+    def logp(y):
+        return pt.constant(table)[pt.arange(y.shape[0]) % 7, y.astype(int)]
+
+    found = pms.Density(logp, support=pms.Integers(0, 2)).mean()
+    np.testing.assert_allclose(found, mass @ np.arange(3), strict=True)
