@@ -354,6 +354,7 @@ class ModelProblem(Problem):
         # The family's first guess is nearer than the priors' centre.
         guess = designs.space.start if designs else coordinates.start_with(statement.guess)
         self.space.start = np.where(coordinates.unstarted & ~self.space.at_bound(guess), guess, self.space.start)
+        self.space.is_given = ~coordinates.unstarted
         self.space.edge_advice = " ".join(dict.fromkeys(filter(None, (term.density.edge_advice for term in terms))))
         self.is_regular = all(term.density.is_regular for term in terms)
         self.slices = {rv.name: where for rv, where in coordinates.slices.items()}

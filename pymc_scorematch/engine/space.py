@@ -55,6 +55,8 @@ class Space(ABC):
     edge_advice: str | None = None
     # How many rows the estimate uses up, if it is known to exist with fewer rows than parameters.
     least_rows: int | None = None
+    # Marks the coordinates whose start the user gave.
+    is_given: np.ndarray | bool = False
 
     @abstractmethod
     def variables(self, theta: np.ndarray) -> dict[str, np.ndarray]:
@@ -80,6 +82,7 @@ class Space(ABC):
         with np.errstate(divide="ignore"):
             other.start = self.theta_of(variables)
         other.check_start()
+        other.is_given = other.start != self.start
         return other
 
     def check_start(self) -> None:
@@ -243,6 +246,7 @@ class WorkingSpace(Space):
         self._space, self._basis = space, basis
         self.labels, self.lower, self.upper = space.labels, space.lower, space.upper
         self.start, self.layout, self.free = basis.working(space.start), space.layout, space.free
+        self.is_given = space.is_given
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
         return self._basis.natural(theta)

@@ -178,9 +178,9 @@ def _from_best_start(problem: Problem, search: Callable[..., Minimum]) -> Minimu
                 errors.append(error)
 
     for minimum in minima(finder.first(), MOST_STEPS):
-        if finder.follows_the_data(minimum.theta):
-            return minimum
         found.append(minimum)
+        if finder.follows_the_data(minimum.theta):
+            return min(found, key=lambda each: loss.value(each.theta))
     ends = [error for error in errors if error.reached is not None]
     # A search also fails from the far side of a direction. Where there is no minimum, each restart would follow the
     # same valley, so they share the steps of one search.

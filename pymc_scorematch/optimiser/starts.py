@@ -220,16 +220,17 @@ class StartFinder:
             for location in self._locations:
                 with suppress(ValueError):
                     fitted = location.fitted(fitted)
-            # A step from a wrong scale can overshoot to where the location is lost, so the others are fitted first.
-            others = np.intersect1d(problem.in_loss, np.flatnonzero(fitted == given))
-            if len(others) and self._locations:
+            # A step from a wrong scale can lose a location, or the user's start, so the others are fitted first.
+            is_placed = fitted != given if self._locations else problem.space.is_given
+            others = np.setdiff1d(problem.in_loss, np.flatnonzero(is_placed))
+            if 0 < len(others) < len(problem.in_loss):
                 with suppress(ConvergenceError):
                     fitted = descend(others, fitted)
         self._fitted = fitted
 
     @np.errstate(all="ignore")
     def first(self) -> list[np.ndarray]:
-        """Return the given start and the one with fitted locations, if that is another, in the order of their loss."""
+        """Return the given start and the one that is partly fitted, if that is another, in the order of their loss."""
         given, loss = self._problem.space.start, TotalLoss(self._problem, self._problem.learning_rates)
         if self._fitted is given:
             return [given]
