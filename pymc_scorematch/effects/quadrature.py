@@ -41,6 +41,8 @@ _FINE = 51
 # A rule is too short for the Jacobian above this relative roughness.
 ROUGH = 0.1
 _PRIOR_REACH = 6.5
+# In sds of a mode: a higher node that lies so far from it belongs to another peak.
+_ANOTHER_PEAK = 1.0
 
 
 class GroupSpace(Space):
@@ -252,7 +254,10 @@ def _modes(
 
 
 class Posterior(NamedTuple):
-    """A block's nodes, their prior log weights and posterior probabilities, each group's m, and the kernel there."""
+    """A block's nodes, their prior log weights and posterior probabilities, each group's m, and the kernel there.
+
+    `peak` is each group's node of the highest density.
+    """
 
     block: Block
     z: np.ndarray
@@ -260,6 +265,7 @@ class Posterior(NamedTuple):
     probability: np.ndarray
     loss: np.ndarray
     outputs: list[np.ndarray]
+    peak: np.ndarray
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Return each group's expectation of values of shape (nodes, groups, ...)."""
@@ -301,7 +307,7 @@ class Marginal:
 
     def __init__(self, problem: GroupProblem, rate: float, nodes: int, surrogate: bool = False) -> None:
         self.problem, self.rate, self.nodes, self.surrogate = problem, rate, nodes, surrogate
-        # The last modes only save steps: the surrogate leads to the same ones from anywhere.
+        # The last modes save steps, and keep a narrow peak in sight once a rule has met it.
         self._last, self._last_sigma = np.zeros(problem.count), 0.0
 
     def posteriors(self, theta: np.ndarray, order: int = 0) -> Iterator[Posterior]:
@@ -316,16 +322,27 @@ class Marginal:
             if own is not None:
                 block = next(own)
                 mode, sd = _modes(block, sigma, self.rate, mode)
-            z, log_weights = _rule(mode, sd, self.nodes)
-            outputs = block.evaluate(sigma * z, order)
-            log_mass = log_weights - self.rate * block.by_group(outputs[0])
-            log_mass[~np.isfinite(log_mass)] = -np.inf
-            top = log_mass.max(axis=0)
-            mass = np.exp(log_mass - top)
-            if not mass.all():
-                outputs = [np.where(mass[:, block.member] > 0, output, 0) for output in outputs]
-            total = mass.sum(axis=0)
-            yield Posterior(block, z, log_weights, mass / total, -top - np.log(total), outputs)
+            found = self._around(block, mode, sd, sigma, order)
+            # Far from a group a heavy tail leaves the loss flat, and there the search finds only the prior's mode.
+            if own is None and (np.abs(found.peak - mode) > _ANOTHER_PEAK * sd).any():
+                mode, sd = _modes(block, sigma, self.rate, found.peak)
+                self._last[block.groups] = mode
+                found = self._around(block, mode, sd, sigma, order)
+            yield found
+
+    def _around(self, block: Block, mode: np.ndarray, sd: np.ndarray, sigma: float, order: int) -> Posterior:
+        z, log_weights = _rule(mode, sd, self.nodes)
+        outputs = block.evaluate(sigma * z, order)
+        losses = self.rate * block.by_group(outputs[0])
+        losses[~np.isfinite(losses)] = np.inf
+        peak = z[(losses + z**2 / 2).argmin(axis=0), np.arange(len(mode))]
+        log_mass = log_weights - losses
+        top = log_mass.max(axis=0)
+        mass = np.exp(log_mass - top)
+        if not mass.all():
+            outputs = [np.where(mass[:, block.member] > 0, output, 0) for output in outputs]
+        total = mass.sum(axis=0)
+        return Posterior(block, z, log_weights, mass / total, -top - np.log(total), outputs, peak)
 
     def value(self, theta: np.ndarray) -> float:
         try:
@@ -426,8 +443,17 @@ class Marginal:
             found.complete[-1, -1] += rate * (by_row * own * slopes[0]).sum()
 
 
-def rough_start(problem: GroupProblem, theta: np.ndarray) -> tuple[float, float, np.ndarray]:
-    """Let each group choose its effect under the loss's surrogate. Return their typical size, the rate, and them."""
+class RoughStart(NamedTuple):
+    """The effects that the groups choose freely, their typical size, and the learning rate with them and without."""
+
+    effects: np.ndarray
+    sd: float
+    rate: float
+    pooled_rate: float
+
+
+def rough_start(problem: GroupProblem, theta: np.ndarray) -> RoughStart:
+    """Let each group choose its effect under the loss's surrogate."""
 
     def sums(block: Block, effects: np.ndarray) -> np.ndarray:
         outputs = block.evaluate(effects[None])
@@ -447,7 +473,8 @@ def rough_start(problem: GroupProblem, theta: np.ndarray) -> tuple[float, float,
     several = sizes > 1
     if several.sum() >= min(5, len(sizes)):
         rate = (seconds * (1 - 1 / sizes))[several].sum() / squares[several].sum()
-    return np.median(np.abs(effects)) or wide / 30, 1.0 if problem.terms[0].loss.is_likelihood else rate, by_group
+    rate = 1.0 if problem.terms[0].loss.is_likelihood else rate
+    return RoughStart(by_group, np.median(np.abs(effects)) or wide / 30, rate, second / square)
 
 
 def draw_effects(problem: GroupProblem, theta: np.ndarray, rate: float, rng: np.random.Generator) -> np.ndarray:
@@ -473,7 +500,7 @@ def log_probabilities(problem: GroupProblem, theta: np.ndarray) -> np.ndarray:
             for each in Marginal(exact, 1.0, _FINE).posteriors(theta):
                 found[each.block.groups] = -each.loss
             return found
-        for each in Marginal(problem, rough_start(problem, theta)[1], _FINE, surrogate=True).posteriors(theta):
+        for each in Marginal(problem, rough_start(problem, theta).rate, _FINE, surrogate=True).posteriors(theta):
             nodes[:, each.block.groups], log_mass[:, each.block.groups] = each.z, each.log_weights
         rows = np.flatnonzero(term.frequencies)
         for some in np.array_split(rows, -(-len(rows) // 4096)):

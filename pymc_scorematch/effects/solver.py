@@ -36,7 +36,8 @@ _TOLERANCE, _QUADRATURE_TOLERANCE = 5e-3, 2e-2
 _FLAT, _MOST_DRIFT = 0.1, 3
 # After rounds that add up to this many nodes, a search asks whether overdispersion is what holds it up.
 _PATIENCE = 800
-# Over doubling steps, a density that fits has a rate of about 0.5 to 1.
+# Over doubling steps, a density that fits has a rate of about 0.5 to 1. The rate of a loss with derivatives in y has
+# units, so it is compared with the rate without effects.
 _HIGH_RATE = 2.5
 # A step that drifts moves a predictor by at least this much, and by nearly as much as the steps before it.
 _DRIFT, _NEARLY = 0.3, 0.95
@@ -123,6 +124,10 @@ class _Search:
         located = next(problem.blocks(problem.space.start)).piece.predictors[0].index
         self.located = np.append(located, len(self.space.lower) - 1)
 
+    @property
+    def _is_bounded(self) -> bool:
+        return self.marginal.problem.has_plateau and not self.marginal.surrogate
+
     def at(self, theta: np.ndarray) -> Equations:
         return self.marginal.equations(theta, self.with_rate)
 
@@ -167,7 +172,8 @@ class _Search:
             # A short rule may be too rough for the line search. What has no estimate shows in later rounds too.
             if error.reached is None:
                 raise
-            if self.marginal.nodes > RULES[4]:
+            # A bounded loss that such a rule cannot follow is on its way to the plateau.
+            if self.marginal.nodes > RULES[3 if self._is_bounded else 4]:
                 self._fail([theta, error.reached])
             theta = error.reached
             self.marginal.lengthen()
@@ -245,7 +251,7 @@ class _Search:
         problem = self.marginal.problem
         advice = self.space.advice(suspects, on_edge=False) or (
             'A bounded loss drifts onto its plateau in small groups: use loss="efficient".'
-            if problem.has_plateau and not self.marginal.surrogate
+            if self._is_bounded
             else "The usual causes are groups so small that their effects and the dispersion explain the same spread, "
             "a response that is constant within each group, and a factor level whose counts are all 0. Simplify the "
             "model, or use sample."
@@ -275,9 +281,10 @@ def _without_effects(problem: GroupProblem) -> np.ndarray:
 def _begin(problem: GroupProblem, near: np.ndarray | None) -> tuple[_Search, np.ndarray, Equations]:
     """Return a search under the loss's surrogate, its start, and the equations there."""
     theta, term = _without_effects(problem) if near is None else near.copy(), problem.terms[0]
-    sd, rate, effects = rough_start(problem, theta)
+    effects, sd, rate, pooled_rate = rough_start(problem, theta)
     has_smoother = near is None and term.loss.smoother != term.loss
-    if has_smoother and rate > _HIGH_RATE and not problem.has_plateau:
+    is_high = rate > _HIGH_RATE * pooled_rate if term.loss.uses_score else has_smoother and rate > _HIGH_RATE
+    if near is None and is_high and not problem.has_plateau:
         # The dispersion of the fit without effects has absorbed the groups, and is far from its estimate.
         with suppress(ConvergenceError):
             nearer = minimise_loss(problem.given(effects), theta).theta

@@ -310,3 +310,17 @@ def test_sample_takes_slopes_and_crossed_groups():
     rows, options = {"x": [0.0], "g": 2}, {"kind": "linear", "random_seed": 0}
     typical, new = (regression.predict(idata, rows, groups={"h": c}, **options).se[0] for c in ("typical", "new"))
     assert new > 1.3 * typical
+
+
+@pytest.mark.slow
+def test_groups_far_out_in_the_tails_of_an_own_density_are_found():
+    def logistic(mu, scale):
+        return pms.Density.from_dist(pm.Logistic.dist(mu, scale))
+
+    rng, g = np.random.default_rng(0), np.arange(240) // 8
+    effects, x = rng.normal(size=30), rng.normal(size=240)
+    data = pd.DataFrame({"y": 5 + 0.5 * x + effects[g] + rng.logistic(0, 0.01, 240), "x": x, "g": g})
+    fit = fitted(data, family=pms.Family(logistic, mu="identity", scale="log"))
+    # Rows so precise show each group's level, so the estimates are the mean and the sd of those.
+    assert float(fit.params["beta"][0]) == pytest.approx(5 + effects.mean(), abs=0.01)
+    assert float(fit.params["sd_g"]) == pytest.approx(effects.std(), abs=0.01)
