@@ -173,6 +173,7 @@ class _Sample:
             return self._no_total(part)
         if self.term.y.ndim == 2 and part.support.discrete and np.isfinite(part.support.limits()).all():
             return None
+        rough = None
         if self.term.y.ndim == 2 or not part.is_regular:
             logp = self.subsets.logp(self.rows)
             if logp is None:
@@ -189,7 +190,8 @@ class _Sample:
             improper = np.broadcast_to(error.rows, len(self.rows))
             return self._misfit("improper", "it is no distribution at {}", self.rows[improper])
         except ValueError:
-            return None  # A wide law may be beyond the sums.
+            # A wide law may be beyond the sums.
+            return None if rough is None else self._far_out(rough, far_outside(rough, self.observed))
         if any(doubt.kind == "no moments" for doubt in doubts):
             return None
         return self._means_far_out(part, means) or self._means_off(means)
@@ -241,10 +243,13 @@ class _Sample:
         low, high = self.observed.min(), self.observed.max()
         # The mean of a very heavy tail says nothing about where the mass is.
         below, up_to_highest = part.cdf(np.array([[low - part.support.discrete], [high]]))
-        far &= up_to_highest - below < _MASS_INSIDE
-        worst = np.argsort(-np.abs(means - low) * far)[: far.sum()]
+        return self._far_out(means, far & (up_to_highest - below < _MASS_INSIDE))
+
+    def _far_out(self, means: np.ndarray, far: np.ndarray) -> Finding | None:
         if not far.any():
             return None
+        low, high = self.observed.min(), self.observed.max()
+        worst = np.argsort(-np.abs(means - low) * far)[: far.sum()]
         fault = f"its mean is as far out as {means[worst[0]]:.3g} at {{}}, while the responses lie between "
         return self._misfit("misfit", f"{fault}{low:g} and {high:g}", self.rows[worst])
 
@@ -317,7 +322,8 @@ def _has_near_kink(density: BaseDensity, y: np.ndarray) -> bool:
 def _remedy(term: TermData, density: BaseDensity) -> str:
     if not density.support.discrete or term.y.ndim == 2:
         robust = "" if term.loss.is_robust else ' try loss="robust",'
-        return f"Check those rows and the covariates' scale,{robust} or choose another density."
+        start = "" if density.is_regular else " pass initvals near the data,"
+        return f"Check those rows and the covariates' scale,{start}{robust} or choose another density."
     return (
         f"The usual causes are a long tail, and a skewed covariate that needs its log. {remedies(density, term.loss)}"
     )

@@ -163,3 +163,10 @@ def test_a_singular_matrix_in_one_draw_is_reported():
         pms.score_matching("y", density, observed=np.random.default_rng(0).normal(size=(100, 2)))
     with finds("improper", "a matrix that is not singular"):
         check_densities(xr.Dataset({"r": (("chain", "draw"), [[0.0, 1.0, 0.1]])}), model)
+
+
+def test_a_mean_that_is_too_far_out_to_be_summed_is_reported():
+    y = np.arange(30) % 7
+    rates = np.where(np.arange(30) == 4, 1e-7, 0.3)
+    geometric = pms.Density(lambda y, rate: -rate * y, rates, support=pms.Integers(0))
+    assert "at positions 4 among" in cautions(geometric, y)

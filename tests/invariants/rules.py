@@ -267,8 +267,8 @@ def _fit_by_hand(case, estimates=None):
 
 
 def _asks_for_a_start(found, formula):
-    """Say whether a model failed where the formula, which starts from the data, did not; and advises initvals."""
-    return formula.result is not None and "initvals" in (found.refusal or "")
+    """Say whether a model advises initvals where the formula, which starts from the data, has an estimate."""
+    return formula.result is not None and any("initvals" in message for message in found.messages)
 
 
 def the_formula_its_model_and_one_by_hand_agree(case, verb, rng):
