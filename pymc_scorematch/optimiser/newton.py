@@ -11,7 +11,7 @@ import numpy as np
 from pymc_scorematch.engine.problem import Expansion, Objective
 from pymc_scorematch.engine.space import Space
 from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
-from pymc_scorematch.numerics.matrices import TINY, Spectrum, block
+from pymc_scorematch.numerics.matrices import TINY, Spectrum, block, relative_spectrum
 
 TOLERANCE, MOST_STEPS = 1e-5, 300
 # A setback is a step that halving does not rescue, or a lower point without finite derivatives. After so many, a search
@@ -135,7 +135,7 @@ class Newton:
                 if spectrum.definite and (self.tolerance > _ROUGH_TOLERANCE or change() < _STEADY):
                     return Minimum(self._clipped(theta + step), here.hessian, meat, unit)
                 drifting += 1
-                if not spectrum.definite and spectrum.values.min(initial=0) < _SADDLE:
+                if _is_saddle(spectrum):
                     step[moving] += spectrum.vectors[:, 0] / spectrum.scale * np.sqrt(unit)
                 if drifting > _MOST_DRIFTING:
                     break
@@ -195,9 +195,22 @@ class Newton:
         while True:
             moving = moving[~((low & (step < 0)) | (high & (step > 0)))[moving]]
             spectrum, step = Spectrum(block(here.hessian, moving)), np.zeros(len(theta))
-            step[moving] = -spectrum.solve(here.gradient[moving])
+            whitener = self._whitener(theta, here, moving, spectrum)
+            step[moving] = -whitener @ (whitener.T @ here.gradient[moving])
             if not ((low & (step < 0)) | (high & (step > 0))).any():
                 return moving, spectrum, step
+
+    def _whitener(self, theta: np.ndarray, here: Expansion, moving: np.ndarray, spectrum: Spectrum) -> np.ndarray:
+        """Return a root of the inverse Hessian, after its negative eigenvalues are made positive.
+
+        Those are taken relative to the meat, so that the step is the same whatever the covariates' origin.
+        """
+        if self.meat is not None and _is_saddle(spectrum):
+            meat = block(self.meat(theta), moving)
+            if np.isfinite(meat).all() and Spectrum(meat).definite:
+                values, vectors, _ = relative_spectrum(block(here.hessian, moving), meat)
+                return vectors / np.sqrt(np.abs(values))
+        return spectrum.whitener()
 
     def _advance(
         self, theta: np.ndarray, here: Expansion, step: np.ndarray, near: bool
@@ -265,6 +278,10 @@ class Newton:
         raise ConvergenceError(
             f"No finite estimate was found for {names}: the loss keeps falling, or is flat, in that direction. {advice}"
         ).at(path[-1], suspects)
+
+
+def _is_saddle(spectrum: Spectrum) -> bool:
+    return not spectrum.definite and spectrum.values.min(initial=0) < _SADDLE
 
 
 def _change(now: Spectrum, before: np.ndarray, moving: np.ndarray) -> float:

@@ -1,6 +1,6 @@
 """The starts that the search tries beside the given one, which is a family's first guess or the priors' centre.
 
-Far from its responses the location of a user's density leaves the loss flat or rough, so it is first fitted to them.
+Far from its responses the location of a density leaves the loss flat or rough, so it is first fitted to them.
 """
 
 from collections.abc import Callable, Iterator
@@ -183,12 +183,12 @@ def _parts(
 
 
 def _locations_of(problem: Problem, term: int) -> Iterator[Location]:
-    """Yield the location of a user's density, or else that of each column which has one."""
+    """Yield the location of a density in a PyMC model, or else that of each column which has one."""
     source, space, y = problem.sources[term], problem.space, problem.terms[term].y
     if not isinstance(source, GraphSource) or len(problem.in_loss) > _MOST_PARAMETERS:
         return
     graphs = source.graphs
-    if graphs.density.is_regular or graphs.density.support.discrete:
+    if graphs.density.support.discrete:
         return
     params = enumerate(graphs.density.params)
     moving = [index for index, tensor in params if tensor.dtype.startswith("float") and depends(tensor, graphs.theta)]
@@ -213,24 +213,42 @@ class StartFinder:
     """Proposes starts for a problem. `descend(free, theta)` roughly minimises its loss over some coordinates."""
 
     def __init__(self, problem: Problem, descend: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> None:
-        self._problem = problem
-        given = fitted = problem.space.start
-        with np.errstate(all="ignore"):
-            self._locations = [each for term in range(len(problem.terms)) for each in _locations_of(problem, term)]
-            for location in self._locations:
-                with suppress(ValueError):
-                    fitted = location.fitted(fitted)
-            # A step from a wrong scale can lose a location, or the user's start, so the others are fitted first.
-            is_placed = fitted != given if self._locations else problem.space.is_given
-            others = np.setdiff1d(problem.in_loss, np.flatnonzero(is_placed))
-            if 0 < len(others) < len(problem.in_loss):
-                with suppress(ConvergenceError):
-                    fitted = descend(others, fitted)
-        self._fitted = fitted
+        self._problem, self._descend = problem, descend
+        self._locations, self._fitted = list[Location](), problem.space.start
+
+    def first(self) -> Iterator[np.ndarray]:
+        """Yield the given start and one that is partly fitted, in the order of their loss.
+
+        A built-in density seldom needs its location fitted, so that waits until those starts have failed.
+        """
+        is_regular = self._problem.is_regular
+        self._fit([] if is_regular else self._find_locations())
+        yield from self._by_loss()
+        if is_regular and (locations := self._find_locations()):
+            self._fit(locations)
+            yield self._fitted
 
     @np.errstate(all="ignore")
-    def first(self) -> list[np.ndarray]:
-        """Return the given start and the one that is partly fitted, if that is another, in the order of their loss."""
+    def _find_locations(self) -> list[Location]:
+        return [each for term in range(len(self._problem.terms)) for each in _locations_of(self._problem, term)]
+
+    @np.errstate(all="ignore")
+    def _fit(self, locations: list[Location]) -> None:
+        space, in_loss = self._problem.space, self._problem.in_loss
+        fitted = space.start
+        for location in locations:
+            with suppress(ValueError):
+                fitted = location.fitted(fitted)
+        # A step from a wrong scale can lose a location, or the user's start, so the others are fitted first.
+        is_placed = fitted != space.start if locations else space.is_given
+        others = np.setdiff1d(in_loss, np.flatnonzero(is_placed))
+        if 0 < len(others) < len(in_loss):
+            with suppress(ConvergenceError):
+                fitted = self._descend(others, fitted)
+        self._locations, self._fitted = locations, fitted
+
+    @np.errstate(all="ignore")
+    def _by_loss(self) -> list[np.ndarray]:
         given, loss = self._problem.space.start, TotalLoss(self._problem, self._problem.learning_rates)
         if self._fitted is given:
             return [given]
