@@ -33,7 +33,9 @@ def check_initval(name: str, free: Collection[str]) -> None:
 
 
 def as_initval(name: str, value: Any, shape: tuple[int, ...], dtype: str = "float64") -> np.ndarray:
+    """Return a start in a variable's shape. It may be flat, in the order of the summary."""
     try:
+        value = np.reshape(value, shape) if np.shape(value) == (np.prod(shape),) else value
         return np.array(np.broadcast_to(value, shape), dtype=dtype)
     except (ValueError, TypeError):
         raise ValueError(f"The initial value of {name} must have shape {shape}, and hold numbers.") from None

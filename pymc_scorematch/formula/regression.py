@@ -84,11 +84,9 @@ def _in_order(initvals: Mapping[str, Any], layout: Layout) -> dict[str, np.ndarr
         raise TypeError('initvals must be a dict by variable, such as {"beta": [1.0, 0.5]}.')
     arrays = {}
     for name, value in initvals.items():
-        shape = layout.shape(name) if name in layout.dims else ()
-        if isinstance(value, pd.Series | dict) and shape:
+        if isinstance(value, pd.Series | dict) and layout.dims.get(name):
             value = _by_labels(value, name, layout)
-        array = as_floats(value, f"The initial value of {name}")
-        arrays[name] = array.reshape(shape) if array.shape == (np.prod(shape),) else array
+        arrays[name] = as_floats(value, f"The initial value of {name}")
     return arrays
 
 
