@@ -167,6 +167,10 @@ class BaseDensity(ABC):
         """Return a density of independent rows: this one, or for a field that of each site given the others."""
         return self
 
+    def unweighted(self) -> "BaseDensity":
+        """Return the population's density: this one, unless it is seen through a sampling weight."""
+        return self
+
     def objection(self) -> str | None:
         """Say why the density at numeric parameters has no finite total, if that is known without its law."""
         return None

@@ -266,6 +266,9 @@ class Weighted(BaseDensity):
         base = self._base.with_tensors([*self.params[:count], *self.support.tensors])
         return base, Density(self._log_weight, *self.params[count:], support=self.support)
 
+    def unweighted(self) -> BaseDensity:
+        return self._parts()[0].unweighted()
+
     def logp(self, y: TensorVariable) -> TensorVariable:
         base, weight = self._parts()
         return base.logp(y) + weight.logp(y)

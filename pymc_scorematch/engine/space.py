@@ -248,7 +248,6 @@ class WorkingSpace(Space):
         self._space, self._basis = space, basis
         self.labels, self.lower, self.upper = space.labels, space.lower, space.upper
         self.start, self.layout, self.free = basis.working(space.start), space.layout, space.free
-        self.is_given = space.is_given
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
         return self._basis.natural(theta)

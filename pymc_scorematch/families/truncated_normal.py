@@ -63,6 +63,15 @@ class TruncatedNormal(BaseDensity):
         return NormalLaw(mu, sigma, lower, upper)
 
 
+def _is_definite(matrices: np.ndarray) -> bool:
+    """Cholesky's test, unlike the eigenvalues, does not depend on the units of the responses."""
+    try:
+        np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 class TruncatedMvNormal(BaseDensity):
     r"""A truncated multivariate Gaussian, with :math:`\log p(y) = -(y - \mu)^\top \tau (y - \mu) / 2`.
 
@@ -105,10 +114,19 @@ class TruncatedMvNormal(BaseDensity):
         first = pt.dot(mu - y, tau) if tau.ndim == 2 else ((mu - y)[:, None, :] * tau).sum(axis=-1)
         return first, pt.zeros_like(y) - (tau * np.eye(y.type.shape[1])).sum(axis=-1)
 
-    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> MvNormalLaw:
+    def objection(self) -> str | None:
         mu, tau = self._values()
-        if not (np.isfinite(mu).all() and np.isfinite(tau).all() and (np.linalg.eigvalsh(tau) > 0).all()):
-            raise ImproperDensityError("The Gaussian is no distribution: mu must be finite and tau positive definite.")
+        if np.isfinite(mu).all() and np.isfinite(tau).all() and _is_definite(tau):
+            return None
+        return (
+            "The Gaussian is no distribution: mu must be finite and tau positive definite. If these come from a fit, "
+            "the responses fall off too slowly for a truncated Gaussian, or the rows are too few."
+        )
+
+    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> MvNormalLaw:
+        if objection := self.objection():
+            raise ImproperDensityError(objection)
+        mu, tau = self._values()
         return MvNormalLaw(np.broadcast_to(mu, shape), np.linalg.inv(tau), lower, upper)
 
 

@@ -579,7 +579,7 @@ class Regression(Interpretation):
         """
         regression = self._with_cluster(cluster, neighbours)
         if regression._rows.gaps is not None and kwargs.get("calibration", "curvature") is None:
-            raise ValueError('missing="integrate" acts through the calibration. Leave out calibration=None.')
+            raise ValueError('With missing="integrate" the calibration is needed. Leave out calibration=None.')
         return sample(draws, cluster=regression._dependence, model=regression._own_model, **kwargs)
 
     def _units_of_completions(self, cluster: Any) -> Units:

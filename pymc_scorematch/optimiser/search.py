@@ -167,7 +167,7 @@ def minimise_loss(problem: Problem, near: np.ndarray | None = None, tolerance: f
 def _from_best_start(problem: Problem, search: Callable[..., Minimum]) -> Minimum:
     """Search from each start that the finder proposes, and keep the lowest minimum."""
     loss = TotalLoss(problem, problem.learning_rates)
-    finder = StartFinder(problem, lambda free, theta: _descend(loss, free, theta, _ROUGH).theta)
+    finder = StartFinder(problem, lambda own, free, theta: _descend(own, free, theta, _ROUGH).theta)
     found, errors = list[Minimum](), list[ConvergenceError]()
 
     def minima(starts: Iterable[np.ndarray], steps: int) -> Iterator[Minimum]:

@@ -194,7 +194,7 @@ def _locations_of(problem: Problem, term: int) -> Iterator[Location]:
     moving = [index for index, tensor in params if tensor.dtype.startswith("float") and depends(tensor, graphs.theta)]
     symbol = response_placeholder(y.shape[1] if y.ndim == 2 else None)
     inputs = [tensor.type() for tensor in graphs.density.tensors]
-    logp = Program([[symbol, *inputs]], [graphs.density.with_tensors(inputs).logp(symbol)])
+    logp = Program([[symbol, *inputs]], [graphs.density.with_tensors(inputs).unweighted().logp(symbol)])
     seen, turned = evaluate([graphs.density.support.canonical(as_tensor(y[:1] + turn, "y")) for turn in (0, 2 * np.pi)])
     with suppress(*UNDEFINED):
         # At the start itself a factor may be 0, which would hide the others. A long step would lose an angle's digits.
@@ -210,11 +210,16 @@ def _locations_of(problem: Problem, term: int) -> Iterator[Location]:
 
 
 class StartFinder:
-    """Proposes starts for a problem. `descend(free, theta)` roughly minimises its loss over some coordinates."""
+    """Proposes starts for a problem. `descend(loss, free, theta)` roughly minimises a loss over some coordinates.
 
-    def __init__(self, problem: Problem, descend: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> None:
-        self._problem, self._descend = problem, descend
-        self._locations, self._fitted = list[Location](), problem.space.start
+    It fits in the natural coordinates, since a working one may move both a location and a scale.
+    """
+
+    def __init__(self, problem: Problem, descend: Callable[[TotalLoss, np.ndarray, np.ndarray], np.ndarray]) -> None:
+        self._working, self._descend = problem, descend
+        self._problem = problem.in_basis(Basis())
+        self._loss = TotalLoss(self._problem, problem.learning_rates)
+        self._locations, self._fitted = list[Location](), self._problem.space.start
 
     def first(self) -> Iterator[np.ndarray]:
         """Yield the given start and one that is partly fitted, in the order of their loss.
@@ -223,10 +228,10 @@ class StartFinder:
         """
         is_regular = self._problem.is_regular
         self._fit([] if is_regular else self._find_locations())
-        yield from self._by_loss()
+        yield from map(self._working.basis.working, self._by_loss())
         if is_regular and (locations := self._find_locations()):
             self._fit(locations)
-            yield self._fitted
+            yield self._working.basis.working(self._fitted)
 
     @np.errstate(all="ignore")
     def _find_locations(self) -> list[Location]:
@@ -244,24 +249,25 @@ class StartFinder:
         others = np.setdiff1d(in_loss, np.flatnonzero(is_placed))
         if 0 < len(others) < len(in_loss):
             with suppress(ConvergenceError):
-                fitted = self._descend(others, fitted)
+                fitted = self._descend(self._loss, others, fitted)
         self._locations, self._fitted = locations, fitted
 
     @np.errstate(all="ignore")
     def _by_loss(self) -> list[np.ndarray]:
-        given, loss = self._problem.space.start, TotalLoss(self._problem, self._problem.learning_rates)
+        given = self._problem.space.start
         if self._fitted is given:
             return [given]
-        return sorted([given, self._fitted], key=lambda start: np.fmin(loss.value(start), np.inf))
+        return sorted([given, self._fitted], key=lambda start: np.fmin(self._loss.value(start), np.inf))
 
     def follows_the_data(self, theta: np.ndarray) -> bool:
         """Say whether the locations at theta are about as near to the responses as a regression puts them."""
-        return all(each.misfit(theta) < _AS_NEAR * each.misfit(self._fitted) for each in self._locations)
+        natural = self._working.basis.natural(theta)
+        return all(each.misfit(natural) < _AS_NEAR * each.misfit(self._fitted) for each in self._locations)
 
     def random(self) -> list[np.ndarray]:
         """Return a few starts about the given one, which are the same in every run."""
         rng = np.random.default_rng(0)
-        return [_scattered(self._problem.space, 2.0, rng) for _ in range(_RESTARTS)]
+        return [_scattered(self._working.space, 2.0, rng) for _ in range(_RESTARTS)]
 
 
 def informative(problem: Problem, theta: np.ndarray) -> np.ndarray:

@@ -1,10 +1,12 @@
 import numpy as np
+import pymc as pm
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_scorematch as pms
+from tests.support import finds
 
 TAU = np.array([[20.0, 10.0], [10.0, 30.0]])
 
@@ -45,3 +47,25 @@ def test_draws_in_five_dimensions_match_plain_rejection():
         pms.TruncatedMvNormal(np.zeros(5), np.linalg.inv(cov), lower, upper), size=20_000, random_seed=1
     )
     assert stats.ks_2samp(draws, plain).pvalue.min() > 1e-3
+
+
+@pytest.mark.slow
+def test_a_size_biased_gaussian_by_hand_is_found_from_far_away():
+    y = np.random.default_rng(0).normal([20, 30], 0.03, (200, 2))
+    with pm.Model():
+        joined = pm.Flat("joined") * (1 - np.eye(2))
+        density = pms.TruncatedMvNormal(pm.Flat("mu", shape=2), pm.HalfFlat("own", shape=2) * np.eye(2) + joined, None)
+        pms.score_matching("y", pms.Weighted(density, lambda y: pm.math.log(y[:, 0])), observed=y, loss="moves")
+        fit = pms.fit_map(use_prior=False, progressbar=False)
+    assert (abs(fit.params["mu"] - [20, 30]) < 3 * 0.03 / 200**0.5).all()
+
+
+def test_a_precision_by_hand_that_is_not_positive_definite_is_reported():
+    # Responses that crowd toward two opposite corners of their box lie on a saddle.
+    rng = np.random.default_rng(0)
+    y = rng.uniform(-1, 1, (3000, 2))
+    y = y[rng.random(3000) < np.exp(2 * (y[:, 0] * y[:, 1] - 1))]
+    with pm.Model(), finds("improper", "positive definite"):
+        tau = 0.5 * np.eye(2) + pm.Flat("joined") * (1 - np.eye(2))
+        pms.score_matching("y", pms.TruncatedMvNormal(np.zeros(2), tau, -1, 1), observed=y)
+        pms.fit_map(use_prior=False, progressbar=False)
