@@ -367,6 +367,6 @@ def check_description(term: TermData, density: BaseDensity) -> None:
         report(
             "improper",
             f"The distribution of {term.name!r} needs {error}, which the fitted parameters break, so they are no valid "
-            "estimate. Keep them in range by a prior's support or by a link such as exp; or use "
-            'loss="moves", with initvals that are in range.',
+            "estimate. Keep them in range by a prior's support or by a link such as exp"
+            + ('; or use loss="moves", with initvals that are in range.' if term.loss.uses_score else "."),
         )

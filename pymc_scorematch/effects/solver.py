@@ -258,6 +258,8 @@ class _Search:
         )
         if self.marginal.nodes > RULES[4] and not problem.has_plateau and problem.terms[0].loss.steps[1:]:
             advice += ' For very large counts, use loss="likelihood" or loss=DiscreteLoss("log"), which are smoother.'
+        if problem.terms[0].loss.uses_score and not problem.density(0, path[0]).is_regular:
+            advice += ' If the density has heavy tails, use loss="moves".'
         raise ConvergenceError(
             f"With the effects of {problem.name} integrated out, no finite estimate was found for "
             f"{listing(f'{self.space.labels[i]} (now {now[i]:.3g})' for i in suspects)}. {advice}"

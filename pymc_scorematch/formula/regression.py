@@ -503,7 +503,8 @@ class Regression(Interpretation):
             by default.
         initvals : dict, optional
             Starting values of whole variables, as in ``{"beta": [1.0, 0.5], "nu": 2}``: in the order of the summary, or
-            as a Series or dict with the labels of `Fit.params`. The sd of a varying intercept takes none.
+            as a Series or dict with the labels of `Fit.params`. Fewer values are broadcast. The sd of a varying
+            intercept takes none.
 
         Returns
         -------

@@ -5,12 +5,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import special
 
+from pymc_scorematch.compat import ParameterValueError
 from pymc_scorematch.design.matrix import solve_roughly
 from pymc_scorematch.design.rows import Covariates
 from pymc_scorematch.predictors.base import least_squares, log_count
 from pymc_scorematch.predictors.declaration import LINKS, Family, Guess, Level
 
 _MOST_ROWS = 5000
+# A scale may be an sd, a variance or the inverse of either, and differs from those by a factor near 1.
+_POWERS, _STEPS = (1, 2, -1, -2), np.linspace(-2, 2, 9)
 _DECADES = [sign * 10.0**power for power in range(-8, 9) for sign in (1, -1)]
 
 
@@ -59,6 +62,35 @@ def scaled_guess(
     links = (link for _, link in family.links[1:])
     others = [Level(value, 10 * max(abs(value), unit[link]), value) for value, link in zip(values, links, strict=True)]
     return Guess(beta, spread, abs(fitted.mean()), fitted.mean(), others)
+
+
+@np.errstate(all="ignore")
+def spread_levels(
+    logp: Callable[..., list[np.ndarray]], links: Sequence[str], fitted: np.ndarray, y: np.ndarray
+) -> np.ndarray | None:
+    """Return the predictors' levels at which a density with a location and a scale spreads as the residuals do.
+
+    Its log then falls by 1/2 over one sd, as a normal density's does. Any other density gives None. The loss cannot
+    choose these levels: under a heavy tail it is flat far from the data, and has a spike at each row.
+    """
+    sd, zeros = np.std(y - fitted), np.zeros(len(links))
+
+    def at(y: np.ndarray, location: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        try:
+            return logp(y, location, *(np.full(len(y), level) for level in levels[1:]))[0]
+        except ParameterValueError:
+            return np.full(len(y), np.nan)
+
+    def mismatch(levels: np.ndarray) -> float:
+        fall = at(fitted, fitted, levels) - (at(fitted + sd, fitted, levels) + at(fitted - sd, fitted, levels)) / 2
+        return np.fmin(abs(np.log(2 * np.median(fall))), np.inf)
+
+    scales = [axis for axis, link in zip(np.eye(len(links)), links, strict=True) if link == "log"]
+    if links[0] != "identity" or not scales or not np.allclose(at(y, fitted, zeros), at(y + sd, fitted + sd, zeros)):
+        return None
+    best = min((power * np.log(sd) * axis for axis in scales for power in _POWERS), key=mismatch)
+    best = min((best + step * axis for axis in scales for step in _STEPS), key=mismatch)
+    return best if mismatch(best) < 1 else None
 
 
 def _is_better(new: np.ndarray, old: np.ndarray) -> bool:

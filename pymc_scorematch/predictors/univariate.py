@@ -26,7 +26,13 @@ from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.numerics.jacobians import Predictor
 from pymc_scorematch.predictors.base import BaseFamily, SizeBias, bounds_present, least_squares, log_count
 from pymc_scorematch.predictors.declaration import LINKS, Family, Guess, reciprocal
-from pymc_scorematch.predictors.guesses import constant_coefficients, plain_guess, scaled_guess, search_levels
+from pymc_scorematch.predictors.guesses import (
+    constant_coefficients,
+    plain_guess,
+    scaled_guess,
+    search_levels,
+    spread_levels,
+)
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior, single_prior
 from pymc_scorematch.symbolic.program import Program
 
@@ -250,25 +256,39 @@ class Univariate(BaseFamily):
         names = [link for _, link in family.links]
         density = family.density([LINKS[link].inverse(symbol) for link, symbol in zip(names, symbols, strict=True)])
         density = density.between(np.maximum(few.lower, 1) if self.make.zeros else few.lower, few.upper)
-        rho = loss.pointwise(self.size_bias(density) if self.size_bias else density, pt.constant(y[some]))
-        program = Program([symbols], [rho])
-        ones = np.ones(len(few.x))
-
-        def losses(first: np.ndarray, levels: np.ndarray) -> np.ndarray:
-            try:
-                return program(first + levels[0], *(level * ones for level in levels[1:]))[0]
-            except ParameterValueError:
-                return np.inf * ones
-
-        found = []
-        with np.errstate(all="ignore"):
-            for beta in (self._guess.beta, -self._guess.beta, 0 * self._guess.beta):
-                levels, rho = search_levels(partial(losses, few.x @ beta + few.offset), names, np.zeros(len(names)))
-                found.append((np.nan_to_num(rho.sum(), nan=np.inf), beta, levels))
-        _, beta, levels = min(found, key=lambda each: each[0])
+        levels = self._spread_levels(density, symbols, few, y[some])
+        if levels is None:
+            rho = loss.pointwise(self.size_bias(density) if self.size_bias else density, pt.constant(y[some]))
+            beta, levels = self._searched(Program([symbols], [rho]), few)
+        else:
+            beta = self._guess.beta
         values = [float(LINKS[link].inverse(level)) for link, level in zip(names[1:], levels[1:], strict=True)]
         beta = beta + constant_coefficients(covariates.x, levels[0])
         self._start_from(scaled_guess(family, covariates, y, beta, values), rows)
+
+    def _spread_levels(self, density: BaseDensity, symbols: list[Any], few: Covariates, y: np.ndarray) -> Any:
+        """Return the levels that give the spread of the residuals, if the first predictor is a location."""
+        if self.discrete:
+            return None
+        response, fitted = pt.dvector(), few.x @ self._guess.beta + few.offset
+        logp = Program([[response, *symbols]], [density.logp(response)])
+        return spread_levels(logp, [link for _, link in self.make.family.links], fitted, y)
+
+    def _searched(self, rho: Program, few: Covariates) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coefficients and the predictors' levels that have the lowest loss in a coarse search."""
+        links, ones, found = [link for _, link in self.make.family.links], np.ones(len(few.x)), []
+
+        def losses(first: np.ndarray, levels: np.ndarray) -> np.ndarray:
+            try:
+                return rho(first + levels[0], *(level * ones for level in levels[1:]))[0]
+            except ParameterValueError:
+                return np.inf * ones
+
+        with np.errstate(all="ignore"):
+            for beta in (self._guess.beta, -self._guess.beta, 0 * self._guess.beta):
+                levels, lowest = search_levels(partial(losses, few.x @ beta + few.offset), links, np.zeros(len(links)))
+                found.append((np.nan_to_num(lowest.sum(), nan=np.inf), beta, levels))
+        return min(found, key=lambda each: each[0])[1:]
 
     def check_estimable(self, rows: Rows, use_prior: bool) -> None:
         if not self.make.family.is_users and isinstance(self.make.family.prototype, CountDensity):

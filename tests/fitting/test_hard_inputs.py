@@ -179,3 +179,23 @@ def test_an_estimate_beyond_a_constraint_is_reported_where_the_loss_is_smooth_ac
         density = pms.Density.from_dist(pm.Exponential.dist(pm.Normal("rate", 1, 5)), pms.Interval(0, 1))
         pms.score_matching("y", density, observed=y)
         assert float(pms.fit_map().params["rate"]) < 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "dist",
+    [lambda mu, scale: pm.Logistic.dist(mu, scale), lambda mu, scale: pm.StudentT.dist(4, mu=mu, lam=scale)],
+    ids=["logistic by its scale", "t by its precision"],
+)
+def test_an_own_family_with_a_location_and_a_scale_fits_in_any_units(dist):
+    family = pms.Family(lambda mu, scale: pms.Density.from_dist(dist(mu, scale)), mu="identity", scale="log")
+    rng = np.random.default_rng(0)
+    x = rng.normal(15, 5, 100)
+    y = 0.3 * x + rng.logistic(size=100)
+    slopes = [
+        pms.Regression("y ~ x", {"x": x, "y": unit * y}, family).fit().summary().loc["beta[x]", ["estimate", "se"]]
+        / unit
+        for unit in (1, 1e-3, 1e3)
+    ]
+    assert abs(slopes[0]["estimate"] - 0.3) < 3 * slopes[0]["se"]
+    np.testing.assert_allclose(slopes[1:], [slopes[0]] * 2, rtol=1e-3)
