@@ -297,7 +297,8 @@ def informative(problem: Problem, theta: np.ndarray) -> np.ndarray:
         f"The data give no finite, unique estimate of {names}: some combination of them changes no row's loss. "
         "The usual causes are collinear columns and a constant response. Remove one of those parameters; or, if "
         "informative priors tell them apart, as for group effects, use sample."
-        + " A start far from the data does this too: pass initvals near them." * (not problem.is_regular)
+        + " A start far from the data does this too: pass initvals near them."
+        * (not problem.is_regular)
     )
 
 
