@@ -198,8 +198,13 @@ class _Search:
             else:
                 drift = []
             work += self.marginal.nodes
-            if work > _PATIENCE or here.relative_roughness > 1:
+            is_long, is_rough = work > _PATIENCE, here.relative_roughness > 1
+            if is_long or is_rough:
                 self._refuse_overdispersion(theta, here)
+            # With so rough a Jacobian the rounds only creep, so a longer rule now costs less than more of them.
+            if is_long and is_rough and self.marginal.lengthen():
+                here = self.at(theta)
+                continue
             theta, here = (step and self._bold(theta, step)) or self._cautious(theta, here)
             path.append(theta)
         self._refuse_overdispersion(theta, here)

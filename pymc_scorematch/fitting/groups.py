@@ -128,10 +128,11 @@ def _check_limits(problem: GroupProblem, settings: Settings, found: Solution, un
             "error. Its standard error trusts the model, and is only a guide. Merge rare levels.",
         )
     if found.error > _UNSETTLED:
+        amount = f"{found.error:.1g} standard errors" if np.isfinite(found.error) else "an unknown amount"
         report(
             "rough quadrature",
             f"The integral over the effects of {name} has not settled at {found.marginal.nodes} nodes, so the "
-            f"estimates may be off by {found.error:.1g} standard errors. Use sample.",
+            f"estimates may be off by {amount}. Use sample.",
         )
 
 

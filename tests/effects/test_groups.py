@@ -19,6 +19,8 @@ from pymc_scorematch.design.syntax import split_groups
 from pymc_scorematch.effects.quadrature import Marginal, log_probabilities
 from pymc_scorematch.fitting.result import source_of
 from pymc_scorematch.predictors.groups import _cholesky
+from tests.invariants.crossings import make_case
+from tests.invariants.outcomes import attempt
 from tests.support import finds
 
 GLMMTMB = json.loads((Path(__file__).parent.parent / "data" / "glmmtmb_groups.json").read_text())
@@ -324,3 +326,14 @@ def test_groups_far_out_in_the_tails_of_an_own_density_are_found():
     # Rows so precise show each group's level, so the estimates are the mean and the sd of those.
     assert float(fit.params["beta"][0]) == pytest.approx(5 + effects.mean(), abs=0.01)
     assert float(fit.params["sd_g"]) == pytest.approx(effects.std(), abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_rule_that_is_far_too_rough_is_lengthened_before_the_rounds_creep(monkeypatch):
+    options = ("clusters", "dropped rows", "frequencies", "group term", "sharp", "size bias")
+    case, calls, equations = make_case("logistic", options, 850216), [], Marginal._equations
+    monkeypatch.setattr(Marginal, "_equations", lambda *given: calls.append(1) or equations(*given))
+    found = attempt(lambda: case.fit.summary().loc["beta[x]"])
+    assert len(calls) < 60
+    assert abs(found.result["estimate"] - case.truth["beta[x]"]) < 3 * found.result["se"]
+    assert found.has("rough quadrature") and " inf " not in str(found)
