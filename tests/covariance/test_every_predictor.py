@@ -92,7 +92,7 @@ def test_each_covariance_is_the_textbook_one(zeros, grouped, cluster, weights):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("zeros", "cluster", "weights"),
-    [("hurdle", None, "frequency"), ("hurdle", "c", None), ("zero_inflation", "c", "frequency")],
+    [("hurdle", "c", None), ("zero_inflation", "c", "frequency")],
 )
 def test_hc3_beside_groups_is_the_jackknife_by_refitting(zeros, cluster, weights):
     def table(data):

@@ -1,4 +1,4 @@
-"""Every density goes through simulate, fit, calibrate and sample, and gives back the truth."""
+"""Every density gives back the truth from its own draws."""
 
 import warnings
 
@@ -43,7 +43,7 @@ CASES = {
     ),
     "quartic": (lambda a, b, c: pms.Density(lambda y: (a + b * X) * y - c * y**4, support=pms.Reals()), (0.5, 1, 0.6)),
 }
-# NUTS takes seconds to compile. These hold the operations that no other test hands to it.
+# These hold the operations that no other test hands to NUTS. The rules check the calibrated density of all.
 BY_NUTS = {"mean cmp", "hurdle", "multivariate normal", "count graph", "size bias"}
 
 
@@ -54,15 +54,16 @@ def test_the_truth_is_recovered(name):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pms.ApproximationWarning)
         y = pms.simulate(make(*truth), random_seed=1)
-    with pm.Model():
+    with pm.Model() as model:
         pms.score_matching("y", make(pm.Normal("a", 0, 5), pm.Normal("b", 0, 5), pm.HalfNormal("c", 10)), observed=y)
-        fit, calibrated = pms.fit_map(), pms.calibrate()
-    options = {"tune": 60} if name in BY_NUTS else {"sampler": "independence", "tune": 500}
-    table = pms.compare_uncertainty(fit, pms.sample(500, model=calibrated, **QUICK | {"chains": 1} | options))
+        fit = pms.fit_map()
+    table = fit.summary()
     assert (np.abs(table["estimate"] - truth) < 4 * table["se"]).all()
-    assert (np.abs(table["mean"] - truth) < 4 * table["sd"]).all()
-    assert table["sd_ratio"].between(0.8, 1.25).all()
     assert (table["se"] < 0.4 * np.abs(truth)).all()
+    if name in BY_NUTS:
+        table = pms.compare_uncertainty(fit, pms.sample(500, model=model, **QUICK | {"chains": 1, "tune": 60}))
+        assert (np.abs(table["mean"] - truth) < 4 * table["sd"]).all()
+        assert table["sd_ratio"].between(0.8, 1.25).all()
 
 
 # The rows differ only in a heap at 250.

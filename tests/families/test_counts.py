@@ -76,10 +76,10 @@ def test_the_law_and_the_likelihood_are_the_plain_sums(case):
 
 @pytest.mark.slow
 def test_log_ratios_are_those_of_the_mass(case):
-    density, mass = case
+    (density, mass), y = case, pt.dvector()
     for step in (1, -2, 16, -16):
         at = np.flatnonzero((mass > 1e-200) & (np.roll(mass, -step) > 1e-200) & (Y + step >= 0) & (Y < 100))
-        (found,) = evaluate([density.log_ratio(pt.constant(Y[at]), step, pt.constant(True))])
+        (found,) = Program([[y]], [density.log_ratio(y, step, pt.constant(True))])(Y[at])
         np.testing.assert_allclose(found, np.log(mass[at + step] / mass[at]), atol=1e-7)
 
 

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,6 +27,12 @@ DATA = trial()
 REGRESSION = pms.Regression("y ~ arm * x", DATA, "poisson", offset="log_days", loss="likelihood")
 FIT = REGRESSION.fit()
 THEIRS = smf.poisson("y ~ arm * x", DATA, offset=DATA["log_days"]).fit(cov_type="HC0", disp=0)
+
+
+def their_adjustment(p_values, method):
+    # statsmodels collects all garbage in each call, which takes a second beside PyMC.
+    with mock.patch("gc.collect"):
+        return multipletests(p_values, method=method)[1]
 
 
 def test_means_are_the_average_predictions_of_statsmodels():
@@ -59,13 +67,13 @@ def test_contrasts_are_differences_of_the_means(between, rows):
     means, table = REGRESSION.means(FIT, "arm")["estimate"], REGRESSION.contrasts(FIT, "arm", between=between)
     assert list(table.index) == rows
     np.testing.assert_allclose(table["estimate"], [means[row[0]] - means[row[-1]] for row in rows])
-    np.testing.assert_allclose(table["p_adjusted"], multipletests(table["p_value"], method="holm")[1])
+    np.testing.assert_allclose(table["p_adjusted"], their_adjustment(table["p_value"], "holm"))
 
 
 @pytest.mark.slow
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=12), st.sampled_from([("holm", "holm"), ("fdr", "fdr_bh")]))
 def test_adjustments_are_those_of_statsmodels(p_values, names):
-    np.testing.assert_allclose(adjusted(np.array(p_values), names[0]), multipletests(p_values, method=names[1])[1])
+    np.testing.assert_allclose(adjusted(np.array(p_values), names[0]), their_adjustment(p_values, names[1]))
 
 
 def test_terms_are_tested_as_statsmodels_tests_them():

@@ -202,12 +202,14 @@ def test_moves_too_long_for_the_density_bring_a_warning():
 
 
 @pytest.mark.filterwarnings("ignore::pymc_scorematch.ApproximationWarning")
-@pytest.mark.parametrize("kind", ["rows", "parametric"])
 @pytest.mark.slow
-def test_a_stored_fit_in_a_region_has_a_bootstrap_near_its_sandwich(kind):
+def test_a_stored_fit_in_a_region_has_a_bootstrap_near_its_sandwich():
     fit = pickle.loads(pickle.dumps(pms.fit_map(model_of(disc)[0])))
-    table = pms.bootstrap(fit, 25, kind=kind, random_seed=0, progressbar=False).summary()
+    table = pms.bootstrap(fit, 25, kind="rows", random_seed=0, progressbar=False).summary()
     np.testing.assert_allclose(table["se"], fit.summary()["se"], rtol=0.45)
+    # Each of these needs a Markov chain.
+    drawn = pms.bootstrap(fit, 3, random_seed=0, progressbar=False).replicates
+    assert all((abs(drawn[name] - fit.params[name]) < 4 * fit.se[name]).all() for name in drawn)
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from tests.support import QUICK, counts, finds
 
 @pytest.fixture(scope="module")
 def by_hand():
-    return Contract("By hand", 250, tune=200)
+    return Contract("By hand", 250, tune=200, chains=2)
 
 
 @pytest.mark.slow
@@ -25,7 +25,7 @@ def test_the_contract_holds_for_each_sampler(by_hand, cores, route):
 @pytest.mark.filterwarnings("ignore::pymc_scorematch.BoundaryWarning")
 @pytest.mark.parametrize("name", ["Near a bound", "pymc.dims"])
 def test_the_contract_holds_for_the_hardest_kinds(name):
-    contract = Contract(name, 150, tune=200)
+    contract = Contract(name, 150, tune=200, chains=2)
     for route in ("NUTS", "independence"):
         assert holds(figures := contract.measure(1, route)), (route, figures)
 

@@ -11,7 +11,7 @@ from pytensor.graph.traversal import toposort
 
 import pymc_scorematch as pms
 from pymc_scorematch.symbolic.jets import Jet
-from pymc_scorematch.symbolic.program import program_of
+from pymc_scorematch.symbolic.program import Program, program_of
 from pymc_scorematch.symbolic.shortcuts import at_many_points, with_shortcuts
 
 RNG = np.random.default_rng(0)
@@ -95,5 +95,5 @@ def test_a_negative_binomials_moves_share_their_calls_without_changing_the_loss(
     losses = both(pms.NegativeBinomial(4 + X @ THETA[:2], THETA[2]), y, "efficient")
     calls = [sum(isinstance(node.op, Jet) for node in toposort([loss])) for loss in losses]
     assert calls[1] < calls[0]
-    plain, quick = (program_of([THETA], with_gradient(loss)) for loss in losses)
+    plain, quick = (Program([[THETA]], with_gradient(loss)) for loss in losses)
     np.testing.assert_allclose(np.hstack(quick(CENTRE)), np.hstack(plain(CENTRE)), rtol=1e-10, atol=1e-10)
