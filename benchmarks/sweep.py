@@ -1,31 +1,48 @@
 """Time each verb on the models of the invariants' table, and list what one option makes over ten times as costly.
 
-The whole table takes hours. So the options take turns, each on another of its kinds, until the time is up.
+A model has up to six options, and every kind meets each option that it takes. A call that is costly beside the kind's
+plain model is then timed without each of its options in turn.
 """
 
 import signal
 import time
 from collections import defaultdict
 from contextlib import suppress
-from functools import cache
-from itertools import chain, zip_longest
+from functools import cache, partial
+from typing import NamedTuple
 
 import matplotlib
-import numpy as np
 
 from benchmarks import harness
-from tests.invariants.crossings import make_case
-from tests.invariants.models import KINDS, OPTIONS
+from tests.invariants.crossings import covering, make_case
+from tests.invariants.models import KINDS
 from tests.invariants.outcomes import attempt
 from tests.invariants.verbs import VERBS
 
 RATIO = 10
-# In seconds of processor time: what nobody would notice, and where a call is cut short.
+# In seconds of processor time: what nobody would notice, and the least after which a call is cut short.
 NOTICEABLE, LIMIT = 1, 10
-# These do the work of `sample` again, before that of a verb which is timed on the fit.
-REPEATS = ("a posterior", "a model", "calibrate", "compare_uncertainty")
+# Verbs that only wrap the work of a timed one.
+REPEATS = {
+    "sample_posterior_predictive": ["sample", "sample a model", "calibrate"],
+    "marginal_effects": ["means", "contrasts", "plot_mean"],
+    "pit": ["quantile_residuals", "dependence_test", "plot_pit", "plot_residuals"],
+    "loo": ["compare"],
+    "bootstrap": ["bootstrap's summary", "plot_bootstrap"],
+    "to_arviz": ["compare_uncertainty", "plot_uncertainty"],
+}
+_LEFT_OUT = {name for names in REPEATS.values() for name in names} | {v for v in VERBS if v.endswith("a posterior")}
 # A slow verb compiles, and the compiler's cache would decide its cost.
-TIMED = [name for name, verb in VERBS.items() if not (verb.is_slow or name.endswith(REPEATS))]
+TIMED = [name for name, verb in VERBS.items() if not verb.is_slow and name not in _LEFT_OUT]
+SEVERAL = "several together"
+
+
+class Cost(NamedTuple):
+    seconds: float
+    is_cut_short: bool
+    kind: str
+    verb: str
+    option: str
 
 
 class CutShort(BaseException):
@@ -36,71 +53,77 @@ def cut_short(*_):
     raise CutShort
 
 
-def seconds(case, verb):
-    """Return the processor time of a call, or None if it is refused."""
+def seconds(case, verb, limit):
+    """Return the processor time of a call, which is the limit if it was cut short, or None if it is refused."""
     signal.signal(signal.SIGVTALRM, cut_short)
-    signal.setitimer(signal.ITIMER_VIRTUAL, LIMIT)
     start, is_refused = time.process_time(), False
     with suppress(CutShort):
+        # The timer repeats, since Python ignores an exception that is raised while it collects garbage.
+        signal.setitimer(signal.ITIMER_VIRTUAL, limit, NOTICEABLE)
         is_refused = attempt(VERBS[verb].call, case).refusal is not None
-        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
-    return None if is_refused else time.process_time() - start
-
-
-def fitted(kind, options):
-    """Return a case whose fit is known, so that no verb pays for it."""
-    case = make_case(kind, options, harness.SEED)
-    attempt(lambda: case.fit)
-    return case
+    signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+    return None if is_refused else min(time.process_time() - start, limit)
 
 
 @cache
-def plain(kind):
-    return fitted(kind, ())
+def fitted(kind, options):
+    """Return a case whose fit is known, so that no verb pays for it; or None if the fit is refused."""
+    case = make_case(kind, options, harness.SEED)
+    return case if attempt(lambda: case.fit).refusal is None else None
 
 
 @cache
 def plain_seconds(kind, verb):
-    return seconds(plain(kind), verb)
+    return seconds(fitted(kind, ()), verb, LIMIT)
 
 
-def turns():
-    """Return each kind with each option that it takes, such that every option comes before any comes again."""
-    rng = np.random.default_rng(harness.SEED)
-    kinds = {option: [name for name, kind in KINDS.items() if option in kind.takes] for option in OPTIONS}
-    by_option = [[(str(kind), option) for kind in rng.permutation(names)] for option, names in kinds.items()]
-    return [pair for pair in chain(*zip_longest(*by_option)) if pair]
+def is_quick_without(option, kind, options, verb, limit):
+    case = fitted(kind, tuple(each for each in options if each != option))
+    return case is not None and (seconds(case, verb, limit) or limit) < limit
 
 
-def costly(kind, option, verbs):
-    """Yield each verb that the option makes costly, with its seconds and their ratio."""
-    case = fitted(kind, (option,))
+def costs_of(verbs, model):
+    """Return the costly calls on one model, once for each option that is to blame; or None if it cannot be fitted."""
+    matplotlib.use("agg")
+    kind, options = model
+    if (case := fitted(kind, options)) is None:
+        return None
+    found = []
     for verb in verbs:
-        own = seconds(case, verb)
-        if own and own > NOTICEABLE and (peer := plain_seconds(kind, verb)) and own > RATIO * peer:
-            yield verb, own, own / peer
+        plain = plain_seconds(kind, verb)
+        bar = max(NOTICEABLE, RATIO * (plain or 0))
+        limit = max(bar, LIMIT)
+        own = seconds(case, verb, limit)
+        if own and own >= bar:
+            blamed = [each for each in options if is_quick_without(each, kind, options, verb, own / RATIO)]
+            # A verb that the plain model refuses has nothing there to be compared with.
+            for option in blamed or [SEVERAL] * bool(plain):
+                print(f"{kind}, {options}, {verb}: {own:.1f} s, by {option}", flush=True)
+                found.append(Cost(own, own == limit, kind, verb, option))
+    return found
+
+
+def row_of(option, costs):
+    worst = max(costs)
+    longest = f"{'over ' * worst.is_cut_short}{worst.seconds:.1f} s: {worst.verb}, {worst.kind}"
+    return [option, len(costs), ", ".join(sorted({cost.verb for cost in costs})), longest]
 
 
 def main():
-    parser = harness.parser(__doc__)
-    parser.add_argument("--minutes", type=float, default=20)
-    options = parser.parse_args()
-    matplotlib.use("agg")
-    end, found, done = time.monotonic() + 60 * options.minutes, defaultdict(list), 0
-    for kind, option in harness.some(options, turns()):
-        if time.monotonic() > end:
-            break
-        done += 1
-        for verb, own, ratio in costly(kind, option, harness.some(options, TIMED)):
-            print(f"{kind}, {option}, {verb}: {own:.1f} s, {ratio:.0f} times", flush=True)
-            found[option, kind].append((ratio, own, verb))
-    rows = []
-    for (option, kind), calls in found.items():
-        ratio, own, verb = max(calls)
-        at_least = "over " * (own >= LIMIT)
-        rows.append([option, kind, len(calls), verb, f"{at_least}{ratio:.0f} ({own:.1f} s)"])
-    table = harness.table(["Option", "Kind", "Costly verbs", "The worst", "Over the same without"], rows)
-    scope = f"This run timed {len(TIMED)} verbs on {done} of the {len(turns())} pairs of a kind and an option."
+    options = harness.study_options(__doc__, list(KINDS))
+    pairs = {frozenset([kind, option]) for kind in options.only for option in KINDS[kind].takes}
+    models = harness.some(options, covering(harness.SEED, pairs))
+    with harness.workers(options) as executor:
+        results = list((executor.map if executor else map)(partial(costs_of, harness.some(options, TIMED)), models))
+    by_option = defaultdict(list)
+    for cost in (cost for costs in results for cost in costs or ()):
+        by_option[cost.option].append(cost)
+    rows = [row_of(option, costs) for option, costs in sorted(by_option.items())]
+    scope = (
+        f"This run timed {len(TIMED)} verbs on {len(models)} models, which hold all {len(pairs)} pairs of a kind and "
+        f"an option. The fit refused {results.count(None)} of the models."
+    )
+    table = harness.table(["Option", "Costly calls", "Their verbs", "The longest"], rows)
     harness.publish(options, "speed.md", "sweep", f"{scope}\n\n{table}")
 
 

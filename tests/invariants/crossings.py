@@ -35,9 +35,9 @@ def wanted_pairs():
     return wanted
 
 
-def covering(seed):
-    """Return (kind, options) in which all wanted pairs meet. Each grows greedily from a pair that has not."""
-    rng, unmet, found = np.random.default_rng(seed), wanted_pairs(), []
+def covering(seed, pairs=None):
+    """Return (kind, options) in which some pairs meet, or all wanted. Each grows greedily from a pair that has not."""
+    rng, unmet, found = np.random.default_rng(seed), set(pairs or wanted_pairs()), []
     while unmet:
         pair = sorted(map(sorted, unmet))[rng.integers(len(unmet))]
         options = [name for name in pair if name in OPTIONS]
