@@ -45,8 +45,13 @@ def proposals(support: Support, steps: Sequence[Step], shape: tuple[int, ...]) -
     """Return the moves of some steps as a function of responses of this shape, with any number of rows."""
     y = response_placeholder(shape[1] if len(shape) == 2 else None)
     (move,) = Support.all_moves(support, y, steps) if support.has_whole_steps else support.all_moves(y, steps)
-    rows = pt.zeros((move.target.shape[0], y.shape[0]))
-    return Program([[y]], [move.target, pt.switch(move.inside, rows + move.log_jacobian, -np.inf)])
+    program = Program([[y]], [move.target, pt.switch(move.inside, move.log_jacobian + np.float64(0), -np.inf)])
+
+    def propose(responses: np.ndarray) -> Sequence[np.ndarray]:
+        targets, log_jacobians = program(responses)
+        return targets, np.broadcast_to(log_jacobians, (len(targets), len(responses)))
+
+    return propose
 
 
 def has_no_total(logp: LogDensity, support: Support, y: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Shape
-from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subtensor
+from pytensor.tensor.subtensor import AdvancedIncSubtensor, IncSubtensor, Subtensor, indices_from_subtensor
 from pytensor.tensor.type import TensorType
 
 from pymc_scorematch.numerics.factorials import log_gamma
@@ -31,6 +31,7 @@ from pymc_scorematch.numerics.factorials import log_gamma
 _COMPILED = threading.RLock()
 # An array of fewer entries stays in the processor's cache.
 _SMALL = 20_000
+_WRITES = (IncSubtensor, AdvancedIncSubtensor)
 
 
 def sigmoid_from_exp(exp: np.ndarray) -> np.ndarray:
@@ -209,6 +210,8 @@ def batched(node: Apply, function_of: Callable[[Apply], Callable[..., Any]]) -> 
         return lambda x, index: x[0].take(index, axis=0)
     if axes and _solves(op, node.inputs):
         return _solver(node, function_of)
+    if axes and isinstance(op, _WRITES) and all(all(index.broadcastable[:axes]) for index in node.inputs[2:]):
+        return _writer(node, function_of)
     core = function_of(op.make_node(*(tensor(dtype=v.dtype, shape=v.type.shape[axes:]) for v in node.inputs)))
     if not axes:
         return core
@@ -234,6 +237,22 @@ def _without_repeats(value: np.ndarray, axes: int) -> np.ndarray:
         if value.shape[axis] > 1 and (value == first).all():
             value = first
     return value
+
+
+def _writer(node: Apply, function_of: Callable[[Apply], Callable[..., Any]]) -> Callable[..., Any]:
+    """Return the function of a batch of writes to the same places. With the batch on the last axes, they are one."""
+    axes = node.op.batch_ndim(node)
+    arrays = [tensor(dtype=v.dtype, shape=(None,) * v.ndim) for v in node.inputs[:2]]
+    indices = [tensor(dtype=v.dtype, shape=v.type.shape[axes:]) for v in node.inputs[2:]]
+    core = function_of(node.op.core_op.make_node(*arrays, *indices))
+    first, last = range(axes), range(-axes, 0)
+
+    def run(x: np.ndarray, y: np.ndarray, *places: np.ndarray) -> np.ndarray:
+        batch = np.broadcast_shapes(x.shape[:axes], y.shape[:axes])
+        x, y = (np.moveaxis(np.broadcast_to(each, batch + each.shape[axes:]), first, last) for each in (x, y))
+        return np.moveaxis(core(x, y, *(place[(0,) * axes + (...,)] for place in places)), last, first)
+
+    return run
 
 
 def _solver(node: Apply, function_of: Callable[[Apply], Callable[..., Any]]) -> Callable[..., Any]:
