@@ -22,9 +22,9 @@ from pymc_scorematch.supports.base import Move, Support
 from pymc_scorematch.supports.box import Box, Integers, Interval, as_box
 from pymc_scorematch.supports.shapes import Circle
 from pymc_scorematch.symbolic.derivatives import gradient, own_derivative
-from pymc_scorematch.symbolic.program import Program, evaluate
+from pymc_scorematch.symbolic.program import evaluate
 from pymc_scorematch.symbolic.structure import unknowns
-from pymc_scorematch.symbolic.tracing import on_copies, response_placeholder
+from pymc_scorematch.symbolic.tracing import on_arrays, on_copies
 
 # A box of whole numbers with up to so many states is enumerated, at the cost of one call of logp for each.
 _MOST_STATES = 4096
@@ -203,9 +203,7 @@ class BaseDensity(ABC):
     def numeric_logp(self, dimension: int | None) -> LogDensity:
         """Return `logp` as a function of arrays."""
         self._values()
-        y = response_placeholder(dimension)
-        program = Program([[y]], [self.logp(y)])
-        return lambda values: program(values)[0]
+        return on_arrays(self.logp, self.tensors, dimension)
 
     def law(self) -> Law:
         """Return the normalised distribution at numeric parameters."""
@@ -217,10 +215,8 @@ class BaseDensity(ABC):
 
     def _logp_of_copies(self, dimension: int | None) -> StackedLogDensity:
         """This leaves out PyMC's constraints on the parameters, which `response_shape` and `numeric_logp` check."""
-        y = response_placeholder(dimension)
-        copies = pt.tensor(shape=(None, *y.type.shape), dtype="float64")
-        program = Program([[copies]], [on_copies(self.bind(dimension).logp, y, copies)])
-        return lambda values: program(values)[0]
+        bound = self.bind(dimension)
+        return on_arrays(bound.logp, bound.tensors, dimension, of_copies=True)
 
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> Law:
         if len(shape) == 1:

@@ -198,6 +198,12 @@ class Density(BaseDensity):
         return rows(last)
 
     def response_shape(self) -> tuple[tuple[int, ...], int | None]:
+        try:
+            return self._response_shape()
+        except ParameterValueError as error:
+            raise DataError(f"The distribution needs {error}. Give it parameters in that range.") from error
+
+    def _response_shape(self) -> tuple[tuple[int, ...], int | None]:
         shapes = [*(value.shape for value in self._values()), self.support.shape]
         if self._dimension is not None or isinstance(self._logp, Template):
             return self._rows(self._dimension), self._dimension
@@ -209,7 +215,7 @@ class Density(BaseDensity):
             except (ValueError, TypeError, IndexError, AssertionError) as error:
                 errors.append(error)
         if isinstance(errors[0], ParameterValueError):
-            raise DataError(f"The distribution needs {errors[0]}. Give it parameters in that range.") from errors[0]
+            raise errors[0]
         raise DataError(
             "logp does not give one value per row for a response of shape (n,), nor for any (n, d) that the "
             f"parameters suggest. For several responses pass dimension=d to Density. For (n,) it gave: {errors[0]}"

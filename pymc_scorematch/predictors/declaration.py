@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
+from uuid import uuid4
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor import scalar
 from pytensor.compile.ops import ViewOp
+from pytensor.graph import Constant, graph_inputs
 from pytensor.tensor import TensorVariable
 from scipy import special
 
@@ -20,6 +22,8 @@ from pymc_scorematch.predictors.base import BaseFamily
 from pymc_scorematch.supports.base import Support
 from pymc_scorematch.supports.box import Box
 from pymc_scorematch.symbolic.derivatives import Transient
+from pymc_scorematch.symbolic.program import Program, evaluate, program_of
+from pymc_scorematch.symbolic.structure import present_values, shared_inputs
 
 
 @dataclass(frozen=True)
@@ -144,6 +148,24 @@ class Family(Transient):
             )
         return density
 
+    def new_token(self) -> str | None:
+        """Return a key for one regression's graphs, if they come from a user's function: what it reads may change."""
+        return uuid4().hex if self.is_users else None
+
+    def density_of(self, token: str | None, values: Sequence[TensorVariable], dimension: int | None) -> BaseDensity:
+        """Return `density` for the regression that has a token.
+
+        Predictions ask for it at many numbers. The user's function is then traced once, and not for each of them.
+        """
+        if token is None or not all(isinstance(leaf, Constant) for leaf in graph_inputs(values)):
+            return self.density(values)
+        traced, shared, tensors = _traced(self, token, tuple(value.type for value in values), dimension)
+        try:
+            return traced.with_tensors(tensors(*evaluate(values), *present_values(shared)))
+        except ParameterValueError:
+            # This one names the broken constraint when it is used.
+            return self.density(values)
+
     @cached_property
     def prototype(self) -> BaseDensity:
         """The density of one response at symbolic parameters."""
@@ -214,11 +236,22 @@ class Family(Transient):
         return {f"beta_{name}": formulas[name] for name in others if name in formulas}
 
 
+@lru_cache(maxsize=64)
+def _traced(
+    family: Family, token: str, types: Sequence[Any], dimension: int | None
+) -> tuple[BaseDensity, list[Any], Program]:
+    """Return a family's density at symbols, the data that it reads, and its tensors as a function of both."""
+    symbols = [kind() for kind in types]
+    density = family.density(symbols).bind(dimension)
+    shared = shared_inputs(density.tensors)
+    return density, shared, program_of([*symbols, *shared], density.tensors)
+
+
 def reciprocal(alpha: Any) -> Any:
     """Return 1 / alpha. If alpha is itself a quotient, turn that over, so that its divisor may reach 0."""
-    if not isinstance(alpha, TensorVariable):
+    if isinstance(alpha, Constant) or not isinstance(alpha, TensorVariable):
         with np.errstate(divide="ignore"):
-            return np.divide(1, alpha)
+            return np.divide(1, alpha.data if isinstance(alpha, Constant) else alpha)
     source = alpha
     # A Deterministic is a named copy of its value.
     while source.owner and (

@@ -29,7 +29,7 @@ class General(BaseFamily):
     has_exact_means = False
 
     def __init__(self, family: Family, rows: Rows, size_bias: SizeBias | None) -> None:
-        self._family, self._y = family, rows.y
+        self._family, self._y, self._token = family, rows.y, family.new_token()
         self.discrete, self.enumerable = family.discrete, self.has_exact_means and size_bias is None
         self.is_angle_valued = not family.support.has_mean
         self.slots, axes = slots_of(family, rows.others), self._axes(rows)
@@ -70,8 +70,9 @@ class General(BaseFamily):
             first.parameter(self.linear(variables, covariates)),
             *(s.value(variables, covariates) for s in others),
         ]
-        density = self._family.density([pt.atleast_1d(as_tensor(value, "a parameter")) for value in values])
-        density = density.bind(self._y.shape[1] if self._y.ndim == 2 else None)
+        tensors = [pt.atleast_1d(as_tensor(value, "a parameter")) for value in values]
+        dimension = self._y.shape[1] if self._y.ndim == 2 else None
+        density = self._family.density_of(self._token, tensors, dimension).bind(dimension)
         return density.between(lower, upper) if isinstance(density.support, Box) else density.near(self._y)
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:

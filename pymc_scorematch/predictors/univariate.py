@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
-from uuid import uuid4
 
 import numpy as np
 import pandas as pd
@@ -163,10 +162,7 @@ class Slot(NamedTuple):
 
 @dataclass(frozen=True)
 class Maker:
-    """Makes the density from its predictors. Equal makers share their kernels.
-
-    A user's function may read variables that change between regressions, so it gets a `token` for each.
-    """
+    """Makes the density from its predictors. Equal makers share their kernels."""
 
     family: Family
     slots: tuple[Slot, ...]
@@ -175,7 +171,7 @@ class Maker:
 
     def __call__(self, *predictors: Any, bounds: Sequence[Any] | None = None) -> BaseDensity:
         values = [as_tensor(s.parameter(p), s.variable) for s, p in zip(self.slots, predictors, strict=True)]
-        density = self.family.density(values[: len(self.family.links)])
+        density = self.family.density_of(self.token, values[: len(self.family.links)], None)
         density = density if bounds is None else density.between(*bounds)
         return density if self.zeros is None else self.zeros(density, values[-1])
 
@@ -210,7 +206,7 @@ class Univariate(BaseFamily):
     def __init__(self, family: Family, rows: Rows, size_bias: SizeBias | None) -> None:
         self.slots = slots_of(family, rows.others)
         zeros = ZERO_MODELS.get(self.slots[-1].formula or "")
-        self.make = Maker(family, tuple(self.slots), zeros, uuid4().hex if family.is_users else None)
+        self.make = Maker(family, tuple(self.slots), zeros, family.new_token())
         self.discrete = family.discrete
         self.is_regular = family.is_regular
         coords = {slot.dim: rows.others[slot.formula].names for slot in self.slots if slot.dim and slot.formula}

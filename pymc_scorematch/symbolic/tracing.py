@@ -8,17 +8,19 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.transforms import simplex
 from pytensor import scalar
-from pytensor.graph import Constant, Variable, ancestors
+from pytensor.graph import Constant, Variable, ancestors, graph_inputs
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_scorematch.compat import CheckParameterValue, default_transform, initial_values, is_random
 from pymc_scorematch.symbolic.batches import for_each
-from pymc_scorematch.symbolic.program import evaluate, program_of
+from pymc_scorematch.symbolic.forms import ByForm
+from pymc_scorematch.symbolic.program import Program, evaluate, program_of
 from pymc_scorematch.symbolic.structure import labelled_like, readers, stabilised, substitute, unknowns
 
 # A trial value moves by up to this share of the centre, or of 1 if that is 0.
 _FARTHEST = 0.2
+_PROGRAMS = ByForm[Program](64)
 
 
 def response_placeholder(dimension: int | None) -> TensorVariable:
@@ -52,6 +54,34 @@ class Template:
 
     def __call__(self, y: TensorVariable, *params: TensorVariable) -> TensorVariable:
         return substitute([self.output], dict(zip((self.y, *self.placeholders), (y, *params), strict=True)))[0]
+
+
+def on_arrays(
+    function: Callable[[TensorVariable], TensorVariable],
+    tensors: Sequence[TensorVariable],
+    dimension: int | None,
+    *,
+    of_copies: bool = False,
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function of the response, or of a stack of copies of it, as a function of arrays.
+
+    The `tensors` that it reads are inputs of the program, so that one program serves all their values.
+    """
+    y = response_placeholder(dimension)
+    given = pt.tensor(shape=(None, *y.type.shape), dtype="float64") if of_copies else y
+    graph = function(y)
+    read = set(ancestors([graph], tensors))
+    others = [leaf for leaf in graph_inputs([graph], tensors) if leaf is not y and not isinstance(leaf, Constant)]
+    inputs = [variable for variable in dict.fromkeys([*tensors, *others]) if variable in read]
+
+    def make() -> Program:
+        template, stand_ins = Template(y, tuple(inputs), graph), [variable.type() for variable in inputs]
+        output = on_copies(lambda each: template(each, *stand_ins), y, given) if of_copies else template(y, *stand_ins)
+        return Program([stand_ins, [given]], [output])
+
+    values = evaluate(inputs)
+    program = _PROGRAMS.get([given, y, *inputs], [graph], make)(*values)
+    return lambda responses: program(responses)[0]
 
 
 def _may_merge(variable: Variable) -> bool:

@@ -10,8 +10,8 @@ from hypothesis.extra.numpy import arrays
 from pytensor.compile import Mode
 from scipy import special
 
-from pymc_scorematch.engine.kernels import ByForm
 from pymc_scorematch.symbolic.derivatives import Function, directional
+from pymc_scorematch.symbolic.forms import ByForm
 from pymc_scorematch.symbolic.program import Program, program_of
 from pymc_scorematch.symbolic.shortcuts import at_many_points
 
