@@ -7,6 +7,7 @@ exponential one. Panels in t are halved until the distribution function settles.
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -156,31 +157,47 @@ class Quadrature(UnivariateLaw):
 
     def __init__(self, logp: StackedLogDensity, lower: np.ndarray, upper: np.ndarray) -> None:
         self.rows, self._logp, self._lower, self._upper = len(lower), logp, lower, upper
-        self._kinds = [np.isfinite(lower) & np.isfinite(upper), np.isfinite(lower), np.isfinite(upper)]
+        # Which rows have no bound, a lower one, an upper one, or both.
+        self._kinds = np.isfinite(lower) + 2 * np.isfinite(upper)
         with np.errstate(all="ignore"):
             self._locate()
             self._refine()
 
+    def _by_kind(self, row: np.ndarray | slice, *formulas: Callable[[], Any]) -> np.ndarray:
+        """Return each row's value by the formula for its kind of bounds. Only those that some row needs are run."""
+        kinds = self._kinds[row]
+        first, *others = np.unique(self._kinds)
+        with np.errstate(all="ignore"):
+            values = formulas[first]()
+            for kind in others:
+                values = np.where(kinds == kind, formulas[kind](), values)
+        return values
+
     def _response(self, u: np.ndarray, row: np.ndarray | slice = slice(None)) -> np.ndarray:
         lower, upper = self._lower[row], self._upper[row]
-        with np.errstate(all="ignore"):
-            between = np.where(u < 0, lower + (upper - lower) * expit(u), upper - (upper - lower) * expit(-u))
-            return np.select([kind[row] for kind in self._kinds], [between, lower + np.exp(u), upper - np.exp(-u)], u)
+
+        def between() -> np.ndarray:
+            distance = (upper - lower) * expit(-np.abs(u))
+            return np.where(u < 0, lower + distance, upper - distance)
+
+        return self._by_kind(row, lambda: u, lambda: lower + np.exp(u), lambda: upper - np.exp(-u), between)
 
     def _unbounded(self, y: np.ndarray, row: np.ndarray) -> np.ndarray:
         y = np.clip(y, self._lower[row], self._upper[row])
         with np.errstate(all="ignore"):
             left, right = np.log(y - self._lower[row]), np.log(self._upper[row] - y)
-            return np.select([kind[row] for kind in self._kinds], [left - right, left, -right], y)
+        return self._by_kind(row, lambda: y, lambda: left, lambda: -right, lambda: left - right)
 
     def _log_density(self, u: np.ndarray) -> np.ndarray:
         y = self._response(u)
         values = self._logp(y)
         # Rounding can put y on a bound, where a density may have a pole.
         values = np.where(np.isfinite(values) | ((y > self._lower) & (y < self._upper)), values, -np.inf)
-        return values + np.select(
-            self._kinds, [np.log(self._upper - self._lower) + log_expit(u) + log_expit(-u), u, -u], 0.0
-        )
+
+        def between() -> np.ndarray:
+            return np.log(self._upper - self._lower) + log_expit(u) + log_expit(-u)
+
+        return values + self._by_kind(slice(None), lambda: 0.0, lambda: u, lambda: -u, between)
 
     def _locate(self) -> None:
         distances = 2.0 ** np.arange(-40, 64)

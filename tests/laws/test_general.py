@@ -98,3 +98,11 @@ def test_continuous_chains_find_the_scale():
 def test_symbolic_parameters_are_refused():
     with pm.Model(), pytest.raises(ValueError, match="numeric parameters"):
         pms.simulate(pms.CMP(pm.Normal("b"), 1))
+
+
+def test_rows_may_differ_in_which_bounds_they_have():
+    lower, upper = np.array([-np.inf, 0.5, -np.inf, -1]), np.array([np.inf, np.inf, -0.5, 2])
+    density = pms.Density(lambda y: -(y**2) / 2, support=pms.Interval(lower, upper))
+    exact, y = stats.truncnorm(lower, upper), np.array([0.3, 1, -1, 0])
+    np.testing.assert_allclose(density.mean(), exact.mean(), atol=1e-8)
+    np.testing.assert_allclose(density.cdf(y), exact.cdf(y), atol=1e-8)
