@@ -351,4 +351,8 @@ class Trials:
         """Say whether the score may grow without limit at a bound."""
         if self._density.is_regular:
             return False
-        return not (self.available and self._on_real_box) or Inspection(self._at(0), self._y).has_pole()
+        try:
+            return not (self.available and self._on_real_box) or Inspection(self._at(0), self._y).has_pole()
+        except ParameterValueError:
+            # The trial values break a PyMC distribution's own constraint, so a pole cannot be ruled out.
+            return True

@@ -109,3 +109,36 @@ def own(logp):
 def test_a_faulty_family_is_refused(make, links, message):
     with pytest.raises((TypeError, ValueError), match=message):
         pms.Regression("y ~ x", POSITIVE, pms.Family(make, **links))
+
+
+def test_predictions_trace_a_family_once_and_follow_its_parameters():
+    calls = []
+
+    def counted(mu, shape):
+        calls.append(mu)
+        return gamma(mu, shape)
+
+    regression = pms.Regression("y ~ x", POSITIVE, pms.Family(counted, mu="log", shape="log"))
+    fit, new = regression.fit(), pd.DataFrame({"x": [-1.0, 0.0, 2.0]})
+    before = len(calls)
+    found = regression.predict(fit, new)
+    assert len(calls) == before + 1
+    expected = pms.derive(fit, lambda v: np.exp(v["beta"][0] + v["beta"][1] * new["x"].to_numpy()))
+    np.testing.assert_allclose(found[["estimate", "se"]], expected[["estimate", "se"]], rtol=1e-5)
+
+
+def gamma_by_sd(mu, sd):
+    return pms.Density.from_dist(pm.Gamma.dist(mu=mu, sigma=sd))
+
+
+@pytest.mark.parametrize("make", [gamma, gamma_by_sd])
+def test_a_mean_without_a_link_that_leaves_its_range_is_named(make):
+    family = pms.Family(lambda mu, spread: make(mu, spread), mu="identity", spread="log")
+    with pytest.warns(pms.ReliabilityWarning) as caught:
+        pms.Regression("y ~ x", POSITIVE, family).fit()
+    assert "improper" in [each.message.kind for each in caught]
+    x = np.linspace(0, 1, 300)
+    data = pd.DataFrame({"x": x, "y": np.random.default_rng(2).gamma(30, (4 + x) / 30)})
+    regression = pms.Regression("y ~ x", data, family)
+    with pytest.raises(pms.DataError, match="The distribution needs"):
+        regression.predict(regression.fit(), pd.DataFrame({"x": [-100.0]}))
