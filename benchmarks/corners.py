@@ -19,7 +19,7 @@ from benchmarks import posteriors, timings
 from benchmarks.posteriors import dataset
 
 # Work that takes so many seconds is timed once.
-LONG = 3
+LONG = 10
 
 
 def fitted(formula, data, family, **options):
@@ -152,7 +152,7 @@ SAMPLED = {
 def seconds(work, repeats):
     """Return the least processor time of some runs, of which there is one if it is long."""
     times = []
-    while len(times) < repeats and sum(times) < LONG:
+    while len(times) < repeats and min(times, default=0) < LONG:
         start = time.process_time()
         work()
         times.append(time.process_time() - start)
