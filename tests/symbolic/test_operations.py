@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pymc_scorematch.symbolic.batches import for_each
 from pymc_scorematch.symbolic.operations import sum_of_products
 from pymc_scorematch.symbolic.program import program_of
 
@@ -35,3 +36,22 @@ def test_a_batch_with_repeated_entries_gives_a_result_for_each(repeats):
     symbol = pt.dmatrix()
     (found,) = program_of([symbol], [pt.vectorize(pt.diag, "(n)->(n,n)")(symbol)])(vectors)
     np.testing.assert_array_equal(found, [np.diag(vector) for vector in vectors], strict=True)
+
+
+WRITES = {
+    "an entry": lambda v: pt.ones(4)[2].inc(v[0]),
+    "a slice": lambda v: pt.concatenate([v, v])[1:4].set(2 * v),
+    "a broadcast row": lambda v: pt.outer(v, v)[1:].inc(v),
+    "repeated places": lambda v: v[np.array([0, 0, 2])].inc(v**2),
+    "pairs of places": lambda v: pt.zeros((3, 3))[np.triu_indices(3, 1)].set(v),
+    "a constant": lambda v: pt.outer(v, v)[np.array([2, 0]), np.array([1, 1])].set(7.0),
+}
+
+
+@pytest.mark.parametrize("write", WRITES.values(), ids=WRITES)
+def test_a_batch_of_writes_is_each_write_in_turn(write):
+    single, batch = pt.vector(shape=(3,)), pt.matrix(shape=(None, 3))
+    points = np.random.default_rng(0).normal(size=(5, 3))
+    (found,) = program_of([batch], [for_each(write(single), single, batch)])(points)
+    expected = [write(single).eval({single: point}, mode="FAST_COMPILE") for point in points]
+    np.testing.assert_allclose(found, expected, rtol=1e-14)
