@@ -270,6 +270,14 @@ class StartFinder:
         return [_scattered(self._working.space, 2.0, rng) for _ in range(_RESTARTS)]
 
 
+def _longest_nudge(problem: Problem, theta: np.ndarray) -> np.ndarray:
+    """Return how far each coordinate may move. That of a covariate in small units must go further to have an effect."""
+    if problem.is_nonlinear:
+        return 1 + np.abs(theta)
+    squares = np.diag(problem.gram(theta)) / problem.count_rows()
+    return np.maximum(1 + np.abs(theta), np.where(squares > 0, squares, 1) ** -0.5)
+
+
 def informative(problem: Problem, theta: np.ndarray) -> np.ndarray:
     """Return the start, or a point near it, at which every direction changes some row's loss; or refuse.
 
@@ -288,7 +296,8 @@ def informative(problem: Problem, theta: np.ndarray) -> np.ndarray:
         if spectrum.definite:
             return theta
         if not attempt:
-            size = np.minimum(np.sqrt(problem.count_rows() / np.maximum(np.diag(spread), 1e-300)), 1 + np.abs(theta))
+            size = np.sqrt(problem.count_rows() / np.maximum(np.diag(spread), 1e-300))
+            size = np.minimum(size, _longest_nudge(problem, theta))
             room = np.maximum(space.upper - theta, theta - space.lower)
             side = np.where(space.upper - theta >= theta - space.lower, 1, -1)
             theta = theta + side * np.minimum(size, room) * np.random.default_rng(0).uniform(0.02, 0.2, len(theta))
