@@ -143,6 +143,20 @@ def sandwich_at(
     return found
 
 
+def _bent_up(bread: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """Reverse any negative curvature of the profile in the coordinates that a bound holds.
+
+    Unlike the eigenvalues of the whole matrix, that curvature does not depend on the origins of the covariates.
+    """
+    if held.all() or not (others := Spectrum(bread[np.ix_(~held, ~held)])).definite:
+        return bread
+    mixed = bread[np.ix_(~held, held)]
+    profile = bread[np.ix_(held, held)] - mixed.T @ others.solve(mixed)
+    bent = bread.copy()
+    bent[np.ix_(held, held)] += 2 * positive_part(-profile)
+    return bent
+
+
 def _mend(problem: Problem, found: Sandwich, free: np.ndarray) -> None:
     """Fill in the directions in which the meat vanishes, which would show as a tiny standard error.
 
@@ -150,6 +164,9 @@ def _mend(problem: Problem, found: Sandwich, free: np.ndarray) -> None:
     bound may sit where the loss is flat.
     """
     bread, spread, theta = block(found.bread, free), block(found.meat, free), found.theta[free]
+    held = problem.space.at_bound(found.theta)[free]
+    if held.any():
+        bread = found.bread[np.ix_(free, free)] = _bent_up(bread, held)
     spectrum = Spectrum(bread)
     typical, definite = spectrum.mean_ratio(spread), spectrum.definite
     del spectrum
@@ -161,11 +178,11 @@ def _mend(problem: Problem, found: Sandwich, free: np.ndarray) -> None:
     # So few rows leave the meat singular, but it still measures each parameter on its own.
     if problem.is_crowded:
         return
-    least = typical * (1e-4 if problem.space.at_bound(found.theta)[free].any() else 1e-9)
+    least = typical * (1e-4 if held.any() else 1e-9)
     if definite and Spectrum(spread - least * bread).definite:
         return
     values, vectors, dual = relative_spectrum(spread, bread)
-    # On a bound the bread need not be definite; this is the matrix that Newton's steps used.
+    # If the bread is still not definite, this is the matrix that Newton's steps used.
     found.bread[np.ix_(free, free)] = dual @ dual.T
     lost = values < least
     if lost.any():

@@ -8,6 +8,14 @@ from tests.invariants.trials import Trial, one_round
 RARE = [
     Trial("a_frequency_is_so_many_rows", "dirichlet", ("own loss", "sharp"), "compare", 128869),
     Trial("units_move_only_what_they_should", "angles", ("millions",), "fit", 914567),
+    Trial("units_move_only_what_they_should", "binary items", ("edges", "few rows"), "compare_networks", 634295),
+    Trial(
+        "units_move_only_what_they_should",
+        "negative_binomial",
+        ("context", "dropped rows", "few rows", "lower bound"),
+        "means",
+        496437,
+    ),
     Trial("units_move_only_what_they_should", "logistic", ("lower bound", "own loss", "sharp"), "wald_test", 80849),
     Trial("units_move_only_what_they_should", "cmp_mean", ("few rows", "length bias", "paper"), "loo", 190847),
     Trial(
