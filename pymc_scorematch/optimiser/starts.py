@@ -51,10 +51,12 @@ def _highest_peak(residuals: np.ndarray, column: np.ndarray, cells: Any) -> floa
     centred = column - (cells @ column / counts) @ (cells > 0)
     if not centred.std() > ROUNDING * np.abs(column).max():
         return 0.0
-    slopes = _SLOPES / centred.std()
-    power = np.array([(np.abs(cells @ np.exp(1j * (residuals - s * centred))) ** 2 / counts).sum() for s in slopes])
+    # In bins of a hundredth of an sd, even the steepest slope loses only 1% of its power.
+    values, bins = np.unique(np.round(centred / centred.std(), 2), return_inverse=True)
+    resultants = cells @ summing(bins, np.exp(1j * residuals)).T
+    power = (np.abs(resultants @ np.exp(-1j * np.outer(values, _SLOPES))) ** 2).T @ (1 / counts)
     # On evenly spaced values, slopes that differ by a whole turn for each step have the same power.
-    least = slopes[np.argmax(power > _ALIAS * power.max())]
+    least = _SLOPES[np.argmax(power > _ALIAS * power.max())] / centred.std()
     return least if power.max() > power[0] + _POWER * np.sqrt(len(counts)) else 0.0
 
 
@@ -90,7 +92,8 @@ class Location:
         self.is_angle = is_angle
         self._y = problem.terms[term].y[..., columns]
         counted = np.flatnonzero(problem.terms[term].frequencies)
-        self._rows = counted[:: -(-len(counted) // _MOST_ROWS)]
+        # Diffuse angles may need all their rows to show the right one of many minima.
+        self._rows = counted if is_angle else counted[:: -(-len(counted) // _MOST_ROWS)]
         y = self._y[self._rows]
         self._scale = np.median(np.abs(y - np.median(y, axis=0)), axis=0) + 1e-6 * y.std()
 

@@ -43,3 +43,11 @@ def test_diffuse_angles_are_given_no_steep_slope():
     rng = np.random.default_rng(2)
     data = {"y": rng.vonmises(1, 0.5, 150), "x": COVARIATES["normal"]}
     assert abs(pms.Regression("y ~ x", data, FAMILY).fit().params["beta"][1]) < 1
+
+
+@pytest.mark.slow
+def test_a_steep_slope_is_found_where_only_all_the_rows_show_it():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=20_000)
+    fit = pms.Regression("y ~ x", {"y": rng.vonmises(1 + 9 * x, 0.12), "x": x}, FAMILY).fit(progressbar=False)
+    assert fit.params["beta"][1] == pytest.approx(9, abs=0.4)
