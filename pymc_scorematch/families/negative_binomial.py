@@ -138,8 +138,8 @@ def _without_repeats(jet_of: Callable[..., np.ndarray], kappa: np.ndarray, *coun
             places, distinct = zip(*(pd.factorize(each, use_na_sentinel=False) for each in counts), strict=True)
             if is_new.sum() * math.prod(map(len, distinct)) < len(kappa):
                 grid = np.meshgrid(kappa[is_new], *distinct, indexing="ij")
-                jet = jet_of(*map(np.ravel, grid)).reshape(3, *grid[0].shape)
-                return jet[:, is_new.cumsum() - 1, *places]
+                cells = np.ravel_multi_index((is_new.cumsum() - 1, *places), grid[0].shape)
+                return jet_of(*map(np.ravel, grid)).take(cells, axis=1)
     return jet_of(kappa, *counts)
 
 
@@ -149,7 +149,8 @@ def log_product(kappa: np.ndarray, count: np.ndarray) -> np.ndarray:
 
 
 def _log_product(kappa: np.ndarray, count: np.ndarray) -> np.ndarray:
-    return np.where(kappa >= 0, _antidifference(kappa, count) - _antidifference(kappa, np.zeros(kappa.shape)), np.nan)
+    at_zero = _without_repeats(_antidifference, kappa, np.zeros(kappa.shape))
+    return np.where(kappa >= 0, _antidifference(kappa, count) - at_zero, np.nan)
 
 
 def log_product_from(kappa: np.ndarray, start: np.ndarray, count: np.ndarray) -> np.ndarray:

@@ -159,6 +159,7 @@ class Quadrature(UnivariateLaw):
         self.rows, self._logp, self._lower, self._upper = len(lower), logp, lower, upper
         # Which rows have no bound, a lower one, an upper one, or both.
         self._kinds = np.isfinite(lower) + 2 * np.isfinite(upper)
+        self._present = np.unique(self._kinds)
         with np.errstate(all="ignore"):
             self._locate()
             self._refine()
@@ -166,7 +167,7 @@ class Quadrature(UnivariateLaw):
     def _by_kind(self, row: np.ndarray | slice, *formulas: Callable[[], Any]) -> np.ndarray:
         """Return each row's value by the formula for its kind of bounds. Only those that some row needs are run."""
         kinds = self._kinds[row]
-        first, *others = np.unique(self._kinds)
+        first, *others = self._present
         with np.errstate(all="ignore"):
             values = formulas[first]()
             for kind in others:
