@@ -57,7 +57,8 @@ class Box(Flow):
         self.limits()
 
     def __repr__(self) -> str:
-        lower, upper = (f"{b:g}" if b.ndim == 0 else f"<{b.shape}>" for b in evaluate([self.lower, self.upper]))
+        bounds = map(np.unique, evaluate([self.lower, self.upper]))
+        lower, upper = (f"{values[0]:g}" if len(values) == 1 else "varying" for values in bounds)
         return f"{type(self).__name__}({lower}, {upper})"
 
     @property
