@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pymc_scorematch.design.rows import Covariates
 from pymc_scorematch.display import Summary
 from pymc_scorematch.errors import DataError, check_choice, describe_rows, suggestion
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.formula.prediction import Predictions
+from pymc_scorematch.numerics.matrices import TINY
 from pymc_scorematch.posterior.predictive import draw_from_each
 from pymc_scorematch.posterior.uncertainty import Columns, Quantity, Variables
 from pymc_scorematch.predictors.base import SHIFT
@@ -27,11 +27,12 @@ _CHOICES = {
     "typical": "a typical group, whose effect is 0",
 }
 _OTHER_CHOICES = 'Pass groups="new", "average" or "typical"; "seen_or_new" keeps the effects that are known.'
-_NODES, _WEIGHTS = special.roots_hermitenorm(21)
 # The variable that moves each row's effect by so many of its own sds, for the delta method.
 _NOISE, _STEP = "own noise", 1e-3
 # Copies of the rows, in all, for one density. More would gain no time, and a tabulated one needs memory for each.
 _ROWS_BLOCK = 10_000
+# A table of counts is as long as its longest row. So this many of the highest nodes get a density of their own.
+_HIGHEST = 4
 
 
 def choose(groups: str | Mapping[str, str] | None, effects: Sequence[Effects], defaults: Sequence[str]) -> list[str]:
@@ -43,6 +44,32 @@ def choose(groups: str | Mapping[str, str] | None, effects: Sequence[Effects], d
             raise ValueError(f"groups names {name!r}, which has no group term. {suggestion(str(name), names)}")
         check_choice("groups", choice, _CHOICES)
     return [given.get(name, default) for name, default in zip(names, defaults, strict=True)]
+
+
+def _trapezoidal_rule(sd: float) -> tuple[float, np.ndarray]:
+    """Return the spacing of the nodes, in sds of a normal effect, and their steps from the last one below its mean.
+
+    On a log or logit scale a probability changes within a unit, so a wider effect needs closer nodes. An exponential
+    mean moves the peak of the integrand up by sd, so they must also reach further.
+    """
+    spacing = 0.7 / np.clip(sd, 1, 4)
+    count = round((5.5 + min(sd, 2.5)) / spacing)
+    return spacing, np.arange(-count, count + 2)
+
+
+def _shared_nodes(kinds: np.ndarray, starts: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Merge each row's run of `length` whole numbers with those of the rows that have the same `kinds`.
+
+    Return a row and a place in its run for each node, in ascending order within a kind, and each row's first node.
+    """
+    order = np.lexsort([starts, *kinds.T])
+    is_alike = (kinds[order[1:]] == kinds[order[:-1]]).all(axis=1)
+    gaps = np.where(is_alike, np.diff(starts[order]), length)
+    added = np.append(length, np.fmin(gaps, length)).astype(int)
+    first = np.empty_like(order)
+    first[order] = added.cumsum() - length
+    rows = order.repeat(added)
+    return rows, np.arange(len(rows)) - first[rows], first
 
 
 @dataclass(frozen=True)
@@ -131,12 +158,29 @@ class GroupPredictions(Predictions):
         averaged = [each for each in self._placed if each.choice == "average"]
         if not averaged or self.kind == "linear":
             return super()._exact_mean(covariates, variables | {SHIFT: shift})
-        shifts = shift + _NODES[:, None] * np.sqrt(sum(each.variance(variables, covariates) for each in averaged))
+        sd = np.sqrt(sum(each.variance(variables, covariates) for each in averaged))
+        blocks = (slice(first, first + _ROWS_BLOCK) for first in range(0, len(sd), _ROWS_BLOCK))
+        return np.concatenate([self._averaged(covariates.take(at), variables, shift[at], sd[at]) for at in blocks])
+
+    def _averaged(self, covariates: Covariates, variables: Variables, shift: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """Average each row's mean over a normal effect, by the trapezoidal rule.
+
+        The nodes lie on one lattice of the linear predictor, so rows that differ in nothing else share their means.
+        """
+        linear = self.family.linear(variables | {SHIFT: shift}, covariates)
+        spacing, steps = _trapezoidal_rule(sd.max())
+        below, fraction = np.divmod(linear / np.maximum(spacing * sd, TINY), 1)
+        z = spacing * (steps - fraction[:, None])
+        columns = np.broadcast_arrays(sd, covariates.lower, covariates.upper)
+        kinds = np.column_stack([*columns, *covariates.others.values()])
+        rows, places, first = _shared_nodes(kinds, below, len(steps))
+        shifts = shift[rows] + sd[rows] * z[rows, places]
         means = []
-        for block in np.array_split(shifts, min(-(-shifts.size // _ROWS_BLOCK), len(_NODES))):
-            again = covariates.take(np.tile(np.arange(len(shift)), len(block)))
-            means.append(super()._exact_mean(again, variables | {SHIFT: block.ravel()}))
-        return _WEIGHTS @ np.concatenate(means).reshape(shifts.shape) / _WEIGHTS.sum()
+        for at in np.split(np.arange(len(rows)), range(len(rows) - _HIGHEST, 0, -_ROWS_BLOCK)[::-1]):
+            means.append(super()._exact_mean(covariates.take(rows[at]), variables | {SHIFT: shifts[at]}))
+        by_row = np.concatenate(means)[first[:, None] + np.arange(len(steps))]
+        weights = np.exp(-(z**2) / 2)
+        return np.einsum("rn,rn->r", weights, by_row) / weights.sum(axis=1)
 
     def _own_slopes(self, by_row: Quantity) -> np.ndarray:
         """Return how far each row's value moves with one of its effect's own sds."""

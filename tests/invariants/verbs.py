@@ -91,7 +91,7 @@ def predict(case, result=None, **keywords):
 
 
 def over_groups(case):
-    """Under a size bias, the mean over all groups sums very long tables, and takes minutes."""
+    """Under a size bias, the mean over all groups sums very long tables, which may be refused."""
     return {"groups": "seen"} if case.has("group term") and "log_weight" in case.arguments else {}
 
 
