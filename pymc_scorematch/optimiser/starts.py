@@ -49,14 +49,18 @@ def _highest_peak(residuals: np.ndarray, column: np.ndarray, cells: Any) -> floa
     """
     counts = cells.sum(axis=1)
     centred = column - (cells @ column / counts) @ (cells > 0)
-    if not centred.std() > ROUNDING * np.abs(column).max():
+    # A cell in which the column is constant has the same power at every slope, and would drown a small one.
+    varies = cells @ np.abs(centred) / counts > ROUNDING * np.abs(column).max()
+    if not varies.any():
         return 0.0
+    cells, counts = cells[varies], counts[varies]
+    sd = np.sqrt((cells @ centred**2).sum() / counts.sum())
     # In bins of a hundredth of an sd, even the steepest slope loses only 1% of its power.
-    values, bins = np.unique(np.round(centred / centred.std(), 2), return_inverse=True)
+    values, bins = np.unique(np.round(centred / sd, 2), return_inverse=True)
     resultants = cells @ summing(bins, np.exp(1j * residuals)).T
     power = (np.abs(resultants @ np.exp(-1j * np.outer(values, _SLOPES))) ** 2).T @ (1 / counts)
     # On evenly spaced values, slopes that differ by a whole turn for each step have the same power.
-    least = _SLOPES[np.argmax(power > _ALIAS * power.max())] / centred.std()
+    least = _SLOPES[np.argmax(power > _ALIAS * power.max())] / sd
     return least if power.max() > power[0] + _POWER * np.sqrt(len(counts)) else 0.0
 
 

@@ -51,3 +51,13 @@ def test_a_steep_slope_is_found_where_only_all_the_rows_show_it():
     x = rng.normal(size=20_000)
     fit = pms.Regression("y ~ x", {"y": rng.vonmises(1 + 9 * x, 0.12), "x": x}, FAMILY).fit(progressbar=False)
     assert fit.params["beta"][1] == pytest.approx(9, abs=0.4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("formula", "wanted"), [("y ~ g * x", -5), ("y ~ 0 + g + g:x", -2)])
+def test_a_rare_level_may_turn_its_own_way(formula, wanted):
+    rng = np.random.default_rng(0)
+    x, g = rng.uniform(0, 10, 3000), np.where(np.arange(3000) < 60, "rare", "common")
+    data = {"y": rng.vonmises(1 + np.where(g == "rare", -2, 3) * x, 2), "x": x, "g": g}
+    fit = pms.Regression(formula, data, FAMILY).fit(progressbar=False)
+    assert fit.params["beta"][-1] == pytest.approx(wanted, abs=0.2)
