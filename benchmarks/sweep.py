@@ -121,7 +121,7 @@ def main():
     rows = [row_of(option, costs) for option, costs in sorted(by_option.items())]
     scope = (
         f"This run timed {len(TIMED)} verbs on {len(models)} models, which hold all {len(pairs)} pairs of a kind and "
-        f"an option. The fit refused {results.count(None)} of the models."
+        f"an option. The fit refused {results.count(None)} of the models, which were not timed."
     )
     table = harness.table(["Option", "Costly calls", "Their verbs", "The longest"], rows)
     harness.publish(options, "speed.md", "sweep", f"{scope}\n\n{table}")
