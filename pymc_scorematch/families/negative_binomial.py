@@ -149,8 +149,7 @@ def log_product(kappa: np.ndarray, count: np.ndarray) -> np.ndarray:
 
 
 def _log_product(kappa: np.ndarray, count: np.ndarray) -> np.ndarray:
-    at_zero = _without_repeats(_antidifference, kappa, np.zeros(kappa.shape))
-    return np.where(kappa >= 0, _antidifference(kappa, count) - at_zero, np.nan)
+    return np.where(kappa >= 0, _antidifference(kappa, count) - _antidifference(kappa, np.zeros(kappa.shape)), np.nan)
 
 
 def log_product_from(kappa: np.ndarray, start: np.ndarray, count: np.ndarray) -> np.ndarray:

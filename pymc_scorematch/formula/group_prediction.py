@@ -29,7 +29,7 @@ _CHOICES = {
 _OTHER_CHOICES = 'Pass groups="new", "average" or "typical"; "seen_or_new" keeps the effects that are known.'
 # The variable that moves each row's effect by so many of its own sds, for the delta method.
 _NOISE, _STEP = "own noise", 1e-3
-# Copies of the rows, in all, for one density. More would gain no time, and a tabulated one needs memory for each.
+# The rows of one density or lattice. More would gain no time, and each needs memory for its table or its nodes.
 _ROWS_BLOCK = 10_000
 # A table of counts is as long as its longest row. So this many of the highest nodes get a density of their own.
 _HIGHEST = 4
@@ -175,8 +175,9 @@ class GroupPredictions(Predictions):
         kinds = np.column_stack([*columns, *covariates.others.values()])
         rows, places, first = _shared_nodes(kinds, below, len(steps))
         shifts = shift[rows] + sd[rows] * z[rows, places]
+        cuts = sorted(range(len(rows) - _HIGHEST, 0, -_ROWS_BLOCK))
         means = []
-        for at in np.split(np.arange(len(rows)), range(len(rows) - _HIGHEST, 0, -_ROWS_BLOCK)[::-1]):
+        for at in np.split(np.arange(len(rows)), cuts):
             means.append(super()._exact_mean(covariates.take(rows[at]), variables | {SHIFT: shifts[at]}))
         by_row = np.concatenate(means)[first[:, None] + np.arange(len(steps))]
         weights = np.exp(-(z**2) / 2)
