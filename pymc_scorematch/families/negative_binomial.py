@@ -132,13 +132,15 @@ def _antidifference(kappa: np.ndarray, count: np.ndarray) -> np.ndarray:
 
 def _without_repeats(jet_of: Callable[..., np.ndarray], kappa: np.ndarray, *counts: np.ndarray) -> np.ndarray:
     """A loss or a table asks for many counts, most of which repeat, and for one kappa or a batch of a few."""
-    if all(each.ndim == 1 and len(each) > _MANY for each in (kappa, *counts)):
-        is_new = np.append(True, kappa[1:] != kappa[:-1])
+    kappas, size = kappa.ravel(), np.broadcast(kappa, *counts).size
+    if size > _MANY:
+        is_new = np.append(True, kappas[1:] != kappas[:-1])
         if is_new.mean() < _FEW_KAPPAS:
-            places, distinct = zip(*(pd.factorize(each, use_na_sentinel=False) for each in counts), strict=True)
-            if is_new.sum() * math.prod(map(len, distinct)) < len(kappa):
-                grid = np.meshgrid(kappa[is_new], *distinct, indexing="ij")
-                cells = np.ravel_multi_index((is_new.cumsum() - 1, *places), grid[0].shape)
+            places, distinct = zip(*(pd.factorize(each.ravel(), use_na_sentinel=False) for each in counts), strict=True)
+            if is_new.sum() * math.prod(map(len, distinct)) < size:
+                grid = np.meshgrid(kappas[is_new], *distinct, indexing="ij")
+                shaped = map(np.reshape, (is_new.cumsum() - 1, *places), map(np.shape, (kappa, *counts)))
+                cells = np.ravel_multi_index(tuple(shaped), grid[0].shape)
                 return jet_of(*map(np.ravel, grid)).take(cells, axis=1)
     return jet_of(kappa, *counts)
 

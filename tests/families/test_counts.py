@@ -12,6 +12,7 @@ from scipy import optimize, special, stats
 
 import pymc_scorematch as pms
 from pymc_scorematch.families import cmp_mean as mean_link
+from pymc_scorematch.families.negative_binomial import log_product
 from pymc_scorematch.losses.zeros import LikelihoodLoss, ZeroApartLoss
 from pymc_scorematch.symbolic.derivatives import gradient
 from pymc_scorematch.symbolic.program import Program, evaluate
@@ -137,6 +138,15 @@ def test_the_mean_is_the_one_asked_for(power, nu):
         y = np.arange(max(0, int(mu - reach)), mu + reach)
         assert cmp_mass(log_lam, nu, y) @ y == pytest.approx(mu, rel=1e-7)
     assert pms.CMP(log_lam, nu).mean() == pytest.approx(mu, rel=1e-7)
+
+
+@pytest.mark.parametrize("shape", [(400,), (7, 400)])
+def test_a_table_whose_counts_and_dispersions_repeat_has_the_plain_products(shape):
+    kappa, count = np.repeat([0, 0.3], 200), np.random.default_rng(0).integers(9, size=shape).astype(float)
+    j = np.arange(9) * (np.arange(9) < count[..., None])
+    factors = 1 + j * kappa[:, None]
+    plain = [np.log(factors), j / factors, -((j / factors) ** 2)]
+    np.testing.assert_allclose(log_product(kappa, count), np.sum(plain, axis=-1), atol=1e-8)
 
 
 def test_the_limit_of_two_counts_continues_the_solved_link():
