@@ -191,11 +191,15 @@ class Field(Site):
             other.centre = evaluate([self._statistic(y)])[0].mean(axis=0)
         other._is_observed = True
         other = other.with_tensors([*self.params[:-1], y[pt.constant(self._places)], *self.support.tensors])
+        if self._pair is not None:
+            other._check_pair(values)
+        return other
+
+    def _check_pair(self, values: np.ndarray) -> None:
         first, second = (as_tensor(some[:_TRIED, None], "y") for some in (values, values[::-1]))
-        forth, back = evaluate([other._paired(first, second), other._paired(second, first)])
+        forth, back = evaluate([self._paired(first, second), self._paired(second, first)])
         if forth.shape != (len(values[:_TRIED]), 1) or not np.allclose(forth, back):
             raise ValueError("pair(a, b) must give one number for each two responses, and the same as pair(b, a).")
-        return other
 
     def observing(self, y: TensorVariable) -> tuple[BaseDensity, TensorVariable]:
         # A replicate of the bootstrap puts other responses in this variable, and so at the neighbours.
