@@ -4,6 +4,7 @@ A model has up to six options, and every kind meets each option that it takes. A
 plain model is then timed without each of its options in turn.
 """
 
+import gc
 import signal
 import time
 from collections import defaultdict
@@ -56,13 +57,17 @@ def cut_short(*_):
 def seconds(case, verb, limit):
     """Return the processor time of a call, which is the limit if it was cut short, or None if it is refused."""
     signal.signal(signal.SIGVTALRM, cut_short)
-    start, is_refused = time.process_time(), False
+    start, taken = time.process_time(), limit
+    # A collection reads every model that the sweep keeps, and would add seconds to whichever call it fell in.
+    gc.disable()
     with suppress(CutShort):
-        # The timer repeats, since Python ignores an exception that is raised while it collects garbage.
+        # The timer repeats, since Python ignores an exception that is raised in a finaliser.
         signal.setitimer(signal.ITIMER_VIRTUAL, limit, NOTICEABLE)
-        is_refused = attempt(VERBS[verb].call, case).refusal is not None
+        outcome = attempt(VERBS[verb].call, case)
+        taken = None if outcome.refusal else min(time.process_time() - start, limit)
     signal.setitimer(signal.ITIMER_VIRTUAL, 0)
-    return None if is_refused else min(time.process_time() - start, limit)
+    gc.enable()
+    return taken
 
 
 @cache
