@@ -180,6 +180,13 @@ def test_bad_graphs_are_refused(graph, message):
         field(graph=graph)
 
 
+@pytest.mark.parametrize("pair", [lambda a, b: a * b**2, lambda a, b: (a * b).sum()])
+def test_a_pair_that_is_not_one_symmetric_number_is_refused(pair):
+    with pm.Model(), pytest.raises(ValueError, match="one number for each two responses"):
+        density = pms.Field(pms.CMP(0, 1, upper=4), GRAPH, pm.Flat("coupling"), pair)
+        pms.score_matching("y", density, observed=np.arange(400) % 5)
+
+
 def test_work_that_takes_the_rows_as_independent_is_refused():
     regression = field()
     fit, plain = regression.fit(), pms.Regression("y ~ x", DATA, "bernoulli", neighbours=GRAPH).fit()
