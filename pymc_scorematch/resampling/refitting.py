@@ -20,7 +20,7 @@ from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.fitting.estimate import estimate
 from pymc_scorematch.fitting.result import Fit, source_of
 from pymc_scorematch.laws.base import Law
-from pymc_scorematch.numerics.matrices import positive_part, unit_axes
+from pymc_scorematch.numerics.matrices import Spectrum, block, positive_part, unit_axes
 from pymc_scorematch.symbolic.derivatives import Transient
 
 Item = TypeVar("Item")
@@ -54,6 +54,11 @@ class Refitter(Transient):
             curvature = curvature + positive_part(prior.expand(theta).hessian)
         free = np.arange(len(theta)) if roles is None else np.union1d(roles.shared, roles.effects).astype(int)
         free = free[~problem.space.at_bound(theta)[free] & (np.diag(curvature)[free] != 0)]
+        if not Spectrum(block(curvature, free)).definite:
+            raise ValueError(
+                "The priors put the estimate where the loss does not curve upward, so one Newton step cannot stand in "
+                "for a refit. Use cross_validate, which refits."
+            )
         axes = unit_axes(curvature, free)
         count = len(self.units.repeats(problem))
         moves, leverages = np.zeros((count, len(theta))), np.zeros(count)

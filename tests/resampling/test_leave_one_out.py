@@ -14,6 +14,7 @@ from pymc_scorematch.errors import gathered
 from pymc_scorematch.posterior.predictive import at_each_draw
 from pymc_scorematch.resampling.held_out import OfFit
 from pymc_scorematch.resampling.scores import scoring_losses
+from tests.invariants.crossings import make_case
 from tests.support import UNCOMPILED, cmp_model, count_frame, counts, finds
 
 DATA = count_frame(60, (0.5, 0.5))
@@ -89,6 +90,15 @@ def test_a_unit_that_alone_places_a_coefficient_is_named(cluster, named):
         assert pms.loo(fit)["warning"]
     with finds("influential units", named):
         assert "rests heavily" in repr(pms.compare({"only": fit}))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_scorematch.ReliabilityWarning")
+def test_no_step_is_taken_where_the_loss_curves_downward():
+    options = ("diffuse", "few rows", "millions", "priors by name", "frequencies")
+    fit = make_case("Gaussian network", options, 733213).fit
+    with pytest.raises(ValueError, match="does not curve upward"):
+        pms.compare({"only": fit})
 
 
 def test_a_loss_is_never_passed_off_as_a_log_likelihood():
