@@ -270,6 +270,8 @@ class Field(Site):
 
     def law(self) -> Law:
         rows, dimension = self.response_shape()
+        if self._pair is not None:
+            self._check_pair(self._starts(dimension, np.random.default_rng(0)))
         if objection := self.objection():
             raise ImproperDensityError(objection)
         chains = partial(

@@ -185,6 +185,8 @@ def test_a_pair_that_is_not_one_symmetric_number_is_refused(pair):
     with pm.Model(), pytest.raises(ValueError, match="one number for each two responses"):
         density = pms.Field(pms.CMP(0, 1, upper=4), GRAPH, pm.Flat("coupling"), pair)
         pms.score_matching("y", density, observed=np.arange(400) % 5)
+    with pytest.raises(ValueError, match="one number for each two responses"):
+        pms.simulate(pms.Field(pms.CMP(0, 1, upper=4), GRAPH, 0.1, pair))
 
 
 def test_work_that_takes_the_rows_as_independent_is_refused():
