@@ -1,7 +1,7 @@
 """Sums over the counts of a law with one mode, at a cost that does not grow with the counts.
 
 A law that spreads over at most 128 counts is summed term by term. A wider one is smooth from count to
-count, so its sum is an integral, by Gauss-Legendre in log y, plus Euler-Maclaurin terms at both ends.
+count, so its sum is an integral, by Gauss-Legendre in a root of y, plus Euler-Maclaurin terms at both ends.
 """
 
 from abc import abstractmethod
@@ -17,6 +17,8 @@ from pymc_scorematch.laws.base import DiscreteLaw
 _FALL = 40.0  # The tails beyond a fall of 40 hold under 1e-16 of a log-concave mass.
 _POINTS, _JOIN, _REACH = 128, 12, 6
 _CELLS = 65_536
+# In y the nodes would miss a power law near 0, and in log y too few would lie under a peak at large counts.
+_ROOT = 8
 
 
 def _end_weights() -> np.ndarray:
@@ -33,9 +35,11 @@ _NODES, _WEIGHTS = (part[:, None] for part in special.roots_sh_legendre(_POINTS 
 
 def _wide_rule(start: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     first, steps = start + _JOIN - 0.5, np.arange(len(_ENDS))[:, None]
-    span = np.log1p((stop - start - 2 * _JOIN + 1) / first)
-    middle, ends = first + first * np.expm1(span * _NODES), np.broadcast_to(_ENDS, (len(_ENDS), len(start)))
-    return np.vstack([start + steps, middle, stop - steps]), np.vstack([ends, _WEIGHTS * span * middle, ends])
+    span = np.expm1(np.log1p((stop - start - 2 * _JOIN + 1) / first) / _ROOT)
+    middle = first + first * np.expm1(_ROOT * np.log1p(span * _NODES))
+    slope = _ROOT * span * middle / (1 + span * _NODES)
+    ends = np.broadcast_to(_ENDS, (len(_ENDS), len(start)))
+    return np.vstack([start + steps, middle, stop - steps]), np.vstack([ends, _WEIGHTS * slope, ends])
 
 
 class Terms(NamedTuple):
@@ -84,10 +88,18 @@ class SummedLaw(DiscreteLaw):
             distance[row] *= 2
         return distance
 
+    def _end(self, side: int) -> np.ndarray:
+        """Return where the sum may stop. Bisection brings a far end in, so that no nodes are wasted beyond the mass."""
+        distance = self._distance(side, _FALL, 7.0)
+        row = np.flatnonzero(distance > _POINTS)
+        for step in distance[row] / np.array([[4], [8]]) if len(row) else ():
+            nearer = self.mode[row] + side * (distance[row] - step)
+            distance[row] -= step * (self._log_mass(nearer, row) < -_FALL)
+        return np.clip(self.mode + side * distance, self._lower, self._upper)
+
     def terms(self) -> Iterator[Terms]:
         """Yield the terms of the sums, for groups of rows of like width."""
-        start, stop = (self.mode + side * self._distance(side, _FALL, 7.0) for side in (-1, 1))
-        start, stop = np.maximum(start, self._lower), np.minimum(stop, self._upper)
+        start, stop = self._end(-1), self._end(1)
         sizes = np.minimum(2 ** np.ceil(np.log2(stop - start + 1)), 2 * _POINTS)
         for size in np.unique(sizes):
             group = np.flatnonzero(sizes == size)

@@ -50,6 +50,14 @@ def test_rows_of_very_different_size_are_poisson_at_nu_one():
     np.testing.assert_allclose(density.cdf(np.floor(rate)), stats.poisson.cdf(np.floor(rate), rate), rtol=1e-8)
 
 
+@pytest.mark.parametrize("sharpness", [20, 40, 80, 160, 300])
+def test_a_wide_peak_at_a_million_has_the_mean_of_its_plain_sum(sharpness):
+    nu = sharpness / 1.2e6
+    log_lam, y = nu * np.log(1.2e6), np.arange(6e6)
+    mass = special.softmax(y * log_lam - nu * special.gammaln(y + 1))
+    assert pms.CMP(log_lam, nu).mean() == pytest.approx(mass @ y, rel=1e-12)
+
+
 def test_draws_keep_their_spread_at_huge_counts():
     draws = pms.simulate(pms.CMP(math.log(1e14), 1), size=20_000, random_seed=0)
     assert stats.kstest((draws - 1e14) / 1e7, "norm").pvalue > 1e-3
