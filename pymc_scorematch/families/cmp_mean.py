@@ -190,12 +190,23 @@ def _at_rate(log_lam: np.ndarray, nu: np.ndarray) -> np.ndarray:
     return law.gather(jets, 13)
 
 
+def _three_counts(mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
+    """Return the log lambda that gives the mean if only the nearest count and its two neighbours have mass."""
+    count = np.round(mu)
+    gap = mu - count
+    # The masses above and below, over that of the count, have this product. The mean then sets a quadratic.
+    product = (count / (count + 1)) ** nu
+    larger = (np.abs(gap) + np.sqrt(gap**2 + 4 * product * (1 - gap**2))) / (2 * (1 - np.abs(gap)))
+    return nu * np.log(count + (gap >= 0)) + np.where(gap >= 0, 1, -1) * np.log(larger)
+
+
 def _by_newton(log_mu: np.ndarray, nu: np.ndarray) -> np.ndarray:
     # Jensen's inequality, on E Y^nu = lambda and on lambda E (Y + 1)^(1 - nu) = mu, brackets the root.
     mu = np.exp(log_mu)
     near = nu * log_mu + (nu - 1) * np.logaddexp(0, -log_mu)
     low, high = np.minimum(near, nu * log_mu), np.maximum(near, nu * log_mu)
-    log_lam = np.clip(near + nu * (1 - nu) * mu / (2 * (1 + mu) * (1 + nu * mu)), low, high)
+    smooth = near + nu * (1 - nu) * mu / (2 * (1 + mu) * (1 + nu * mu))
+    log_lam = np.clip(np.where(nu > 2 * (1 + mu), _three_counts(mu, nu), smooth), low, high)
     result = np.full((12, len(nu)), np.nan)
     row = np.arange(len(nu))
     for _ in range(100):
