@@ -13,7 +13,7 @@ from pymc_scorematch.calibration.adjustment import Adjustment, adjust, penalised
 from pymc_scorematch.calibration.calibrated_model import Calibration, calibrated_model, set_constants
 from pymc_scorematch.calibration.notes import posterior_attrs, with_findings
 from pymc_scorematch.calibration.pooling import Averages, Pooling
-from pymc_scorematch.checks.standard_errors import check_covariance, check_estimate, check_group_sizes
+from pymc_scorematch.checks.standard_errors import check_covariance, check_estimate, check_group_sizes, check_weights
 from pymc_scorematch.compat import start_at
 from pymc_scorematch.covariance.neighbours import dependence, dependence_in
 from pymc_scorematch.covariance.sandwich import Settings
@@ -183,7 +183,8 @@ def _without_pilot(model: pm.Model, problem: ModelProblem, settings: Settings, i
     else:
         check_estimate(problem, found.theta, found.unmeasured, found)
         adjustment, source = adjust(problem, found, settings.calibration), "the loss's minimum"
-    check_covariance(problem, settings, found)
+    if check_weights(problem):
+        check_covariance(problem, settings, found)
     attrs = posterior_attrs(problem.terms, settings, adjustment.rates, source)
     calibration = Calibration.of(model, problem, adjustment, attrs)
     return Calibrated(replace(calibration, reference=model if is_reference else None), problem)
@@ -192,7 +193,8 @@ def _without_pilot(model: pm.Model, problem: ModelProblem, settings: Settings, i
 def _with_pilot(model: pm.Model, structure: Structure, settings: Settings, seed: Any, progressbar: bool) -> Calibrated:
     assert settings.roles is not None
     _check_groups(structure)
-    check_covariance(structure.problem, settings, None)
+    if check_weights(structure.problem):
+        check_covariance(structure.problem, settings, None)
     pooling, first = first_pilot(model, structure, settings)
     # The mean of a discrete variable, or of one with a constraint, need not be a value that it can take.
     adjustment, start = run_pilot(model, pooling, first, seed, progressbar)

@@ -230,8 +230,6 @@ def check_weights(problem: Problem) -> bool:
 
 def check_covariance(problem: Problem, settings: Settings, found: Sandwich | None) -> None:
     """Report a reason to doubt the standard errors that another argument would remove."""
-    if not check_weights(problem):
-        return
     check_leverage(problem.space, settings, partial(_shortfalls, problem, settings, found))
     if settings.cov_type == "HC3":
         _check_jackknife(problem, settings, found)

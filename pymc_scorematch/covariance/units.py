@@ -238,6 +238,10 @@ class Completions(Clusters):
     correction: np.ndarray
 
     @property
+    def noun(self) -> str:  # type: ignore[override]
+        return self.whole.noun
+
+    @property
     def cluster_count(self) -> Any:
         return self.whole.cluster_count
 

@@ -97,11 +97,19 @@ class Estimate:
     needs_priors: bool = False
 
 
+def as_solved(
+    problem: Problem, settings: Settings, near: np.ndarray | None = None
+) -> tuple[Problem, Settings, np.ndarray | None]:
+    """Return the problem whose minimum is the estimate, its settings and a start. For rows with gaps it is another."""
+    if not isinstance(problem, IncompleteProblem):
+        return problem, settings, near
+    completed, units, theta = problem.completed(settings.units)
+    return completed, replace(settings, units=units), theta
+
+
 def estimate(problem: Problem, settings: Settings, near: np.ndarray | None = None) -> Estimate:
     """Minimise a problem. Nothing here warns, so that replicates can run it quietly."""
-    if isinstance(problem, IncompleteProblem):
-        problem, units, near = problem.completed(settings.units)
-        settings = replace(settings, units=units)
+    problem, settings, near = as_solved(problem, settings, near)
     penalty = problem.penalty(settings.use_prior)
     if penalty is not None and settings.calibration is None:
         return _as_it_stands(problem, settings, penalty, near)

@@ -10,7 +10,7 @@ import pymc as pm
 
 from pymc_scorematch.calibration.calibrated_model import calibration_of
 from pymc_scorematch.checks.reliability import check_description
-from pymc_scorematch.checks.standard_errors import check_covariance, check_estimate
+from pymc_scorematch.checks.standard_errors import check_covariance, check_estimate, check_weights
 from pymc_scorematch.covariance.neighbours import dependence, dependence_in
 from pymc_scorematch.covariance.sandwich import Settings
 from pymc_scorematch.covariance.units import Units
@@ -19,7 +19,7 @@ from pymc_scorematch.effects.roles import few_latent_values
 from pymc_scorematch.engine.model import ModelProblem
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import UnidentifiedError, gathered, listing, report
-from pymc_scorematch.fitting.estimate import Estimate, estimate
+from pymc_scorematch.fitting.estimate import Estimate, as_solved, estimate
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.numerics.threads import quiet_blas
 from pymc_scorematch.storage.source import ModelOrigin, Origin
@@ -63,7 +63,9 @@ def fit_problem(
         )
     for index, term in enumerate(problem.terms):
         check_description(term, problem.density(index, found.theta))
-    check_covariance(problem, settings, found.sandwich)
+    if check_weights(problem):
+        solved, its_settings, _ = as_solved(problem, settings)
+        check_covariance(solved, its_settings, found.sandwich)
     fit = Fit(problem, settings, found, attrs, origin)
     roots = fit._record["roots"]
     if missing := [name for name in roots if name not in problem.space.free and np.isnan(roots[name].sum())]:

@@ -6,6 +6,9 @@ from tests.invariants.trials import Trial, one_round
 
 # Each of these reaches a guard that no other test does.
 RARE = [
+    Trial(
+        "a_frequency_is_so_many_rows", "binary items", ("clusters", "missing items", "robust", "skewed"), "fit", 175948
+    ),
     Trial("a_frequency_is_so_many_rows", "dirichlet", ("own loss", "sharp"), "compare", 128869),
     Trial("units_move_only_what_they_should", "angles", ("millions",), "fit", 914567),
     Trial("units_move_only_what_they_should", "binary items", ("edges", "few rows"), "compare_networks", 634295),
