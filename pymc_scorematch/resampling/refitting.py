@@ -56,8 +56,8 @@ class Refitter(Transient):
         free = free[~problem.space.at_bound(theta)[free] & (np.diag(curvature)[free] != 0)]
         if not Spectrum(block(curvature, free)).definite:
             raise ValueError(
-                "The priors put the estimate where the loss does not curve upward, so one Newton step cannot stand in "
-                "for a refit. Use cross_validate, which refits."
+                "The loss does not curve upward at the estimate, as can happen under strong priors, so one Newton step "
+                "cannot stand in for a refit. Use cross_validate, which refits."
             )
         axes = unit_axes(curvature, free)
         count = len(self.units.repeats(problem))
