@@ -54,14 +54,19 @@ def _matrix_and_labels(given: Any, what: str) -> tuple[Any, list[Any] | None]:
             f"{what} must be a graph: a square matrix, as from pms.neighbours, or one of networkx or libpysal."
         )
     if isinstance(given, pd.DataFrame) and given.shape[0] == given.shape[1]:
-        if set(given.index) != set(given.columns):
-            raise DataError(f"{what} is a table, whose rows and columns must have the same labels.")
+        # The header of a CSV file is read as text, even where its first column is read as numbers.
+        given = given.rename(columns={str(label): label for label in given.index})
+        if unmatched := sorted(map(repr, set(given.index) ^ set(given.columns))):
+            raise DataError(
+                f"{what} is a table, whose rows and columns must have the same labels, but only one side has "
+                f"{listing(unmatched)}. Relabel it, or pass a plain matrix in the order of the rows."
+            )
         return as_floats(given[given.index], what), list(given.index)
     if hasattr(given, "adjacency") and hasattr(given, "nodes"):
         import networkx as nx
 
         return nx.to_scipy_sparse_array(given), list(given)
-    if hasattr(given, "sparse"):
+    if hasattr(given, "sparse") and not isinstance(given, pd.DataFrame):
         # libpysal has a class W, and a newer class Graph.
         return given.sparse, list(given.id_order if hasattr(given, "id_order") else given.unique_ids)
     return given if sparse.issparse(given) else as_floats(given, what), None

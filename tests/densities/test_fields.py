@@ -173,11 +173,18 @@ def test_the_plot_shows_the_responses_beside_draws():
         (POINTS, r"pms\.neighbours\(points"),
         (nx.path_graph(range(1, 401)), "has no node 0"),
         (0 * GRAPH, "joins no two rows"),
+        (DATA[[]], r"shape \(400, 0\)"),
+        (pd.DataFrame(GRAPH.toarray()).rename(columns={7: "007"}), "only one side has '007', 7"),
     ],
 )
 def test_bad_graphs_are_refused(graph, message):
     with pytest.raises(pms.DataError, match=message):
         field(graph=graph)
+
+
+def test_a_table_of_numbered_sites_is_the_same_graph_after_a_csv_file(tmp_path):
+    pd.DataFrame(GRAPH.toarray()).sample(frac=1, random_state=0).to_csv(tmp_path / "graph.csv")
+    assert_same_fit(field(graph=pd.read_csv(tmp_path / "graph.csv", index_col=0)).fit(), field().fit())
 
 
 @pytest.mark.parametrize("pair", [lambda a, b: a * b**2, lambda a, b: (a * b).sum()])
