@@ -21,6 +21,7 @@ from pymc_scorematch.errors import DataError
 from pymc_scorematch.losses.base import Covariates, Graphs
 from pymc_scorematch.losses.continuous import ContinuousLoss
 from pymc_scorematch.numerics.matrices import DIGITS
+from pymc_scorematch.numerics.quantiles import weighted_median
 from pymc_scorematch.supports.base import Support
 
 # The window's sd, in spreads. At 4, a few responses 10 sd away still break the fit.
@@ -144,21 +145,15 @@ def _library(*values: Any) -> Any:
     return pt if any(isinstance(value, Variable) for value in values) else np
 
 
-def _median(values: np.ndarray, weights: np.ndarray) -> float:
-    order = np.argsort(values)
-    below = np.cumsum(weights[order])
-    return float(values[order[np.searchsorted(below, below[-1] / 2 * np.array([1 - 1e-9, 1 + 1e-9]))]].mean())
-
-
 def _spread(residuals: np.ndarray, weights: np.ndarray) -> float:
     """Return the median absolute residual as a normal sd, or if most rows are fitted exactly, that of the others."""
     size = np.abs(residuals)
     if not size.any():
         raise DataError("A response is constant, so no scale can be chosen for the loss. Check the data.")
-    typical = _median(size, weights)
+    typical = weighted_median(size, weights)
     if typical <= _EXACT * np.average(np.minimum(size, np.quantile(size, 0.9))):
         off = size > _INEXACT * typical if size.max() > _INEXACT * typical else size > 0
-        typical = _median(size[off], weights[off])
+        typical = weighted_median(size[off], weights[off])
     return typical / _QUARTILE
 
 
@@ -177,7 +172,7 @@ def biweight(basis: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.
 
     It starts from nearly the least absolute deviations, which no response can drag far.
     """
-    coefficients = np.eye(basis.shape[1])[0] * _median(y, weights)
+    coefficients = np.eye(basis.shape[1])[0] * weighted_median(y, weights)
     for has_start in (False, True):
         for _ in range(30):
             residuals = y - basis @ coefficients
@@ -235,7 +230,7 @@ def _rows_to_fit(y: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> tup
     rows, shares = systematic_sample(y, columns, weights, _PILOT_ROWS)
     found = [(rows, shares)]
     for column in columns.T if max(weights.sum(), np.count_nonzero(weights)) > _PILOT_ROWS else ():
-        usual = _median(column[rows], shares)
+        usual = weighted_median(column[rows], shares)
         if shares[column[rows] != usual].sum() < _FEW_ROWS * weights.sum() / _PILOT_ROWS:
             level = np.flatnonzero(column != usual)
             some, of_level = systematic_sample(y[level], columns[level], weights[level], _FEW_ROWS)
@@ -270,7 +265,7 @@ class Pilot:
         centre, spread = basis @ found[:, 0], np.exp(np.clip(basis @ found[:, 1], -300, 300))
         coefficients = linalg.block_diag(1.0, to_basis) @ found.reshape(len(found), -1)
         correlation = _correlation((responses - centre) / spread, weights)
-        middle = np.array([_median(column, weights) for column in np.log(spread).T])
+        middle = np.array([weighted_median(column, weights) for column in np.log(spread).T])
         reach = 4 * np.array([_spread(d, weights) if d.any() else 0 for d in (np.log(spread) - middle).T])
         limits = np.array([np.append(np.full(len(middle), side * np.inf), middle + side * reach) for side in (-1, 1)])
         return cls(used, origin, coefficients, limits, y.shape[1:], np.exp(found[0, 1]), correlation)

@@ -5,6 +5,7 @@ Far from its responses the location of a density leaves the loss flat or rough, 
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -19,6 +20,7 @@ from pymc_scorematch.engine.space import Basis, Space
 from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
 from pymc_scorematch.numerics.jacobians import summing
 from pymc_scorematch.numerics.matrices import ROUNDING, Spectrum, block
+from pymc_scorematch.numerics.quantiles import weighted_median
 from pymc_scorematch.symbolic.program import Program, evaluate
 from pymc_scorematch.symbolic.structure import depends
 from pymc_scorematch.symbolic.tracing import response_placeholder
@@ -98,8 +100,10 @@ class Location:
         counted = np.flatnonzero(problem.terms[term].frequencies)
         # Diffuse angles may need all their rows to show the right one of many minima.
         self._rows = counted if is_angle else counted[:: -(-len(counted) // _MOST_ROWS)]
-        y = self._y[self._rows]
-        self._scale = np.median(np.abs(y - np.median(y, axis=0)), axis=0) + 1e-6 * y.std()
+        y, frequencies = self._y[self._rows], problem.terms[term].frequencies[self._rows]
+        self._weights = np.repeat(frequencies, y[0].size)
+        median = partial(np.apply_along_axis, partial(weighted_median, weights=frequencies), 0)
+        self._scale = median(np.abs(y - median(y))) + 1e-6 * y.std()
 
     def _differences(self, theta: np.ndarray) -> np.ndarray:
         values = evaluate(self._problem.density(self._term, theta).tensors)
@@ -111,7 +115,12 @@ class Location:
 
     def misfit(self, theta: np.ndarray) -> float:
         """Return the size of a typical residual."""
-        return float(np.median(np.abs(self._residuals(theta))))
+        return weighted_median(np.abs(self._residuals(theta)), self._weights)
+
+    def _soft_l1(self, squares: np.ndarray) -> np.ndarray:
+        """Return SciPy's robust loss of that name and its two derivatives, with each row's weight."""
+        root = np.sqrt(1 + squares)
+        return self._weights / self._weights.mean() * np.array([2 * (root - 1), 1 / root, -0.5 / root**3])
 
     def fitted(self, theta: np.ndarray) -> np.ndarray:
         """Return theta with the location fitted by a robust regression, and all else as it is.
@@ -124,7 +133,7 @@ class Location:
         free = np.flatnonzero(slopes.any(axis=0))
         if not len(free):
             return theta
-        units = 1 / np.sqrt(np.mean(slopes[:, free] ** 2, axis=0))
+        units = 1 / np.sqrt(np.average(slopes[:, free] ** 2, axis=0, weights=self._weights))
         bounds = space.lower[free], space.upper[free]
 
         def whole(part: np.ndarray) -> np.ndarray:
@@ -145,7 +154,7 @@ class Location:
                 start,
                 bounds=bounds,
                 x_scale=units,
-                loss="soft_l1",
+                loss=self._soft_l1,
                 ftol=1e-4,
             )
             if best is None or found.cost < _ALIAS_FIT * best.cost:

@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 from pymc_scorematch.arrays import as_tensor, check_finite
 from pymc_scorematch.errors import DataError, describe_rows
 from pymc_scorematch.numerics.matrices import ROUNDING
+from pymc_scorematch.numerics.quantiles import weighted_quantiles
 from pymc_scorematch.symbolic.program import evaluate
 
 _MOST_SIZES = 10
@@ -61,12 +62,6 @@ class Responses:
             yield replace(self, y=column, what=f"{self.what}, in {self.column_name(j)},")
 
 
-def _quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    order = np.argsort(values)
-    below = np.cumsum(weights[order])
-    return values[order[np.searchsorted(below, below[-1] * (levels - 1e-9))]]
-
-
 @dataclass(frozen=True)
 class Spread:
     """Some rows of a response. `residuals(values, others)` regresses values on the covariates and other columns."""
@@ -86,10 +81,10 @@ class Spread:
         if values.min() == values.max():
             raise DataError("A response is constant, so no scale can be chosen for the loss. Check the data.")
         if largest is None:
-            largest = np.ptp(_quantiles(values, self.weights, np.array([0.025, 0.975]))) or np.ptp(values)
+            largest = np.ptp(weighted_quantiles(values, self.weights, np.array([0.025, 0.975]))) or np.ptp(values)
         residuals = self.residuals(values, np.delete(columns, j, axis=1))
         starts = np.linspace(0.025, 0.725, 8)
-        low, high = _quantiles(residuals, self.weights, np.array([starts, starts + 0.25]))
+        low, high = weighted_quantiles(residuals, self.weights, np.array([starts, starts + 0.25]))
         widths = high - low
         sd = widths[widths > ROUNDING * largest].min(initial=largest) / _QUARTER
         halvings = int(np.ceil(np.log2(largest / (1.1 * sd))))
