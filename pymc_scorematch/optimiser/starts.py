@@ -85,6 +85,11 @@ def _unwrapping(residuals: np.ndarray, design: np.ndarray, copies: np.ndarray) -
     return (coefficients + solver @ means[codes]) / sizes
 
 
+def _column_sizes(problem: Problem, term: int) -> np.ndarray:
+    """Return how far a unit of each coordinate moves the predictors of a typical row at the start, or at least 1."""
+    return np.sqrt(np.fmax(np.diag(problem.gram(problem.space.start)) / len(problem.terms[term].y), 1))
+
+
 class Location:
     """The location of some `columns` of a term as a function of theta, and how far the responses are from it.
 
@@ -128,21 +133,26 @@ class Location:
         The robust loss's biweight regression cannot serve: a location may be nonlinear, bounded, or wrap around.
         """
         space, rng = self._problem.space, np.random.default_rng(0)
-        slopes = optimize.approx_fprime(theta, self._differences, 1e-6 * np.maximum(np.abs(theta), 1))
+        # SciPy's finite differences suit the coefficients of columns that are not large.
+        sizes = _column_sizes(self._problem, self._term)
+        scaled = theta * sizes
+        slopes = optimize.approx_fprime(
+            scaled, lambda point: self._differences(point / sizes), 1e-6 * np.maximum(np.abs(scaled), 1)
+        )
         slopes = np.nan_to_num(slopes.reshape(-1, len(theta)))
         free = np.flatnonzero(slopes.any(axis=0))
         if not len(free):
             return theta
         units = 1 / np.sqrt(np.average(slopes[:, free] ** 2, axis=0, weights=self._weights))
-        bounds = space.lower[free], space.upper[free]
+        bounds = (space.lower * sizes)[free], (space.upper * sizes)[free]
 
         def whole(part: np.ndarray) -> np.ndarray:
             point = theta.copy()
-            point[free] = part
+            point[free] = part / sizes[free]
             return point
 
         best = None
-        first = theta[free]
+        first = scaled[free]
         if self.is_angle:
             copies = np.repeat(self._problem.terms[self._term].copies[self._rows], self._y[0].size)
             first = first + _unwrapping(self._differences(theta), -slopes[:, free], copies)
@@ -214,7 +224,7 @@ def _locations_of(problem: Problem, term: int) -> Iterator[Location]:
     seen, turned = evaluate([graphs.density.support.canonical(as_tensor(y[:1] + turn, "y")) for turn in (0, 2 * np.pi)])
     with suppress(*UNDEFINED):
         # At the start itself a factor may be 0, which would hide the others. A long step would lose an angle's digits.
-        sizes = np.sqrt(np.fmax(np.diag(problem.gram(space.start)) / len(y), 1))
+        sizes = _column_sizes(problem, term)
         values = evaluate(problem.density(term, _scattered(space, 1e-3 / sizes, np.random.default_rng(0))).tensors)
         for columns in [slice(None), *range(y.shape[1] if y.ndim == 2 else 0)]:
             is_angle = np.allclose(seen[..., columns], turned[..., columns])

@@ -6,6 +6,13 @@ from tests.invariants.trials import Trial, one_round
 
 # Each of these reaches a guard that no other test does.
 RARE = [
+    Trial(
+        "a_frequency_is_so_many_rows",
+        "von_mises",
+        ("diffuse", "dispersion", "few rows", "likelihood", "millions"),
+        "fit",
+        110138,
+    ),
     Trial("a_frequency_is_so_many_rows", "von_mises", ("context", "few rows", "millions"), "summary", 385116),
     Trial(
         "a_frequency_is_so_many_rows", "binary items", ("clusters", "missing items", "robust", "skewed"), "fit", 175948
