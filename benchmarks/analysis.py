@@ -231,7 +231,7 @@ def leaving_out(options, executor):
         losses = [f"{each:.5g}" for each in (inside, ours, refits)]
         share = f"{(ours - inside) / (refits - inside):.0%}"
         rows.append([*model.cells, len(found.k), score, *losses, share, f"{found.k.max():.2f}", f"{cost:.1f}"])
-    header = ["Units", "Score", "In sample", "`compare`", "Refits", "Share of the gap", "Leverage", "Time in fits"]
+    header = ["Units", "Score", "In sample", "`compare`", "Refits", "Optimism found", "Leverage", "Time / fit"]
     return ["Data", "Formula", "Family", *header], rows
 
 

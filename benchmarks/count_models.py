@@ -110,11 +110,11 @@ def summary(found):
     agree, far = found[found["gap"] <= 3], found[found["gap"] > 3]
     return [
         ["Models", len(found)],
-        ["Within 3 standard errors", f"{len(agree)}, of which {agree['warned'].sum()} warn of the rate"],
-        ["Further off", f"{len(far)}, of which {far['warned'].sum()} warn of the rate"],
+        ["Distance of at most 3", f"{len(agree)}, of which {agree['warned'].sum()} warn of overdispersion"],
+        ["Distance over 3", f"{len(far)}, of which {far['warned'].sum()} warn of overdispersion"],
         ["Errors under the default loss", found["error"].sum()],
-        ["Time over the likelihood's", f"Median {found['ratio'].median():.1f}, at most {found['ratio'].max():.1f}"],
-        ["Over ten times", (found["ratio"] > 10).sum()],
+        ["Time ratio", f"Median {found['ratio'].median():.1f}, at most {found['ratio'].max():.1f}"],
+        ["Time ratio over 10", (found["ratio"] > 10).sum()],
     ]
 
 

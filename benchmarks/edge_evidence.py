@@ -116,8 +116,8 @@ def selection(options, executor):
         pooled += [] if is_clustered else found
         rows.append([name, f"{count:,}{' in clusters' * is_clustered}", *selection_cells(found, is_clustered)])
     rows.append(["All without clusters", "", *selection_cells(pooled, False)])
-    header = ["Found", "False", "Lasso: found", "Lasso: false", "Real, under 0.1", "Real, over 0.9", "Strength covered"]
-    return ["Population", "Rows", *header], rows
+    header = ["Found", "False", "Lasso: found", "Lasso: false", "Real if under 0.1", "Real if over 0.9"]
+    return ["Population", "Rows", *header, "Coverage of strength"], rows
 
 
 def selection_cells(trials, is_clustered):
@@ -156,7 +156,7 @@ def blocks(options, executor):
         rows.append(
             [name, f"{count:,}", f"{len(found):,}", f"{(found > 0.5).mean():.3f}", f"{(found > 0.9).mean():.3f}"]
         )
-    return ["Data", "Rows", "Pairs between the blocks", "Over 1/2", "Over 0.9"], rows
+    return ["Data", "Rows", "Pairs tested", "Inclusion over 1/2", "Inclusion over 0.9"], rows
 
 
 # A binary item, one of three levels, a count and a normal node. The states list the first three.
@@ -216,7 +216,7 @@ def mixed(options, executor):
                 f"{shares.min():.3f} to {shares.max():.3f}",
             ]
         )
-    return ["Rows", "RMSE over that of maximum likelihood", "Covered", "Covered, by interaction"], rows
+    return ["Rows", "Relative RMSE", "Coverage", "Coverage of single interactions"], rows
 
 
 def speed(options, executor):
@@ -229,7 +229,7 @@ def speed(options, executor):
             call()
             times.append(time.process_time() - start)
         rows.append([name, f"{times[1]:.1f} s", f"{times[1] / times[0]:.1f}"])
-    return ["Data", "Processor time of `select_edges`", "In fits"], rows
+    return ["Data", "Processor time of `select_edges`", "Relative to one fit"], rows
 
 
 PARTS = {"selection": selection, "blocks": blocks, "mixed": mixed, "speed": speed}

@@ -141,7 +141,7 @@ def measured(setting, sampled, executor):
     ]
 
 
-HEADER = ["Field", "Sites", "Trials", "Covered", "The least", "Standard error over sd"]
+HEADER = ["Field", "Sites", "Trials", "Coverage", "Lowest coverage", "Standard error / true sd"]
 
 
 def coverage(options, executor):
@@ -150,7 +150,7 @@ def coverage(options, executor):
         settings = [Setting(kind, 256, 200), Setting(kind, 1024, 200, kind == IN_TIME), Setting(kind, 10_000, 60)]
         for setting in [Setting(kind, 256, 2)] if options.quick else settings:
             rows.append([*setting.cells, *measured(setting, POSTERIORS * (setting.sites == 256), executor)])
-    return [*HEADER, "The posterior"], rows
+    return [*HEADER, "Posterior's coverage"], rows
 
 
 def left_out(options, executor):
@@ -195,7 +195,7 @@ def precision_lost(options, executor):
         )
         ours, exact, improper = np.array(found, dtype=float).T
         rows.append([coupling, f"{np.sqrt((ours**2).mean() / (exact**2).mean()):.2f}", f"{improper.mean():.2f}"])
-    return ["Partial correlation", "RMSE over that of maximum likelihood", "Fits without a finite total"], rows
+    return ["Partial correlation", "Relative RMSE", "Share of improper fits"], rows
 
 
 def speed(options, executor):
@@ -213,7 +213,7 @@ def speed(options, executor):
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
         rows.append([f"{side**2:,}", f"{ours:.1f} s", f"{ours / theirs:.1f}", f"{peak:.1f} GB"])
     # The first size only warms both up.
-    return ["Sites", "Processor time", "Over glum's", "The process's peak memory"], rows[-2:]
+    return ["Sites", "Processor time", "Relative to glum", "Peak memory of the process"], rows[-2:]
 
 
 PARTS = {"speed": speed, "coverage": coverage, "left-out": left_out, "precision": precision_lost}

@@ -125,7 +125,7 @@ def main():
                 networks = harness.some(options, (Network(8), Network(5, 5), Network(4, 7)))
                 rows = [precision(network, 500 if options.quick else 5000) for network in networks]
             else:
-                header, rows = ["Setting", "Data sets", "Covered"], []
+                header, rows = ["Setting", "Data sets", "Coverage"], []
                 for setting, task, count in (QUICK_PARTS if options.quick else PARTS)[part]:
                     shares = harness.replicate(task, count, executor, f"{part}: {setting}")
                     error = np.std(shares, ddof=1) / np.sqrt(len(shares))

@@ -117,7 +117,7 @@ class Setting:
             except pms.ConvergenceError:
                 return np.nan, np.nan, np.nan
         has_edge = table["p_adjusted"].min() <= 0.05
-        is_warned = any(phrase in str(each.message) for each in found for phrase in ("be chance", "follow a CMP"))
+        is_warned = any(getattr(each.message, "kind", None) in ("doubtful pairs", "no root") for each in found)
         return has_edge, has_edge and not is_warned, (table["p_value"] > 0.05).mean()
 
     def with_gaps(self, seed):
@@ -204,7 +204,7 @@ def level(run, some):
     rows = [[s, len(row[0]), *(share(each[:, 0]) for each in row)] for s, row in zip(settings, found, strict=True)]
     pooled = [np.vstack(column) for column in zip(*found, strict=True)]
     rows.append(["All", len(pooled[0]), *(share(each[:, 0]) for each in pooled)])
-    rows.append(["All: any pair is named", len(pooled[0]), *(share(each[:, 1:].any(axis=1)) for each in pooled)])
+    rows.append(["All: some pair is flagged", len(pooled[0]), *(share(each[:, 1:].any(axis=1)) for each in pooled)])
     return ["Setting", "Trials", *GROUPINGS], rows
 
 
@@ -213,7 +213,7 @@ def power(run, some):
     for setting in some([Setting(TEN, 500, 60), Setting(SPENDING, 800, 40), Setting(JOBS, 2000, 60)]):
         found = run(setting, partial(setting.compared, "One pair differs"), "power")
         rows.append([setting, len(found), *map(share, found.T)])
-    return ["Setting", "Trials", "Rejected", "That pair is named", "Another is named"], rows
+    return ["Setting", "Trials", "Rejected", "That pair is flagged", "Another pair is flagged"], rows
 
 
 def edges(run, some):
@@ -232,7 +232,7 @@ def edges(run, some):
         found = run(setting, partial(setting.unrelated, options), label)
         found = found[~np.isnan(found[:, 0])]
         rows.append([setting, label, len(found), share(found[:, 0]), share(found[:, 1])])
-    return ["Setting", "Family", "Fits", "An edge", "An edge and no warning of it"], rows
+    return ["Setting", "Family", "Fits", "Some false edge", "A false edge without a warning"], rows
 
 
 def priors(run, some):
@@ -247,7 +247,7 @@ def priors(run, some):
     for cov_type in ("HC0", "HC3"):
         found = run(crowded, partial(crowded.unrelated, {"priors": {}}, cov_type=cov_type), "priors")
         rows.append([f"{crowded}, {cov_type}", len(found), share(found[:, 2])])
-    return ["Setting", "Fits", "Intervals that hold 0"], rows
+    return ["Setting", "Fits", "Intervals that contain 0"], rows
 
 
 def gaps(run, some):
@@ -256,7 +256,7 @@ def gaps(run, some):
         found = run(setting, setting.with_gaps, "gaps")
         integrated, full, complete = np.sqrt(found[:, 1:].mean(axis=0))
         rows.append([setting, len(found), share(found[:, 0]), f"{integrated / full:.2f}", f"{complete / full:.2f}"])
-    return ["Setting", "Trials", "Covered", "RMSE, relative to the full rows'", "The same with `dropna`"], rows
+    return ["Setting", "Trials", "Coverage", "Relative RMSE", "Relative RMSE with `dropna`"], rows
 
 
 def seconds(work):
@@ -285,7 +285,7 @@ def speed(quick):
         lacking = items(name).isna().any(axis=1).mean()
         with_gaps = [f"{lacking:.0%}", f"{integrating:.1f}"] if lacking else ["none", ""]
         rows.append([f"{name}, {len(items(name)):,} rows", f"{comparing:.1f}", *with_gaps])
-    return ["Data", "`compare_networks`, in fits", "Rows with gaps", '`"integrate"`, in fits with `dropna`'], rows
+    return ["Data", "`compare_networks` / one fit", "Incomplete rows", '`"integrate"` / `dropna`'], rows
 
 
 PARTS = {"level": level, "power": power, "edges": edges, "priors": priors, "gaps": gaps}

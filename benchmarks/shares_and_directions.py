@@ -68,7 +68,7 @@ def precision(options):
                 f"{(abs(ours - truth) < 1.96 * se).mean():.3f}",
             ]
         )
-    return ["Family", "Rows", "Concentration", "Largest ratio of RMSEs", "Covered"], rows
+    return ["Family", "Rows", "Concentration", "Largest ratio of RMSEs", "Coverage"], rows
 
 
 def gross_errors(options):
@@ -127,8 +127,8 @@ def poles(options):
     return [
         "Density",
         "Excess held-out loss",
-        "Posterior sd over standard error",
-        "Least p-value of a column's residuals",
+        "Posterior sd / standard error",
+        "Smallest p-value of the residuals",
     ], rows
 
 

@@ -69,7 +69,7 @@ def main():
                 warned = int(fitted[:, 3].sum()) if size > 1 else ""
                 lines.append([name, model, *shares, error, f"{len(found) - len(fitted)} of {len(found)}", warned])
                 print(lines[-1], flush=True)
-    header = ["Data", "Model", "Intercept", "x", "z", "Monte Carlo error", "No estimate", "Warned of the rate"]
+    header = ["Data", "Model", "Intercept", "x", "z", "Monte Carlo error", "No estimate", "Warned of dispersion"]
     harness.publish(options, "count-studies.md", "side coverage", harness.table(header, lines))
 
 

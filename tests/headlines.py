@@ -20,7 +20,7 @@ def span(cells, form):
 
 
 def figures():
-    fields = [row["Covered"] for row in rows("field-studies.md", "coverage")]
+    fields = [row["Coverage"] for row in rows("field-studies.md", "coverage")]
     yield "Coverage of 95% intervals [in fields](docs/field-studies.md) of 256 to 10,000 sites", span(fields, ".0%")
 
     pooled = rows("network-studies.md", "evidence selection")[-1]
