@@ -302,9 +302,11 @@ def score_matching(
     Parameters
     ----------
     name : str
+        The name of the Potential, and of the response in predictions.
     density : density
         Such as ``CMP(log_lam, nu)``.
     observed : array or pm.Data, shape (n,) or (n, d)
+        The responses, one row for each observation.
     loss : None, "efficient", "robust", "moves", "paper", "likelihood", DiscreteLoss, ContinuousLoss or MovesLoss
         ``"efficient"`` is nearly as precise as maximum likelihood. ``"robust"`` gives up a little of that
         to limit the pull of any one response. Both are chosen from the data, and `Fit.losses` holds the
@@ -315,6 +317,7 @@ def score_matching(
         The Potential is ``-learning_rate * loss``. Calibration replaces the rate, and keeps only the
         ratios between terms that share a parameter.
     weights : array or pm.Data, shape (n,), optional
+        A weight for each row, which multiplies its loss.
     weight_type : {"frequency", "sampling"}, optional
         A row of frequency 3 counts as three independent rows. A row of sampling weight 3 is one observation
         that stands for three in the population; such weights are rescaled to average 1. Weights of no stated
@@ -322,6 +325,7 @@ def score_matching(
     dims : str or sequence of str, optional
         The dimensions of `observed`. Terms with the same first dimension describe the same subjects, row by row.
     model : pm.Model, optional
+        By default the model of the enclosing ``with`` block.
 
     Returns
     -------

@@ -130,6 +130,7 @@ class Field(Site):
     W : sparse or dense matrix, or a graph of networkx or libpysal
         Symmetric, with a node for each row. A graph's nodes must be labelled 0, 1, 2 and so on.
     coupling : float or tensor
+        How strongly neighbours depend on each other. A positive value makes them alike.
     pair : callable, optional
         A symmetric PyTensor function of two responses and nothing else, such as ``pt.eq`` for a Potts model. It
         broadcasts, and sums over the last axis of several columns. The default is (s(a) - c)(s(b) - c), where s is

@@ -171,10 +171,12 @@ def plot_mean(
     regression : Regression
     result : Fit, InferenceData or DataTree
     column : str
+        The covariate on the horizontal axis.
     at : dict, optional
         Values for other columns. A list gives a curve for each value. The rest are held at their median, or at their
         most common level, as the title says. Calls with the same `ax` and different values add lines.
     ci_prob : float
+        The level of the intervals.
     ax : matplotlib.axes.Axes, optional
     **options
         Passed to `Regression.predict`: `offset`, `groups`, `draws` or `random_seed`. The mean is averaged over
@@ -275,6 +277,7 @@ def plot_pit(
     fit, model, term, random_seed
         As in `pit`.
     ci_prob : float
+        The level of the band.
     ax : matplotlib.axes.Axes, optional
 
     Returns

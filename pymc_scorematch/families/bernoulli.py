@@ -22,6 +22,7 @@ class Bernoulli(BaseDensity):
     Parameters
     ----------
     logit : tensor or array, shape () or (n,)
+        The log odds of a 1.
 
     Examples
     --------

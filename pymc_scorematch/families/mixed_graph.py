@@ -46,6 +46,7 @@ class MixedGraph(BaseDensity):
     Parameters
     ----------
     nodes : list of {"ordinal", "normal", "count"}
+        The kind of each response.
     linear : tensor or array, shape (), (d,) or (n, d)
         The coefficient :math:`\eta`: for a count log lambda, and for a normal node its mean times its precision.
     interaction : tensor or array, shape (d, d) or (n, d, d)
@@ -53,6 +54,7 @@ class MixedGraph(BaseDensity):
     threshold : tensor or array, shape (d, levels), optional
         As in `OrdinalGraph`. By default ordinal nodes are binary.
     nu, root, precision : tensor or array, shape (), (d,) or (n, d)
+        A count's nu and r, and a normal node's omega, in the formulas above.
     origin : float or array of shape (d,)
         An ordinal node's lowest value, and a normal one's centre.
     upper : float or array of shape (d,), optional

@@ -120,6 +120,7 @@ class Interpretation(ABC):
             only for unknown labels. ``"average"`` is the mean over all groups, and ``"typical"`` sets the effect to 0.
             A dict gives a choice for each grouping.
         ci_prob : float
+            The level of the intervals.
         offset : column name or array, optional
             The new rows' offset, if it is not in the column that the regression names.
         draws : int, optional
@@ -371,6 +372,7 @@ class Interpretation(ABC):
             A value for each covariate of `edges`, as in ``{"sex": "female"}``, at which to give the network.
             Without it there is a row for each pair and coefficient of `edges`.
         ci_prob : float
+            The level of the intervals.
         adjust : {"holm", "fdr"}
             As in `contrasts`.
 
@@ -458,7 +460,9 @@ class Interpretation(ABC):
         result : Fit, InferenceData or DataTree
             The network is fitted again without each fold. For a posterior, those are fits with its priors.
         folds : int
+            How many parts the data are split into. The network is refitted without each.
         ci_prob : float
+            The level of the intervals.
         random_seed : int or numpy.random.Generator
         progressbar : bool
 

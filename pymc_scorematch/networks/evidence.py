@@ -124,6 +124,7 @@ class Network:
         versus : dict, optional
             Other such values. The result is then the difference, `at` minus `versus`.
         ci_prob : float
+            The level of the intervals.
 
         Returns
         -------

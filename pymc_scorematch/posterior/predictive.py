@@ -309,6 +309,7 @@ def sample_prior_predictive(
     Parameters
     ----------
     draws : int
+        How many draws to take from the prior.
     model : pm.Model or Regression, optional
         As in `sample_posterior_predictive`.
     random_seed : int or numpy.random.Generator, optional

@@ -257,6 +257,7 @@ def sample(
     Parameters
     ----------
     draws : int
+        How many draws to keep in each chain.
     calibration : {"curvature", "magnitude", None}
         See `calibrate`. None leaves the loss uncalibrated, so intervals do not have their nominal coverage.
     cluster, neighbours, cov_type

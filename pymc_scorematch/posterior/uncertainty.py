@@ -246,6 +246,7 @@ def derive(
         Takes a dict of NumPy arrays by variable, each in the order of the summary. Returns a number, an array, a
         Series, or a dict of numbers and arrays, whose keys label the rows.
     ci_prob : float
+        The level of the intervals.
     draws : int, optional
         From a posterior, how many draws of each chain to use.
 

@@ -155,6 +155,7 @@ def bootstrap(
     ----------
     fit : Fit
     replicates : int
+        How many data sets to draw and refit.
     kind : {"parametric", "rows"}
         ``"parametric"`` draws new responses, and new group effects, from the fitted model. ``"rows"``
         resamples the rows, or the clusters or groups if the fit has them, and does not assume that the model is right.

@@ -76,6 +76,7 @@ def cross_validate(
     fits : dict of Fit
         By the models' names.
     folds : int
+        How many parts the data are split into. Each model is refitted without each part.
     score : {"loss", "log"}, optional
         ``"loss"`` is the loss that was fitted, and needs the same loss and support in all models. ``"log"`` is
         minus the log probability or density, for one response. It compares any families and losses, and needs
