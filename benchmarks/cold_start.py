@@ -25,7 +25,8 @@ def first_fits(kind):
         pms.score_matching("y", density, observed=pm.Data("response", data["y"].to_numpy()))
         pms.fit_map().summary()
         first = time.perf_counter() - start
-        pm.set_data({"x": x[::2], "response": data["y"].to_numpy()[::2]})
+        rows = np.random.default_rng(0).integers(640, size=640)
+        pm.set_data({"x": x[rows], "response": data["y"].to_numpy()[rows]})
         # Any attempt to compile now raises.
         with mock.patch.object(pytensor.compile.FunctionMaker, "__init__", None):
             start = time.perf_counter()
