@@ -52,7 +52,7 @@ class Replicate:
                 return np.full(4, np.nan)
         table = fit.summary("gamma" if side == "dispersion" else "delta")
         covered = (table["ci_lower"].to_numpy() <= truth) & (table["ci_upper"].to_numpy() >= truth)
-        return np.append(covered, any("learning rate" in str(each.message) for each in caught))
+        return np.append(covered, any(getattr(each.message, "kind", None) == "dispersion" for each in caught))
 
 
 def main():

@@ -67,7 +67,7 @@ class Replicate:
                     return [False] * 7 + [np.nan]
                 lower, upper = table[["ci_lower", "ci_upper"]].to_numpy().T
                 found += list((lower <= setting.truth) & (upper >= setting.truth))
-        is_warned = any("HC3" in str(each.message) for each in caught)
+        is_warned = any(getattr(each.message, "kind", None) in ("leverage", "few clusters") for each in caught)
         return [*found, is_warned, table["estimate"].iloc[-1] / setting.truth[-1] - 1]
 
 
