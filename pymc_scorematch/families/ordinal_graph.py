@@ -366,13 +366,14 @@ class OrdinalGraphFamily(GraphFamily):
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
         mean, unit, _ = self._scales(rows)
-        x = rows.repeated()[0].x[:, self._columns]
+        covariates, _ = rows.repeated()
+        x = covariates.x[:, self._columns]
         # Levels count from the lowest, so an item's own parameters must be free to undo the average pull of the
         # other items, and its thresholds that of the covariates and the offset too.
         pull = (self._pair_sd(rows)[self._positions] ** 2 * (self._positions >= 0)) @ mean**2
         spread = np.sqrt((2.5 / unit) ** 2 + pull * ("edges" in rows.others))
         shift = spread**2 * max(unit_moves(np.column_stack([np.ones(len(x)), x]))[0] ** 2 - 1, 0)
-        slope = np.sqrt(pull + shift + 4 * rows.covariates.offset.mean(axis=0) ** 2)
+        slope = np.sqrt(pull + shift + 4 * covariates.offset.mean(axis=0) ** 2)
         priors: dict[str, Prior] = {
             "threshold": partial(pm.Normal, mu=0, sigma=np.hypot(5, self._levels * slope[self._items])),
             "beta": coefficient_prior(x - x.mean(axis=0), spread[:, None], 0.0),

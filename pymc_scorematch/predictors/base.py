@@ -24,7 +24,6 @@ from pymc_scorematch.labels import Layout
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.predictors.priors import Prior, create_variables
 
-_MOST_ROWS = 5000
 # Among the variables, what group effects add to the linear predictor.
 SHIFT = "group effects"
 # The variable that holds each formula's coefficients. Those of `formulas=` have their formula's key.
@@ -44,12 +43,10 @@ class SizeBias:
 def least_squares(
     covariates: Covariates, target: Callable[[np.ndarray], np.ndarray], y: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Regress target(y) less the offset on x, over a few thousand rows: coefficients, fit and residuals."""
-    rows = slice(None, None, -(-len(y) // max(_MOST_ROWS, 10 * covariates.x.shape[1])))
-    some = covariates.take(rows)
-    values = target(y[rows])
-    beta = solve_roughly(some.x, values - some.offset)
-    fitted = some.x @ beta.T + some.offset
+    """Regress target(y) less the offset on x, and return the coefficients, the fit and the residuals."""
+    values = target(y)
+    beta = solve_roughly(covariates.x, values - covariates.offset)
+    fitted = covariates.x @ beta.T + covariates.offset
     return beta, fitted, values - fitted
 
 
@@ -66,8 +63,6 @@ class BaseFamily(Space, ABC):
     enumerable = False
     # Whether the responses are angles, whose mean is a direction.
     is_angle_valued = False
-    # The scale of the prior of a group sd.
-    effect_scale: Any = 1.0
     # Whether `edges=` can give the interactions a formula.
     has_edges = False
     # The parameters of several responses to which `formulas=` can give one.
@@ -96,6 +91,10 @@ class BaseFamily(Space, ABC):
         self.labels = labels
         self.start = np.concatenate([np.ravel(part) for part in start])
         self.lower, self.upper = np.full((2, len(labels)), [[-np.inf], [np.inf]])
+
+    def effect_scale(self, rows: Rows) -> float:
+        """Return the scale of the prior of a group sd, which is 1 on the log of a mean."""
+        return 1.0
 
     @property
     def coordinates(self) -> list[str] | None:

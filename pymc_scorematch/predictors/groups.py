@@ -162,7 +162,7 @@ class Grouped:
         # The check waits until here, so that a stored regression with such a term still opens and predicts.
         for each in self.effects:
             each.check_coding(rows)
-        covariates, spread = rows.repeated()[0], self.family.effect_scale
+        covariates, spread = rows.repeated()[0], self.family.effect_scale(rows)
         defaults = {each.sd: each.default_prior(covariates, spread) for each in self.effects}
         variables = create_variables(self.family._default_priors(rows) | defaults, priors, self.layout.dims)
         shifts = [each.shift(each.create(variables[each.sd]), each.codes, rows.covariates) for each in self.effects]

@@ -17,6 +17,16 @@ _POWERS, _STEPS = (1, 2, -1, -2), np.linspace(-2, 2, 9)
 _DECADES = [sign * 10.0**power for power in range(-8, 9) for sign in (1, -1)]
 
 
+def _every_kth(design: np.ndarray) -> slice:
+    return slice(None, None, -(-len(design) // max(_MOST_ROWS, 10 * design.shape[1])))
+
+
+def thinned(covariates: Covariates, y: np.ndarray) -> tuple[Covariates, np.ndarray]:
+    """Return a few thousand rows. They depend on the rows' order, so they can give a start but not a prior."""
+    rows = _every_kth(covariates.x)
+    return covariates.take(rows), y[rows]
+
+
 def mean_guess(covariates: Covariates, y: np.ndarray, dispersion: Callable[..., Level] | None = None) -> Guess:
     """Guess a log mean, and any dispersion from the means and squared residuals that it gives."""
     _, fitted, residuals = least_squares(covariates, log_count, y)
@@ -31,7 +41,7 @@ def mean_guess(covariates: Covariates, y: np.ndarray, dispersion: Callable[..., 
 
 def constant_coefficients(design: np.ndarray, value: float) -> np.ndarray:
     """Return the coefficients that come nearest to giving every row one value."""
-    some = design[:: -(-len(design) // max(_MOST_ROWS, 10 * design.shape[1]))]
+    some = design[_every_kth(design)]
     return solve_roughly(some, np.full(len(some), value))
 
 

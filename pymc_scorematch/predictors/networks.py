@@ -178,7 +178,7 @@ class GraphFamily(Joined):
 
     def _interaction_prior(self, rows: Rows) -> Prior:
         spread = self._pair_sd(rows)
-        z = rows.covariates.others.get("edges")
+        z = rows.repeated()[0].others.get("edges")
         return partial(pm.Normal, mu=0, sigma=spread) if z is None else coefficient_prior(z, spread[:, None], 0.0)
 
     def create_variables(self, rows: Rows, priors: Mapping[str, Any]) -> dict[str, TensorVariable]:

@@ -31,6 +31,7 @@ from pymc_scorematch.predictors.guesses import (
     scaled_guess,
     search_levels,
     spread_levels,
+    thinned,
 )
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior, single_prior
 from pymc_scorematch.symbolic.program import Program
@@ -56,7 +57,8 @@ def check_offset(covariates: Covariates, y: np.ndarray, is_log_mean: bool) -> No
         return
     log_shares = []
     for candidate in (offset, np.log(np.maximum(offset, offset[offset > 0].min()))):
-        _, fitted, residuals = least_squares(replace(covariates, offset=candidate), log_count, y)
+        some, counted = thinned(replace(covariates, offset=candidate), y)
+        _, fitted, residuals = least_squares(some, log_count, counted)
         log_shares.append(special.log_softmax(fitted))
     counts = np.round(np.exp(fitted + residuals) - 0.5)
     gains = counts * (log_shares[1] - log_shares[0])
@@ -218,8 +220,9 @@ class Univariate(BaseFamily):
             raise DataError("Every count is 0, so there is nothing to fit beside the zeros. Check the response.")
         share = np.clip(np.average(rows.y == 0, weights=rows.weights), 0.02, 0.98)
         self._zero_level = [special.logit(share if zeros is Hurdle else share / 2)] if zeros else []
-        guess = family.guess or partial(plain_guess, family)
-        self._start_from(guess(*self._informative(rows)), rows)
+        informative = self._informative(rows)
+        guess = family.guess(*thinned(*informative)) if family.guess else plain_guess(family, *informative)
+        self._start_from(guess, rows)
 
     def _informative(self, rows: Rows) -> tuple[Covariates, np.ndarray]:
         """Return the rows from which to guess the parameters of the base density."""
@@ -386,13 +389,16 @@ class Univariate(BaseFamily):
         density = self.make(*moved, bounds=covariates.bounds())
         return density if self.size_bias is None else self.size_bias(density)
 
-    @property
-    def effect_scale(self) -> float:
-        """The scale of the prior of a group sd: 1 on the log of a mean."""
-        return self._guess.scale / 2.5
+    def _whole_guess(self, rows: Rows) -> Guess:
+        """Return the guess from all the rows, which scales the priors."""
+        guess = self.make.family.guess
+        return guess(*self._informative(rows)) if guess else self._guess
+
+    def effect_scale(self, rows: Rows) -> float:
+        return self._whole_guess(rows).scale / 2.5
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
-        guess, (covariates, _) = self._guess, rows.repeated()
+        guess, (covariates, _) = self._whole_guess(rows), rows.repeated()
         priors = {"beta": coefficient_prior(covariates.x, guess.scale, guess.level, guess.centre)}
         for slot, (value, scale, centre) in zip(self.slots[1:], guess.others, strict=False):
             if slot.dim is not None:

@@ -82,6 +82,20 @@ RARE = [
         "derive",
         636503,
     ),
+    Trial(
+        "a_frequency_is_so_many_rows",
+        "count network",
+        ("edges", "few rows", "paper", "priors by name", "root"),
+        "network",
+        639990,
+    ),
+    Trial(
+        "order_and_blocks_change_nothing",
+        "negative_binomial",
+        ("formula for a parameter", "frequencies", "priors by name", "size bias"),
+        "fit",
+        296277,
+    ),
 ]
 
 
