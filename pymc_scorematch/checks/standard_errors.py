@@ -197,16 +197,16 @@ def check_estimate(problem: Problem, theta: np.ndarray, unmeasured: np.ndarray, 
         )
     if problem.is_regular:
         return
-    thin = _effective_rows(problem, theta, found) < _LEAST_EFFECTIVE_ROWS
-    if (thin & ~unmeasured).any():
+    thin = (_effective_rows(problem, theta, found) < _LEAST_EFFECTIVE_ROWS) & ~unmeasured
+    if thin.any():
         report(
             "few effective rows",
-            f"The standard error of {space.names(thin & ~unmeasured)} rests in effect on fewer than "
+            f"The standard error of {space.names(thin)} rests in effect on fewer than "
             f"{_LEAST_EFFECTIVE_ROWS} rows, so neither it nor the estimate is reliable. The usual causes are a few "
             "extreme rows, and a parameter that only weighs modes with a gap between them, which score matching cannot "
             "see.",
         )
-    if not thin.any() and _is_rough(problem, found):
+    if _is_rough(problem, found):
         report(
             "rough loss",
             "The loss is far from quadratic within one standard error of the estimate, so the standard errors are not "

@@ -96,6 +96,13 @@ RARE = [
         "fit",
         296277,
     ),
+    Trial(
+        "units_move_only_what_they_should",
+        "logistic",
+        ("context", "few rows", "formula for a parameter", "lower bound", "paper"),
+        "contrasts",
+        168549,
+    ),
 ]
 
 
