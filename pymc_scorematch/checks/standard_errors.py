@@ -210,7 +210,8 @@ def check_estimate(problem: Problem, theta: np.ndarray, unmeasured: np.ndarray, 
         report(
             "rough loss",
             "The loss is far from quadratic within one standard error of the estimate, so the standard errors are not "
-            'reliable. The usual causes are few rows, and a sharp peak in logp, for which use loss="moves".',
+            "reliable, and there may be other minima nearby. The usual causes are few rows, and a sharp peak in logp, "
+            'for which use loss="moves".',
         )
 
 

@@ -22,7 +22,16 @@ from pymc_scorematch.symbolic.program import program_of
 from tests.invariants.crossings import NOT_BY_HAND, make_case
 from tests.invariants.graphs import PREDICTORS, SIZE, random_graph
 from tests.invariants.models import OPTIONS, PerKind, chain
-from tests.invariants.outcomes import OF_SINGLE_ERRORS, TOLERANCE, Broken, are_identical, assert_alike, attempt, gist
+from tests.invariants.outcomes import (
+    OF_SINGLE_ERRORS,
+    TOLERANCE,
+    Broken,
+    are_identical,
+    assert_alike,
+    attempt,
+    distance,
+    gist,
+)
 from tests.invariants.verbs import PRIORS, VERBS, fit_of_model, predict
 
 BLOCKS = re.compile(r"_(\w+_)?BLOCK(_CELLS)?|_CELLS|_BATCH")
@@ -271,6 +280,16 @@ def _asks_for_a_start(found, formula):
     return formula.result is not None and any("initvals" in message for message in found.messages)
 
 
+def _fit_of_model_from(case, fit):
+    """Fit a formula's model from the estimates of another fit, wherever they have the same names."""
+    names = [rv.name for rv in case.regression.model.free_RVs if rv.name in fit.params]
+    return fit_of_model(replace(case), initvals={name: fit.params[name].to_numpy() for name in names})
+
+
+def _disagree_on_a_rough_loss(first, second):
+    return first.has("rough loss") and second.has("rough loss") and distance(first.result, second.result) > TOLERANCE
+
+
 def the_formula_its_model_and_one_by_hand_agree(case, verb, rng):
     # fit_map integrates out neither effects nor gaps, and has no mode under a horseshoe.
     case = case.without("group term", "horseshoe", "missing items", "many missing items")
@@ -281,9 +300,7 @@ def the_formula_its_model_and_one_by_hand_agree(case, verb, rng):
     formula = attempt(lambda: _slopes(replace(case).fit.summary(), case))
     found = attempt(lambda: _slopes(fit_of_model(replace(case)), case))
     if _asks_for_a_start(found, formula):
-        estimates, variables = attempt(lambda: (case.fit.params, case.regression.model.free_RVs)).result
-        start = {rv.name: estimates[rv.name].to_numpy() for rv in variables if rv.name in estimates}
-        found = attempt(lambda: _slopes(fit_of_model(replace(case), initvals=start), case))
+        found = attempt(lambda: _slopes(_fit_of_model_from(case, case.fit), case))
     assert_alike(formula, found, warnings_too=False)
     if case.kind.density is None:
         return
@@ -299,6 +316,9 @@ def the_formula_its_model_and_one_by_hand_agree(case, verb, rng):
     found = attempt(lambda: _slopes(_fit_by_hand(case).summary(), case))
     if _asks_for_a_start(found, formula) and "items" not in case.name:
         found = attempt(lambda: _slopes(_fit_by_hand(case, case.fit.summary()["estimate"].to_numpy()).summary(), case))
+    # See "Several minima" in the manual's limits. The minimum found by hand must still be one of the formula's loss.
+    elif _disagree_on_a_rough_loss(formula, found):
+        formula = attempt(lambda: _slopes(_fit_of_model_from(case, _fit_by_hand(case)), case))
     assert_alike(formula, found, warnings_too=False)
 
 

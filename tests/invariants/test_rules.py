@@ -103,6 +103,9 @@ RARE = [
         "contrasts",
         168549,
     ),
+    Trial(
+        "the_formula_its_model_and_one_by_hand_agree", "logistic", ("few rows", "paper", "upper bound"), "fit", 808169
+    ),
 ]
 
 
