@@ -108,8 +108,8 @@ class BaseFamily(Space, ABC):
 
     @property
     def guess(self) -> dict[str, np.ndarray]:
-        """Values from which a fit through the PyMC model should start, where the priors' centre will not do."""
-        return {}
+        """The variables at the start. A fit through the PyMC model starts there too, and not at the priors' centre."""
+        return self.variables(self.start)
 
     def coefficients(self, rows: Rows) -> Iterator[tuple[str, str, dict[str, list[int]]]]:
         """Yield each formula's variable, its name, and the places of each term along the variable's last axis.

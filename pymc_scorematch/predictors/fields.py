@@ -49,7 +49,7 @@ class FieldFamily(BaseFamily):
 
     @property
     def guess(self) -> dict[str, np.ndarray]:
-        return self._family.variables(self._family.start) if self._family.has_nodes else self._family.guess
+        return self._family.guess
 
     @property
     def parameters(self) -> Mapping[str, Any]:

@@ -58,7 +58,7 @@ class General(BaseFamily):
 
     @property
     def guess(self) -> dict[str, np.ndarray]:
-        return {} if self._guess is None else self.variables(self.start)
+        return {} if self._guess is None else super().guess
 
     @property
     def parameters(self) -> dict[str, Slot]:
