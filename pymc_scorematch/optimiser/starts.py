@@ -328,12 +328,12 @@ def informative(problem: Problem, theta: np.ndarray) -> np.ndarray:
             side = np.where(space.upper - theta >= theta - space.lower, 1, -1)
             theta = theta + side * np.minimum(size, room) * np.random.default_rng(0).uniform(0.02, 0.2, len(theta))
     names = listing((space.labels[i] for i in problem.in_loss[spectrum.degenerate()]), most=12)
+    may_be_far = not problem.is_regular or any(isinstance(source, GraphSource) for source in problem.sources)
+    advice = " A start far from the data does this too: pass initvals near them." if may_be_far else ""
     raise UnidentifiedError(
         f"The data give no finite, unique estimate of {names}: some combination of them changes no row's loss. "
         "The usual causes are collinear columns and a constant response. Remove one of those parameters; or, if "
-        "informative priors tell them apart, as for group effects, use sample."
-        + " A start far from the data does this too: pass initvals near them."
-        * (not problem.is_regular)
+        f"informative priors tell them apart, as for group effects, use sample.{advice}"
     )
 
 

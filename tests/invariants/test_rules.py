@@ -107,6 +107,13 @@ RARE = [
         "the_formula_its_model_and_one_by_hand_agree", "logistic", ("few rows", "paper", "upper bound"), "fit", 808169
     ),
     Trial("the_formula_its_model_and_one_by_hand_agree", "count network", ("sharp", "size bias"), "fit", 296121),
+    Trial(
+        "the_formula_its_model_and_one_by_hand_agree",
+        "count network",
+        ("frequencies", "moves", "priors unused", "root", "sharp"),
+        "fit",
+        90497,
+    ),
 ]
 
 
