@@ -352,7 +352,7 @@ class ModelProblem(Problem):
             {name: (function, present_values(graphs.shared)) for name, function in graphs.penalties.items()},
         )
         # The family's first guess is nearer than the priors' centre.
-        guess = designs.space.start if designs else coordinates.start_with(statement.guess)
+        guess = coordinates.start_with(statement.guess)
         self.space.start = np.where(coordinates.unstarted & ~self.space.at_bound(guess), guess, self.space.start)
         self.space.is_given = ~coordinates.unstarted
         self.space.edge_advice = " ".join(dict.fromkeys(filter(None, (term.density.edge_advice for term in terms))))
