@@ -163,7 +163,7 @@ def _guess(covariates: Covariates, y: np.ndarray) -> Guess:
     beta, fitted, residuals = least_squares(covariates, log_count, y)
     nu = float(np.clip(1 / max((residuals**2 * np.exp(np.minimum(fitted, 300))).mean(), 1e-9), 1, 50))
     level = nu * abs(fitted.mean()) + abs(covariates.offset.mean())
-    return Guess(beta, 2.5 * nu, level, 0.0, [Level(1.0, 2.5 * nu, 1.0)])
+    return Guess(beta, 2.5 * nu, level, 0.0, [Level(1.0, 2.5 * nu)])
 
 
 FAMILY = Family.built_in(CMP, {"log_lam": "identity", "nu": "log"}, guess=_guess)

@@ -302,7 +302,7 @@ def mean_cmp_log_total(log_mu: np.ndarray, nu: np.ndarray, lower: np.ndarray, up
 
 def _guess_nu(mu: np.ndarray, squares: np.ndarray) -> Level:
     nu = float(np.clip(mu.sum() / max(squares.sum(), 1e-9), 1e-9, 20))
-    return Level(nu, 2.5 * max(nu, 1), nu)
+    return Level(nu, 2.5 * max(nu, 1))
 
 
 FAMILY = Family.built_in(MeanCMP, {"log_mu": "identity", "nu": "log"}, guess=partial(mean_guess, dispersion=_guess_nu))

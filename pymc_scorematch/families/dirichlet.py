@@ -105,7 +105,7 @@ class DirichletFamily(General):
         beta = least_squares(plain, lambda some: np.log((some + floor)[:, 1:] / (some + floor)[:, :1]), y)[0]
         means = special.softmax(self.linear({"beta": beta}, covariates), axis=1)
         phi = max((means * (1 - means)).sum() / max(((y - means) ** 2).sum(), 1e-12) - 1, 0.5)
-        return Guess(beta, 2.5, float(np.ptp(np.log(floor))), 0.0, [Level(phi, phi, phi)])
+        return Guess(beta, 2.5, float(np.ptp(np.log(floor))), 0.0, [Level(phi, phi)])
 
 
 FAMILY = Family.built_in(by_mean, {"log_ratios": "identity", "phi": "log"}, general=DirichletFamily)

@@ -252,7 +252,7 @@ def negative_binomial_log_total(
 def _guess_alpha(mu: np.ndarray, squares: np.ndarray) -> Level:
     """The scale is that of 1 / alpha, on which the prior lies."""
     kappa = float(max((squares - mu).sum(), 0.1 * mu.sum()) / (mu**2).sum())
-    return Level(1 / kappa, 2.5 * max(kappa, 1), 1 / kappa)
+    return Level(1 / kappa, 2.5 * max(kappa, 1))
 
 
 FAMILY = Family.built_in(

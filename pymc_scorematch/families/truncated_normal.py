@@ -285,7 +285,7 @@ def _guess(covariates: Covariates, y: np.ndarray) -> Guess:
     beta, _, residuals = least_squares(covariates, np.asarray, y)
     shifted = y - covariates.offset
     sd = float(residuals.std()) or 1.0
-    return Guess(beta, 5 * (shifted.std() or 1.0), 0.0, shifted.mean(), [Level(sd, 5 * sd, sd)])
+    return Guess(beta, 5 * (shifted.std() or 1.0), 0.0, shifted.mean(), [Level(sd, 5 * sd)])
 
 
 FAMILY = Family.built_in(

@@ -116,7 +116,7 @@ class VonMisesFamily(General):
         turned = beta @ self._is_intercept + np.angle(np.exp(1j * (y - self.linear({"beta": beta}, few))).sum())
         beta = np.where(self._is_intercept, within_half_a_turn(turned, np.pi * (y.max() > np.pi)), beta)
         kappa = max(length, 0.05) * (2 - length**2) / max(1 - length**2, 1e-9)
-        return Guess(beta, 1.0, 0.0, 0.0, [Level(kappa, kappa, kappa)])
+        return Guess(beta, 1.0, 0.0, 0.0, [Level(kappa, kappa)])
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
         """The intercept's prior holds it within one turn. The slopes' are not widened for it, as it is outside atan."""

@@ -52,11 +52,10 @@ LINKS = {
 
 
 class Level(NamedTuple):
-    """A further parameter's rough value, the scale of its prior, and its prior centre if it has a formula."""
+    """A further parameter's rough value, and the scale of its prior."""
 
     value: float
     scale: float
-    centre: float
 
 
 @dataclass(frozen=True)

@@ -97,8 +97,8 @@ class General(BaseFamily):
     def _guessed_priors(self, covariates: Covariates, guess: Guess) -> dict[str, Prior]:
         """Each further parameter of a built-in family is a concentration."""
         priors = {"beta": coefficient_prior(covariates.x, guess.scale, guess.level, guess.centre)}
-        for slot, (_, scale, centre) in zip(self.slots[1:], guess.others, strict=True):
-            by_formula = slot.dim and coefficient_prior(slot.design(covariates), 1.5, 1.0, np.log(centre))
+        for slot, (value, scale) in zip(self.slots[1:], guess.others, strict=True):
+            by_formula = slot.dim and coefficient_prior(slot.design(covariates), 1.5, 1.0, np.log(value))
             priors[slot.variable] = by_formula or partial(pm.HalfCauchy, beta=2 * scale)
         return priors
 

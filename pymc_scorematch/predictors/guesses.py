@@ -70,7 +70,7 @@ def scaled_guess(
     unit = {link: max(sd, 1 / sd) if link == "identity" else 0.0 for link in LINKS}
     spread = 5 * max(unit[family.links[0][1]], float(fitted.std()), 1)
     links = (link for _, link in family.links[1:])
-    others = [Level(value, 10 * max(abs(value), unit[link]), value) for value, link in zip(values, links, strict=True)]
+    others = [Level(value, 10 * max(abs(value), unit[link])) for value, link in zip(values, links, strict=True)]
     return Guess(beta, spread, abs(fitted.mean()), fitted.mean(), others)
 
 

@@ -259,7 +259,7 @@ class NodeFamily(GraphFamily):
         # The intercept must be free to undo the other responses' pull.
         priors = {"beta": coefficient_prior(rows.repeated()[0].x, scale, level + 1, centre)}
         for place, (name, link) in enumerate(self.margin.links[1:]):
-            priors[name] = single_prior(link, *self._levels(place)[:2])
+            priors[name] = single_prior(link, *self._levels(place))
         return priors | {"interaction": self._interaction_prior(rows)}
 
     def _field(self, statistics: np.ndarray, covariates: Covariates, j: int) -> Predictor:

@@ -400,16 +400,14 @@ class Univariate(BaseFamily):
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
         guess, (covariates, _) = self._whole_guess(rows), rows.repeated()
         priors = {"beta": coefficient_prior(covariates.x, guess.scale, guess.level, guess.centre)}
-        for slot, (value, scale, centre) in zip(self.slots[1:], guess.others, strict=False):
+        for slot, (value, scale) in zip(self.slots[1:], guess.others, strict=False):
             if slot.dim is not None:
                 spread = scale if slot.link == "identity" else 1.5
-                prior = coefficient_prior(slot.design(covariates), spread, 0.0, LINKS[slot.link].forward(centre))
+                prior = coefficient_prior(slot.design(covariates), spread, 0.0, LINKS[slot.link].forward(value))
+            elif slot.inverted:
+                prior = partial(_inverse_half_normal, sigma=scale)
             else:
-                prior = (
-                    partial(_inverse_half_normal, sigma=scale)
-                    if slot.inverted
-                    else single_prior(slot.link, value, scale)
-                )
+                prior = single_prior(slot.link, value, scale)
             priors[slot.variable] = prior
         for level in self._zero_level:
             priors["delta"] = coefficient_prior(self.slots[-1].design(covariates), 1.5, 0.0, level)
