@@ -47,7 +47,7 @@ class Bernoulli(BaseDensity):
 
 def _guess(covariates: Covariates, y: np.ndarray) -> Guess:
     # Near a chance of a half, the logit is four times the distance from it.
-    return Guess(least_squares(covariates, lambda some: 4 * some - 2, y)[0], 2.5, 1.0, 0.0, [])
+    return Guess(least_squares(covariates, 4 * y - 2)[0], 2.5, 1.0, 0.0, [])
 
 
 FAMILY = Family.built_in(Bernoulli, {"logit": "identity"}, guess=_guess)

@@ -160,7 +160,7 @@ def cmp_log_total(log_lam: np.ndarray, nu: np.ndarray, lower: np.ndarray, upper:
 
 def _guess(covariates: Covariates, y: np.ndarray) -> Guess:
     """Guess the coefficients of log lambda. Its level, and so the scale of its priors, grows with nu."""
-    beta, fitted, residuals = least_squares(covariates, log_count, y)
+    beta, fitted, residuals = least_squares(covariates, log_count(y))
     nu = float(np.clip(1 / max((residuals**2 * np.exp(np.minimum(fitted, 300))).mean(), 1e-9), 1, 50))
     level = nu * abs(fitted.mean()) + abs(covariates.offset.mean())
     return Guess(beta, 2.5 * nu, level, 0.0, [Level(1.0, 2.5 * nu)])

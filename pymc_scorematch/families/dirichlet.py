@@ -11,11 +11,11 @@ from scipy import special
 
 from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.densities.base import BaseDensity
+from pymc_scorematch.design.matrix import solve_roughly
 from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.errors import ImproperDensityError
 from pymc_scorematch.laws.base import Law
 from pymc_scorematch.laws.curved import DirectLaw
-from pymc_scorematch.predictors.base import least_squares
 from pymc_scorematch.predictors.declaration import Family, Guess, Level
 from pymc_scorematch.predictors.general import General
 from pymc_scorematch.supports.shapes import Simplex
@@ -101,8 +101,7 @@ class DirichletFamily(General):
 
     def _guessed(self, covariates: Covariates, y: np.ndarray) -> Guess:
         floor = y.mean(axis=0) / 20 + 1e-12
-        plain = replace(covariates, offset=np.zeros(1))
-        beta = least_squares(plain, lambda some: np.log((some + floor)[:, 1:] / (some + floor)[:, :1]), y)[0]
+        beta = solve_roughly(covariates.x, np.log((y + floor)[:, 1:] / (y + floor)[:, :1]))
         means = special.softmax(self.linear({"beta": beta}, covariates), axis=1)
         phi = max((means * (1 - means)).sum() / max(((y - means) ** 2).sum(), 1e-12) - 1, 0.5)
         return Guess(beta, 2.5, float(np.ptp(np.log(floor))), 0.0, [Level(phi, phi)])

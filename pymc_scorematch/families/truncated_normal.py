@@ -202,7 +202,7 @@ class MvNormalFamily(Joined):
         self.free = ["beta", "tau"]
         self._positions = pair_positions(len(names), diagonal=True)
         covariates, y = rows.repeated()
-        beta, _, residuals = least_squares(covariates, np.asarray, y)
+        beta, _, residuals = least_squares(covariates, y)
         self._sd = np.where(residuals.std(axis=0) > 0, residuals.std(axis=0), 1.0)
         upper = np.triu_indices(len(names))
         labels = self.layout.labels(["beta"]) + [f"tau[{names[j]}, {names[k]}]" for j, k in zip(*upper, strict=True)]
@@ -282,7 +282,7 @@ class MvNormalFamily(Joined):
 
 
 def _guess(covariates: Covariates, y: np.ndarray) -> Guess:
-    beta, _, residuals = least_squares(covariates, np.asarray, y)
+    beta, _, residuals = least_squares(covariates, y)
     shifted = y - covariates.offset
     sd = float(residuals.std()) or 1.0
     return Guess(beta, 5 * (shifted.std() or 1.0), 0.0, shifted.mean(), [Level(sd, 5 * sd)])

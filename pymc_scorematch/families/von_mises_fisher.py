@@ -97,7 +97,7 @@ class VonMisesFisherFamily(General):
     has_exact_means = True
 
     def _guessed(self, covariates: Covariates, y: np.ndarray) -> Guess:
-        beta, _, residuals = least_squares(covariates, np.asarray, y)
+        beta, _, residuals = least_squares(covariates, y)
         # Across the direction, each of the other coordinates has a variance of about 1 / kappa.
         kappa = (y.shape[1] - 1) / max((residuals**2).sum(axis=1).mean(), 1e-12)
         return Guess(kappa * beta, 5 * kappa, 0.0, 0.0, [])

@@ -40,11 +40,8 @@ class SizeBias:
         return Weighted(density, self.log_weight)
 
 
-def least_squares(
-    covariates: Covariates, target: Callable[[np.ndarray], np.ndarray], y: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Regress target(y) less the offset on x, and return the coefficients, the fit and the residuals."""
-    values = target(y)
+def least_squares(covariates: Covariates, values: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Regress some values less the offset on x, and return the coefficients, the fit and the residuals."""
     beta = solve_roughly(covariates.x, values - covariates.offset)
     fitted = covariates.x @ beta.T + covariates.offset
     return beta, fitted, values - fitted

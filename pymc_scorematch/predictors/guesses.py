@@ -29,11 +29,11 @@ def thinned(covariates: Covariates, y: np.ndarray) -> tuple[Covariates, np.ndarr
 
 def mean_guess(covariates: Covariates, y: np.ndarray, dispersion: Callable[..., Level] | None = None) -> Guess:
     """Guess a log mean, and any dispersion from the means and squared residuals that it gives."""
-    _, fitted, residuals = least_squares(covariates, log_count, y)
+    _, fitted, residuals = least_squares(covariates, log_count(y))
     # The mean of a log lies below the log of the mean, the more so the wider the counts spread.
     counts = np.exp(fitted + residuals) - 0.5
     shift = np.log(max(counts.sum(), 0.5)) - special.logsumexp(fitted)
-    beta = least_squares(covariates, lambda some: log_count(some) + shift, y)[0]
+    beta = least_squares(covariates, log_count(y) + shift)[0]
     mu = np.exp(fitted + shift)
     centre = float(fitted.mean() + shift - covariates.offset.mean())
     return Guess(beta, 2.5, 0.0, centre, [dispersion(mu, (counts - mu) ** 2)] if dispersion else [])
@@ -57,7 +57,7 @@ def _as_if_mean(link: str, y: np.ndarray) -> np.ndarray:
 def plain_guess(family: Family, covariates: Covariates, y: np.ndarray) -> Guess:
     """Guess for a density of which only the links are known."""
     (_, first), *others = family.links
-    beta = least_squares(covariates, lambda some: _as_if_mean(first, some), y)[0]
+    beta = least_squares(covariates, _as_if_mean(first, y))[0]
     return scaled_guess(family, covariates, y, beta, [LINKS[link].neutral for _, link in others])
 
 

@@ -57,10 +57,9 @@ def check_offset(covariates: Covariates, y: np.ndarray, is_log_mean: bool) -> No
         return
     log_shares = []
     for candidate in (offset, np.log(np.maximum(offset, offset[offset > 0].min()))):
-        some, counted = thinned(replace(covariates, offset=candidate), y)
-        _, fitted, residuals = least_squares(some, log_count, counted)
+        some, counts = thinned(replace(covariates, offset=candidate), y)
+        _, fitted, _ = least_squares(some, log_count(counts))
         log_shares.append(special.log_softmax(fitted))
-    counts = np.round(np.exp(fitted + residuals) - 0.5)
     gains = counts * (log_shares[1] - log_shares[0])
     if not gains.sum() > _AGREED * np.linalg.norm(gains):
         return
