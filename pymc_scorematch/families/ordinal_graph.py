@@ -287,8 +287,7 @@ class OrdinalGraphFamily(GraphFamily):
         self.enumerable = size_bias is None and prod(len(levels) + 1 for levels in used) <= MOST_STATES
         log_odds = np.concatenate([np.log(n[levels] / n[0]) for n, levels in zip(rows.counts, used, strict=True)])
         start = [log_odds, *(np.zeros(self.layout.shape(name)) for name in self.free if name != "threshold")]
-        self._set_box(self.layout.labels(self.free), start)
-        self._indices = self.layout.unflatten(np.arange(len(self.start)), self.free)
+        self._set_box(start)
 
     def prepare(self, rows: Rows, loss: Loss) -> None:
         assert isinstance(rows, ItemRows)

@@ -206,7 +206,7 @@ class MvNormalFamily(Joined):
         self._sd = np.where(residuals.std(axis=0) > 0, residuals.std(axis=0), 1.0)
         upper = np.triu_indices(len(names))
         labels = self.layout.labels(["beta"]) + [f"tau[{names[j]}, {names[k]}]" for j, k in zip(*upper, strict=True)]
-        self._set_box(labels, [beta / self._sd[:, None] ** 2, np.diag(self._sd**-2.0)[upper]])
+        self._set_box([beta / self._sd[:, None] ** 2, np.diag(self._sd**-2.0)[upper]], labels)
         # Each response is a regression on the others, and a precision matrix exists once those do.
         self.least_rows = len(names) + beta.shape[1]
         self._recipe = Recipe(_gaussian_node, 2, bounds_present(rows.covariates))

@@ -54,7 +54,7 @@ def _log_chance_of_zero(make: Maker, predictors: list[Any], upper: np.ndarray) -
 
 def _zero(family: Any, covariates: Covariates, variables: Variables) -> np.ndarray:
     is_plain = isinstance(family, Univariate) and family.size_bias is None
-    if is_plain and family.make.family.prototype.has_normaliser and not covariates.lower.any():
+    if is_plain and family.declared.prototype.has_normaliser and not covariates.lower.any():
         log_chance = _log_chance_of_zero(family.make, family.predictors(variables, covariates), covariates.upper)
         if not np.isnan(log_chance).any():
             return np.exp(np.minimum(log_chance, 0))
@@ -362,7 +362,7 @@ class Predictions:
             f"{describe_rows(far)}, reaching {means[far][np.abs(means[far]).argmax()]:.3g}. Those rows are an "
             "extrapolation, or the fit does not describe them. Check their covariates and offset"
         )
-        is_by_rate = isinstance(self.family, Univariate) and self.family.make.family.make is CMP
+        is_by_rate = isinstance(self.family, Univariate) and self.family.declared.make is CMP
         caution += '; "cmp_mean" has means that grow less steeply.' if is_by_rate else "."
         with gathered() as findings:
             report("extrapolation", caution)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -83,11 +83,18 @@ class BaseFamily(Space, ABC):
         self.layout = Layout(dims, {"coef": rows.location.names, **coords})
         self.free = list(dims)
 
-    def _set_box(self, labels: list[str], start: Sequence[np.ndarray]) -> None:
-        check_size(len(labels))
-        self.labels = labels
+    def _set_box(self, start: Sequence[Any], labels: list[str] | None = None) -> None:
+        """Set the start, with no bounds yet. Unless it has other `labels`, theta holds the free variables."""
+        self.labels = labels or self.layout.labels(self.free)
+        check_size(len(self.labels))
         self.start = np.concatenate([np.ravel(part) for part in start])
-        self.lower, self.upper = np.full((2, len(labels)), [[-np.inf], [np.inf]])
+        self.lower, self.upper = np.full((2, len(self.labels)), [[-np.inf], [np.inf]])
+
+    @cached_property
+    def _indices(self) -> dict[str, np.ndarray]:
+        """The positions of each free variable in a theta that holds them."""
+        positions = self.layout.unflatten(np.arange(len(self.start)), self.free)
+        return {name: np.atleast_1d(index) for name, index in positions.items()}
 
     def effect_scale(self, rows: Rows) -> float:
         """Return the scale of the prior of a group sd, which is 1 on the log of a mean."""
@@ -187,9 +194,9 @@ class BaseFamily(Space, ABC):
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
         """Return the prior of each free variable of the model."""
 
-    @abstractmethod
     def nodes(self, covariates: Covariates, y: np.ndarray) -> list[Node]:
         """Describe each response given the others, by linear predictors."""
+        raise NotImplementedError("This family has no linear predictor for each response given the others.")
 
 
 def bounds_present(covariates: Covariates) -> tuple[bool, bool]:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
-from uuid import uuid4
 
 import numpy as np
 import pytensor.tensor as pt
@@ -146,10 +145,6 @@ class Family(Transient):
                 "distribution in Density.from_dist, and a log density in Density."
             )
         return density
-
-    def new_token(self) -> str | None:
-        """Return a key for one regression's graphs, if they come from a user's function: what it reads may change."""
-        return uuid4().hex if self.is_users else None
 
     def density_of(self, token: str | None, values: Sequence[TensorVariable], dimension: int | None) -> BaseDensity:
         """Return `density` for the regression that has a token.

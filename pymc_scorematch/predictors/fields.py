@@ -12,7 +12,6 @@ from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.fields import Field, is_count
 from pymc_scorematch.design.rows import Covariates, Rows
-from pymc_scorematch.engine.sources import Node
 from pymc_scorematch.graphs import Graph
 from pymc_scorematch.predictors.base import BaseFamily
 from pymc_scorematch.predictors.priors import Prior
@@ -34,7 +33,7 @@ class FieldFamily(BaseFamily):
         if taken := set(self._own) & set(family.layout.dims):
             raise ValueError(f"A field needs the name {taken.pop()!r} for itself. Rename that parameter of the family.")
         super().__init__(rows, None, family.layout.dims | dict.fromkeys(self._own, ()), family.layout.coords)
-        self._set_box(self.layout.labels(self.free), [family.reported(family.start), np.zeros(len(self._own))])
+        self._set_box([family.reported(family.start), np.zeros(len(self._own))])
 
     def describe(self) -> str:
         """Say what the coefficients mean."""
@@ -79,6 +78,3 @@ class FieldFamily(BaseFamily):
         )
         sds = {"root": 5 * np.sqrt(1 + abs(rows.y.mean())), "coupling": spread}
         return self._family._default_priors(rows) | {name: partial(pm.Normal, sigma=sds[name]) for name in self._own}
-
-    def nodes(self, covariates: Covariates, y: np.ndarray) -> list[Node]:
-        raise NotImplementedError("A field's sites are described by their graph.")

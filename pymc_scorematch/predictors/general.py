@@ -11,16 +11,14 @@ import pytensor.tensor as pt
 from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.design.rows import Covariates, Rows
-from pymc_scorematch.engine.sources import Node
-from pymc_scorematch.predictors.base import BaseFamily, SizeBias
+from pymc_scorematch.predictors.base import SizeBias
 from pymc_scorematch.predictors.declaration import LINKS, Family, Guess
-from pymc_scorematch.predictors.guesses import constant_coefficients
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior
-from pymc_scorematch.predictors.univariate import Slot, slots_of
+from pymc_scorematch.predictors.univariate import SlotFamily
 from pymc_scorematch.supports.box import Box
 
 
-class General(BaseFamily):
+class General(SlotFamily):
     """A `Family` whose first parameter has a linear predictor for each response. Any other has one value a row."""
 
     is_regular = False
@@ -29,24 +27,15 @@ class General(BaseFamily):
     has_exact_means = False
 
     def __init__(self, family: Family, rows: Rows, size_bias: SizeBias | None) -> None:
-        self._family, self._y, self._token = family, rows.y, family.new_token()
-        self.discrete, self.enumerable = family.discrete, self.has_exact_means and size_bias is None
+        super().__init__(family, rows, size_bias, self._axes(rows))
+        self._y = rows.y
+        self.enumerable = self.has_exact_means and size_bias is None
         self.is_angle_valued = not family.support.has_mean
-        self.slots, axes = slots_of(family, rows.others), self._axes(rows)
-        dims = {slot.variable: (slot.dim,) if slot.dim else () for slot in self.slots} | {"beta": (*axes, "coef")}
-        coords = {slot.dim: rows.others[slot.formula].names for slot in self.slots if slot.dim and slot.formula}
-        super().__init__(rows, size_bias, dims, General._axes(self, rows) | axes | coords)
-        self._guess = guess = self._guessed(*rows.repeated())
-        start = [np.zeros(self.layout.shape("beta")) if guess is None else guess.beta]
-        for place, slot in enumerate(self.slots[1:]):
-            link = LINKS[slot.link]
-            value = link.neutral if guess is None else guess.others[place].value
-            start.append(
-                constant_coefficients(slot.design(rows.covariates), link.forward(value))
-                if slot.dim
-                else np.array(value)
-            )
-        self._set_box(self.layout.labels(self.free), start)
+        self._guess = self._guessed(*rows.repeated())
+        if self._guess is None:
+            self._start_at(np.zeros(self.layout.shape("beta")), [LINKS[s.link].neutral for s in self.slots[1:]], rows)
+        else:
+            self._start_at(self._guess.beta, [level.value for level in self._guess.others], rows)
 
     def _axes(self, rows: Rows) -> dict[str, list[str]]:
         """Return the dimension of `beta` before that of its coefficients, if it has one, with its labels."""
@@ -60,19 +49,13 @@ class General(BaseFamily):
     def guess(self) -> dict[str, np.ndarray]:
         return {} if self._guess is None else super().guess
 
-    @property
-    def parameters(self) -> dict[str, Slot]:
-        return dict(zip(self._family.names[1:], self.slots[1:], strict=True))
-
     def _base(self, variables: Mapping[str, Any], covariates: Covariates, lower: Any, upper: Any) -> BaseDensity:
         first, *others = self.slots
-        values = [
-            first.parameter(self.linear(variables, covariates)),
-            *(s.value(variables, covariates) for s in others),
-        ]
+        values = [first.parameter(self.linear(variables, covariates))]
+        values += [slot.value(variables, covariates) for slot in others]
         tensors = [pt.atleast_1d(as_tensor(value, "a parameter")) for value in values]
         dimension = self._y.shape[1] if self._y.ndim == 2 else None
-        density = self._family.density_of(self._token, tensors, dimension).bind(dimension)
+        density = self.declared.density_of(self._token, tensors, dimension).bind(dimension)
         return density.between(lower, upper) if isinstance(density.support, Box) else density.near(self._y)
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
@@ -91,7 +74,7 @@ class General(BaseFamily):
         designs = {"beta": covariates.x, **covariates.others}
         return {
             name: coefficient_prior(designs[name], spreads[link], 0.0) if self.layout.dims[name] else singles[link]
-            for name, (_, link) in zip(self.free, self._family.links, strict=True)
+            for name, (_, link) in zip(self.free, self.declared.links, strict=True)
         }
 
     def _guessed_priors(self, covariates: Covariates, guess: Guess) -> dict[str, Prior]:
@@ -101,6 +84,3 @@ class General(BaseFamily):
             by_formula = slot.dim and coefficient_prior(slot.design(covariates), 1.5, 1.0, np.log(value))
             priors[slot.variable] = by_formula or partial(pm.HalfCauchy, beta=2 * scale)
         return priors
-
-    def nodes(self, covariates: Covariates, y: np.ndarray) -> list[Node]:
-        raise NotImplementedError("This family has no linear predictor for each response given the others.")

@@ -191,7 +191,7 @@ class Grouped:
         effects = Layout({first.effect: first.layout.dims[first.effect]}, first.layout.coords)
         problem = GroupProblem(self.family, term, nodes, self._density, first.name, first.codes, effects)
         single = f"Each group of {first.name} has a single row, so its effect cannot be told from the"
-        if problem.sizes.max() <= 1 and len(self.family.make.family.links) > 1:
+        if problem.sizes.max() <= 1 and len(self.family.declared.links) > 1:
             raise DataError(f"{single} dispersion. Leave out the group term, or check the column.")
         if problem.sizes.max() <= 1 and not term.loss.is_likelihood:
             raise DataError(

@@ -221,8 +221,7 @@ class NodeFamily(GraphFamily):
         start = {name: np.zeros(self.layout.shape(name)) for name in self.free}
         start["beta"] = np.array([each.beta for each in self._guesses])
         start |= {name: self._levels(place)[0] for place, (name, _) in enumerate(others)}
-        self._set_box(self.layout.labels(self.free), list(start.values()))
-        self._indices = self.layout.unflatten(np.arange(len(self.start)), self.free)
+        self._set_box(list(start.values()))
         for name, link in others:
             self.lower[self._indices[name]], self.upper[self._indices[name]] = LINKS[link].range
 

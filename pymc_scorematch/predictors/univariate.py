@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
+from uuid import uuid4
 
 import numpy as np
 import pandas as pd
@@ -177,7 +178,7 @@ class Maker:
         return density if self.zeros is None else self.zeros(density, values[-1])
 
 
-def slots_of(family: Family, formulas: Mapping[str, Any]) -> list[Slot]:
+def _slots_of(family: Family, formulas: Mapping[str, Any]) -> list[Slot]:
     """Return the slot of each parameter, and of any model of the zeros."""
     (_, first), *others = family.links
     slots = [Slot("beta", first, "coef")]
@@ -201,17 +202,45 @@ def _inverse_half_normal(name: str, dims: Any, sigma: float) -> TensorVariable:
     return pm.Deterministic(name, 1 / pm.HalfNormal(f"inverse_{name}", sigma))
 
 
-class Univariate(BaseFamily):
-    """A `Family` with the formulas that `rows` holds."""
+class SlotFamily(BaseFamily):
+    """A `Family` with the formulas that `rows` holds: what `Univariate` and `General` share.
+
+    `axes` holds any dimension of `beta` before that of its coefficients, with its labels.
+    """
+
+    def __init__(self, family: Family, rows: Rows, size_bias: SizeBias | None, axes: dict[str, list[str]]) -> None:
+        self.declared, self.discrete = family, family.discrete
+        self.slots = _slots_of(family, rows.others)
+        # What a user's function reads may change, so its graphs are keyed to one regression.
+        self._token = uuid4().hex if family.is_users else None
+        dims = {slot.variable: (slot.dim,) if slot.dim else () for slot in self.slots} | {"beta": (*axes, "coef")}
+        coords = {slot.dim: rows.others[slot.formula].names for slot in self.slots if slot.dim and slot.formula}
+        responses = {"response": rows.responses} if rows.y.ndim == 2 else {}
+        super().__init__(rows, size_bias, dims, responses | axes | coords)
+
+    def _start_at(self, beta: np.ndarray, values: Sequence[float], rows: Rows) -> None:
+        """Start from some coefficients, and from one value in all rows for each further slot."""
+        start = [beta]
+        for slot, value in zip(self.slots[1:], values, strict=True):
+            if slot.dim is None:
+                start.append(np.array([1 / value if slot.inverted else value]))
+            else:
+                start.append(constant_coefficients(slot.design(rows.covariates), LINKS[slot.link].forward(value)))
+        self._set_box(start)
+
+    @property
+    def parameters(self) -> dict[str, Slot]:
+        return dict(zip(self.declared.names[1:], self.slots[1:], strict=False))
+
+
+class Univariate(SlotFamily):
+    """A `Family` of one response on a box, perhaps with a model of its zeros."""
 
     def __init__(self, family: Family, rows: Rows, size_bias: SizeBias | None) -> None:
-        self.slots = slots_of(family, rows.others)
+        super().__init__(family, rows, size_bias, {})
         zeros = ZERO_MODELS.get(self.slots[-1].formula or "")
-        self.make = Maker(family, tuple(self.slots), zeros, family.new_token())
-        self.discrete = family.discrete
+        self.make = Maker(family, tuple(self.slots), zeros, self._token)
         self.is_regular = family.is_regular
-        coords = {slot.dim: rows.others[slot.formula].names for slot in self.slots if slot.dim and slot.formula}
-        super().__init__(rows, size_bias, {s.variable: (s.dim,) if s.dim else () for s in self.slots}, coords)
         self._recipe = Recipe(self.make, len(self.slots), bounds_present(rows.covariates), size_bias)
         if not self.is_regular:
             family.check_row_by_row(rows.y)
@@ -229,22 +258,16 @@ class Univariate(BaseFamily):
         return (covariates.take(y > 0), y[y > 0]) if self.make.zeros else (covariates, y)
 
     def _start_from(self, guess: Guess, rows: Rows) -> None:
-        self._guess, start = guess, [guess.beta]
-        values = [*(level.value for level in guess.others), *self._zero_level]
-        for slot, value in zip(self.slots[1:], values, strict=True):
+        self._guess = guess
+        self._start_at(guess.beta, [*(level.value for level in guess.others), *self._zero_level], rows)
+        for slot in self.slots:
             if slot.dim is None:
-                start.append(np.array([1 / value if slot.inverted else value]))
-            else:
-                start.append(constant_coefficients(slot.design(rows.covariates), LINKS[slot.link].forward(value)))
-        self._set_box(self.layout.labels(self.free), start)
-        self._indices = np.split(np.arange(len(self.start)), np.cumsum([len(part) for part in start])[:-1])
-        for slot, index in zip(self.slots, self._indices, strict=True):
-            if slot.dim is None:
+                index = self._indices[slot.variable]
                 self.lower[index], self.upper[index] = LINKS[slot.link].range
 
     def prepare(self, rows: Rows, loss: Loss) -> None:
         """Search for a start if the family has no guess, since its first parameter need not be like a mean."""
-        family = self.make.family
+        family = self.declared
         if family.guess is not None:
             return
         covariates, y = self._informative(rows)
@@ -270,11 +293,11 @@ class Univariate(BaseFamily):
             return None
         response, fitted = pt.dvector(), few.x @ self._guess.beta + few.offset
         logp = Program([[response, *symbols]], [density.logp(response)])
-        return spread_levels(logp, [link for _, link in self.make.family.links], fitted, y)
+        return spread_levels(logp, [link for _, link in self.declared.links], fitted, y)
 
     def _searched(self, rho: Program, few: Covariates) -> tuple[np.ndarray, np.ndarray]:
         """Return the coefficients and the predictors' levels that have the lowest loss in a coarse search."""
-        links, ones, found = [link for _, link in self.make.family.links], np.ones(len(few.x)), []
+        links, ones, found = [link for _, link in self.declared.links], np.ones(len(few.x)), []
 
         def losses(first: np.ndarray, levels: np.ndarray) -> np.ndarray:
             try:
@@ -289,10 +312,10 @@ class Univariate(BaseFamily):
         return min(found, key=lambda each: each[0])[1:]
 
     def check_estimable(self, rows: Rows, use_prior: bool) -> None:
-        if not self.make.family.is_users and isinstance(self.make.family.prototype, CountDensity):
-            check_offset(rows.covariates, rows.y, is_log_mean=isinstance(self.make.family.prototype, MeanCounts))
+        if not self.declared.is_users and isinstance(self.declared.prototype, CountDensity):
+            check_offset(rows.covariates, rows.y, is_log_mean=isinstance(self.declared.prototype, MeanCounts))
         y = self._informative(rows)[1] if self.make.zeros is Hurdle else rows.y
-        if not use_prior and len(self.make.family.links) > 1 and len(y) > len(self.start) and y.min() == y.max():
+        if not use_prior and len(self.declared.links) > 1 and len(y) > len(self.start) and y.min() == y.max():
             raise ConvergenceError(
                 f"No finite estimate was found for {listing(self.labels)}: the response is constant, at {y[0]:g}"
                 f"{' beside its zeros' * (len(y) < len(rows.y))}, so it has no spread to fit. Check the data."
@@ -310,21 +333,17 @@ class Univariate(BaseFamily):
         """Name a covariate that sets apart rows whose counts are all on a bound, in any of the formulas."""
         y, covariates = rows.y, rows.covariates
         on_bound = 1.0 * (y == covariates.upper) - (y == covariates.lower)
-        for slot, index in zip(self.slots, self._indices, strict=True):
+        for slot in self.slots:
             is_zero_model = slot.formula in ZERO_MODELS
-            if slot.dim is None or not self.discrete or (self.make.family.is_users and not is_zero_model):
+            if slot.dim is None or not self.discrete or (self.declared.is_users and not is_zero_model):
                 continue
-            design, labels = slot.design(covariates), [self.labels[i] for i in index]
+            design, labels = slot.design(covariates), self.layout.labels([slot.variable])
             frame = rows.frame[(rows.others[slot.formula] if slot.formula else rows.location).columns]
             refuse_separation(design, np.where(y == 0, 1.0, -1.0) if is_zero_model else on_bound, y, labels, frame)
             if self.make.zeros is Hurdle and slot.formula is None:
                 # The least count behind a hurdle is 1, and the zeros have no say.
                 positive = (y > 0)[:, None]
                 refuse_separation(design * positive, -1.0 * (y == 1), y, labels, frame)
-
-    @property
-    def parameters(self) -> dict[str, Slot]:
-        return dict(zip(self.make.family.names[1:], self.slots[1:], strict=False))
 
     @property
     def coordinates(self) -> list[str]:
@@ -342,7 +361,7 @@ class Univariate(BaseFamily):
     def push(self, theta: np.ndarray, directions: np.ndarray) -> dict[str, np.ndarray]:
         """An infinite variable has no standard error."""
         pushed = {}
-        for slot, index in zip(self.slots, self._indices, strict=True):
+        for slot, index in zip(self.slots, self._indices.values(), strict=True):
             slope = -1 / (theta[index[0]] ** 2 or np.nan) if slot.inverted else 1
             pushed[slot.variable] = slope * directions[index]
         return pushed
@@ -352,19 +371,19 @@ class Univariate(BaseFamily):
 
     def advice(self, indices: np.ndarray, on_edge: bool) -> str | None:
         if on_edge:
-            return self.make.family.prototype.edge_advice or "Consider a family with a wider range."
-        slots = [slot for slot, own in zip(self.slots, self._indices, strict=True) if np.isin(own, indices).any()]
+            return self.declared.prototype.edge_advice or "Consider a family with a wider range."
+        slots = [slot for slot in self.slots if np.isin(self._indices[slot.variable], indices).any()]
         if slots[0].formula == "zero_inflation":
             return (
                 "The counts need no extra zeros, in all rows or in some, so their chance goes to 0; or some rows are "
                 "all zeros. Simplify zero_inflation or leave it out, or use hurdle, which also allows too few zeros."
             )
         if self.make.zeros is Hurdle and any(slot.inverted for slot in slots):
-            return self.make.family.hurdle_advice
-        if slots[0].formula and slots[0].formula not in ZERO_MODELS and self.make.family.prototype.edge_advice:
+            return self.declared.hurdle_advice
+        if slots[0].formula and slots[0].formula not in ZERO_MODELS and self.declared.prototype.edge_advice:
             return (
                 "In some rows the dispersion is on the edge of its range, which a formula for its log cannot reach. "
-                f"Merge that level with another, or leave out the formula. {self.make.family.prototype.edge_advice}"
+                f"Merge that level with another, or leave out the formula. {self.declared.prototype.edge_advice}"
             )
         return None
 
@@ -390,7 +409,7 @@ class Univariate(BaseFamily):
 
     def _whole_guess(self, rows: Rows) -> Guess:
         """Return the guess from all the rows, which scales the priors."""
-        guess = self.make.family.guess
+        guess = self.declared.guess
         return guess(*self._informative(rows)) if guess else self._guess
 
     def effect_scale(self, rows: Rows) -> float:
@@ -413,6 +432,6 @@ class Univariate(BaseFamily):
         return priors
 
     def nodes(self, covariates: Covariates, y: np.ndarray) -> list[Node]:
-        offsets: list[Any] = [covariates.offset, *[0.0] * (len(self.slots) - 1)]
-        predictors = list(map(Predictor, (slot.design(covariates) for slot in self.slots), self._indices, offsets))
-        return [Node(self._recipe, y, covariates.lower, covariates.upper, predictors)]
+        first = Predictor(covariates.x, self._indices["beta"], covariates.offset)
+        others = [Predictor(slot.design(covariates), self._indices[slot.variable]) for slot in self.slots[1:]]
+        return [Node(self._recipe, y, covariates.lower, covariates.upper, [first, *others])]
