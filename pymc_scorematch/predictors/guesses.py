@@ -1,6 +1,8 @@
 """Rough values of a family's parameters, for a fit to start from and for priors to take their scale from."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import product
 
 import numpy as np
 from scipy import special
@@ -10,6 +12,7 @@ from pymc_scorematch.design.matrix import solve_roughly
 from pymc_scorematch.design.rows import Covariates
 from pymc_scorematch.predictors.base import least_squares, log_count
 from pymc_scorematch.predictors.declaration import LINKS, Family, Guess, Level
+from pymc_scorematch.symbolic.program import Program
 
 _MOST_ROWS = 5000
 # A scale may be an sd, a variance or the inverse of either, and differs from those by a factor near 1.
@@ -75,9 +78,7 @@ def scaled_guess(
 
 
 @np.errstate(all="ignore")
-def spread_levels(
-    logp: Callable[..., list[np.ndarray]], links: Sequence[str], fitted: np.ndarray, y: np.ndarray
-) -> np.ndarray | None:
+def spread_levels(logp: Program, links: Sequence[str], fitted: np.ndarray, y: np.ndarray) -> np.ndarray | None:
     """Return the predictors' levels at which a density with a location and a scale spreads as the residuals do.
 
     Its log then falls by 1/2 over one sd, as a normal density's does. Any other density gives None. The loss cannot
@@ -110,22 +111,34 @@ def _is_better(new: np.ndarray, old: np.ndarray) -> bool:
     return bool((old - new).sum() > 0.5 * np.linalg.norm(old - new))
 
 
+@np.errstate(all="ignore")
 def search_levels(
-    loss: Callable[[np.ndarray], np.ndarray], links: Sequence[str], levels: np.ndarray
+    rho: Program, links: Sequence[str], covariates: Covariates, beta: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Move each predictor's level in turn, in large steps. Return the levels and their losses per row.
+    """Return the coefficients and the predictors' levels that have the lowest loss in a coarse search.
 
-    Both orders are tried, since a location that moves before its scale is right can leave the data for a plateau.
+    Each level moves in turn, in large steps. Both orders are tried, since a location that moves before its scale is
+    right can leave the data for a plateau.
     """
-    places = list(range(len(links)))
+
+    def losses(first: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        try:
+            return rho(first + levels[0], *(np.full(len(first), level) for level in levels[1:]))[0]
+        except ParameterValueError:
+            return np.full(len(first), np.inf)
+
+    places, found = list(range(len(links))), []
     orders = [places, places[::-1]] if len(places) > 1 else [places]
-    found = [_search_in_order(loss, links, levels, order) for order in orders]
-    return min(found, key=lambda each: np.nan_to_num(each[1].sum(), nan=np.inf))
+    for start, order in product((beta, -beta, 0 * beta), orders):
+        levels, lowest = _search_in_order(partial(losses, covariates.x @ start + covariates.offset), links, order)
+        found.append((np.nan_to_num(lowest.sum(), nan=np.inf), start, levels))
+    return min(found, key=lambda each: each[0])[1:]
 
 
 def _search_in_order(
-    loss: Callable[[np.ndarray], np.ndarray], links: Sequence[str], levels: np.ndarray, order: Sequence[int]
+    loss: Callable[[np.ndarray], np.ndarray], links: Sequence[str], order: Sequence[int]
 ) -> tuple[np.ndarray, np.ndarray]:
+    levels = np.zeros(len(links))
     best = loss(levels)
     for _ in range(4):
         before = levels

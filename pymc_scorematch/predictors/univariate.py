@@ -14,7 +14,6 @@ from pytensor.tensor import TensorVariable
 from scipy import optimize, sparse, special
 
 from pymc_scorematch.arrays import as_tensor
-from pymc_scorematch.compat import ParameterValueError
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.densities.counts import CountDensity, Hurdle, MeanCounts, ZeroInflated, ZeroModel
 from pymc_scorematch.design.rows import Covariates, Rows
@@ -274,42 +273,20 @@ class Univariate(SlotFamily):
         some = slice(None, None, -(-len(y) // _SEARCH_ROWS))
         few = covariates.take(some)
         symbols = [pt.dvector() for _ in family.links]
-        names = [link for _, link in family.links]
-        density = family.density([LINKS[link].inverse(symbol) for link, symbol in zip(names, symbols, strict=True)])
+        links = [link for _, link in family.links]
+        density = family.density([LINKS[link].inverse(symbol) for link, symbol in zip(links, symbols, strict=True)])
         density = density.between(np.maximum(few.lower, 1) if self.make.zeros else few.lower, few.upper)
-        levels = self._spread_levels(density, symbols, few, y[some])
+        beta, levels = self._guess.beta, None
+        if not self.discrete:
+            response = pt.dvector()
+            logp = Program([[response, *symbols]], [density.logp(response)])
+            levels = spread_levels(logp, links, few.x @ beta + few.offset, y[some])
         if levels is None:
             rho = loss.pointwise(self.size_bias(density) if self.size_bias else density, pt.constant(y[some]))
-            beta, levels = self._searched(Program([symbols], [rho]), few)
-        else:
-            beta = self._guess.beta
-        values = [float(LINKS[link].inverse(level)) for link, level in zip(names[1:], levels[1:], strict=True)]
+            beta, levels = search_levels(Program([symbols], [rho]), links, few, beta)
+        values = [float(LINKS[link].inverse(level)) for link, level in zip(links[1:], levels[1:], strict=True)]
         beta = beta + constant_coefficients(covariates.x, levels[0])
         self._start_from(scaled_guess(family, covariates, y, beta, values), rows)
-
-    def _spread_levels(self, density: BaseDensity, symbols: list[Any], few: Covariates, y: np.ndarray) -> Any:
-        """Return the levels that give the spread of the residuals, if the first predictor is a location."""
-        if self.discrete:
-            return None
-        response, fitted = pt.dvector(), few.x @ self._guess.beta + few.offset
-        logp = Program([[response, *symbols]], [density.logp(response)])
-        return spread_levels(logp, [link for _, link in self.declared.links], fitted, y)
-
-    def _searched(self, rho: Program, few: Covariates) -> tuple[np.ndarray, np.ndarray]:
-        """Return the coefficients and the predictors' levels that have the lowest loss in a coarse search."""
-        links, ones, found = [link for _, link in self.declared.links], np.ones(len(few.x)), []
-
-        def losses(first: np.ndarray, levels: np.ndarray) -> np.ndarray:
-            try:
-                return rho(first + levels[0], *(level * ones for level in levels[1:]))[0]
-            except ParameterValueError:
-                return np.inf * ones
-
-        with np.errstate(all="ignore"):
-            for beta in (self._guess.beta, -self._guess.beta, 0 * self._guess.beta):
-                levels, lowest = search_levels(partial(losses, few.x @ beta + few.offset), links, np.zeros(len(links)))
-                found.append((np.nan_to_num(lowest.sum(), nan=np.inf), beta, levels))
-        return min(found, key=lambda each: each[0])[1:]
 
     def check_estimable(self, rows: Rows, use_prior: bool) -> None:
         if not self.declared.is_users and isinstance(self.declared.prototype, CountDensity):
