@@ -89,9 +89,7 @@ class OrdinalGraph(BaseDensity):
         if not (upper - lower < levels).all():
             raise DataError(f"threshold has {levels} columns, too few for the levels from lower to upper.")
         super().__init__([coupling, threshold], Integers(lower, upper))
-        object.__setattr__(self, "_size", (items, levels))
-
-    _size: tuple[int, int]
+        self._size = items, levels
 
     def bind(self, dimension: int | None) -> BaseDensity:
         if dimension not in (None, self._size[0]):
@@ -175,9 +173,7 @@ class OrdinalNode(BaseDensity):
 
     def __init__(self, steps: Sequence[int], field: TensorVariable, *gaps: TensorVariable) -> None:
         super().__init__([field, *gaps], Integers())
-        object.__setattr__(self, "_steps", tuple(steps))
-
-    _steps: tuple[int, ...]
+        self._steps = tuple(steps)
 
     def logp(self, y: TensorVariable) -> TensorVariable:
         raise NotImplementedError("A node has only the ratios to its neighbours.")
@@ -257,7 +253,7 @@ class OrdinalGraphFamily(GraphFamily):
 
     reader: ClassVar[type[Rows]] = ItemRows
     incomplete_reader: ClassVar[type[Rows] | None] = IncompleteItemRows
-    _steps: tuple[int, ...]
+    _steps: tuple[int, ...] = (1,)
 
     def __init__(
         self,
@@ -279,7 +275,6 @@ class OrdinalGraphFamily(GraphFamily):
         # Where each item's levels lie in the thresholds, followed by 0 and NEVER.
         self._places = np.full((len(used), max(map(len, rows.counts))), len(labels) + 1)
         self._places[:, 0] = len(labels)
-        self._steps = (1,)
         self._lowest = rows.covariates.lower[0]
         self._items = np.repeat(np.arange(len(used)), list(map(len, used)))
         self._levels = np.concatenate(used)

@@ -190,9 +190,6 @@ class GroupPredictions(Predictions):
         after, before = (by_row(self.uncertainty.centre | {_NOISE: np.array(step)}) for step in (_STEP, -_STEP))
         return (after - before) / (2 * _STEP)
 
-    def _own_variance(self, by_row: Quantity) -> np.ndarray:
-        return self._own_slopes(by_row) ** 2
-
     def _own_root(self, by_row: Quantity) -> np.ndarray:
         if any(each.choice.endswith("new") and each.codes.max() >= each.count for each in self._placed):
             raise ValueError('This is an average over rows. For groups that were not seen, pass groups="average".')

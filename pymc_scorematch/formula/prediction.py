@@ -280,12 +280,12 @@ class Predictions:
         shape = (len(covariates.x), *self.rows.y.shape[1:][: self.several])
         return np.broadcast_to(self.expectation.of_rows(self.family, covariates, variables), shape)
 
-    def _own_variance(self, by_row: Quantity) -> np.ndarray | float:
-        """Return what a fit's group effects add to the variance of each row's value."""
+    def _own_slopes(self, by_row: Quantity) -> np.ndarray | float:
+        """Return how far each row's value moves with one of the own sds of a fit's group effects."""
         return 0.0
 
     def _own_root(self, by_row: Quantity) -> np.ndarray:
-        """Return a root of what they add to the variance of the rows' average, with a line for each response."""
+        """Return a root of what those add to the variance of the rows' average, with a line for each response."""
         return np.zeros((len(self.rows.responses) if self.several else 1, 0))
 
     def average(self, by_row: Quantity | None = None) -> tuple[Quantity, np.ndarray]:
@@ -347,7 +347,8 @@ class Predictions:
         self.warn_if_simulated()
         covariates, uncertainty = self._covariates, self.summarised
         mean = self._finished(*self._means(covariates))
-        columns = self.bounded(uncertainty, mean, ci_prob, covariates.lower, covariates.upper, self._own_variance(mean))
+        own_variance = self._own_slopes(mean) ** 2
+        columns = self.bounded(uncertainty, mean, ci_prob, covariates.lower, covariates.upper, own_variance)
         notes = [self.expectation.noun.capitalize(), *uncertainty.describe(ci_prob)]
         index = self.index.to_flat_index() if self.several else self.index
         return self.table(columns, index, notes + self.far_notes(columns["estimate"]))

@@ -287,7 +287,7 @@ class Regression(Interpretation):
         places = {key: rows.places_in(graph, key) for key, graph in graphs.items()}
         matrices = {key: graph.among(places[key]) for key, graph in graphs.items()}
         if matrices:
-            self._dependence = Neighbours(sum(list(matrices.values())[1:], next(iter(matrices.values()))))
+            self._dependence = Neighbours(sum(matrices.values()))
         if "field" not in graphs:
             return {}
         if rows.groups or isinstance(self._family, Joined):
@@ -445,8 +445,7 @@ class Regression(Interpretation):
         rows = self._rows
         initvals = initvals or {}
         if self._grouped:
-            nodes = partial(self._family.block_nodes, rows.covariates)
-            return self._grouped.problem(self._term, nodes, use_prior).started_at(initvals)
+            return self._grouped.problem(self._term, use_prior).started_at(initvals)
         problem = self._family.problem(rows.covariates, self._term)
         if rows.gaps is None and self._has_nodes and not use_prior:
             return problem.started_at(initvals)

@@ -73,8 +73,6 @@ class FieldFamily(BaseFamily):
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
         statistic = np.sqrt(rows.y) if "root" in self._own else rows.y
         # One sd of both statistics then moves the log density by about 2.5.
-        spread = (
-            2.5 / (statistic.var(axis=0).sum() or 1) / (self._graph.matrix.data.mean() if self._graph.matrix.nnz else 1)
-        )
+        spread = 2.5 / (statistic.var(axis=0).sum() or 1) / self._graph.matrix.data.mean()
         sds = {"root": 5 * np.sqrt(1 + abs(rows.y.mean())), "coupling": spread}
         return self._family._default_priors(rows) | {name: partial(pm.Normal, sigma=sds[name]) for name in self._own}

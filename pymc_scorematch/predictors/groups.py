@@ -1,6 +1,7 @@
 """The normal effects of a formula's group terms: their labels and priors, as a PyMC model and as a problem."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -15,7 +16,6 @@ from pymc_scorematch.design.rows import Covariates, Rows
 from pymc_scorematch.design.syntax import GroupTerm
 from pymc_scorematch.effects.quadrature import GroupProblem
 from pymc_scorematch.engine.source import TermData
-from pymc_scorematch.engine.sources import Node
 from pymc_scorematch.errors import DataError, listing
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.numerics.matrices import DIGITS
@@ -171,7 +171,7 @@ class Grouped:
     def _density(self, variables: Mapping[str, Any], shift: Any = 0.0, rows: Any = slice(None)) -> BaseDensity:
         return self.family.density(self._rows.covariates.take(rows), {**variables, SHIFT: shift})
 
-    def problem(self, term: TermData, nodes: Callable[..., Sequence[Node]], use_prior: bool) -> GroupProblem:
+    def problem(self, term: TermData, use_prior: bool) -> GroupProblem:
         """Return the problem of one varying intercept, or say that anything else is for `sample`."""
         first, *others = self.effects
         if not isinstance(self.family, Univariate):
@@ -189,6 +189,7 @@ class Grouped:
         if use_prior:
             raise ValueError("With a group term, fit uses no priors. Use sample, or pass use_prior=False.")
         effects = Layout({first.effect: first.layout.dims[first.effect]}, first.layout.coords)
+        nodes = partial(self.family.block_nodes, self._rows.covariates)
         problem = GroupProblem(self.family, term, nodes, self._density, first.name, first.codes, effects)
         single = f"Each group of {first.name} has a single row, so its effect cannot be told from the"
         if problem.sizes.max() <= 1 and len(self.family.declared.links) > 1:
