@@ -21,6 +21,7 @@ from pymc_scorematch.laws.curved import DirectLaw, within_half_a_turn
 from pymc_scorematch.predictors.base import SHIFT, SizeBias
 from pymc_scorematch.predictors.declaration import Family, Guess, Level
 from pymc_scorematch.predictors.general import General
+from pymc_scorematch.predictors.guesses import thinned
 from pymc_scorematch.predictors.priors import Prior
 from pymc_scorematch.supports.shapes import Circle
 
@@ -102,8 +103,8 @@ class VonMisesFamily(General):
 
     def _guessed(self, covariates: Covariates, y: np.ndarray) -> Guess:
         """Try intercepts around the circle. For each, tan(half the angle from it) is linear in the other terms."""
-        some = slice(None, None, -(-len(y) // 2000))
-        few, y, found = covariates.take(some), y[some], []
+        few, y = thinned(covariates, y, 2000)
+        found = []
         for intercept in _TRIED if self._is_intercept.any() else [0.0]:
             half = (y - few.offset - intercept) / 2
             # These weights undo the stretch of the tangent.

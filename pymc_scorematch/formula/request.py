@@ -20,6 +20,7 @@ from pymc_scorematch.losses.trials import Trials
 from pymc_scorematch.predictors.base import BaseFamily, SizeBias
 from pymc_scorematch.predictors.declaration import Family
 from pymc_scorematch.predictors.general import General
+from pymc_scorematch.predictors.guesses import thinned
 from pymc_scorematch.predictors.univariate import ZERO_MODELS, Univariate
 from pymc_scorematch.supports.base import Responses, Support
 from pymc_scorematch.supports.box import Box, Integers, Interval, as_box
@@ -223,9 +224,9 @@ def prepared(
         raise ValueError('missing="integrate" does not take a log_weight. Use dropna=True.')
     family = request.family(rows, None if log_weight is None else SizeBias(log_weight))
     covariates = rows.covariates
-    some = slice(None, None, -(-len(rows.y) // _TRIAL_ROWS))
-    trial = family.trial_density(covariates.take(some))
-    trials = Trials(trial.bind(rows.y.shape[1] if rows.y.ndim == 2 else None), rows.y[some])
+    few, few_y = thinned(covariates, rows.y, _TRIAL_ROWS)
+    trial = family.trial_density(few)
+    trials = Trials(trial.bind(rows.y.shape[1] if rows.y.ndim == 2 else None), few_y)
     if not (family.is_regular and plain):
         trials.check(asked)
     if asked is None:

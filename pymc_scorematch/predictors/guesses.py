@@ -20,13 +20,14 @@ _POWERS, _STEPS = (1, 2, -1, -2), np.linspace(-2, 2, 9)
 _DECADES = [sign * 10.0**power for power in range(-8, 9) for sign in (1, -1)]
 
 
-def _every_kth(design: np.ndarray) -> slice:
-    return slice(None, None, -(-len(design) // max(_MOST_ROWS, 10 * design.shape[1])))
+def every_kth(design: np.ndarray, most: int | None = None) -> slice:
+    """Select up to `most` evenly spaced rows. By default those are a few thousand, and more for a wide design."""
+    return slice(None, None, -(-len(design) // (most or max(_MOST_ROWS, 10 * design.shape[1]))))
 
 
-def thinned(covariates: Covariates, y: np.ndarray) -> tuple[Covariates, np.ndarray]:
-    """Return a few thousand rows. They depend on the rows' order, so they can give a start but not a prior."""
-    rows = _every_kth(covariates.x)
+def thinned(covariates: Covariates, y: np.ndarray, most: int | None = None) -> tuple[Covariates, np.ndarray]:
+    """Return `every_kth` row. They depend on the rows' order, so they can give a start but not a prior."""
+    rows = every_kth(covariates.x, most)
     return covariates.take(rows), y[rows]
 
 
@@ -44,7 +45,7 @@ def mean_guess(covariates: Covariates, y: np.ndarray, dispersion: Callable[..., 
 
 def constant_coefficients(design: np.ndarray, value: float) -> np.ndarray:
     """Return the coefficients that come nearest to giving every row one value."""
-    some = design[_every_kth(design)]
+    some = design[every_kth(design)]
     return solve_roughly(some, np.full(len(some), value))
 
 

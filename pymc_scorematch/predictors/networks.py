@@ -23,7 +23,7 @@ from pymc_scorematch.errors import UnidentifiedError, check_choice, listing, rep
 from pymc_scorematch.numerics.jacobians import Predictor
 from pymc_scorematch.predictors.base import BaseFamily, SizeBias, bounds_present
 from pymc_scorematch.predictors.declaration import LINKS, Family
-from pymc_scorematch.predictors.guesses import plain_guess
+from pymc_scorematch.predictors.guesses import every_kth, plain_guess
 from pymc_scorematch.predictors.priors import Prior, coefficient_prior, single_prior
 from pymc_scorematch.supports.box import as_box
 
@@ -58,7 +58,7 @@ def _horseshoe(name: str, dims: tuple[str, ...], slab: np.ndarray, rows: float) 
 
 def _warn_if_edges_stand_alone(rows: Rows, location: np.ndarray) -> None:
     """Warn of a covariate that may move the interactions but not the responses' own levels."""
-    some = slice(None, None, -(-len(location) // 20_000))
+    some = every_kth(location, 20_000)
     x, z = (m[some] / np.maximum(np.abs(m).max(axis=0), 1e-300) for m in (location, rows.covariates.others["edges"]))
     alone = np.abs(z - x @ np.linalg.lstsq(x, z, rcond=1e-10)[0]).max(axis=0) > 1e-6
     if alone.any():

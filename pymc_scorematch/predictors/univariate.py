@@ -270,8 +270,7 @@ class Univariate(SlotFamily):
         if family.guess is not None:
             return
         covariates, y = self._informative(rows)
-        some = slice(None, None, -(-len(y) // _SEARCH_ROWS))
-        few = covariates.take(some)
+        few, few_y = thinned(covariates, y, _SEARCH_ROWS)
         symbols = [pt.dvector() for _ in family.links]
         links = [link for _, link in family.links]
         density = family.density([LINKS[link].inverse(symbol) for link, symbol in zip(links, symbols, strict=True)])
@@ -280,9 +279,9 @@ class Univariate(SlotFamily):
         if not self.discrete:
             response = pt.dvector()
             logp = Program([[response, *symbols]], [density.logp(response)])
-            levels = spread_levels(logp, links, few.x @ beta + few.offset, y[some])
+            levels = spread_levels(logp, links, few.x @ beta + few.offset, few_y)
         if levels is None:
-            rho = loss.pointwise(self.size_bias(density) if self.size_bias else density, pt.constant(y[some]))
+            rho = loss.pointwise(self.size_bias(density) if self.size_bias else density, pt.constant(few_y))
             beta, levels = search_levels(Program([symbols], [rho]), links, few, beta)
         values = [float(LINKS[link].inverse(level)) for link, level in zip(links[1:], levels[1:], strict=True)]
         beta = beta + constant_coefficients(covariates.x, levels[0])
