@@ -284,10 +284,8 @@ class MixedGraphFamily(OrdinalGraphFamily):
                 nodes.append(self._item(statistics, covariates, j))
                 continue
             own = partial(self._own, j=j, rows=len(y))
-            linear, neighbours = (
-                own("intercept") + self._linear(covariates, j),
-                self._neighbours(statistics, covariates, j),
-            )
+            linear = own("intercept") + self._linear(covariates, j)
+            neighbours = self._neighbours(statistics, covariates, j)
             if kind == "count":
                 nodes.append(Node(_COUNT, y[:, j], np.zeros(1), free, [linear, own("nu"), own("root") + neighbours]))
                 continue

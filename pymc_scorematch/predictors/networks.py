@@ -252,9 +252,8 @@ class NodeFamily(GraphFamily):
         return 2.5 / self.standardisers(rows, {})
 
     def _default_priors(self, rows: Rows) -> dict[str, Prior]:
-        scale, level, centre = np.transpose([(each.scale, each.level, each.centre) for each in self._guesses])[
-            ..., None
-        ]
+        by_response = [(each.scale, each.level, each.centre) for each in self._guesses]
+        scale, level, centre = np.transpose(by_response)[..., None]
         # The intercept must be free to undo the other responses' pull.
         priors = {"beta": coefficient_prior(rows.repeated()[0].x, scale, level + 1, centre)}
         for place, (name, link) in enumerate(self.margin.links[1:]):
