@@ -63,12 +63,12 @@ class ItemRows(Rows):
         """Mark the responses that are items, and return the bounds of all."""
         return np.ones(len(self.responses), dtype=bool), self.y.min(axis=0), self.y.max(axis=0)
 
-    def _read(self, data: Any, response: Design, *rest: Any) -> Any:
-        (frame, *others), missing = super()._read(data, response, *rest)
+    def _read(self, data: Any, response: Design) -> tuple[Table, dict[str, np.ndarray]]:
+        (frame, values, index), missing = super()._read(data, response)
         for name in response.columns:
             if name in response.terms and isinstance(frame[name].dtype, pd.CategoricalDtype):
                 frame[name] = self._codes(name, frame[name].array)
-        return (frame, *others), missing
+        return (frame, values, index), missing
 
     def _learn(
         self, table: Table, missing: dict[str, np.ndarray], counted: np.ndarray, dropna: bool, response: Design
@@ -194,9 +194,8 @@ class IncompleteItemRows(ItemRows):
         self, table: Table, missing: dict[str, np.ndarray], counted: np.ndarray, dropna: bool, response: Design
     ) -> tuple[np.ndarray, Table]:
         frame = table[0]
-        covariates = {name for design in self.designs for name in design.columns}
         gaps = _item_gaps(missing, response)
-        for name in set(response.columns) - covariates:
+        for name in set(response.columns) - set(self.covariate_names):
             observed = frame[name][counted].dropna()
             if observed.empty:
                 raise DataError(f"The item {name!r} is missing in every row. Leave it out.")

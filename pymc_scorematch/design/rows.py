@@ -145,8 +145,9 @@ class Rows:
             if text is not None
         }
         self.designs = [self.location, *self.others.values()]
-        used = [name for design in self.designs for name in design.columns]
-        circular = [name for name in (*used, *self._group_columns) if name in response.terms]
+        # The columns that the formulas read.
+        self.covariate_names = list(dict.fromkeys(name for design in self.designs for name in design.columns))
+        circular = [name for name in (*self.covariate_names, *self._group_columns) if name in response.terms]
         if circular:
             raise ValueError(
                 f"The response {circular[0]!r} is also a covariate. Remove it from the right of the formula."
@@ -154,7 +155,7 @@ class Rows:
         self._extras = dict(extras)
         self._width = len(response.terms)
         self._labels = {name for design in self.designs for name in design.labels}
-        self._labels |= set(self._group_columns) - set(used)
+        self._labels |= set(self._group_columns) - set(self.covariate_names)
         table, missing = self._read(data, response)
         rows = len(table[0])
         has_totals = all(_ends_in_total(table[0][name]) for name in response.columns)
@@ -196,7 +197,7 @@ class Rows:
     def _read(self, data: Any, response: Design) -> tuple[Table, dict[str, np.ndarray]]:
         """Return the columns in use with the extras' values, and where each has gaps."""
         named = _columns_named(self._extras)
-        used = [name for design in (response, *self.designs) for name in design.columns]
+        used = [*response.columns, *self.covariate_names]
         used += [name for key, names in named.items() if key != "cluster" for name in names] + self._group_columns
         remedies = {
             name: f"{key}= takes a column's name or one value for each row, and no formula."
@@ -306,11 +307,6 @@ class Rows:
         return self._covariates(x, others, values)
 
     @property
-    def covariate_names(self) -> list[str]:
-        """The columns that the formulas read."""
-        return list(dict.fromkeys(name for design in self.designs for name in design.columns))
-
-    @property
     def settable(self) -> list[str]:
         """The columns on which a prediction depends: covariates, groups, offsets and bounds."""
         extras = [name for key in self.values for name in _names(self._extras[key])]
@@ -389,7 +385,9 @@ class Rows:
             (frame, values, index), rows = self._with_weightless
             values = values | {key: value for key, value in self.values.items() if len(value) == 1}
             try:
-                return self._like_fitted((frame, values, index), rows, tried=True)
+                frame, values, index = self._like_fitted((frame, values, index), rows)
+                self.assemble(frame, values)  # This refuses rows that have no design.
+                return frame, values, index
             except ValueError as error:
                 report(
                     "left out",
@@ -397,8 +395,8 @@ class Rows:
                 )
         return self.frame, self.values | ({} if self.weights is None else {"weights": self.weights}), self.index
 
-    def _like_fitted(self, table: Table, rows: np.ndarray, tried: bool = False) -> Table:
-        """Return some rows with their columns in the fit's types. If `tried`, they are known to have a design."""
+    def _like_fitted(self, table: Table, rows: np.ndarray) -> Table:
+        """Return some rows with their columns in the fit's types."""
         frame, values, index = table
         names = dict.fromkeys(self.covariate_names)
         names |= dict.fromkeys(name for key in self.values for name in _names(self._extras[key]) if name in frame)
@@ -412,8 +410,6 @@ class Rows:
         frame, values, index = _take((frame[list(names)], values, index), rows, set())
         frame = frame.assign(**{name: frames.like_fitted(frame[name], self.frame[name]) for name in frame})
         frame = frame.join(frames.take_rows(labels, rows)) if len(labels.columns) else frame
-        if tried:
-            self.assemble(frame, values)
         return frame, values, index
 
     def _read_new(self, data: Any, offset: Any, averaged: bool) -> Table:
@@ -431,8 +427,7 @@ class Rows:
         weights = self._extras.get("weights")
         if averaged and isinstance(weights, str) and weights in frames.column_names(data):
             extras["weights"] = weights
-        names = [name for design in self.designs for name in design.columns]
-        names += [name for value in extras.values() for name in _names(value)]
+        names = self.covariate_names + [name for value in extras.values() for name in _names(value)]
         names += [name for name in self._group_columns if name in frames.column_names(data)]
         levels = {name for name in self.frame if isinstance(self.frame[name].dtype, pd.CategoricalDtype)}
         remedies = {
