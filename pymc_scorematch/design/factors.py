@@ -29,6 +29,10 @@ _SPLINES = (
     ". The splines here have a fixed number of columns and no penalty: bs(x, df=5), the natural cr(x, df=5, "
     'constraints="center") and the cyclic cc(x, df=5, constraints="center"). There is also poly(x, 3).'
 )
+_READS_OTHER_ROWS = (
+    "depends on which other rows are present, so it cannot be worked out for new ones. Write its statistic into the "
+    "formula, as in I(x - x.mean()), or put it in a column of its own."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,19 +195,10 @@ class Factor:
         expected = (alone, self._fitted, alone)
         return any(values.differs(joint.take(rows)).any() for values, rows in zip(expected, parts, strict=True))
 
-    def check_row_by_row(self, frame: pd.DataFrame | None = None, alone: Values | None = None) -> None:
-        """Refuse a factor whose value in one row depends on the others, among the fitted rows or with new ones.
-
-        `alone` holds the new rows' values, if they are at hand.
-        """
-        if not self.is_column and (
-            self._reads_other_rows
-            or (frame is not None and self._changes_in_company(frame, alone or self.evaluate(frame)))
-        ):
-            raise ValueError(
-                f"{self.label} depends on which other rows are present, so it cannot be worked out for new ones. "
-                "Write its statistic into the formula, as in I(x - x.mean()), or put it in a column of its own."
-            )
+    def check_row_by_row(self) -> None:
+        """Refuse a factor whose value in one of the fitted rows depends on the others."""
+        if not self.is_column and self._reads_other_rows:
+            raise ValueError(f"{self.label} {_READS_OTHER_ROWS}")
 
     def on_new_rows(self, frame: pd.DataFrame) -> Values:
         """Return the values that some rows would have had in the fit."""
@@ -211,7 +206,8 @@ class Factor:
         values = self.evaluate(frame)
         if values.gaps.any():
             return values
-        self.check_row_by_row(frame, values)
+        if not self.is_column and self._changes_in_company(frame, values):
+            raise ValueError(f"{self.label} {_READS_OTHER_ROWS}")
         if self.levels is None:
             return values
         return replace(values, data=with_levels(values.data, pd.CategoricalDtype(self.levels), self.label))
