@@ -15,7 +15,6 @@ from pymc_scorematch.arrays import as_tensor
 from pymc_scorematch.densities.base import BaseDensity
 from pymc_scorematch.errors import DataError, describe_rows
 from pymc_scorematch.laws.base import DiscreteLaw
-from pymc_scorematch.laws.general import tabulate
 from pymc_scorematch.numerics.factorials import BY_PRODUCT, stirling_difference
 from pymc_scorematch.supports.box import Integers
 from pymc_scorematch.symbolic.derivatives import Transient
@@ -90,9 +89,6 @@ class CountDensity(Transient, BaseDensity):
         """Say why there is no normaliser."""
         where = "at all" if self.log_total() is None else "with an upper bound, or a lower one above 1"
         return f"{type(self).__name__} has no normaliser {where}."
-
-    def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> DiscreteLaw:
-        return tabulate(self._logp_of_copies(None), lower, upper)
 
 
 class MeanCounts(CountDensity):
@@ -205,7 +201,9 @@ class ZeroModel(BaseDensity):
 
     def _law(self, shape: tuple[int, ...], lower: np.ndarray, upper: np.ndarray) -> ZeroMixture:
         counts = self.counts
-        return ZeroMixture(np.broadcast_to(self._values()[-1], shape), counts._law(shape, *counts.box.limits(shape)))
+        law = counts._law(shape, *counts.box.limits(shape))
+        assert isinstance(law, DiscreteLaw)
+        return ZeroMixture(np.broadcast_to(self._values()[-1], shape), law)
 
 
 class ZeroInflated(ZeroModel):

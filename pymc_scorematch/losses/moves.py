@@ -141,9 +141,5 @@ class DiscreteLoss(MovesLoss):
         return -len(self.steps) if self.rule == "brier" else 0
 
     @property
-    def surrogate(self) -> "DiscreteLoss":
-        return DiscreteLoss("log", self.steps)
-
-    @property
     def smoother(self) -> "DiscreteLoss":
         return replace(self, rule="log", steps=(1,)) if len(self.steps) > 1 else self
