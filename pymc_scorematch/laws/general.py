@@ -29,7 +29,8 @@ from pymc_scorematch.laws.base import (
     reach,
 )
 
-MOST_CELLS = 50_000_000
+# A larger table would not fit in memory.
+_MOST_CELLS = 50_000_000
 _BLOCK_CELLS = 2**21
 
 _NODES, _WEIGHTS = legendre.leggauss(10)
@@ -76,15 +77,6 @@ class Table(DiscreteLaw):
         return self._look_up(self._mass, y, row, 0.0)
 
 
-def check_table_size(points: float, rows: int) -> None:
-    """Refuse a table that would not fit in memory."""
-    if points * rows > MOST_CELLS:
-        raise ValueError(
-            f"The distribution spreads over {points:.3g} counts in each of {rows} rows, and the limit for a sum "
-            f"is {MOST_CELLS:,} terms. Give the support an upper bound, or pass fewer rows at a time."
-        )
-
-
 def tabulate(logp: StackedLogDensity, lower: np.ndarray, upper: np.ndarray) -> Table:
     """Tabulate any log mass function over all counts that carry mass, between bounds of shape (rows,)."""
     distances = np.unique(np.round(2 ** np.arange(0, 50, 0.5)))
@@ -101,7 +93,11 @@ def tabulate(logp: StackedLogDensity, lower: np.ndarray, upper: np.ndarray) -> T
     width = ends[1] - ends[0] + 1
     if np.isinf(width).any():
         raise no_distribution(np.isinf(width))
-    check_table_size(width.max(), len(width))
+    if width.max() * len(width) > _MOST_CELLS:
+        raise ValueError(
+            f"The distribution spreads over {width.max():.3g} counts in each of {len(width)} rows, and the limit for a "
+            f"sum is {_MOST_CELLS:,} terms. Give the support an upper bound, or pass fewer rows at a time."
+        )
     values = ends[0] + np.arange(width.max())[:, None]
     return Table(values, np.where(values <= ends[1], on_grid(logp, np.minimum(values, ends[1]), fine=True), -np.inf))
 

@@ -6,7 +6,6 @@ were tabulated, since a subsample by position would let the order of the rows mo
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -261,7 +260,7 @@ class Pilot:
         responses, columns = y[rows].reshape(len(rows), -1), columns[rows]
         used, origin, to_basis = _orthonormal(columns, weights)
         basis = np.column_stack([np.ones(len(rows)), (columns[:, used] - origin) @ to_basis])
-        found = np.array(list(map(partial(_centre_and_spread, basis, weights=weights), responses.T))).T
+        found = np.array([_centre_and_spread(basis, response, weights) for response in responses.T]).T
         centre, spread = basis @ found[:, 0], np.exp(np.clip(basis @ found[:, 1], -300, 300))
         coefficients = linalg.block_diag(1.0, to_basis) @ found.reshape(len(found), -1)
         correlation = _correlation((responses - centre) / spread, weights)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -50,6 +50,8 @@ class Box(Flow):
 
     lower: TensorVariable
     upper: TensorVariable
+    # The length of a step of 1, for all responses or for each.
+    units: ClassVar[Any] = 1
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         object.__setattr__(self, "lower", _as_bound(lower, "lower", -np.inf))
@@ -86,11 +88,6 @@ class Box(Flow):
     def whole(self) -> Any:
         """Whether the responses are whole numbers, for all or for each."""
         return self.discrete
-
-    @property
-    def units(self) -> Any:
-        """The length of a step of 1, for all responses or for each."""
-        return 1
 
     def limits(self, shape: tuple[int, ...] | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the bounds' present values, checked and broadcast to a response's shape."""
@@ -340,7 +337,6 @@ class MixedBox(Box):
 
     has_whole_steps = True
     whole: Any = None
-    units: Any = None
 
     def __init__(self, lower: np.ndarray, upper: np.ndarray, whole: np.ndarray, units: np.ndarray) -> None:
         super().__init__(lower, upper)
