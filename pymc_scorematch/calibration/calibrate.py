@@ -1,5 +1,6 @@
 """Calibrate a model's generalized posterior: at the loss's minimum, or by a short chain that finds a pooled rate."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -49,14 +50,14 @@ class Rounds:
 
     def __init__(self, pooling: Pooling) -> None:
         self._pooling = pooling
-        self._averages: list[Averages] = []
-        self._draws: list[np.ndarray] = []
+        self._averages: deque[Averages] = deque(maxlen=_KEPT)
+        self._draws: deque[np.ndarray] = deque(maxlen=_KEPT)
         self._log_rates: list[np.ndarray] = []
 
     def add(self, thetas: np.ndarray) -> Adjustment:
         """Take a round's draws of theta, and return the adjustment for the next."""
         self._draws.append(thetas[_THIN - 1 :: _THIN])
-        self._averages = [*self._averages[1 - _KEPT :], self._pooling.average(self._draws[-1])]
+        self._averages.append(self._pooling.average(self._draws[-1]))
         adjustment = self._pooling.magnitude(self._averages[-1])
         self._log_rates.append(np.log(adjustment.rates))
         return adjustment
@@ -81,7 +82,8 @@ class Rounds:
                 "model probably has too many parameters for its rows: give its effects tighter priors, or fewer "
                 "levels.",
             )
-        return self._pooling.adjustment(Averages.of(self._averages), np.vstack(self._draws[-_KEPT:]))
+        mean = Averages(*(np.mean(each, axis=0) for each in zip(*self._averages, strict=True)))
+        return self._pooling.adjustment(mean, np.vstack(self._draws))
 
 
 class _Over(Exception):

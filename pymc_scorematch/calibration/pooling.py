@@ -13,7 +13,7 @@ sum E[a_g] E[a_g]', and Louis's identity takes sum Var[a_g] off the bread. The m
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -119,18 +119,13 @@ class EffectUnits:
         return inflation * (means.T @ means - variance / len(draws)), variance
 
 
-@dataclass(frozen=True)
-class Averages:
+class Averages(NamedTuple):
     """The mean of some draws, and the mean bread and meat at them. `own` is the meat's diagonal for the rate."""
 
     theta: np.ndarray
     bread: np.ndarray
     meat: np.ndarray
     own: np.ndarray
-
-    @classmethod
-    def of(cls, parts: Sequence["Averages"]) -> "Averages":
-        return cls(*(np.mean([vars(part)[name] for part in parts], axis=0) for name in vars(parts[0])))
 
 
 def _at_least(matrix: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -337,7 +332,7 @@ class Pooling:
         try:
             return self.magnitude(found)
         except ConvergenceError:
-            return self.magnitude(replace(found, bread=np.diag(np.abs(np.diag(found.bread)))))
+            return self.magnitude(found._replace(bread=np.diag(np.abs(np.diag(found.bread)))))
 
     def _towards_mode(self, objective: Objective, free: np.ndarray, theta: np.ndarray) -> np.ndarray:
         try:
