@@ -114,8 +114,7 @@ def estimate(problem: Problem, settings: Settings, near: np.ndarray | None = Non
     if penalty is not None and settings.calibration is None:
         return _as_it_stands(problem, settings, penalty, near)
     if penalty is not None and settings.roles is not None:
-        adjustment = laplace_adjustment(problem, settings, near)
-        return penalised(problem, adjustment, penalty, np.zeros(len(adjustment.centre), dtype=bool))
+        return penalised(problem, laplace_adjustment(problem, settings, near), penalty)
     try:
         found = sandwich(problem, settings, near)
     except (ConvergenceError, DataError):
@@ -123,13 +122,13 @@ def estimate(problem: Problem, settings: Settings, near: np.ndarray | None = Non
             raise
         return _identified_by_priors(problem, settings, penalty)
     if penalty is not None:
-        mode = penalised(problem, adjust(problem, found, settings.calibration), penalty, found.unmeasured)
-        return replace(mode, sandwich=found)
+        mode = penalised(problem, adjust(problem, found, settings.calibration), penalty)
+        return replace(mode, unmeasured=found.unmeasured, sandwich=found)
     root = covariance_root(_informed(problem, found.bread), Spectrum(found.meat))
     return Estimate(found.theta, root, adjust(problem, found, None), found.unmeasured, found)
 
 
-def penalised(problem: Problem, adjustment: Adjustment, penalty: Objective, unmeasured: np.ndarray) -> Estimate:
+def penalised(problem: Problem, adjustment: Adjustment, penalty: Objective) -> Estimate:
     """Minimise a calibrated loss plus a penalty."""
     try:
         theta = _mode(problem, adjustment, penalty)
@@ -143,7 +142,8 @@ def penalised(problem: Problem, adjustment: Adjustment, penalty: Objective, unme
     _check_off_plateau(problem, adjustment, theta)
     curvature = penalty.expand(theta).hessian
     _informed(problem, adjustment.bread + positive_part(curvature))
-    return Estimate(theta, penalised_root(adjustment.bread, adjustment.meat, curvature), adjustment, unmeasured)
+    root = penalised_root(adjustment.bread, adjustment.meat, curvature)
+    return Estimate(theta, root, adjustment, unmeasured=np.zeros(len(theta), dtype=bool))
 
 
 def _identified_by_priors(problem: Problem, settings: Settings, penalty: Objective) -> Estimate:
@@ -152,7 +152,7 @@ def _identified_by_priors(problem: Problem, settings: Settings, penalty: Objecti
     An empty cell leaves no gradient to measure, so there the posterior's own sd is a floor to the standard error.
     """
     adjustment = penalised_adjustment(problem, settings, penalty)
-    found = penalised(problem, adjustment, penalty, np.zeros(len(adjustment.centre), dtype=bool))
+    found = penalised(problem, adjustment, penalty)
     curvature = penalty.expand(found.theta).hessian
     posterior = Spectrum(adjustment.bread + curvature).solve(np.eye(len(curvature)))
     # The floor holds in full where the prior gives a fifth of the precision, and fades where the data rule.

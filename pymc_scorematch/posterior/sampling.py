@@ -153,7 +153,7 @@ def _approximation(problem: Problem, adjustment: Adjustment) -> Estimate | None:
     prior = problem.penalty(use_prior=True)
     if prior is not None and not adjustment.pooled:
         with suppress(ConvergenceError):
-            return penalised(problem, replace(adjustment, meat=adjustment.bread), prior, np.zeros(0, dtype=bool))
+            return penalised(problem, replace(adjustment, meat=adjustment.bread), prior)
     return None
 
 
