@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pytensor import scalar
-from pytensor.graph import Constant, Variable, graph_inputs
-from pytensor.graph.traversal import toposort
+from pytensor.graph import Constant, graph_inputs
 from pytensor.tensor import TensorVariable
 from scipy import special
 
@@ -28,7 +27,7 @@ from pymc_scorematch.losses.choice import remedies
 from pymc_scorematch.numerics.matrices import ROUNDING
 from pymc_scorematch.supports.box import Box
 from pymc_scorematch.symbolic.program import Program, evaluate
-from pymc_scorematch.symbolic.structure import dependents
+from pymc_scorematch.symbolic.structure import dependents, on_inputs, rebuild
 from pymc_scorematch.symbolic.tracing import response_placeholder
 
 _ROWS, _DRAWN, _COLUMNS = 120, 10_000, 8
@@ -78,12 +77,7 @@ class Subsets:
 
     def _rebuilt(self, rows: np.ndarray, response: TensorVariable) -> TensorVariable:
         symbol, graph, arrays = self._graph
-        new: dict[Variable, Variable] = {symbol: response, **{v: pt.constant(v.data[rows]) for v in arrays}}
-        for node in toposort([graph]):
-            if any(variable in new for variable in node.inputs):
-                rebuilt = node.op.make_node(*(new.get(variable, variable) for variable in node.inputs))
-                new.update(zip(node.outputs, rebuilt.outputs, strict=True))
-        return new.get(graph, graph)
+        return rebuild([graph], on_inputs, {symbol: response, **{v: pt.constant(v.data[rows]) for v in arrays}})[0]
 
     def density(self, rows: np.ndarray) -> BaseDensity:
         """Return the density of some rows."""

@@ -102,17 +102,6 @@ def _shortfalls(problem: Problem, settings: Settings, found: Sandwich | None) ->
     return ratios / _overshoots(problem, settings.units, found, ratios)
 
 
-def _check_jackknife(problem: Problem, settings: Settings, found: Sandwich | None) -> None:
-    ratios = _jackknife_ratios(problem, settings, found)
-    if (is_rough := _overshoots(problem, settings.units, found, ratios) > MUCH).any():
-        report(
-            "rough jackknife",
-            f"HC3 standard errors may be far too large for {problem.space.names(is_rough)}. The jackknife takes one "
-            "Newton step in the place of each refit, and here that step goes much too far, as it can for an outlying "
-            "row, the spread of few rows or a correlation near 1. Use bootstrap, which refits.",
-        )
-
-
 def check_leverage(space: Space, settings: Settings, shortfalls: Callable[[], np.ndarray]) -> None:
     """Report a covariance that is too small. `shortfalls` gives HC3's standard errors over the chosen ones."""
     units, cov_type = settings.units, settings.cov_type
@@ -231,9 +220,17 @@ def check_weights(problem: Problem) -> bool:
 
 def check_covariance(problem: Problem, settings: Settings, found: Sandwich | None) -> None:
     """Report a reason to doubt the standard errors that another argument would remove."""
-    check_leverage(problem.space, settings, partial(_shortfalls, problem, settings, found))
-    if settings.cov_type == "HC3":
-        _check_jackknife(problem, settings, found)
+    if settings.cov_type != "HC3":
+        check_leverage(problem.space, settings, partial(_shortfalls, problem, settings, found))
+        return
+    ratios = _jackknife_ratios(problem, settings, found)
+    if (is_rough := _overshoots(problem, settings.units, found, ratios) > MUCH).any():
+        report(
+            "rough jackknife",
+            f"HC3 standard errors may be far too large for {problem.space.names(is_rough)}. The jackknife takes one "
+            "Newton step in the place of each refit, and here that step goes much too far, as it can for an outlying "
+            "row, the spread of few rows or a correlation near 1. Use bootstrap, which refits.",
+        )
 
 
 def check_group_sizes(term: TermData, sizes: np.ndarray, name: str) -> None:
