@@ -16,7 +16,7 @@ from pymc_scorematch.display import Summary, summary_table
 from pymc_scorematch.errors import ConvergenceError, DataError, check_choice, check_count, interval_tails, report
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.labels import flatten
-from pymc_scorematch.resampling.refitting import Refitter, refitter_of, run_all, spawn_seeds
+from pymc_scorematch.resampling.refitting import Refitter, refitter_of, run_all
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -189,8 +189,9 @@ def bootstrap(
         _check_parametric(fitted)
     else:
         fitted.units.check_independent("Resampling")
-    task = partial(_replicate, fitted, kind)
-    results = run_all(task, spawn_seeds(random_seed, replicates), executor, "Bootstrap", progressbar)
+    # Each replicate has an independent seed, so the order in which they run changes nothing.
+    seeds = np.random.SeedSequence(np.random.default_rng(random_seed).integers(2**63, size=2).tolist())
+    results = run_all(partial(_replicate, fitted, kind), seeds.spawn(replicates), executor, "Bootstrap", progressbar)
     failures = {index: result for index, result in enumerate(results) if isinstance(result, str)}
     if failures:
         reason = Counter(failures.values()).most_common(1)[0][0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,30 +22,25 @@ from pymc_scorematch.resampling.scores import (
 )
 
 
-@dataclass(frozen=True)
-class _Fold:
-    """Refits one model without one fold, and returns each term's loss in the rows of that fold."""
-
-    models: Mapping[str, Refitter]
-    fold_of_unit: np.ndarray
-    score: str
-
-    def __call__(self, job: tuple[str, int]) -> list[np.ndarray]:
-        name, fold = job
-        fitted = self.models[name]
-        kept = self.fold_of_unit != fold
-        try:
-            theta = fitted.refit(*fitted.units.weighted(fitted.problem, kept))
-        except (ConvergenceError, DataError) as error:
-            raise ConvergenceError(
-                f"{name!r} cannot be fitted without fold {fold}. Merge rare levels, or use more folds. {error}"
-            ) from error
-        held_out = [~kept[codes] for codes in fitted.units.of_rows(fitted.problem)]
-        losses = scoring_losses(fitted, self.models, self.score)
-        try:
-            return [_held_out(fitted, term, loss, theta, held_out[term]) for term, loss in enumerate(losses)]
-        except ValueError as error:
-            raise ValueError(f"{name!r} has no {self.score} score in fold {fold}, so leave it out. {error}") from error
+def _fold(
+    models: Mapping[str, Refitter], fold_of_unit: np.ndarray, score: str, job: tuple[str, int]
+) -> list[np.ndarray]:
+    """Refit one model without one fold, and return each term's loss in the rows of that fold."""
+    name, fold = job
+    fitted = models[name]
+    kept = fold_of_unit != fold
+    try:
+        theta = fitted.refit(*fitted.units.weighted(fitted.problem, kept))
+    except (ConvergenceError, DataError) as error:
+        raise ConvergenceError(
+            f"{name!r} cannot be fitted without fold {fold}. Merge rare levels, or use more folds. {error}"
+        ) from error
+    held_out = [~kept[codes] for codes in fitted.units.of_rows(fitted.problem)]
+    losses = scoring_losses(fitted, models, score)
+    try:
+        return [_held_out(fitted, term, loss, theta, held_out[term]) for term, loss in enumerate(losses)]
+    except ValueError as error:
+        raise ValueError(f"{name!r} has no {score} score in fold {fold}, so leave it out. {error}") from error
 
 
 def _held_out(fitted: Refitter, term: int, loss: Loss | None, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -114,12 +109,13 @@ def cross_validate(
     count = len(fitted.units.repeats(problem))
     if folds > count:
         raise ValueError(f"There are only {count} rows or clusters to share among {folds} folds. Use fewer folds.")
-    task = _Fold(models, np.random.default_rng(random_seed).permutation(count) % folds, score)
+    fold_of_unit = np.random.default_rng(random_seed).permutation(count) % folds
+    task = partial(_fold, models, fold_of_unit, score)
     jobs = [(name, fold) for name in models for fold in range(folds)]
     totals = {name: np.zeros(count) for name in models}
     for (name, fold), losses in zip(jobs, run_all(task, jobs, executor, "Cross-validation", progressbar), strict=True):
         for term, unit, rho, rate in zip(problem.terms, units, losses, rates_of(problem, score), strict=True):
-            out = task.fold_of_unit[unit] == fold
+            out = fold_of_unit[unit] == fold
             totals[name] += np.bincount(unit[out], rate * term.frequencies[out] * rho, count)
     title = f"Held-out loss per row in {folds} folds; lower is better"
     return ranking(totals, fitted, [title, *describe_losses(scoring_losses(fitted, models, score))])

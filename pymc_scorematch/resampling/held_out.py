@@ -20,13 +20,12 @@ from pymc_scorematch.compat import get_group, has_group, smoothed_log_weights
 from pymc_scorematch.covariance.neighbours import Neighbours
 from pymc_scorematch.covariance.units import Units
 from pymc_scorematch.engine.model import ModelProblem
-from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.fitting.result import Fit
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.zeros import LikelihoodLoss
 from pymc_scorematch.posterior.predictive import at_each_draw, sampled_model, thin
 from pymc_scorematch.resampling.refitting import refitter_of, refuse_observed
-from pymc_scorematch.resampling.scores import NO_GAPS, pointwise, with_loss
+from pymc_scorematch.resampling.scores import NO_GAPS, Scored, pointwise, with_loss
 from pymc_scorematch.symbolic.models import rebuilt
 from pymc_scorematch.symbolic.shortcuts import with_shortcuts
 from pymc_scorematch.term import Term, is_term, model_terms, statement_of
@@ -51,12 +50,9 @@ class HeldOut(NamedTuple):
     k: np.ndarray
 
 
-class Result(ABC):
+class Result(Scored, ABC):
     """A fit or a posterior, whose units can be held out."""
 
-    problem: Problem
-    units: Units
-    theta: np.ndarray
     group_count: int | None = None
     draws = 0
     # How the held-out loss is found, what `HeldOut.k` is, and how high it may be.

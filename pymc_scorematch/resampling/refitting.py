@@ -122,11 +122,6 @@ def refitter_of(fit: Fit, what: str) -> Refitter:
     return _GroupRefitter(fit) if isinstance(problem, GroupProblem) else Refitter(fit)
 
 
-def spawn_seeds(random_seed: Any, count: int) -> list[np.random.SeedSequence]:
-    """Return one independent seed for each replicate."""
-    return np.random.SeedSequence(np.random.default_rng(random_seed).integers(2**63, size=2).tolist()).spawn(count)
-
-
 # Keeping the unpickled task keeps its programs too, so that each worker builds them once.
 _unpack = lru_cache(maxsize=1)(pickle.loads)
 
