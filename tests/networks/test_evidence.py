@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_scorematch as pms
+from pymc_scorematch.networks.evidence import Quadratic, gibbs
 from pymc_scorematch.networks.predictability import _shares_by_fold
-from pymc_scorematch.networks.spike_and_slab import Quadratic, gibbs
 from tests.support import finds
 
 NAMES = list("abcde")
