@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pymc_scorematch.diagnostics.plots import axes_or_new, plain_legend
 from pymc_scorematch.errors import check_choice, listing, suggestion
 from pymc_scorematch.networks.evidence import VERDICTS, Network
 
@@ -102,12 +103,9 @@ def _legend(ax: Axes, largest: float, has_verdicts: bool, colours: Mapping[Any, 
         labels += ["undecided", "no line: absent"]
     handles += [Patch(facecolor=colour, edgecolor="0.3") for colour in colours.values()]
     labels += map(str, colours)
-    if not handles:
-        return
-    style: dict[str, Any] = {"frameon": False, "fontsize": 9, "handlelength": 3.5, "columnspacing": 1.2}
-    legend = ax.legend(handles, labels, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, **style)
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    if handles:
+        style = {"fontsize": 9, "handlelength": 3.5, "columnspacing": 1.2}
+        plain_legend(ax, handles, labels, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, **style)
 
 
 def _key(ax: Axes, names: Sequence[str]) -> None:
@@ -308,10 +306,7 @@ def plot_centrality(table: Network | pd.DataFrame, measure: str = "strength", *,
         raise TypeError("plot_centrality takes reg.select_edges(fit), or the table of its centrality().")
     check_choice("measure", measure, table.index.unique("measure"))
     rows = table.xs(measure, level="measure").sort_values("estimate")
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(figsize=(6.4, 1.4 + _LINE_INCHES * len(rows)), layout="constrained")[1]
+    ax = axes_or_new(ax, 1.4 + _LINE_INCHES * len(rows))
     ax.hlines(range(len(rows)), rows["ci_lower"], rows["ci_upper"], color="C0")
     ax.plot(rows["estimate"], range(len(rows)), "o", color="C0", markersize=4.5)
     ax.axvline(0, color="0.8", linewidth=0.8, zorder=0)

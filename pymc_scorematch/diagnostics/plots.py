@@ -33,7 +33,7 @@ _COLOURS = 10
 _DODGE = 0.4
 
 
-def _axes(ax: Axes | None, height: float = 4.2) -> Axes:
+def axes_or_new(ax: Axes | None, height: float = 4.2) -> Axes:
     if ax is not None:
         return ax
     # Importing pyplot is slow and chooses a backend, so it waits until a figure is needed.
@@ -42,9 +42,15 @@ def _axes(ax: Axes | None, height: float = 4.2) -> Axes:
     return plt.subplots(figsize=(6.4, height), layout="constrained")[1]
 
 
+def plain_legend(ax: Axes, *entries: Any, **options: Any) -> None:
+    """Add a legend without a frame. A dollar sign in a label is not taken for mathematics."""
+    for text in ax.legend(*entries, frameon=False, **options).get_texts():
+        text.set_parse_math(False)
+
+
 def _forest(tables: Mapping[str, pd.DataFrame], ci_prob: float, ax: Axes | None) -> Axes:
     labels = next(iter(tables.values())).index
-    ax = _axes(ax, 1.4 + 0.42 * len(labels))
+    ax = axes_or_new(ax, 1.4 + 0.42 * len(labels))
     for shift, marker, colour, (name, table) in zip((-0.14, 0.14), "os", ("C0", "C1"), tables.items(), strict=True):
         position = np.arange(len(labels)) + shift
         ax.hlines(position, table["ci_lower"], table["ci_upper"], color=colour)
@@ -208,7 +214,7 @@ def plot_mean(
     responses = [kind] if kind in regression._family.parameters else regression._rows.responses
     rows = rows.iloc[: len(rows) // len(curves)]
     values = table[["estimate", "ci_lower", "ci_upper"]].to_numpy().reshape(len(curves), len(rows), len(responses), 3)
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     x = rows[column].to_numpy() if smooth else np.arange(len(rows))
     places = list(np.ndindex(len(curves), len(responses)))
     for number, (curve, response) in enumerate(places):
@@ -229,8 +235,8 @@ def plot_mean(
         ax.set_xlim(-0.5, len(x) - 0.5)
     ax.set_xlabel(column, parse_math=False)
     ax.set_ylabel(f"Mean of {', '.join(responses)} and {100 * ci_prob:g}% interval", parse_math=False)
-    for text in ax.legend(frameon=False).get_texts() if label else ():
-        text.set_parse_math(False)
+    if label:
+        plain_legend(ax)
     return ax
 
 
@@ -252,9 +258,7 @@ def _key_responses(
     if 1 < len(lines) < _COLOURS:
         keyed += zip(lines, names, strict=True)
     if keyed:
-        legend = ax.legend(*zip(*keyed, strict=True), frameon=False, **options)
-        for text in legend.get_texts():
-            text.set_parse_math(False)
+        plain_legend(ax, *zip(*keyed, strict=True), **options)
 
 
 def plot_pit(
@@ -301,7 +305,7 @@ def plot_pit(
     rows, shares = round(float(weights.sum() ** 2 / (weights @ weights))), weights / weights.sum()
     uniform = (np.arange(len(values)) + 0.5) / len(values)
     margin = scipy.stats.kstwo.ppf(ci_prob, rows) - 0.5 / rows
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     band = ax.fill_between(uniform, uniform - margin, uniform + margin, color="0.88", label=f"{100 * ci_prob:g}% band")
     ax.plot([0, 1], [0, 1], color="0.4", linewidth=0.8)
     lines = []
@@ -341,7 +345,7 @@ def plot_residuals(
     fitted = FittedTerm.of(fit, model, term, rng)
     residuals = as_normal(fitted.pit(rng))
     columns = residuals.reshape(len(residuals), -1).T
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     means = [np.broadcast_to(law.moments()[0], len(y)) for y, law in fitted.columns()]
     if isinstance(fitted.density.support, Circle):
         means = [within_half_a_turn(each, np.angle(np.exp(1j * each).sum())) for each in means]
@@ -407,7 +411,7 @@ def plot_rootogram(
     edges = np.arange(first, y.max() + width + 1, width) - 0.5
     expected = np.sqrt(np.maximum(np.diff((law.cdf(edges[:, None]) * data.frequencies).sum(axis=1)), 0))
     observed, centres = np.sqrt(np.histogram(y, edges, weights=data.frequencies)[0]), edges[:-1] + width / 2
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ax.use_sticky_edges = False
     ax.bar(centres, observed, 0.85 * width, expected - observed, color="0.8", edgecolor="0.5", label="Observed")
     ax.plot(centres, expected, "o-", color="C3", markersize=3.5, label="Expected")
