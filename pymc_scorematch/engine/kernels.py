@@ -102,9 +102,6 @@ class Kernel(Transient):
         self._data, self._predictors, self._rho, self._elementwise = list(data), list(predictors), rho, elementwise
         self.pairs = list(combinations_with_replacement(range(len(predictors)), 2))
 
-    def _program(self, outputs: list[TensorVariable]) -> Program:
-        return Program([self._data + self._predictors], outputs, elementwise=self._elementwise)
-
     @cached_property
     def _first(self) -> list[TensorVariable]:
         return [gradient(self._rho, predictor) for predictor in self._predictors]
@@ -114,20 +111,17 @@ class Kernel(Transient):
         return [gradient(self._first[a], self._predictors[b]) for a, b in self.pairs]
 
     @cached_property
-    def _values(self) -> Program:
-        return self._program([self._rho])
-
-    @cached_property
-    def _slopes(self) -> Program:
-        return self._program([self._rho, *self._first])
-
-    @cached_property
-    def _curvatures(self) -> Program:
-        return self._program([self._rho, *self._first, *self._second])
-
-    @cached_property
-    def _staged(self) -> dict[int, Program]:
+    def _programs(self) -> dict[tuple[int, bool], Program]:
         return {}
+
+    def _program(self, order: int, staged: bool = False) -> Program:
+        """Return the program of the outputs up to `order`. If `staged`, the first predictor comes in a second call."""
+        if (order, staged) not in self._programs:
+            data, predictors = self._data, self._predictors
+            stages = [data + predictors[1:], predictors[:1]] if staged else [data + predictors]
+            outputs = [self._rho, *(self._first if order > 0 else []), *(self._second if order > 1 else [])]
+            self._programs[order, staged] = Program(stages, outputs, elementwise=self._elementwise)
+        return self._programs[order, staged]
 
     def shifted(self, inputs: Sequence[np.ndarray], order: int) -> Callable[[np.ndarray], list[np.ndarray]]:
         """Return the outputs of order 0 or 2 as a function of (nodes, rows) shifts in the first predictor.
@@ -136,11 +130,7 @@ class Kernel(Transient):
         """
         data, (first, *others) = inputs[: len(self._data)], inputs[len(self._data) :]
         if self._elementwise:
-            if order not in self._staged:
-                outputs = [self._rho, *self._first, *self._second] if order else [self._rho]
-                stages = [self._data + self._predictors[1:], self._predictors[:1]]
-                self._staged[order] = Program(stages, outputs, elementwise=True)
-            rest = self._staged[order](*data, *others)
+            rest = self._program(order, staged=True)(*data, *others)
             return lambda shifts: rest(first + shifts)
 
         def tiled(shifts: np.ndarray) -> list[np.ndarray]:
@@ -151,7 +141,7 @@ class Kernel(Transient):
 
     def __call__(self, inputs: Sequence[np.ndarray], order: int, rows: int) -> list[np.ndarray]:
         """Return the loss, then its first derivatives, then its second ones in the order of `pairs`, up to `order`."""
-        program = self._curvatures if order == 2 else self._slopes if order else self._values
+        program = self._program(order)
         outputs = program(*(inputs if self._elementwise else [np.broadcast_to(value, rows) for value in inputs]))
         return [output if output.shape == (rows,) else np.full(rows, output) for output in outputs]
 
