@@ -54,10 +54,9 @@ def _is_number(variable: Variable) -> bool:
 
 @dataclass(frozen=True)
 class Split:
-    """`tops` are the outputs as graphs of the vectors `inputs`, which stand for the tensors `leaves`."""
+    """`tops` are the outputs as graphs of vectors. `inputs` maps each leaf to the vector that stands for it."""
 
-    leaves: list[TensorVariable]
-    inputs: list[TensorVariable]
+    inputs: dict[TensorVariable, TensorVariable]
     tops: list[TensorVariable]
 
 
@@ -72,7 +71,7 @@ def split(outputs: Sequence[TensorVariable]) -> Split:
     for node in toposort(graph.outputs, blockers=list(new)):
         if any(output in reached for output in node.outputs):
             new.update(zip(node.outputs, _on_vectors(node, new), strict=True))
-    return Split(list(inputs), list(inputs.values()), [new[output] for output in graph.outputs])
+    return Split(inputs, [new[output] for output in graph.outputs])
 
 
 def _on_vectors(node: Apply, new: dict[Variable, TensorVariable]) -> list[Variable]:
@@ -150,17 +149,9 @@ _MOST_KERNELS = 64
 _KERNELS = ByForm[dict[int, Kernel]](_MOST_KERNELS)
 
 
-def _shared(data: Sequence[TensorVariable], predictors: Sequence[TensorVariable], rho: TensorVariable) -> Kernel:
+def shared_kernel(data: Sequence[TensorVariable], predictors: Sequence[TensorVariable], rho: TensorVariable) -> Kernel:
     """Return an elementwise kernel. Equal graphs share one, and so are differentiated once."""
     return _KERNELS.get([*data, *predictors], [rho], dict).setdefault(len(data), Kernel(data, predictors, rho))
-
-
-def kernel_of(parts: Split, top: TensorVariable, moving: Sequence[bool]) -> Kernel:
-    """Return the kernel of a split graph, on its data and then its `moving` leaves."""
-    data, predictors = (
-        [v for v, moves in zip(parts.inputs, moving, strict=True) if moves == kind] for kind in (False, True)
-    )
-    return _shared(data, predictors, top)
 
 
 @dataclass(frozen=True)
@@ -190,6 +181,7 @@ def kernel(recipe: Recipe, key: Loss, settings: int) -> Kernel:
     loss = key.with_kernel_data(given)
     rho = loss.pointwise((density if recipe.wrap is None else recipe.wrap(density)).bind(None), y)
     parts = split([rho])
-    if not set(parts.leaves) <= {*data, *predictors}:
+    if not set(parts.inputs) <= {*data, *predictors}:
         return Kernel(data, predictors, rho, elementwise=False)
-    return _shared(data, predictors, substitute(parts.tops, dict(zip(parts.inputs, parts.leaves, strict=True)))[0])
+    (top,) = substitute(parts.tops, {vector: leaf for leaf, vector in parts.inputs.items()})
+    return shared_kernel(data, predictors, top)

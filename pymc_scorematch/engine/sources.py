@@ -19,7 +19,7 @@ from pytensor.tensor.math import Sum
 from scipy import sparse
 
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.engine.kernels import Kernel, Recipe, Split, kernel, kernel_of, split
+from pymc_scorematch.engine.kernels import Kernel, Recipe, Split, kernel, shared_kernel, split
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import Piece, Pieces, Slopes, Source, TermData, by_response
 from pymc_scorematch.engine.space import Space
@@ -116,15 +116,14 @@ class _Form(Transient):
 
     def __init__(self, graphs: "TermGraphs", parts: Split, losses: Sequence[Loss], axes: int) -> None:
         self.axes = axes
-        moving = [leaf.dtype.startswith("float") and depends(leaf, *graphs.moving) for leaf in parts.leaves]
-        self.kernels: dict[Loss, Kernel] = {
-            loss: kernel_of(parts, top, moving) for loss, top in zip(losses, parts.tops, strict=True)
-        }
-        ordered = sorted(zip(moving, parts.leaves, strict=True), key=lambda pair: pair[0])
-        self.leaves = [graphs.leaf(leaf) for moves, leaf in ordered if moves]
+        moving = [leaf for leaf in parts.inputs if leaf.dtype.startswith("float") and depends(leaf, *graphs.moving)]
+        fixed = [leaf for leaf in parts.inputs if leaf not in moving]
+        data, predictors = [parts.inputs[leaf] for leaf in fixed], [parts.inputs[leaf] for leaf in moving]
+        self.kernels = {loss: shared_kernel(data, predictors, t) for loss, t in zip(losses, parts.tops, strict=True)}
+        self.leaves = [graphs.leaf(leaf) for leaf in moving]
         self.splits = all(leaf.is_parameter or leaf.function.is_linear for leaf in self.leaves)
         self._stages = [graphs.inputs, [graphs.theta]]
-        self._graphs = graphs.in_theta([leaf for _, leaf in ordered])
+        self._graphs = graphs.in_theta(fixed + moving)
         # Log ratios that are affine in theta cost far less as a product with their Jacobian than as a graph.
         is_linear = all(leaf.reads_response and leaf.function.is_linear for leaf in self.leaves)
         self.is_affine = axes == 2 and is_linear and not any(map(_is_step, dependents(self._graphs, [graphs.theta])))
@@ -168,7 +167,7 @@ class TermGraphs(Transient):
             return dict.fromkeys(losses, form)
         # The kernel would grow with the square of many leaves, so the loss is its own single predictor.
         same = pt.dvector()
-        return {loss: _Form(self, Split([rho], [same], [same]), [loss], 1) for loss, rho in self._rho.items()}
+        return {loss: _Form(self, Split({rho: same}, [same]), [loss], 1) for loss, rho in self._rho.items()}
 
     @cached_property
     def parameters(self) -> list[Function]:
