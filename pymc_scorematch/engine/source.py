@@ -83,10 +83,14 @@ class Piece(NamedTuple):
     inputs: Sequence[np.ndarray]
     predictors: Sequence[Predictor]
 
-    def shifted(self, shifts: Sequence[np.ndarray], order: int, rows: int) -> list[np.ndarray]:
-        """Return the kernel's outputs after each predictor has moved by one of the shifts."""
+    def moved(self, shifts: Sequence[np.ndarray]) -> "Piece":
+        """Return the piece after each predictor has moved by one of the shifts."""
         data = len(self.inputs) - len(shifts)
-        return self.kernel([*self.inputs[:data], *map(np.add, self.inputs[data:], shifts)], order, rows)
+        return self._replace(inputs=[*self.inputs[:data], *map(np.add, self.inputs[data:], shifts)])
+
+    def shifted(self, shifts: Sequence[np.ndarray], order: int, rows: int) -> list[np.ndarray]:
+        """Return the kernel's outputs after such a move."""
+        return self.kernel(self.moved(shifts).inputs, order, rows)
 
     def curvatures(self, outputs: Sequence[np.ndarray]) -> np.ndarray:
         """Arrange the second derivatives among the kernel's outputs, in the shape (rows, predictors, predictors)."""

@@ -19,7 +19,7 @@ from pytensor.tensor.math import Sum
 from scipy import sparse
 
 from pymc_scorematch.densities.base import BaseDensity
-from pymc_scorematch.engine.kernels import Kernel, Recipe, Split, kernel, shared_kernel, split
+from pymc_scorematch.engine.kernels import Recipe, Split, kernel, shared_kernel, split
 from pymc_scorematch.engine.problem import Problem
 from pymc_scorematch.engine.source import Piece, Pieces, Slopes, Source, TermData, by_response
 from pymc_scorematch.engine.space import Space
@@ -198,7 +198,7 @@ class GraphSource(Source):
     _linearised_at: np.ndarray | None = None
     # The Jacobians that no theta and no response changes.
     _constant: dict[_Leaf, list[Predictor]] = field(default_factory=dict)
-    # For each affine form: the latest responses, the kernel's data for them, and its predictors with their offsets.
+    # For each affine form: the latest responses, and what `_at_origin` found for them.
     _affine: dict[_Form, tuple[np.ndarray, list[np.ndarray], list[list[Predictor]]]] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -211,34 +211,16 @@ class GraphSource(Source):
         batches = leaf.function.tangents([*self.data, *term.arrays], theta, directions, value)
         return from_tangents((by_response(batch, 1, axes) for batch in batches), leaf.reads)
 
-    def _affine_pieces(
-        self, form: _Form, kernel: Kernel, term: TermData, theta: np.ndarray
-    ) -> Callable[[Rows], list[Piece]]:
+    def _at_origin(self, form: _Form, term: TermData, size: int) -> tuple[list[np.ndarray], list[list[Predictor]]]:
+        """Return the kernel's inputs at theta = 0 and the predictors' Jacobians, which determine an affine form."""
         known = self._affine.get(form)
         if known is None or known[0] is not term.y:
-            origin = np.zeros(len(theta))
+            origin = np.zeros(size)
             outputs = form.program(*self.data, term.y)(origin)
-            values = [by_response(np.asarray(each), 0, 2) for each in outputs]
-            count = len(values) - len(form.leaves)
-            jacobians = [
-                self._jacobian(leaf, term, origin, 2, at) for leaf, at in zip(form.leaves, outputs[count:], strict=True)
-            ]
-            predictors = [
-                [
-                    replace(each[j % len(each)], offset=at[:, j % at.shape[1]])
-                    for j in range(_count_columns(values, term))
-                ]
-                for each, at in zip(jacobians, values[count:], strict=True)
-            ]
-            known = self._affine[form] = term.y, values[:count], predictors
-        _, data, by_leaf = known
-
-        def piece(rows: Rows, j: int) -> Piece:
-            some = [Predictor(take(p[j].design, rows), p[j].index, take(p[j].offset, rows)) for p in by_leaf]
-            given = [take(value, rows)[:, j % value.shape[1]] for value in data]
-            return Piece(kernel, [*given, *(each.value(theta) for each in some)], some)
-
-        return lambda rows: [piece(rows, j) for j in range(len(by_leaf[0]))]
+            leaves = zip(form.leaves, outputs[-len(form.leaves) :], strict=True)
+            jacobians = [self._jacobian(leaf, term, origin, form.axes, value) for leaf, value in leaves]
+            known = self._affine[form] = term.y, outputs, jacobians
+        return known[1:]
 
     def bind(self, term: TermData, blocks: Sequence[Rows]) -> Pieces:
         own: dict[_Leaf, list[Predictor]] = {}
@@ -256,18 +238,21 @@ class GraphSource(Source):
 
         def at(theta: np.ndarray, loss: Loss, derivatives: bool) -> Callable[[int], list[Piece]]:
             form = self.graphs.forms[loss]
-            if form.is_affine and form.leaves and not term.loss.row_data:
-                pieces = self._affine_pieces(form, form.kernels[loss], term, theta)
-                return lambda block: pieces(blocks[block])
-            axes = form.axes
-            values = [by_response(np.asarray(value), 0, axes) for value in values_in(form)(theta)]
-            jacobians = [jacobian(leaf, theta, axes) for leaf in form.leaves] if derivatives else []
+            is_affine = form.is_affine and form.leaves and not term.loss.row_data
+            if is_affine:
+                outputs, jacobians = self._at_origin(form, term, len(theta))
+            else:
+                outputs = values_in(form)(theta)
+                jacobians = [jacobian(leaf, theta, form.axes) for leaf in form.leaves] if derivatives else []
+            values = [by_response(np.asarray(output), 0, form.axes) for output in outputs]
             columns = _count_columns(values, term)
 
             def piece(rows: Rows, j: int) -> Piece:
                 inputs = [take(value, rows)[:, j % value.shape[1]] for value in values]
-                predictors = [each[j % len(each)] for each in jacobians]
-                return Piece(form.kernels[loss], inputs, [Predictor(take(p.design, rows), p.index) for p in predictors])
+                of_all_rows = [each[j % len(each)] for each in jacobians]
+                predictors = [Predictor(take(each.design, rows), each.index) for each in of_all_rows]
+                found = Piece(form.kernels[loss], inputs, predictors)
+                return found.moved([each.value(theta) for each in predictors]) if is_affine else found
 
             return lambda block: [piece(blocks[block], j) for j in range(columns)]
 
