@@ -26,7 +26,7 @@ from pymc_scorematch.engine.space import Space
 from pymc_scorematch.labels import Layout
 from pymc_scorematch.laws.base import first_reaching
 from pymc_scorematch.losses.zeros import LikelihoodLoss
-from pymc_scorematch.numerics.jacobians import Predictor, Rows, add_patches, cross, dense
+from pymc_scorematch.numerics.jacobians import Predictor, Rows, add_patches, dense, half_products
 
 # Each row is evaluated at ten nodes or more.
 _BLOCK = 2048
@@ -163,12 +163,9 @@ class GroupProblem(LinearProblem):
 
     def blocks(self, theta: np.ndarray, surrogate: bool = False) -> Iterator[Block]:
         """Yield the groups that have a weight, a block at a time, under the loss or its surrogate."""
-
-        def piece(rows: Rows, count: int, found: Sequence[Piece]) -> Piece:
-            return found[0]._replace(predictors=[replace(p, design=dense(p.design)) for p in found[0].predictors])
-
-        pieces = self._each_block(piece, 0, theta, surrogate, 1)
-        return (Block(*members, each) for members, each in zip(self._members, pieces, strict=True))
+        for members, (_, _, (piece,)) in zip(self._members, self.pieces(0, theta, surrogate), strict=True):
+            predictors = [replace(each, design=dense(each.design)) for each in piece.predictors]
+            yield Block(*members, piece._replace(predictors=predictors))
 
     def piece_of(self, y: np.ndarray, rows: np.ndarray, theta: np.ndarray) -> Piece:
         """Return the kernel and its inputs for other responses y in some rows, with every effect at 0."""
@@ -408,14 +405,10 @@ class Marginal:
         found.roughness += np.abs(posterior.mean(second - push**2)).sum()
 
         by_row, z_by_row = rate * mass[:, block.member], z[:, block.member]
-        curvatures = np.zeros((len(block.rows), len(predictors), len(predictors)))
-        found.curvatures.append(curvatures)
-        for (a, b), second in zip(block.piece.kernel.pairs, seconds, strict=True):
-            curvatures[:, a, b] = curvatures[:, b, a] = (by_row * second).sum(axis=0)
-            part = cross(predictors[a], curvatures[:, a, b], predictors[b])
-            add_patches(found.complete, [(predictors[a].index, predictors[b].index, part)])
-            if a != b:
-                add_patches(found.complete, [(predictors[b].index, predictors[a].index, part.T)])
+        expected, half = [(by_row * second).sum(axis=0) for second in seconds], np.zeros_like(found.complete)
+        found.curvatures.append(block.piece.curvatures(expected))
+        add_patches(half, half_products(predictors, expected))
+        found.complete += half + half.T
 
         def derivative(parts: list[np.ndarray]) -> np.ndarray:
             """Carry an equation's weighted derivatives in the predictors to theta."""

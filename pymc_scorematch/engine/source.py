@@ -93,10 +93,10 @@ class Piece(NamedTuple):
         return self.kernel(self.moved(shifts).inputs, order, rows)
 
     def curvatures(self, outputs: Sequence[np.ndarray]) -> np.ndarray:
-        """Arrange the second derivatives among the kernel's outputs, in the shape (rows, predictors, predictors)."""
-        size = len(self.predictors)
+        """Arrange the second derivatives, which end the outputs, in the shape (rows, predictors, predictors)."""
+        size, pairs = len(self.predictors), self.kernel.pairs
         found = np.empty((len(outputs[0]), size, size))
-        for (a, b), second in zip(self.kernel.pairs, outputs[1 + size :], strict=True):
+        for (a, b), second in zip(pairs, outputs[len(outputs) - len(pairs) :], strict=True):
             found[:, a, b] = found[:, b, a] = second
         return found
 

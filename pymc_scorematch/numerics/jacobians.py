@@ -71,7 +71,7 @@ def take(values: Any, rows: Rows) -> Any:
     return values if values.shape[0] == 1 else values[rows]
 
 
-def cross(left: Predictor, weights: np.ndarray, right: Predictor) -> Any:
+def _cross(left: Predictor, weights: np.ndarray, right: Predictor) -> Any:
     """Return left' diag(weights) right."""
     if left.design.shape[0] == 1:
         return left.design[0][:, None] * right.pull(weights)
@@ -91,7 +91,7 @@ def half_products(predictors: Sequence[Predictor], weights: Iterable[np.ndarray]
     for (a, b), each in zip(combinations_with_replacement(range(len(predictors)), 2), weights, strict=True):
         for place, left in enumerate(predictors[a].parts):
             for right in predictors[b].parts[place if a == b else 0 :]:
-                product = cross(left, each, right)
+                product = _cross(left, each, right)
                 patches.append((left.index, right.index, product / 2 if a == b and left is right else product))
     return patches
 
