@@ -19,7 +19,6 @@ from pymc_scorematch.covariance.units import FEW_UNITS, ROWS, Units
 from pymc_scorematch.engine.problem import Problem, TotalLoss
 from pymc_scorematch.errors import DataError
 from pymc_scorematch.graphs import Graph
-from pymc_scorematch.numerics.jacobians import dense
 from pymc_scorematch.numerics.matrices import relative_spectrum
 from pymc_scorematch.term import Statement, model_terms
 
@@ -128,11 +127,7 @@ class Neighbours(Units):
         return totals * np.sqrt(self.variances(np.asarray(totals), self.repeats(problem)) / own)
 
     def meat(self, loss: TotalLoss, theta: np.ndarray) -> np.ndarray:
-        problem, sums = loss.problem, np.zeros((self.graph.shape[0], len(theta)))
-        for term in map(int, np.flatnonzero(loss.rates)):
-            for rows, gradients in problem.row_gradients(term, theta, loss.surrogate):
-                sums[rows] += loss.rates[term] * problem.terms[term].frequencies[rows, None] * dense(gradients)
-        return self._meat_of(sums)
+        return self._meat_of(self._gradients(loss, theta))
 
     def _jackknifed(self, problem: Problem, moves: Iterator[Moves], size: int) -> np.ndarray:
         sums, repeats = np.zeros((self.graph.shape[0], size)), ROWS.repeats(problem)

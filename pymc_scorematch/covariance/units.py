@@ -101,6 +101,17 @@ class Units:
         totals = sum(summing(codes, term.frequencies, len(repeats)) @ each for codes, term, each in parts)
         return totals / np.sqrt(np.where(repeats > 0, repeats, 1))[:, None]
 
+    def _gradients(self, loss: TotalLoss, theta: np.ndarray) -> np.ndarray:
+        """Return the sum of the rows' weighted gradients in each unit, over all of its copies."""
+        problem, codes = loss.problem, self.of_rows(loss.problem)
+        sums = np.zeros((len(self.repeats(problem)), len(theta)))
+        for term in map(int, np.flatnonzero(loss.rates)):
+            for rows, gradients in problem.row_gradients(term, theta, loss.surrogate):
+                present, places = np.unique(codes[term][rows], return_inverse=True)
+                weights = loss.rates[term] * problem.terms[term].frequencies[rows]
+                sums[present] += dense(summing(places, weights) @ gradients)
+        return sums
+
     def meat(self, loss: TotalLoss, theta: np.ndarray) -> np.ndarray:
         """Return K, the sum of the outer products of the units' gradients."""
         problem, found = loss.problem, []
@@ -201,12 +212,7 @@ class Clusters(Units):
         return self.copies
 
     def meat(self, loss: TotalLoss, theta: np.ndarray) -> np.ndarray:
-        sums = np.zeros((len(self.copies), len(theta)))
-        for term in map(int, np.flatnonzero(loss.rates)):
-            for rows, gradients in loss.problem.row_gradients(term, theta, loss.surrogate):
-                present, codes = np.unique(self.codes[term][rows], return_inverse=True)
-                weights = loss.rates[term] * loss.problem.terms[term].frequencies[rows]
-                sums[present] += dense(summing(codes, weights) @ gradients)
+        sums = self._gradients(loss, theta)
         return self.corrected(loss.problem, sums.T @ (sums / np.maximum(self.copies, 1)[:, None]))
 
     def moves(self, problem: Problem, theta: np.ndarray, axes: np.ndarray) -> Iterator[Moves]:
