@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import simplex
 from pytensor import scalar
 from pytensor.graph import Constant, Variable, ancestors, graph_inputs
+from pytensor.graph.traversal import walk
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 
@@ -107,17 +108,12 @@ def trace(
     inner = readers([output], [y])
     (output,) = stabilised([output], keep=[v for v in ancestors([output]) if v not in inner and not _may_merge(v)])
     inner = readers([output], [y])
-    params: dict[TensorVariable, TensorVariable] = {}
-    pending, seen = [output], {y}
-    while pending:
-        variable = pending.pop()
-        if variable in seen or isinstance(variable, Constant):
-            continue
-        seen.add(variable)
-        if variable not in inner and isinstance(variable, TensorVariable):
-            params[variable] = variable.type()
-        elif variable.owner is not None:
-            pending.extend(variable.owner.inputs)
+
+    def is_param(variable: Variable) -> bool:
+        return variable not in inner and isinstance(variable, TensorVariable) and not isinstance(variable, Constant)
+
+    reached = walk([output], lambda v: None if is_param(v) or v.owner is None else v.owner.inputs, bfs=False)
+    params = {variable: variable.type() for variable in reached if is_param(variable)}
     return Template(y, tuple(params.values()), substitute([output], params)[0]), tuple(params)
 
 
