@@ -17,6 +17,7 @@ import numpy as np
 
 from pymc_scorematch.effects.quadrature import ROUGH, RULES, Equations, GroupProblem, Marginal, rough_start
 from pymc_scorematch.engine.problem import Penalised, Ridge
+from pymc_scorematch.engine.space import Space
 from pymc_scorematch.errors import ConvergenceError, UnidentifiedError, listing
 from pymc_scorematch.losses.choice import remedies
 from pymc_scorematch.numerics.matrices import DIGITS, Spectrum, block
@@ -85,15 +86,14 @@ class Solution:
 class _Step:
     """Newton's step for (theta, log w), in the coordinates that no bound holds back."""
 
-    def __init__(self, theta: np.ndarray, here: Equations, lower: np.ndarray, upper: np.ndarray) -> None:
-        low, high = np.append(theta <= lower, False), np.append(theta >= upper, False)
-        self.moving, self.step = np.arange(len(low)), -here.total
+    def __init__(self, theta: np.ndarray, here: Equations, space: Space) -> None:
+        self.moving, self.step = np.arange(len(here.total)), -here.total
         self.scale = np.sqrt(np.abs(np.diag(here.complete))) + 1e-300
         while True:
-            self.moving = self.moving[~((low & (self.step < 0)) | (high & (self.step > 0)))[self.moving]]
+            self.moving = np.setdiff1d(self.moving, np.flatnonzero(space.blocked(theta, self.step[:-1])))
             self._scaled = block(here.jacobian / self.scale / self.scale[:, None], self.moving)
             self.step = self.solve(here.total)
-            if not ((low & (self.step < 0)) | (high & (self.step > 0))).any():
+            if not space.blocked(theta, self.step[:-1]).any():
                 break
         self._hessian, self._complete = here.jacobian[:-1, :-1], here.complete / self.scale / self.scale[:, None]
 
@@ -133,20 +133,19 @@ class _Search:
 
     def step(self, theta: np.ndarray, here: Equations) -> _Step | None:
         with suppress(np.linalg.LinAlgError):
-            step = _Step(theta, here, self.space.lower, self.space.upper)
+            step = _Step(theta, here, self.space)
             return step if step.is_stable else None
         return None
 
     def moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
         self.marginal.rate *= np.exp(step[-1])
-        return np.clip(theta + step[:-1], self.space.lower, self.space.upper)
+        return self.space.clipped(theta + step[:-1])
 
     def _bold(self, theta: np.ndarray, step: _Step) -> tuple[np.ndarray, Equations] | None:
         """Take Newton's step, or a part of it, if the same Jacobian then asks for a shorter one."""
         rate, move = self.marginal.rate, step.step
-        wall = np.where(move[:-1] < 0, self.space.lower, self.space.upper)
-        room = np.where(move[:-1] != 0, (wall - theta) / move[:-1], np.inf).min() * (1 + 1e-12)
-        for length in min(1, room, 0.7 / abs(move[-1])) * np.array([1, 1 / 3, 1 / 9]):
+        _, room = self.space.ahead(theta, move[:-1])
+        for length in min(1, room.min() * (1 + 1e-12), 0.7 / abs(move[-1])) * np.array([1, 1 / 3, 1 / 9]):
             moved = self.moved(theta, length * move)
             there = self.at(moved)
             left = step.solve(there.total * rate / self.marginal.rate)

@@ -128,6 +128,18 @@ class Space(ABC):
         """Mark the coordinates that lie on the edge of the box."""
         return (theta <= self.lower) | (theta >= self.upper)
 
+    def clipped(self, theta: np.ndarray) -> np.ndarray:
+        return np.clip(theta, self.lower, self.upper)
+
+    def blocked(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Mark the coordinates that lie on the edge, and that a step would take beyond it."""
+        return ((theta <= self.lower) & (step < 0)) | ((theta >= self.upper) & (step > 0))
+
+    def ahead(self, theta: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the bound that each coordinate moves towards, and the multiple of the step that reaches it."""
+        wall = np.where(step < 0, self.lower, self.upper)
+        return wall, np.where(step != 0, (wall - theta) / step, np.inf)
+
     def inside(self, theta: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """Move coordinates that lie on the edge a little way in."""
         margin = np.minimum(sd, self.upper - self.lower) / 4

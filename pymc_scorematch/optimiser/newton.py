@@ -128,12 +128,12 @@ class Newton:
                 meat, unit = self._unit(theta, moving, spectrum)
                 # Where one row alone determines a parameter, its meat vanishes only at the minimum itself.
                 if meat is None or Spectrum(block(meat - 1e-3 * unit * here.hessian, moving)).definite:
-                    return Minimum(self._clipped(theta + step), here.hessian, meat, unit)
+                    return Minimum(self.space.clipped(theta + step), here.hessian, meat, unit)
             if meat is None and (not decrement > self.tolerance**2 * unit or count % 8 == 7 or self.kinked):
                 meat, unit = self._unit(theta, moving, spectrum)
             if decrement <= self.tolerance**2 * unit:
                 if spectrum.definite and (self.tolerance > _ROUGH_TOLERANCE or change() < _STEADY):
-                    return Minimum(self._clipped(theta + step), here.hessian, meat, unit)
+                    return Minimum(self.space.clipped(theta + step), here.hessian, meat, unit)
                 drifting += 1
                 if _is_saddle(spectrum):
                     step[moving] += spectrum.vectors[:, 0] / spectrum.scale * np.sqrt(unit)
@@ -166,19 +166,16 @@ class Newton:
         last = change()
         return bool(last < _NEARLY_STEADY and last * np.sqrt(decrement / before) < _LAST_CHANGE * self.tolerance)
 
-    def _clipped(self, theta: np.ndarray) -> np.ndarray:
-        return np.clip(theta, self.space.lower, self.space.upper)
-
     def _corrected(self, theta: np.ndarray, here: Expansion, step: np.ndarray) -> np.ndarray:
         """Add the next step as a sketch predicts it, if that is a small change and stays in the box."""
-        if self.sketch is None or (self._clipped(theta + step) != theta + step).any():
+        if self.sketch is None or (self.space.clipped(theta + step) != theta + step).any():
             return step
         there = Expansion(0.0, *self.sketch.after(theta, step, here))
         if not there.is_finite():
             return step
         second = self._direction(theta + step, there)[2]
         both = step + second
-        is_inside = (self._clipped(theta + both) == theta + both).all()
+        is_inside = (self.space.clipped(theta + both) == theta + both).all()
         return both if is_inside and second @ there.gradient > _SMALL_CORRECTION * (step @ here.gradient) else step
 
     def _unit(self, theta: np.ndarray, moving: np.ndarray, spectrum: Spectrum) -> tuple[np.ndarray | None, float]:
@@ -190,14 +187,13 @@ class Newton:
 
     def _direction(self, theta: np.ndarray, here: Expansion) -> tuple[np.ndarray, Spectrum, np.ndarray]:
         """Return the Newton step in the coordinates that no bound holds back."""
-        low, high = theta <= self.space.lower, theta >= self.space.upper
         moving, step = self.free, -here.gradient
         while True:
-            moving = moving[~((low & (step < 0)) | (high & (step > 0)))[moving]]
+            moving = moving[~self.space.blocked(theta, step)[moving]]
             spectrum, step = Spectrum(block(here.hessian, moving)), np.zeros(len(theta))
             whitener = self._whitener(theta, here, moving, spectrum)
             step[moving] = -whitener @ (whitener.T @ here.gradient[moving])
-            if not ((low & (step < 0)) | (high & (step > 0))).any():
+            if not self.space.blocked(theta, step).any():
                 return moving, spectrum, step
 
     def _whitener(self, theta: np.ndarray, here: Expansion, moving: np.ndarray, spectrum: Spectrum) -> np.ndarray:
@@ -216,8 +212,7 @@ class Newton:
         self, theta: np.ndarray, here: Expansion, step: np.ndarray, near: bool
     ) -> tuple[np.ndarray, Expansion] | None:
         """Move along `step` to a lower value, stopping exactly on a bound if one is in the way."""
-        wall = np.where(step < 0, self.space.lower, self.space.upper)
-        room = np.where(step != 0, (wall - theta) / step, np.inf)
+        wall, room = self.space.ahead(theta, step)
         slope, noise = here.gradient @ step, 1e-14 * abs(here.value)
 
         def point(length: float) -> np.ndarray:
@@ -258,7 +253,7 @@ class Newton:
         for length, axis in product((1.0, -1.0, 0.2, -0.2), spectrum.whitener().T):
             point = theta.copy()
             point[moving] += length * np.sqrt(unit) * axis
-            point = self._clipped(point)
+            point = self.space.clipped(point)
             if -np.inf < self.objective.value(point) < here.value - _SLIGHT * unit:
                 return point, self.objective.expand(point)
         return None
