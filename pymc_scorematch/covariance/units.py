@@ -16,7 +16,7 @@ from pymc_scorematch.arrays import as_labels
 from pymc_scorematch.covariance.jackknife import Jackknife, Moves
 from pymc_scorematch.engine.problem import Expansion, Problem, TotalLoss
 from pymc_scorematch.errors import DataError, describe_rows, listing
-from pymc_scorematch.numerics.jacobians import Predictor, add_patches, dense, outer_products, summing
+from pymc_scorematch.numerics.jacobians import dense, summing
 from pymc_scorematch.numerics.matrices import unit_axes
 
 # A variance cannot be estimated from fewer independent units than this, be they rows, groups or clusters.
@@ -125,8 +125,7 @@ class Units:
             for blocks in zip(*(problem.row_gradients(term, theta, loss.surrogate) for term in terms), strict=True):
                 summed = sum(loss.rates[term] * dense(each) for term, (_, each) in zip(terms, blocks, strict=True))
                 weights = problem.terms[row_set[0]].meat_weights(blocks[0][0])
-                parts = [(Predictor(summed, np.arange(len(theta))), np.ones(np.shape(summed)[0]))]
-                add_patches(half, outer_products(parts, weights, len(theta)))
+                half += np.transpose(summed) @ (summed if weights is None else weights[:, None] * summed) / 2
             found.append(_whole(half, 1))
         return reduce(np.add, found)
 

@@ -235,17 +235,17 @@ class Problem(Transient):
         work: Callable[[Rows, int, Sequence[Piece]], Result],
         term: int,
         theta: np.ndarray,
-        surrogate: bool,
-        order: int,
+        surrogate: bool = False,
+        jacobians: bool = True,
     ) -> Iterator[Result]:
         """Yield `work(rows, their number, their pieces)` for each block in turn."""
         blocks, bound = self._bound[term]
-        pieces = bound(self.basis.natural(theta), self._loss(term, surrogate), order > 0)
+        pieces = bound(self.basis.natural(theta), self._loss(term, surrogate), jacobians)
         numbers = range(len(self.terms[term].y))
 
         def run(block: int) -> Result:
             rows, found = blocks[block], pieces(block)
-            if order and self.basis.matrix is not None:
+            if jacobians and self.basis.matrix is not None:
                 found = [piece._replace(predictors=[*map(self.basis.rebased, piece.predictors)]) for piece in found]
             return work(rows, len(numbers[rows] if isinstance(rows, slice) else rows), found)
 
@@ -255,7 +255,7 @@ class Problem(Transient):
         self, term: int, theta: np.ndarray, surrogate: bool = False
     ) -> Iterator[tuple[Rows, int, Sequence[Piece]]]:
         """Yield each block's rows, their number, and its pieces with their predictors."""
-        return self._each_block(lambda *block: block, term, theta, surrogate, 1)
+        return self._each_block(lambda *block: block, term, theta, surrogate)
 
     def designs(self, term: int, theta: np.ndarray) -> Iterator[tuple[Rows, int, list[Predictor]]]:
         """Yield each block's rows, their number, and all its predictors."""
@@ -284,7 +284,7 @@ class Problem(Transient):
             return rows, sum(piece.kernel(piece.inputs, 0, count)[0] for piece in pieces)
 
         try:
-            yield from self._each_block(work, term, theta, surrogate, 0)
+            yield from self._each_block(work, term, theta, surrogate, jacobians=False)
         except UNDEFINED:
             yield slice(None), np.inf
 
@@ -326,7 +326,7 @@ class Problem(Transient):
 
         (value, gradient, hessian), slopes = Expansion.constant(0.0, len(theta)), []
         try:
-            for rows, found, patches in self._each_block(work, term, theta, surrogate, 2):
+            for rows, found, patches in self._each_block(work, term, theta, surrogate):
                 for sums in found:
                     value += sums.add_to(gradient, hessian)
                 if half is not None:
@@ -346,7 +346,7 @@ class Problem(Transient):
             parts = _slopes(pieces, count)
             return rows, row_gradients(parts, len(theta)) if parts else np.zeros((count, len(theta)))
 
-        return self._each_block(work, term, theta, surrogate, 1)
+        return self._each_block(work, term, theta, surrogate)
 
     def add_outer_products(self, half: np.ndarray, term: int, theta: np.ndarray, surrogate: bool) -> None:
         """Add to `half` such that half + half' gains the meat of a term's rows."""
@@ -354,7 +354,7 @@ class Problem(Transient):
         def work(rows: Rows, count: int, pieces: Sequence[Piece]) -> list[Patch]:
             return outer_products(_slopes(pieces, count), self.terms[term].meat_weights(rows), len(theta))
 
-        for patches in self._each_block(work, term, theta, surrogate, 1):
+        for patches in self._each_block(work, term, theta, surrogate):
             add_patches(half, patches)
 
     def row_expansions(self, term: int, theta: np.ndarray) -> Iterator[tuple[Any, list[tuple[Any, ...]]]]:
@@ -367,7 +367,7 @@ class Problem(Transient):
             outputs = piece.kernel(piece.inputs, 2, count)
             return piece.predictors, np.column_stack(outputs[1 : 1 + len(piece.predictors)]), piece.curvatures(outputs)
 
-        return self._each_block(lambda r, n, pieces: (r, [expansion(p, n) for p in pieces]), term, theta, False, 2)
+        return self._each_block(lambda r, n, pieces: (r, [expansion(p, n) for p in pieces]), term, theta)
 
     def density(self, term: int, theta: np.ndarray) -> BaseDensity:
         """Return a term's density with numeric parameters."""
