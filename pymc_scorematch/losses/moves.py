@@ -71,15 +71,17 @@ class MovesLoss(Loss):
 
     def _by_coordinate(self, density: BaseDensity, y: TensorVariable) -> TensorVariable:
         y = density.support.canonical(y)
-        total = np.float64(self._constant)
-        for move in density.support.all_moves(y, self.steps):
+        moves = density.support.all_moves(y, self.steps)
+        total = np.float64(len(moves) * self._constant)
+        for move in moves:
             penalty = self._penalty(density.log_ratio_of(move, y))
             inside = move.inside.T if move.step is None else move.inside
             total = total + (pt.cast(inside, "float64") * penalty if move.can_leave else penalty)
         return total
 
     @property
-    def _constant(self) -> int:
+    def _constant(self) -> float:
+        """What each move adds to the loss, whether or not it stays inside."""
         return 0
 
     def _penalty(self, r: TensorVariable) -> TensorVariable:
@@ -136,9 +138,9 @@ class DiscreteLoss(MovesLoss):
         object.__setattr__(self, "steps", tuple(sorted(steps.tolist())))
 
     @property
-    def _constant(self) -> int:
-        """a^2 + b^2 - 2a = (1 - a)^2 + b^2 - 1, for each step."""
-        return -len(self.steps) if self.rule == "brier" else 0
+    def _constant(self) -> float:
+        """a^2 + b^2 - 2a = (1 - a)^2 + b^2 - 1, and the move up and the move down share that 1."""
+        return -0.5 if self.rule == "brier" else 0
 
     @property
     def smoother(self) -> "DiscreteLoss":
