@@ -158,6 +158,7 @@ class Support(ABC):
     """
 
     discrete: bool = False
+    diameter: float = np.inf
     examples: Any = None
     multivariate: ClassVar[bool] = False
     # Whether an average of responses means anything, as that of angles does not.
@@ -275,11 +276,6 @@ class Support(ABC):
     def shape(self) -> tuple[int, ...]:
         """What `tensors` imply of the response's shape."""
         return ()
-
-    @property
-    def diameter(self) -> float:
-        """The largest size of a move that can stay inside."""
-        return np.inf
 
     def holds(self, y: np.ndarray) -> np.ndarray:
         """Return `contains` for an array."""

@@ -80,7 +80,7 @@ class Box(Flow):
         return self.limits()[0].shape
 
     @property
-    def diameter(self) -> float:
+    def diameter(self) -> float:  # type: ignore[override]
         lower, upper = self.limits()
         return (upper - lower).max()
 

@@ -338,7 +338,7 @@ class Columns(Flow):
         return (len(self._parts),)
 
     @property
-    def diameter(self) -> float:
+    def diameter(self) -> float:  # type: ignore[override]
         return max(part.diameter for part in self._parts)
 
     def contains(self, y: TensorVariable) -> TensorVariable:

@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_scorematch as pms
+from tests.support import value
 
 RANKINGS = np.array(list(permutations(range(4))), dtype=float)
 
@@ -64,6 +65,33 @@ def test_a_distance_that_reads_every_coordinate_gives_a_valid_weight():
     assert (abs(table["estimate"] - truth) < 3 * table["se"]).all()
     assert (table["se"] < 0.03).all()
     assert np.isfinite(pms.bootstrap(fit, 3, kind="rows", random_seed=0, progressbar=False).summary()).all(axis=None)
+
+
+class Cycle(pms.Support):
+    discrete = True
+
+    def __init__(self, length):
+        self.length, self.diameter = length, length // 2
+
+    def contains(self, y):
+        return (y >= 0) & (y < self.length)
+
+    def moves(self, y, size):
+        return [pms.Move((y + step) % self.length) for step in (size, -size)]
+
+
+def test_a_diameter_that_is_set_on_the_instance_limits_the_moves():
+    with pm.Model():
+        density = pms.Density(lambda y, a: a * pt.cos(y), pm.Flat("a"), support=Cycle(6))
+        pms.score_matching("y", density, observed=np.arange(60) % 6, loss="efficient")
+        assert pms.fit_map().losses["y"].steps == (1, 2)
+
+
+@pytest.mark.parametrize("rule", ["brier", "log"])
+def test_far_from_its_seam_a_cycle_has_the_loss_of_the_integers(rule):
+    loss, y = pms.DiscreteLoss(rule, (1, 2, 4)), [7.0, 12.0]
+    densities = (pms.Density(lambda y: -((y - 9) ** 2) / 20, support=each) for each in (Cycle(24), pms.Integers()))
+    np.testing.assert_allclose(*(value(pms.pointwise_loss(density, y, loss)) for density in densities))
 
 
 def test_rows_outside_are_named():
