@@ -31,6 +31,7 @@ from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.losses.robust import RobustLoss
 from pymc_scorematch.losses.zeros import LikelihoodLoss, ZeroApartLoss
 from pymc_scorematch.networks.comparison import NetworkTest
+from pymc_scorematch.predictors.priors import EntriesRV
 from pymc_scorematch.supports.base import Flow
 from pymc_scorematch.supports.box import Box, MixedBox
 from pymc_scorematch.supports.shapes import Membership
@@ -48,6 +49,7 @@ _HELD = (
     Box,
     Calibration,
     Clusters,
+    EntriesRV,
     Graph,
     Neighbours,
     Site,

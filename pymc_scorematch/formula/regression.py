@@ -12,6 +12,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.graph import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_scorematch.arrays import as_floats, check_weight_type
@@ -381,7 +382,7 @@ class Regression(Interpretation):
     def _effects(self) -> tuple[list[str] | None, pm.Model | None]:
         """The `effects` and the `reference` of a `Statement`. Only a prior made of other variables leaves a doubt."""
         model, priors = self._own_model, self._by_variable
-        roots = {rv.name for rv in model.free_RVs if not unknowns(rv.owner.inputs)}
+        roots = {rv.name for rv in model.free_RVs if set(model.free_RVs).isdisjoint(ancestors(rv.owner.inputs))}
         if set(priors) <= roots:
             return [each.standard for each in self._grouped.effects] if self._grouped else [], None
         reference = self._build({name: prior for name, prior in priors.items() if name in roots}, *self._completed)

@@ -1,6 +1,6 @@
 """Weakly informative default priors, scaled to the data, and the user's replacements for them."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
+from pymc.distributions.distribution import SymbolicRandomVariable, support_point
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
@@ -119,7 +119,8 @@ def _create(name: str, prior: Any, default: Any, dims: tuple[str, ...] | None) -
     shape = [len(model.coords[dim]) for dim in dims or ()]
     if isinstance(prior, ByEntry):
         whole = default.func.dist(**default.keywords) if prior.whole is None else prior.whole
-        return _Entries([(name, list(range(shape[-1])), whole), *prior.entries], shape).create(name, dims)
+        joined, transform = _by_entries([(name, list(range(shape[-1])), whole), *prior.entries], shape)
+        return model.register_rv(joined, name, dims=dims, default_transform=transform)
     if isinstance(prior, Variable):
         return model.register_rv(_resized(name, prior, shape), name, dims=dims)
     if not callable(prior):
@@ -130,58 +131,66 @@ def _create(name: str, prior: Any, default: Any, dims: tuple[str, ...] | None) -
     return prior(name, dims=dims)
 
 
-class _Entries:
-    """Independent priors of different kinds along a variable's last axis. It stays one free variable."""
+class EntriesRV(SymbolicRandomVariable):
+    """The operation behind `Entries`. Its inputs are each prior's places, and then the priors."""
 
-    def __init__(self, entries: list[tuple[str, list[int], Any]], shape: list[int]) -> None:
-        for label, _, prior in entries:
-            if not isinstance(prior, Variable) or prior.owner.op.ndim_supp or not prior.dtype.startswith("float"):
-                raise TypeError(
-                    f"Where terms or coefficients have priors of their own, that of {label!r} must be a continuous "
-                    f"distribution of single numbers, such as pm.Normal.dist(0, 1); got {prior!r}."
-                )
-        self._entries, self._shape = entries, shape
+    _print_name = ("Entries", "\\operatorname{Entries}")
 
-    def _joined(self, of_part: Callable[[list[int], TensorVariable], Any]) -> TensorVariable:
-        """Fill the variable's shape with a function of each prior, in its places."""
-        joined = pt.zeros(self._shape)
-        for label, places, prior in self._entries:
-            part = _resized(label, prior, [*self._shape[:-1], len(places)])
-            joined = pt.set_subtensor(joined[..., places], of_part(places, part))
-        return joined
 
-    def _logp(self, value: TensorVariable) -> TensorVariable:
-        prevailing = {place: places for _, places, _ in self._entries for place in places}
+def _joined(inputs: Sequence[Any], of_part: Callable[[int, TensorVariable], Any]) -> TensorVariable:
+    """Fill a variable with a function of each prior and its number, in that prior's places. The first has them all."""
+    places, parts = inputs[: len(inputs) // 2], inputs[len(inputs) // 2 :]
+    joined = pt.zeros(parts[0].type.shape)
+    for number, part in enumerate(parts):
+        joined = pt.set_subtensor(joined[..., places[number]], of_part(number, part))
+    return joined
 
-        def of_part(places: list[int], part: TensorVariable) -> TensorVariable:
+
+class Entries(pm.Continuous):
+    """Independent priors of different kinds along the last axis of one free variable. Later ones prevail.
+
+    A `pm.CustomDist` cannot serve, since it loses its log density when a pickle is opened in another process.
+    """
+
+    rv_type = EntriesRV
+
+    def logp(value: TensorVariable, *inputs: Any) -> TensorVariable:
+        (prevailing,) = evaluate([_joined(inputs, lambda number, _: number)])
+
+        def of_part(number: int, part: TensorVariable) -> TensorVariable:
             # Where a later prior prevails, the value may lie outside this one's range, and would spoil the gradient.
             (inside,) = evaluate([support_point(part)])
-            prevails = np.array([prevailing[place] is places for place in places])
-            return pm.logp(part, pt.switch(prevails, value[..., places], inside))
+            places = inputs[number].data
+            return pm.logp(part, pt.switch(prevailing[..., places] == number, value[..., places], inside))
 
-        return self._joined(of_part)
+        return _joined(inputs, of_part)
 
-    def _bound(self, side: int, far: float) -> np.ndarray:
-        def of_part(_: list[int], part: TensorVariable) -> Any:
-            bound = natural_bounds(part)[side]
-            return far if bound is None else bound
+    def support_point(rv: TensorVariable, *inputs: Any) -> TensorVariable:
+        return _joined(inputs, lambda _, part: support_point(part))
 
-        return evaluate([self._joined(of_part)])[0]
 
-    def create(self, name: str, dims: tuple[str, ...] | None) -> TensorVariable:
-        (start,) = evaluate([self._joined(lambda _, part: support_point(part))])
-        lower, upper = self._bound(0, -np.inf), self._bound(1, np.inf)
-        bounds = pt.constant(lower), pt.constant(upper)
-        transform = (
-            pm.distributions.transforms.Interval(bounds_fn=lambda *_: bounds)
-            if np.isfinite([lower, upper]).any()
-            else None
-        )
-        return pm.CustomDist(
-            name,
-            dist=lambda size: self._joined(lambda _, part: part),
-            logp=self._logp,
-            support_point=lambda rv, size: pt.constant(start),
-            default_transform=transform,
-            dims=dims,
-        )
+def _by_entries(entries: list[tuple[str, list[int], Any]], shape: list[int]) -> tuple[TensorVariable, Any]:
+    """Return the distribution of some labelled priors with their places, and the transform to its range."""
+    for label, _, prior in entries:
+        if not isinstance(prior, Variable) or prior.owner.op.ndim_supp or not prior.dtype.startswith("float"):
+            raise TypeError(
+                f"Where terms or coefficients have priors of their own, that of {label!r} must be a continuous "
+                f"distribution of single numbers, such as pm.Normal.dist(0, 1); got {prior!r}."
+            )
+    inputs = [pt.constant(np.array(places)) for _, places, _ in entries]
+    inputs += [_resized(label, prior, [*shape[:-1], len(places)]) for label, places, prior in entries]
+    stand_ins = [each.type() for each in inputs]
+    operation = EntriesRV(stand_ins, [_joined(stand_ins, lambda _, part: part)], ndim_supp=0)
+
+    def bound(side: int, far: float) -> np.ndarray:
+        def of_part(_: int, part: TensorVariable) -> Any:
+            found = natural_bounds(part)[side]
+            return far if found is None else found
+
+        return evaluate([_joined(inputs, of_part)])[0]
+
+    lower, upper = bound(0, -np.inf), bound(1, np.inf)
+    if not np.isfinite([lower, upper]).any():
+        return operation(*inputs), None
+    bounds = pt.constant(lower), pt.constant(upper)
+    return operation(*inputs), pm.distributions.transforms.Interval(bounds_fn=lambda *_: bounds)

@@ -1,3 +1,7 @@
+import subprocess
+import sys
+
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -6,7 +10,7 @@ from scipy import stats
 
 import pymc_scorematch as pms
 from pymc_scorematch.errors import gathered
-from tests.support import assert_same_fit, count_frame, value
+from tests.support import ROOT, assert_same_fit, count_frame, value
 
 DATA = count_frame(120).assign(arm=pd.Series(list("abcd") * 30))
 
@@ -32,6 +36,25 @@ def test_normal_priors_by_name_are_the_same_vector_of_priors():
     whole = {"beta": pm.Normal.dist([0, 0, 1, 1, 1], [3, 3, 0.1, 0.1, 0.1]), "gamma": pm.Normal.dist([0, 1], [3, 0.1])}
     with gathered(quietly=True):
         assert_same_fit(*(regression(priors, dispersion="~ x").fit() for priors in (by_name, whole)))
+
+
+@pytest.mark.slow
+def test_a_stored_model_keeps_its_priors_in_another_process():
+    model = regression({"x": pm.HalfNormal.dist(0.01), "arm": pm.Normal.dist(1, 0.1)}).model
+    program = (
+        "import pickle, sys, pymc_scorematch as pms; "
+        "print(*pms.fit_map(pickle.load(sys.stdin.buffer)).summary()['estimate'])"
+    )
+    packed = cloudpickle.dumps(model)
+    printed = subprocess.run([sys.executable, "-c", program], input=packed, cwd=ROOT, capture_output=True, check=True)
+    with gathered(quietly=True):
+        np.testing.assert_allclose(np.array(printed.stdout.split(), float), pms.fit_map(model).summary()["estimate"])
+
+
+def test_a_mixture_serves_as_the_prior_of_a_coefficient():
+    mixture, plain = pm.NormalMixture.dist([0.5, 0.5], [1, 1], [0.1, 0.1]), pm.Normal.dist(1, 0.1)
+    with gathered(quietly=True):
+        assert_same_fit(regression({"x": mixture}).fit(), regression({"x": plain}).fit())
 
 
 def test_the_other_coefficients_keep_their_default():
