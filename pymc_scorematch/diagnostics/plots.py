@@ -137,7 +137,7 @@ def _rows_along(rows: Rows, column: str, at: Mapping[str, Any]) -> tuple[pd.Data
     Also return the typical values at which the other columns are held, and whether the covariate has values between
     its observed ones.
     """
-    covariates = list(dict.fromkeys(name for design in rows.designs for name in design.columns))
+    covariates = rows.covariate_names
     for name, known in ((column, covariates), *((name, list(rows.frame)) for name in at)):
         if name not in known:
             raise ValueError(f"{name!r} is not a covariate of this regression. {suggestion(name, known)}")
@@ -242,7 +242,7 @@ def plot_mean(
 
 def regression_of(result: Any, model: Any) -> Regression | None:
     """Return the regression that a result came from, if there is one."""
-    known = model if isinstance(model, Regression) else getattr(result, "_origin", None)
+    known = result._source.origin if isinstance(result, Fit) and not isinstance(model, Regression) else model
     return known._source_of(result) if isinstance(known, Regression) else None
 
 

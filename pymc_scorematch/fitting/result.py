@@ -41,7 +41,7 @@ from pymc_scorematch.fitting.hypotheses import (
 from pymc_scorematch.labels import Layout, flatten
 from pymc_scorematch.losses.base import Loss
 from pymc_scorematch.numerics.matrices import Spectrum
-from pymc_scorematch.storage.source import Origin, pack, unpack, unpack_source
+from pymc_scorematch.storage.source import Making, Origin, pack, unpack, unpack_format_1
 
 _SHOWN = 10
 
@@ -175,7 +175,7 @@ class Fit:
             "covariance_note": covariance_note,
             "attrs": dict(attrs),
         }
-        self.__dict__.update(_record=record, _source=(problem, settings), _origin=origin)
+        self.__dict__.update(_record=record, _source=Making(problem, settings, origin))
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError("A Fit cannot be changed.")
@@ -198,29 +198,28 @@ class Fit:
 
     _has_row_gradients = True
     _record: dict[str, Any]
-    _origin: Origin
 
     def _keep(self, findings: Sequence[Finding]) -> None:
         """Record what was found on the way to this fit, after what was found when its terms were built."""
-        found = list(dict.fromkeys([*self._source[0].findings, *findings]))
+        found = list(dict.fromkeys([*self._source.problem.findings, *findings]))
         self._record["findings"] = [(finding.kind, finding.message) for finding in found]
         self._record["notes"] += as_notes(found)
 
     @cached_property
     def _packed_source(self) -> bytes:
-        return pack(self._origin, self._source[1])
+        return pack(self._source)
 
     @cached_property
-    def _source(self) -> tuple[Problem, Settings]:
+    def _source(self) -> Making:
         try:
-            read = unpack_source if self._record["format"] == 1 else unpack
-            problem, settings = read(self._packed_source)
+            read = unpack_format_1 if self._record["format"] == 1 else unpack
+            problem, settings, origin = read(self._packed_source)
         except Exception as error:
             raise RuntimeError(
                 "The model stored in this fit cannot be loaded with these versions of Python and PyMC. Its estimates, "
                 "summary and tests still work; for anything else, fit again or use the environment that stored it."
             ) from error
-        return problem.conditioned(None if settings.roles is None else settings.roles.shared), settings
+        return Making(problem.conditioned(None if settings.roles is None else settings.roles.shared), settings, origin)
 
     @cached_property
     def _layout(self) -> Layout:
@@ -237,7 +236,7 @@ class Fit:
         return np.concatenate([np.hypot(np.linalg.norm(self._root([n]), axis=1), self._own_sd(n)) for n in names])
 
     def _draws_at(self, thetas: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        return self._source[0].in_basis(Basis()).space.stacked_variables(thetas)
+        return self._source.problem.in_basis(Basis()).space.stacked_variables(thetas)
 
     def _fitted_density(self, term: int, rng: np.random.Generator) -> BaseDensity:
         problem, _, theta = source_of(self)
@@ -298,7 +297,7 @@ class Fit:
     @property
     def losses(self) -> dict[str, Loss]:
         """Each term's loss with its defaults filled in, ready to be passed back as ``loss=``."""
-        return {term.name: term.loss.with_row_data([]) for term in self._source[0].terms}
+        return {term.name: term.loss.with_row_data([]) for term in self._source.problem.terms}
 
     @property
     def calibration(self) -> str | None:
@@ -486,7 +485,7 @@ class Fit:
         """
         check_count("draws", draws)
         check_count("chains", chains)
-        problem, rng = self._source[0].in_basis(Basis()), np.random.default_rng(random_seed)
+        problem, rng = self._source.problem.in_basis(Basis()), np.random.default_rng(random_seed)
         thetas = problem.space.normal_draws(self._record["theta"], self._record["theta_root"], chains * draws, rng)
         values = {n: v.reshape(chains, draws, *v.shape[1:]) for n, v in self._draws_at(thetas, rng).items()}
         posterior = self._layout.as_in_pymc().dataset(values, chain=range(chains), draw=range(draws))
@@ -499,5 +498,5 @@ def source_of(fit: Fit) -> tuple[Problem, Settings, np.ndarray]:
     """Return what a fit was made from, and its theta in the problem's working coordinates."""
     if not isinstance(fit, Fit):
         raise TypeError(f"Expected a Fit, from fit_map or Regression.fit; got {type(fit).__name__}.")
-    problem, settings = fit._source
+    problem, settings, _ = fit._source
     return problem, settings, problem.basis.working(fit._record["theta"])

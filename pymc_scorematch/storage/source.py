@@ -10,7 +10,7 @@ import io
 import pickle
 from dataclasses import asdict, dataclass
 from importlib import import_module
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import cloudpickle
 import numpy as np
@@ -59,15 +59,24 @@ class ModelOrigin:
         return ModelProblem(self.model)
 
 
-def pack(origin: Origin, settings: Settings) -> bytes:
+class Making(NamedTuple):
+    """What a fit was made from. Format 1 kept no `origin`."""
+
+    problem: Problem
+    settings: Settings
+    origin: Origin | None = None
+
+
+def pack(making: Making) -> bytes:
     """Return the `source` of a stored fit."""
+    _, settings, origin = making
     made_from = vars(origin) if isinstance(origin, ModelOrigin) else {"regression": origin}
     given = asdict(settings)
     given["clusters"] = given.pop("units") or None
     return cloudpickle.dumps({**made_from, "settings": given})
 
 
-def unpack(packed: bytes) -> tuple[Problem, Settings]:
+def unpack(packed: bytes) -> Making:
     """Undo `pack`."""
     # The user saw these when the model was first built.
     with gathered(quietly=True):
@@ -78,7 +87,7 @@ def unpack(packed: bytes) -> tuple[Problem, Settings]:
         roles = Roles(**given["roles"]) if given["roles"] else None
         settings = Settings(given["use_prior"], given["calibration"], given["cov_type"], units, roles)
         origin = stored["regression"] if "regression" in stored else ModelOrigin(stored["model"], stored["data"])
-        return origin._problem(settings.use_prior), settings
+        return Making(origin._problem(settings.use_prior), settings, origin)
 
 
 class _Record:
@@ -142,12 +151,12 @@ def _from_model(old: Any, terms: list[TermData]) -> Problem:
     return Problem(space, terms, sources, old.reads, penalties)
 
 
-def unpack_source(packed: bytes) -> tuple[Problem, Settings]:
-    """Return the problem and the settings in a stored fit's `source`."""
+def unpack_format_1(packed: bytes) -> Making:
+    """Read the `source` of a fit that was stored in format 1."""
     old, given = _Reader(io.BytesIO(packed)).load()
     terms = [TermData(**vars(term)) for term in old.terms]
     units = Clusters(**vars(given.clusters)) if given.clusters else ROWS
     # The user saw these when the model was first built.
     with gathered(quietly=True):
         problem = _from_formula(old, terms[0]) if hasattr(old, "_nodes") else _from_model(old, terms)
-    return problem, Settings(given.use_prior, given.calibration, given.cov_type, units)
+    return Making(problem, Settings(given.use_prior, given.calibration, given.cov_type, units))

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from unittest import mock
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pytensor
@@ -31,6 +32,7 @@ from tests.invariants.outcomes import (
     attempt,
     distance,
     gist,
+    numbers,
 )
 from tests.invariants.verbs import PRIORS, VERBS, fit_of_model, predict
 
@@ -93,6 +95,18 @@ def renumbering_the_sites_changes_nothing(case, verb, rng):
     table = pd.DataFrame(chain(data).toarray(), data.index, data.index).sample(frac=1, random_state=rng)
     other = replace(case, data=data.sample(frac=1, random_state=rng), model_changes=((key, table),))
     assert_same(case, other, verb)
+
+
+def storing_changes_nothing(case, verb, rng):
+    if attempt(lambda: case.fit).refusal:
+        return
+    loaded = replace(case)
+    for name in ("regression", "fit"):
+        vars(loaded)[name] = attempt(cloudpickle.loads, cloudpickle.dumps(getattr(case, name))).result
+    first, second = attempt(verb.call, case), attempt(verb.call, loaded)
+    one, other = numbers(first.result), numbers(second.result)
+    if first.messages != second.messages or one.shape != other.shape or not np.allclose(one, other, equal_nan=True):
+        raise Broken(f"A stored fit gives\n{second}\n\nwhere the fit itself gives\n{first}")
 
 
 def last_digits_change_nothing(case, verb, rng):
@@ -374,6 +388,7 @@ RULES = {
     a_frequency_is_so_many_rows: EXACT,
     order_and_blocks_change_nothing: EXACT,
     renumbering_the_sites_changes_nothing: ["fit", "wald_test", "compare"],
+    storing_changes_nothing: [name for name, verb in VERBS.items() if not verb.is_slow],
     last_digits_change_nothing: EXACT,
     units_move_only_what_they_should: [name for name in EXACT if not VERBS[name].has_coefficients],
     options_are_honoured_or_refused: list(VERBS),

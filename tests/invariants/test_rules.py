@@ -6,6 +6,7 @@ from tests.invariants.trials import Trial, one_round
 
 # Each of these reaches a guard that no other test does.
 RARE = [
+    Trial("storing_changes_nothing", "poisson", ("dropped rows",), "dependence_test", 1),
     Trial(
         "a_frequency_is_so_many_rows",
         "von_mises",

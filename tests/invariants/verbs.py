@@ -45,7 +45,7 @@ THREADS = {"executor": PerKind(lambda kind: ThreadPoolExecutor(1))}
 BETA = {"var_names": "beta"}
 TERM, MODEL = {"term": "y"}, {"model": None}
 OVER_ROWS = {"new_data": None, "offset": [1.0, 2.0, 3.0], "draws": 100, **SEED, **BAR}
-CHECKS = pms.pit, pms.quantile_residuals, pms.dispersion_test, pms.plot_pit, pms.plot_residuals, pms.plot_rootogram
+CHECKS = pms.pit, pms.quantile_residuals, pms.plot_pit, pms.plot_residuals, pms.plot_rootogram
 PRIORS = ("priors", "priors by name", "priors, one rate", "priors, no rate")
 
 
@@ -374,9 +374,14 @@ VERBS = {
         pms.sample_prior_predictive, prior_predictive, {"draws": 1, **SEED}, BAR, MODEL, sees=(), is_slow=True
     ),
     **{
-        f"{function.__name__} of a posterior": Verb(function, on_posterior(function), accepts=MODEL, sees=())
+        f"{function.__name__} of a posterior": Verb(
+            function, on_posterior(function, random_seed=0), accepts=MODEL, sees=()
+        )
         for function in CHECKS
     },
+    "dispersion_test of a posterior": Verb(
+        pms.dispersion_test, on_posterior(pms.dispersion_test), accepts=MODEL, sees=()
+    ),
     **{
         function.__name__: Verb(function, on_fit(function, random_seed=0), keeps=TERM, accepts=SEED, sees=ESTIMATE)
         for function in (pms.pit, pms.quantile_residuals)
