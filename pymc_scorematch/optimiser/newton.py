@@ -214,6 +214,8 @@ class Newton:
         """Move along `step` to a lower value, stopping exactly on a bound if one is in the way."""
         wall, room = self.space.ahead(theta, step)
         slope, noise = here.gradient @ step, 1e-14 * abs(here.value)
+        # From a saddle it is the curvature, and not the slope, that promises a fall.
+        least_fall = self.least_fall if step @ here.hessian @ step >= 0 else 0.0
 
         def point(length: float) -> np.ndarray:
             return np.where(room <= length, wall, theta + length * step)
@@ -242,7 +244,7 @@ class Newton:
             if self._setbacks > _MOST_SETBACKS:
                 break
             length /= 2 if attempt < _HALVINGS else 8
-            if abs(slope) * length < self.least_fall or np.array_equal(point(length), theta):
+            if abs(slope) * length < least_fall or np.array_equal(point(length), theta):
                 break
         return None
 

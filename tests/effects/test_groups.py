@@ -217,6 +217,18 @@ def test_an_sd_of_zero_leaves_the_plain_fit():
 
 
 @pytest.mark.slow
+def test_a_search_that_lands_on_an_sd_of_zero_leaves_it_for_a_small_one():
+    # The loss of these counts has a saddle at an sd of 0.
+    data = pd.read_csv(Path(__file__).parent.parent / "data" / "small_group_sd.csv")
+    fit, exact = (
+        fitted(data, "y ~ treated + baseline + (1 | g)", "negative_binomial", loss=loss).summary()
+        for loss in ("efficient", "likelihood")
+    )
+    assert fit.loc["sd_g", "estimate"] > 0.01
+    assert (abs(fit["estimate"] - exact["estimate"]) < exact["se"]).all()
+
+
+@pytest.mark.slow
 def test_thin_evidence_brings_a_warning():
     with finds("few groups", naming="5 groups"):
         fitted(counts(5, 20))
