@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymc_scorematch.diagnostics.plots import axes_or_new, plain_legend
+from pymc_scorematch.diagnostics.plots import axes_or_new, plain_legend, title_with
 from pymc_scorematch.errors import check_choice, listing, suggestion
 from pymc_scorematch.networks.evidence import VERDICTS, Network
 
@@ -312,5 +312,5 @@ def plot_centrality(table: Network | pd.DataFrame, measure: str = "strength", *,
     ax.axvline(0, color="0.8", linewidth=0.8, zorder=0)
     ax.set_yticks(range(len(rows)), rows.index, parse_math=False)
     ax.set_xlabel(measure.replace("_", " ").capitalize())
-    ax.set_title("\n".join(table.attrs.get("notes", ())), loc="left", fontsize="small", parse_math=False)
+    title_with(ax, table.attrs.get("notes", ()))
     return ax

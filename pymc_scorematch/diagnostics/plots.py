@@ -42,6 +42,11 @@ def axes_or_new(ax: Axes | None, height: float = 4.2) -> Axes:
     return plt.subplots(figsize=(6.4, height), layout="constrained")[1]
 
 
+def title_with(ax: Axes, notes: Sequence[str]) -> None:
+    """Put some notes above the axes, in lines that fit the figure."""
+    ax.set_title("\n".join(fill(note, 90) for note in notes), loc="left", fontsize="small", parse_math=False)
+
+
 def plain_legend(ax: Axes, *entries: Any, **options: Any) -> None:
     """Add a legend without a frame. A dollar sign in a label is not taken for mathematics."""
     for text in ax.legend(*entries, frameon=False, **options).get_texts():
@@ -229,7 +234,7 @@ def plot_mean(
         band = ax.fill_between if smooth else ax.vlines
         band(across, lower, upper, color=line.get_color(), alpha=0.2 if smooth else 1, linewidth=0 if smooth else 1.5)
     title = [f"Held at {', '.join(_spelt(held))}"] * bool(held) + [note for note in notes if note.startswith("Group")]
-    ax.set_title("\n".join(fill(line, 90) for line in title), loc="left", fontsize="small", parse_math=False)
+    title_with(ax, title)
     if not smooth:
         ax.set_xticks(x, list(map(str, rows[column])), parse_math=False)
         ax.set_xlim(-0.5, len(x) - 0.5)

@@ -358,7 +358,7 @@ def selected(
         columns, error = _evidence(table, found)
     notes = [
         f"Evidence: a slab of sd {slab:g}, a flat prior on the share of edges, learning rate {1 / likelihood.rate:.3g}",
-        f"{_CHAINS} chains of {draws} draws {'dis' * bool(findings)}agree, to about {2 * error:.2f} in an inclusion",
+        f"{_CHAINS} chains of {draws} draws {'dis' * bool(findings)}agree, to about {2 * error:.1g} in an inclusion",
     ]
     table = summary_table(table.assign(**columns), table.index, [*table.attrs["notes"], *notes, *as_notes(findings)])
     weights = found.draws.reshape(_CHAINS, draws, *sds.shape) * sds * (standardisers if family.is_unitless else 1)
