@@ -458,7 +458,8 @@ class Interpretation(ABC):
         Parameters
         ----------
         result : Fit, InferenceData or DataTree
-            The network is fitted again without each fold. For a posterior, those are fits with its priors.
+            The network is fitted again without each fold. For a posterior, those are fits with its priors, so a
+            horseshoe, which has no mode, is refused.
         folds : int
             How many parts the data are split into. The network is refitted without each.
         ci_prob : float

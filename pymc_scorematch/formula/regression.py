@@ -607,7 +607,13 @@ class Regression(Interpretation):
     def _fit_like(self, result: Any) -> Fit:
         if isinstance(result, Fit):
             return result
-        return self.fit(use_prior=True, cluster=attrs_of(result).get("cluster"), progressbar=False)
+        try:
+            return self.fit(use_prior=True, cluster=attrs_of(result).get("cluster"), progressbar=False)
+        except ConvergenceError as error:
+            raise ConvergenceError(
+                "A posterior's predictability comes from fits with its priors, and these priors leave no mode to fit, "
+                "as a horseshoe does. Pass a fit without priors, or one with normal priors, in its place."
+            ) from error
 
     def _source_of(self, result: Any) -> "Regression":
         """Return the regression that gave a result: this one, or this one with other clusters."""

@@ -13,7 +13,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_scorematch.compat import natural_bounds
+from pymc_scorematch.compat import default_transform, is_circular, natural_bounds
 from pymc_scorematch.design.matrix import ALIASED, unit_triangle
 from pymc_scorematch.errors import suggestion
 from pymc_scorematch.labels import Layout
@@ -176,6 +176,11 @@ def _by_entries(entries: list[tuple[str, list[int], Any]], shape: list[int]) -> 
             raise TypeError(
                 f"Where terms or coefficients have priors of their own, that of {label!r} must be a continuous "
                 f"distribution of single numbers, such as pm.Normal.dist(0, 1); got {prior!r}."
+            )
+        if is_circular(default_transform(prior)):
+            raise TypeError(
+                f"The prior of {label!r} lies on a circle, so it cannot be joined to those of other coefficients. "
+                "Use a normal prior about the same direction."
             )
     inputs = [pt.constant(np.array(places)) for _, places, _ in entries]
     inputs += [_resized(label, prior, [*shape[:-1], len(places)]) for label, places, prior in entries]

@@ -163,6 +163,19 @@ def test_the_plots_show_verdicts_groups_rings_and_intervals():
     assert [label.get_text() for label in ax.get_yticklabels()] == list(strength.index)
 
 
+def test_a_long_warning_stays_within_the_plot_of_centrality():
+    table = selected(ITEMS[:300]).centrality()
+    table.attrs["notes"] = ["Warning: many words. " * 20]
+    figure = pms.plot_centrality(table).figure
+    assert figure.get_tightbbox().width <= figure.get_figwidth()
+
+
+def test_predictability_says_why_it_refuses_the_posterior_of_a_horseshoe():
+    regression = pms.Regression(f"{FORMULA} ~ 1", ITEMS[:300], "ordinal_graph", priors={"interaction": "horseshoe"})
+    with pytest.raises(pms.ConvergenceError, match="Pass a fit without priors"):
+        regression.predictability(regression.fit(use_prior=False).to_arviz(2))
+
+
 def test_bad_requests_are_refused():
     regression = pms.Regression(f"{FORMULA} ~ 1", ITEMS, "ordinal_graph")
     fit = regression.fit()

@@ -69,6 +69,7 @@ def test_the_other_coefficients_keep_their_default():
         ({"Arm": pm.Normal.dist()}, ValueError, "Did you mean 'arm'"),
         ({"arm[T.e]": pm.Normal.dist()}, ValueError, r"Did you mean 'arm\[T\.[bcd]\]'"),
         ({"arm": pm.Normal.dist([0, 1])}, ValueError, r"'arm' has shape \(2,\), but must fit \(3,\)"),
+        ({"x": pm.VonMises.dist(0, 1)}, TypeError, "'x' lies on a circle"),
         ({"x": pm.Normal}, TypeError, "'x' must be a continuous distribution"),
         ({"x": pm.Normal.dist(), "beta": pm.Normal}, TypeError, "'beta' must be a continuous distribution"),
     ],
