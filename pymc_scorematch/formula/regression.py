@@ -610,6 +610,8 @@ class Regression(Interpretation):
         try:
             return self.fit(use_prior=True, cluster=attrs_of(result).get("cluster"), progressbar=False)
         except ConvergenceError as error:
+            if self._effects[0] is not None:
+                raise
             raise ConvergenceError(
                 "A posterior's predictability comes from fits with its priors, and these priors leave no mode to fit, "
                 "as a horseshoe does. Pass a fit without priors, or one with normal priors, in its place."
